@@ -1,0 +1,84 @@
+"""The Conway-Maxwell-Poisson distribution."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import promote_shapes, validate_sample
+
+from . import _rejection, _series
+from ._elementary import floats
+
+
+class COMPoisson(Distribution):
+    """Counts with P(j) proportional to (mu^j / j!)^nu: Poisson at nu = 1, more dispersed below it.
+
+    `mu` is near the mean and its floor is the mode. Parameters broadcast. Like every NumPyro distribution it
+    computes in JAX's current precision; in float64, log Z is good to 1e-10.
+    """
+
+    arg_constraints = {"mu": constraints.positive, "nu": constraints.positive}  # noqa: RUF012
+    support = constraints.nonnegative_integer
+    pytree_data_fields = ("mu", "nu", "_log_mu")
+
+    def __init__(self, mu: ArrayLike, nu: ArrayLike, *, validate_args: bool | None = None) -> None:
+        self.mu, self.nu = promote_shapes(*floats(mu, nu))
+        self._log_mu = jnp.log(self.mu)
+        super().__init__(lax.broadcast_shapes(self.mu.shape, self.nu.shape), validate_args=validate_args)
+
+    @classmethod
+    def from_rate(cls, lam: ArrayLike, nu: ArrayLike, *, validate_args: bool | None = None) -> "COMPoisson":
+        """The same law as P(j) proportional to lam^j / (j!)^nu, so that lam = mu^nu."""
+        law = cls(lam, nu, validate_args=validate_args)
+        law._log_mu = law._log_mu / law.nu  # kept as a logarithm: mu itself may underflow
+        law.mu = jnp.exp(law._log_mu)
+        return law
+
+    @property
+    def log_normalizer(self) -> Array:
+        """log Z, where Z is the sum over j of (mu^j / j!)^nu."""
+        return -_log_prob(self._log_mu, self.nu, 0.0)
+
+    @validate_sample
+    def log_prob(self, value: ArrayLike) -> Array:
+        """log P(N = value)."""
+        return _log_prob(self._log_mu, self.nu, value)
+
+    def cdf(self, value: ArrayLike) -> Array:
+        """P(N <= value)."""
+        return _series.cdf(self._log_mu, self.nu, value)
+
+    def icdf(self, q: ArrayLike) -> Array:
+        """The smallest count whose `cdf` reaches q, as a float: inf at q = 1."""
+        return _series.icdf(self._log_mu, self.nu, jnp.asarray(q))
+
+    @property
+    def mean(self) -> Array:
+        """The exact mean."""
+        return _series.moments(self._log_mu, self.nu)[0]
+
+    @property
+    def variance(self) -> Array:
+        """The exact variance."""
+        return _series.moments(self._log_mu, self.nu)[1]
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Exact draws. An invalid parameter, or counts too large for a float to hold exactly, give -1."""
+        return _rejection.sample(key, self._log_mu, self.nu, self.shape(tuple(sample_shape))).astype(int)
+
+    def sample_size_biased(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Exact draws from the law proportional to j P(j); -1 as for `sample`."""
+        shape = self.shape(tuple(sample_shape))
+        return _rejection.sample(key, self._log_mu, self.nu, shape, jnp.array(True)).astype(int)
+
+
+@jax.jit
+def _log_prob(log_mu: Array, nu: Array, value: ArrayLike) -> Array:
+    log_mu, nu, value = floats(log_mu, nu, value)
+    inside = (value >= 0) & (value == jnp.floor(value)) & (value < jnp.inf)
+    k = jnp.where(inside, value, 0)
+    result = _series.log_pmf(log_mu, nu, k, jnp.where(k < 2, 0, lax.lgamma(k + 1)))
+    return jnp.where((nu > 0) & ~jnp.isnan(value), jnp.where(inside, result, -jnp.inf), jnp.nan)

@@ -1,0 +1,142 @@
+"""Elementary functions for the hot path: they vectorise on a CPU and keep their gradients finite."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def floats(*values: ArrayLike) -> list[Array]:
+    """The values as arrays of one floating type."""
+    arrays = [jnp.asarray(value) for value in values]
+    dtype = jnp.result_type(float, *arrays)
+    return [array.astype(dtype) for array in arrays]
+
+
+@jax.custom_jvp
+def once(x: Array) -> Array:
+    """x, computed once and stored.
+
+    On a CPU, XLA copies cheap operations into every kernel that uses them, however long their chain, and it drops
+    `optimization_barrier` first. It never copies a division, and cannot see that this one is by 1.
+    """
+    return x / jnp.where(x == x, 1, 2).astype(x.dtype)
+
+
+once.defjvps(lambda tangent, _, x: tangent)
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, lowest power first. Unlike `jnp.polyval` it leaves no loop for XLA to keep."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+_EXP2 = np.polynomial.Chebyshev.interpolate(np.exp2, 10, [-0.5, 0.5]).convert(kind=np.polynomial.Polynomial).coef
+
+
+@jax.custom_jvp
+@jax.jit
+def exp2_negative(x: Array) -> Array:
+    """2^x for x <= 0, never under 2^-1022. Without the general case it takes half the time of `jnp.exp`."""
+    if x.dtype != jnp.float64:
+        return jnp.exp2(x)
+    x = jnp.maximum(x, -1022)
+    whole = jnp.round(x)
+    bits = lax.bitcast_convert_type(whole + (2.0**52 + 1023), jnp.int64) << 52
+    return polynomial(_EXP2.tolist(), x - whole) * lax.bitcast_convert_type(bits, jnp.float64)
+
+
+exp2_negative.defjvps(lambda tangent, value, _: tangent * value * math.log(2))
+
+
+@jax.custom_jvp
+@jax.jit
+def log(x: Array) -> Array:
+    """The natural logarithm. In float64 JAX 0.10 calls the C library an element at a time, five times slower."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    # x = 2^e m with m in [1/sqrt 2, sqrt 2), and log m = 2 atanh((m - 1) / (m + 1)).
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    value = exponent.astype(jnp.int32) * math.log(2) + s * polynomial([2 / k for k in range(1, 21, 2)], s * s)
+    return jnp.where(x > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+@jax.custom_jvp
+@jax.jit
+def log1p(x: Array) -> Array:
+    """log(1 + x), with a first-order correction for what 1 + x rounds away."""
+    if x.dtype != jnp.float64:
+        return jnp.log1p(x)
+    # The maximum keeps XLA from simplifying (1 + x) - 1 to x.
+    u = jnp.maximum(1 + x, -1.0)
+    return log(u) + jnp.where((u > 0) & (u < 2), (x - (u - 1)) / u, 0)
+
+
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + e^x)."""
+    return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
+
+
+softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 - e^x) for x <= 0, to an absolute error of one rounding."""
+    inside = ~(x >= 0)
+    return jnp.where(inside, log(-jnp.expm1(jnp.where(inside, x, -1))), -jnp.inf)
+
+
+def log1p_ratio(x: Array) -> Array:
+    """log(1 + x) / x, smooth through 0."""
+    small = jnp.abs(x) < 0.01
+    safe = jnp.where(small, 1, x)
+    series = polynomial([(-1) ** k / (k + 1) for k in range(8)], jnp.where(small, x, 0))
+    return jnp.where(small, series, log1p(safe) / safe)
+
+
+def expm1_excess(x: Array) -> Array:
+    """(e^x - 1 - x) / x^2, smooth through 0."""
+    small = jnp.abs(x) < 0.2
+    safe = jnp.where(small, 1, x)
+    series = polynomial([1 / math.factorial(k + 2) for k in range(10)], jnp.where(small, x, 0))
+    return jnp.where(small, series, (jnp.exp(safe) - 1 - safe) / safe**2)
+
+
+@cache
+def _stirling_coefficients() -> list[float]:
+    def scaled(s: float) -> float:
+        y = 2 / (s + 1)
+        total = 0.0
+        while y < 20:  # r(y) - r(y + 1) as a series of positive terms, so nothing cancels
+            total += sum((2 * y + 1) ** (-2 * k) / (2 * k + 1) for k in range(1, 20))
+            y += 1
+        total += sum(c / y ** (2 * k + 1) for k, c in enumerate([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188]))
+        return total * 2 / (s + 1)
+
+    series = np.polynomial.chebyshev.chebinterpolate(np.vectorize(scaled), 22)
+    return [float(c) for c in np.polynomial.chebyshev.cheb2poly(series)]
+
+
+def stirling_remainder(reciprocal: Array) -> Array:
+    """r(y) = lgamma(y) - (y - 1/2) log y + y - log(2 pi) / 2 for y >= 1, given 1 / y."""
+    return reciprocal * polynomial(_stirling_coefficients(), 2 * reciprocal - 1)

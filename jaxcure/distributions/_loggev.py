@@ -1,0 +1,86 @@
+"""The log-GEV distribution: log T = loc + scale W, with W a standard generalised extreme value."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import promote_shapes, validate_sample
+
+from ._elementary import expm1_excess, floats, log1mexp, log1p_ratio
+
+
+def _gumbel_scale(w: Array, xi: Array) -> tuple[Array, Array]:
+    """y with P(W <= w) = exp(-e^-y), and whether the density at w is above zero. Elsewhere y is a harmless 0."""
+    inside = ~(xi * w <= -1) & ~jnp.isinf(w)
+    w = jnp.where(inside, w, 0)
+    y = w * log1p_ratio(xi * w)
+    inside &= ~(y < -0.9 * jnp.log(jnp.finfo(y.dtype).max))
+    return jnp.where(inside, y, 0), inside
+
+
+def gev_log_sf_pdf(w: Array, xi: Array) -> tuple[Array, Array]:
+    """log P(W > w) and the log-density, with finite gradients on both sides of the support's edge."""
+    y, inside = _gumbel_scale(w, xi)
+    t = jnp.exp(-y)
+    far = y > 35
+    log_sf = jnp.where(far, -y, log1mexp(-jnp.where(far, 1, t)))
+    return jnp.where(inside, log_sf, jnp.where(w < 0, 0, -jnp.inf)), jnp.where(inside, -(1 + xi) * y - t, -jnp.inf)
+
+
+def gev_from_gumbel(y: Array, xi: Array) -> Array:
+    """The inverse of y(w): expm1(xi y) / xi."""
+    finite = jnp.isfinite(y)
+    safe = jnp.where(finite, y, 0)
+    edge = jnp.where(xi * y < 0, -1 / jnp.where(xi == 0, 1, xi), y)
+    return jnp.where(finite, safe * (1 + xi * safe * expm1_excess(xi * safe)), edge)
+
+
+class LogGEV(Distribution):
+    """Positive times with P(T <= t) = exp(-(1 + xi w)^(-1 / xi)), where w = (log t - loc) / scale.
+
+    It is smooth through xi = 0, the Frechet law. For xi > 0 times have a lower bound and for xi < 0 an upper
+    one; beyond it `log_prob` is -inf. SciPy's `genextreme` has c = -xi.
+    """
+
+    arg_constraints = {"loc": constraints.real, "scale": constraints.positive, "xi": constraints.real}  # noqa: RUF012
+    reparametrized_params = ["loc", "scale", "xi"]  # noqa: RUF012
+    support = constraints.positive
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike, xi: ArrayLike, *, validate_args: bool | None = None) -> None:
+        self.loc, self.scale, self.xi = promote_shapes(*floats(loc, scale, xi))
+        shape = lax.broadcast_shapes(self.loc.shape, self.scale.shape, self.xi.shape)
+        super().__init__(shape, validate_args=validate_args)
+
+    def _standardise(self, value: ArrayLike) -> tuple[Array, Array]:
+        time = jnp.asarray(value)
+        ordinary = ~((time <= 0) | (time == jnp.inf))
+        log_time = jnp.log(jnp.where(ordinary, time, 1))
+        return jnp.where(ordinary, (log_time - self.loc) / self.scale, jnp.where(time > 0, jnp.inf, -jnp.inf)), log_time
+
+    @validate_sample
+    def log_prob(self, value: ArrayLike) -> Array:
+        """The log-density."""
+        w, log_time = self._standardise(value)
+        return gev_log_sf_pdf(w, self.xi)[1] - jnp.log(self.scale) - log_time
+
+    def log_survival(self, value: ArrayLike) -> Array:
+        """log P(T > value), for censored observations."""
+        return gev_log_sf_pdf(self._standardise(value)[0], self.xi)[0]
+
+    def cdf(self, value: ArrayLike) -> Array:
+        """P(T <= value)."""
+        w = self._standardise(value)[0]
+        y, inside = _gumbel_scale(w, self.xi)
+        return jnp.where(inside, jnp.exp(-jnp.exp(-y)), w > 0)
+
+    def icdf(self, q: ArrayLike) -> Array:
+        """The quantile function."""
+        return jnp.exp(self.loc + self.scale * gev_from_gumbel(-jnp.log(-jnp.log(q)), self.xi))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draws, differentiable in the parameters."""
+        y = jax.random.gumbel(key, self.shape(tuple(sample_shape)), self.loc.dtype)
+        return jnp.exp(self.loc + self.scale * gev_from_gumbel(y, self.xi))
