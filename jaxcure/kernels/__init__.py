@@ -1,0 +1,22 @@
+"""Markov transitions that compose. Each has BlackJAX's shape: `init(position)` and `step(key, state)`."""
+
+from ._compose import compose
+from ._exchange import exchange
+from ._gibbs import gibbs
+from ._iwls import iwls
+from ._kernel import Kernel
+from ._metropolis_hastings import independence, metropolis_hastings
+from ._nuts import nuts
+from ._random_walk import random_walk
+
+__all__ = [
+    "Kernel",
+    "compose",
+    "exchange",
+    "gibbs",
+    "independence",
+    "iwls",
+    "metropolis_hastings",
+    "nuts",
+    "random_walk",
+]

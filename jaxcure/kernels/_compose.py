@@ -1,0 +1,49 @@
+"""One sweep through several kernels."""
+
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from ._kernel import Kernel, Position, as_arrays
+
+
+class SweepState(NamedTuple):
+    """The position, and each kernel's own state as it was left."""
+
+    position: Position
+    parts: tuple[Any, ...]
+
+
+def compose(*kernels: Kernel, **named: Kernel) -> Kernel:
+    """Run the kernels in order. `info` is a dict of theirs, under their keywords or else their sites' names.
+
+    Each kernel works out its density anew when its turn comes, so none is ever stale.
+    """
+    members: dict[str, Kernel] = {}
+    for i, kernel in enumerate(kernels):
+        name = getattr(kernel, "name", "") or "kernel"
+        members[f"{name}_{i}" if name in members or name in named else name] = kernel
+    members |= named
+    if not members:
+        raise ValueError("compose needs at least one kernel")
+
+    def init(position: Position) -> SweepState:
+        return SweepState(position := as_arrays(position), tuple(k.init(position) for k in members.values()))
+
+    def step(key: Array, state: SweepState) -> tuple[SweepState, dict[str, Any]]:
+        position, parts, infos = state.position, list(state.parts), {}
+        for i, ((name, kernel), own) in enumerate(zip(members.items(), jax.random.split(key, len(parts)), strict=True)):
+            refresh = getattr(kernel, "refresh", None)
+            parts[i], infos[name] = kernel.step(own, refresh(parts[i], position) if refresh else kernel.init(position))
+            position = parts[i].position
+        return SweepState(position, tuple(parts)), infos
+
+    def adapt(state: SweepState, infos: dict[str, Any], i: Array, total: Array) -> SweepState:
+        parts = list(state.parts)
+        for j, (name, kernel) in enumerate(members.items()):
+            if own := getattr(kernel, "adapt", None):
+                parts[j] = own(parts[j], infos[name], i, total)
+        return state._replace(parts=tuple(parts))
+
+    return Kernel(init, step, adapt, lambda state, position: state._replace(position=position))

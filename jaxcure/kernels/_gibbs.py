@@ -1,0 +1,31 @@
+"""Draws from a full conditional."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._kernel import Info, Kernel, Position, Sites, as_arrays, choose, name_of
+from ._sites import site_names, updated
+
+
+class GibbsState(NamedTuple):
+    """There is no density to cache."""
+
+    position: Position
+
+
+def gibbs(draw: Callable[[Array, Position], Any], sites: Sites = None) -> Kernel:
+    """Replace `sites` by a draw from their law given the rest (Geman and Geman 1984).
+
+    `draw(key, position)` returns a dict, or an array where `sites` is one name. A draw that holds a NaN is rejected
+    and counted.
+    """
+
+    def step(key: Array, state: GibbsState) -> tuple[GibbsState, Info]:
+        position = updated(state.position, sites, draw(key, state.position))
+        invalid = jnp.array([jnp.isnan(position[name]).any() for name in site_names(sites, position)]).any()
+        return choose(invalid, state, GibbsState(position)), Info(1.0 - invalid, invalid.astype(jnp.int32))
+
+    return Kernel(lambda position: GibbsState(as_arrays(position)), step, name=name_of(sites))

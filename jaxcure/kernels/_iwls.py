@@ -1,0 +1,151 @@
+"""Metropolis-Hastings with proposals from iteratively weighted least squares."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.typing import ArrayLike
+
+from ._kernel import Info, Kernel, Position, as_arrays, decide, hastings
+from ._sites import site_names
+
+_DAMPED, _DAMPED_EARLY = 0.1, 0.7
+
+
+class IwlsState(NamedTuple):
+    """`log_density` serves to check the start; each step works out its own."""
+
+    position: Position
+    log_density: Array
+    damped_share: Array
+
+
+class _Local(NamedTuple):
+    """The density at a point, and the normal that matches it there: a Newton step, and a root of the precision."""
+
+    value: Array
+    step: Array
+    root: Array
+
+
+def _derivatives(function: Callable[[Array], Any], x: Array) -> tuple[Array, Array, Array]:
+    """An elementwise function, its slope, and its downward curvature where that is positive."""
+    ones = jnp.ones_like(x)
+    (value, slope), (_, curvature) = jax.jvp(lambda x: jax.jvp(function, (x,), (ones,)), (x,), (ones,))
+    return value, slope, jnp.maximum(-curvature, 0)
+
+
+def _prior_precision(law: Any, like: Array) -> Array:
+    if hasattr(law, "precision_matrix"):
+        return law.precision_matrix
+    try:
+        return jnp.broadcast_to(jnp.nan_to_num(1 / law.variance), like.shape)
+    except NotImplementedError:
+        return jnp.zeros_like(like)
+
+
+def iwls(
+    log_likelihood: Callable[[Array, Position], Any],
+    site: str,
+    *,
+    prior: Any,
+    design: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    derivatives: bool = False,
+) -> Kernel:
+    """Gamerman's (1997) sampler for the coefficients b of a linear predictor, for any family and link.
+
+    At b it proposes N(b + C g, C), where g is the gradient and C = (R^-1 + X'WX)^-1. The ratio holds the reverse
+    proposal, built anew at the proposed point. One proposal in ten is damped, to N(b + h C g, h (2 - h) C) with a
+    random h < 1, so that a chain far from the mode still moves.
+
+    - `log_likelihood(eta, position)`: one value a row, given this site's part of the linear predictor. It adds the
+      offset and other sites' parts itself. W is its curvature, by automatic differentiation. With
+      `derivatives=True` it returns the values, their slopes and positive weights W, such as the expected information.
+    - `design`: the matrix X, of shape (rows, coefficients), so that eta = X b. Or `groups`: each row's level, so
+      that eta = b[groups]; the levels are then proposed and accepted each on its own, all at once.
+    - `prior`: a NumPyro distribution, or a function from the position to one; of scalars for `groups`. R is its
+      covariance. It need not be normal.
+    """
+    if (design is None) == (groups is None):
+        raise ValueError("iwls needs either design or groups, and not both")
+    grouped = design is None
+
+    def basis() -> tuple[Array, Array]:
+        """X B with orthonormal columns, and B. Forming X'WX itself would square the condition number."""
+        x = jnp.asarray(design, float)
+        ridge = jnp.diag(jnp.finfo(x.dtype).eps ** 0.6 * jnp.linalg.norm(x, axis=0) + ~x.any(0))
+        inverse = solve_triangular(jnp.linalg.qr(jnp.vstack([x, ridge]), "r"), jnp.eye(len(ridge)))
+        return x @ inverse, inverse
+
+    def at(b: Array, position: Position) -> _Local:
+        law = prior if hasattr(prior, "log_prob") else prior(position)
+
+        def log_prior(b: Array) -> Array:
+            return jnp.where(law.support(b), law.log_prob(b), -jnp.inf)
+
+        def rows(eta: Array) -> Any:
+            return log_likelihood(eta, position)
+
+        eta = b[jnp.asarray(groups)] if grouped else jnp.asarray(design, float) @ b
+        value, slope, weight = rows(eta) if derivatives else _derivatives(rows, eta)
+        gradient, precision = jax.grad(lambda b: log_prior(b).sum())(b), _prior_precision(law, b)
+        if grouped:
+            value, slope, weight = jax.ops.segment_sum(jnp.stack([value, slope, weight], 1), groups, len(b)).T
+            return _Local(value + log_prior(b), (slope + gradient) / (weight + precision), jnp.sqrt(weight + precision))
+        q, back = fixed_basis()
+        precision = back.T @ (precision @ back if precision.ndim == 2 else precision[:, None] * back)
+        root = jnp.linalg.cholesky((q.T * weight) @ q + precision, symmetrize_input=False)
+        return _Local(value.sum() + log_prior(b).sum(), cho_solve((root, True), slope @ q + gradient @ back), root)
+
+    # With traced data the factorisation belongs outside the sampling loop. Otherwise it waits for the precision.
+    ready = basis() if isinstance(design, jax.core.Tracer) else None
+
+    def fixed_basis() -> tuple[Array, Array]:
+        if ready is not None:
+            return ready
+        with jax.ensure_compile_time_eval():
+            return basis()
+
+    def init(position: Position) -> IwlsState:
+        site_names(site, position := as_arrays(position))
+        b = position[site]
+        if b.ndim != 1 or not jnp.issubdtype(b.dtype, jnp.floating):
+            raise ValueError(f"site {site!r} must be a vector of floats")
+        if not grouped and jnp.shape(design)[1:] != b.shape:
+            raise ValueError(f"design has shape {jnp.shape(design)}, but site {site!r} has {len(b)} coefficients")
+        if grouped and not isinstance(groups, jax.core.Tracer):
+            with jax.ensure_compile_time_eval():
+                if not ((jnp.asarray(groups) >= 0) & (jnp.asarray(groups) < len(b))).all():
+                    raise ValueError(f"groups must hold the levels 0 to {len(b) - 1} of site {site!r}")
+        return IwlsState(position, at(b, position).value.sum(), jnp.asarray(_DAMPED, float))
+
+    def step(key: Array, state: IwlsState) -> tuple[IwlsState, Info]:
+        b, (noise_key, uniform_key) = state.position[site], jax.random.split(key)
+        noise = jax.random.normal(noise_key, b.shape)
+        uniform, damping = jax.random.uniform(uniform_key, (2, *b.shape) if grouped else (2,))
+        h = jnp.where(damping < state.damped_share, jnp.exp(-12 * (damping / state.damped_share) ** 3), 1)
+        width = jnp.sqrt(h * (2 - h))
+
+        def visit(point: Array, _: None) -> tuple[Array, tuple[Array, Array, _Local]]:
+            here = at(point, state.position)
+            shake = noise / here.root if grouped else solve_triangular(here.root.T, noise)
+            jump = h * here.step + width * shake
+            return point + (jump if grouped else fixed_basis()[1] @ jump), (point, jump, here)
+
+        # A loop over the current and the proposed point compiles the likelihood once.
+        _, ((_, proposed), (jump, _), (value, newton, root)) = lax.scan(visit, b, length=2)
+        gap = (-jump - h * newton[1]) / width
+        reverse = root[1] * gap if grouped else root[1].T @ gap
+        log_root = jnp.log(root if grouped else jnp.diagonal(root, 0, 1, 2))
+        correction = log_root[1] - log_root[0] + (noise**2 - reverse**2) / 2
+        accepted, info = decide(uniform, hastings(value[1], value[0], correction if grouped else correction.sum()))
+        return state._replace(position={**state.position, site: jnp.where(accepted, proposed, b)}), info
+
+    def adapt(state: IwlsState, _: Info, i: Array, total: Array) -> IwlsState:
+        return state._replace(damped_share=jnp.where(i + 1 < total // 3, _DAMPED_EARLY, _DAMPED).astype(float))
+
+    return Kernel(init, step, adapt, lambda state, position: state._replace(position=position), site)

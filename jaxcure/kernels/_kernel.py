@@ -1,0 +1,72 @@
+"""The kernel protocol, and the Metropolis decision that most kernels share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Position = dict[str, Any]
+LogDensity = Callable[[Position], Array]
+Sites = str | Sequence[str] | None
+Tree = TypeVar("Tree")
+
+
+class Kernel(NamedTuple):
+    """A Markov transition. A state is a NamedTuple with a `position`, a dict of the sites' values.
+
+    - `init(position) -> state`
+    - `step(key, state) -> (state, info)`; the scalars in `info` become sampler statistics.
+    - `adapt(state, info, i, total) -> state` follows step `i` of the `total` in warm-up, and no other.
+    - `refresh(state, position) -> state` takes in a position that another kernel moved, and keeps what was
+      tuned. Without it `compose` calls `init`.
+    """
+
+    init: Callable[[Position], Any]
+    step: Callable[[Array, Any], tuple[Any, Any]]
+    adapt: Callable[[Any, Any, Array, Array], Any] | None = None
+    refresh: Callable[[Any, Position], Any] | None = None
+    name: str = ""
+
+
+class State(NamedTuple):
+    """A position and its log-density."""
+
+    position: Position
+    log_density: Array
+
+
+class Info(NamedTuple):
+    """The probability of acceptance, and how many proposals were rejected because their ratio was NaN."""
+
+    acceptance_rate: Array
+    nan_proposals: Array
+
+
+def decide(uniform: Array, log_ratio: Array) -> tuple[Array, Info]:
+    """Accept each element with probability min(1, exp(log_ratio)), given uniforms on [0, 1)."""
+    invalid = jnp.isnan(log_ratio)
+    probability = jnp.where(invalid, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    return uniform < probability, Info(probability.mean(), invalid.sum(dtype=jnp.int32))
+
+
+def hastings(proposed: Array, current: Array, correction: Array | float = 0.0) -> Array:
+    """The log acceptance ratio. Zero density is a plain rejection, whatever the correction; infinite density is NaN."""
+    ratio = jnp.where(proposed == jnp.inf, jnp.nan, proposed - current + correction)
+    return jnp.where(proposed == -jnp.inf, -jnp.inf, ratio)
+
+
+def choose(accepted: Array, new: Tree, old: Tree) -> Tree:
+    """`new` if accepted, else `old`."""
+    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
+
+
+def as_arrays(position: Position) -> Position:
+    """The position with strongly typed arrays, as a loop's carry needs."""
+    return {name: jnp.asarray(value, jnp.asarray(value).dtype) for name, value in position.items()}
+
+
+def name_of(sites: Sites) -> str:
+    """A default name for a kernel's statistics."""
+    return sites if isinstance(sites, str) else "_".join(sites or ())

@@ -1,0 +1,62 @@
+"""Metropolis-Hastings with the user's own proposal."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution
+
+from ._kernel import Info, Kernel, LogDensity, Position, Sites, State, as_arrays, choose, decide, hastings, name_of
+from ._sites import updated
+
+
+def metropolis_hastings(
+    log_density: LogDensity,
+    sites: Sites = None,
+    *,
+    propose: Callable[[Array, Position], Any],
+    log_proposal: Callable[[Position, Position], Array] | None,
+) -> Kernel:
+    """Accept a proposal y from x with probability min(1, p(y) q(x | y) / (p(x) q(y | x))) (Hastings 1970).
+
+    `propose(key, position)` returns the new values: a dict, or an array where `sites` is one name.
+    `log_proposal(to, start)` is log q(to | start) for two whole positions; None says that q is symmetric.
+    """
+
+    def init(position: Position) -> State:
+        return State(position := as_arrays(position), log_density(position))
+
+    def step(key: Array, state: State) -> tuple[State, Info]:
+        proposal_key, accept_key = jax.random.split(key)
+        current = state.position
+        proposed = init(updated(current, sites, propose(proposal_key, current)))
+        correction = jnp.zeros(())
+        if log_proposal is not None:
+            correction = jnp.sum(log_proposal(current, proposed.position) - log_proposal(proposed.position, current))
+        ratio = hastings(proposed.log_density, state.log_density, correction)
+        accepted, info = decide(jax.random.uniform(accept_key), ratio)
+        return choose(accepted, proposed, state), info
+
+    return Kernel(init, step, name=name_of(sites))
+
+
+def independence(log_density: LogDensity, proposal: Mapping[str, Distribution]) -> Kernel:
+    """Metropolis-Hastings with proposals that ignore the state: a NumPyro distribution for each site that moves.
+
+    The proposal's tails must be at least as heavy as the target's, or the chain sticks in them (Tierney 1994).
+    A scalar distribution serves each element of an array.
+    """
+
+    def propose(key: Array, position: Position) -> Position:
+        values = {}
+        for (name, law), part in zip(proposal.items(), jax.random.split(key, len(proposal)), strict=True):
+            shape = jnp.shape(position.get(name, 0))
+            values[name] = law.expand(shape[: len(shape) - law.event_dim]).sample(part)
+        return values
+
+    def log_proposal(to: Position, _: Position) -> Array:
+        return sum((jnp.sum(law.log_prob(to[name])) for name, law in proposal.items()), jnp.zeros(()))
+
+    return metropolis_hastings(log_density, list(proposal), propose=propose, log_proposal=log_proposal)
