@@ -122,6 +122,14 @@ def expm1_excess(x: Array) -> Array:
     return jnp.where(small, series, (jnp.exp(safe) - 1 - safe) / safe**2)
 
 
+def log_normal_tail(w: Array) -> Array:
+    """log P(Z > w). Past the reach of erfc, the asymptotic series is good to rounding."""
+    far = w > (30 if w.dtype == jnp.float64 else 10)
+    near, out = jnp.where(far, 0, w), jnp.where(far, w, 30)
+    series = polynomial([1, -1, 3, -15, 105, -945, 10395], out**-2) / out
+    return log(jnp.where(far, series, lax.erfc(near * 0.5**0.5) / 2)) - jnp.where(far, out**2 / 2 + HALF_LOG_2PI, 0)
+
+
 @cache
 def _stirling_coefficients() -> list[float]:
     def scaled(s: float) -> float:

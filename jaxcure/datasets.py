@@ -1,0 +1,41 @@
+"""Real data sets that come with the package."""
+
+from importlib import resources
+
+import pandas as pd
+
+from ._arguments import one_of
+
+__all__ = ["load", "names"]
+
+_CREDITS = {
+    "melanoma": "Andersen, Borgan, Gill and Keiding (1993); R package boot",
+    "colon": "Laurie and others (1989), Moertel and others (1990); R package survival",
+    "bids": "Jaggia and Thosar (1993); R package Ecdat",
+}
+
+
+def names() -> list[str]:
+    """What `load` accepts."""
+    return list(_CREDITS)
+
+
+def load(name: str) -> pd.DataFrame:
+    """A data set, with its source in `.attrs["credit"]`.
+
+    - `melanoma`: 205 patients after surgery. `time` is in days; `status` is 1 for death from melanoma, 2 for alive
+      and 3 for death from another cause; `thickness` is in mm.
+    - `colon`: 929 patients in a trial of adjuvant chemotherapy (`rx`). `time` is days to recurrence (`status` 1)
+      or censoring; `node4` marks more than four positive nodes.
+    - `bids`: the number of further takeover bids (`numbids`) for 126 firms.
+
+    The survival data also have `years` and a 0/1 `event`.
+    """
+    with (resources.files("jaxcure.data") / "bundled" / f"{one_of('name', name, _CREDITS)}.csv").open() as file:
+        data = pd.read_csv(file)
+    if "status" in data:
+        data = data.assign(years=data["time"] / 365.25, event=(data["status"] == 1).astype(int))
+    if "rx" in data:
+        data["rx"] = pd.Categorical(data["rx"], ["Obs", "Lev", "Lev+5FU"])
+    data.attrs["credit"] = _CREDITS[name]
+    return data

@@ -1,0 +1,1 @@
+"""Models: from a table to a pure density, a sampler and a fit."""

@@ -1,0 +1,183 @@
+"""A posterior as a pytree of arrays. Its densities are pure, so one compilation serves all data of a shape.
+
+A parameter has three forms. Its *value* is on the user's scale. Its *coordinates* are what the likelihood sees:
+for coefficients, those of an orthonormal design. The *free* vector x lays all of them end to end on the real line.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.distributions import biject_to
+
+from ..distributions._elementary import softplus
+
+Values = dict[str, Any]
+ROW_CHUNK, CHUNKED_FROM = 1024, 4096
+
+
+def _static(**options: Any) -> Any:
+    return field(metadata={"static": True}, **options)
+
+
+class Likelihood(Protocol):
+    """A hashable recipe. Every array in `rows` has the data's rows on its last axis."""
+
+    @property
+    def has_loop(self) -> bool:
+        """Whether a row costs a series or a quadrature, so that few should be evaluated at once."""
+
+    def __call__(self, values: Values, rows: Values) -> Array:
+        """Each row's log-likelihood, before weights."""
+
+
+def linear(coefficients: Array, design: Array) -> Array:
+    """The linear predictor, for a design of shape (terms, rows). A short sum fuses with what follows it."""
+    if 0 < len(design) <= 4:
+        return sum((coefficients[j] * design[j] for j in range(1, len(design))), coefficients[0] * design[0])
+    return coefficients @ design
+
+
+def weighted(values: Array, rows: Values) -> Array:
+    """Times the rows' weights. Rows that only fill up a shape have weight 0."""
+    return jnp.where(rows["weight"] > 0, rows["weight"] * values, 0)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Site:
+    """One free parameter. Its value is `basis @ coordinates`, or the coordinates themselves."""
+
+    name: str = _static()
+    shape: tuple[int, ...] = _static()
+    prior_on: str = _static()  # "value", "coordinates", "precision", "nothing", or "effects" for N(0, sd^2)
+    prior: Any
+    support: Any
+    basis: Any = None
+
+    def value(self, coordinates: Array) -> Array:
+        """On the user's scale."""
+        return coordinates if self.basis is None else (self.basis * coordinates).sum(-1)
+
+    def log_prob(self, coordinates: Array) -> Array:
+        """The log prior density, up to a constant."""
+        if self.prior_on == "precision":
+            return self.prior.log_prob(coordinates**-2).sum() + math.log(2) - 3 * jnp.log(coordinates)
+        if self.prior_on in ("value", "coordinates"):
+            return self.prior.log_prob(self.value(coordinates) if self.prior_on == "value" else coordinates).sum()
+        return jnp.zeros((), coordinates.dtype)
+
+    @property
+    def precision_matrix(self) -> Array:
+        """That of the prior, for the coordinates; 0 where it has no variance."""
+        precision = getattr(self.prior, "precision_matrix", None)
+        if precision is None:
+            try:
+                precision = jnp.diag(jnp.broadcast_to(jnp.nan_to_num(1 / self.prior.variance), self.shape))
+            except NotImplementedError:
+                precision = jnp.zeros(self.shape * 2)
+        return precision if self.basis is None or self.prior_on == "coordinates" else self.basis.T @ precision @ self.basis
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Posterior:
+    """With `bent`, x holds beta / (1 + e^gamma_0), which straightens the COM-Poisson's ridge toward nu = 0."""
+
+    likelihood: Likelihood = _static()
+    sites: tuple[Site, ...]
+    fixed: Values
+    rows: Values
+    bent: bool = _static(default=False)
+    jacobian: bool = _static(default=True)  # without it, the mode of x is that of the values
+
+    @property
+    def row_count(self) -> int:
+        """Including the rows that fill up the shape."""
+        return int(self.rows["weight"].shape[-1])
+
+    @property
+    def batch(self) -> int:
+        """Points evaluated at once share the length of their series, so each batch is kept to about 1,000 rows."""
+        return int(2 ** np.clip(np.floor(np.log2(1100 / self.row_count)), 0, 4)) if self.likelihood.has_loop else 16
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        """Where each site lies in x."""
+        ends = np.cumsum([0, *(math.prod(site.shape) for site in self.sites)]).tolist()
+        return {site.name: slice(*ends[i : i + 2]) for i, site in enumerate(self.sites)}
+
+    @property
+    def size(self) -> int:
+        """The length of x."""
+        return sum(math.prod(site.shape) for site in self.sites)
+
+    def site(self, name: str) -> Site:
+        """By name."""
+        return next(site for site in self.sites if site.name == name)
+
+    def supports(self) -> Values:
+        """Each site's constraint, for kernels that move the coordinates."""
+        return {site.name: site.support for site in self.sites}
+
+    def coordinates(self, x: Array) -> tuple[Values, Array]:
+        """The sites' coordinates, and the log-Jacobian of the map to them. Effects are sd times their part of x."""
+        position, total = {}, jnp.zeros((), x.dtype)
+        for site, place in zip(self.sites, self.slices.values(), strict=True):
+            free, transform = x[place].reshape(site.shape), biject_to(site.support)
+            position[site.name] = transform(free)
+            total += jnp.sum(transform.log_abs_det_jacobian(free, position[site.name]))
+            if site.prior_on == "effects":
+                sd = (self.fixed | position)["sd" + site.name[1:]]
+                position[site.name], total = sd * free, total + free.size * jnp.log(sd)
+        if self.bent:
+            stretch = softplus(position["gamma"][0])
+            position["beta"] *= jnp.exp(stretch)
+            total += position["beta"].size * stretch
+        return position, total
+
+    def values(self, position: Values) -> Values:
+        """The free parameters on the user's scale."""
+        return {site.name: site.value(position[site.name]) for site in self.sites}
+
+    def log_prior(self, position: Values, names: tuple[str, ...] | None = None) -> Array:
+        """Of the coordinates of the named sites, or of all."""
+        total = jnp.zeros(())
+        for site in self.sites:
+            if names is None or site.name in names:
+                total += site.log_prob(position[site.name])
+                if site.prior_on == "effects":
+                    u, sd = position[site.name], (self.fixed | position)["sd" + site.name[1:]]
+                    total -= jnp.sum((u / sd) ** 2) / 2 + u.size * jnp.log(sd)
+        return total
+
+    def log_likelihood(self, position: Values) -> Array:
+        """The weighted sum over rows. Long data go a chunk at a time, which stays in cache and bounds memory."""
+
+        def total(rows: Values) -> Array:
+            return weighted(self.likelihood(self.fixed | position, rows), rows).sum()
+
+        if self.row_count < CHUNKED_FROM:
+            return total(self.rows)
+
+        def chunk(start: Array) -> Array:
+            return total({name: lax.dynamic_slice_in_dim(a, start, ROW_CHUNK, -1) for name, a in self.rows.items()})
+
+        return lax.map(chunk, jnp.arange(0, self.row_count, ROW_CHUNK)).sum()
+
+    def log_joint(self, position: Values) -> Array:
+        """The log-density of the coordinates."""
+        return self.log_prior(position) + self.log_likelihood(position)
+
+    def log_density(self, x: Array) -> Array:
+        """The log-density of x."""
+        position, log_jacobian = self.coordinates(x)
+        return self.log_joint(position) + (log_jacobian if self.jacobian else 0)
+
+    def constrain(self, x: Array) -> Values:
+        """The values at x."""
+        return self.values(self.coordinates(x)[0])

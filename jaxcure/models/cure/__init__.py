@@ -1,0 +1,1 @@
+"""The cure-rate survival model."""

@@ -1,0 +1,51 @@
+"""Model-free survival curves, to hold a fit against."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data._survival import Times
+
+
+class Steps(NamedTuple):
+    """A survival curve that drops to `survival[i]` at `time[i]`."""
+
+    time: np.ndarray
+    survival: np.ndarray
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """Its height."""
+        return np.append(1.0, self.survival)[np.searchsorted(self.time, times, "right")]
+
+
+def at_risk(times: Times, weights: np.ndarray, when: np.ndarray) -> np.ndarray:
+    """The weight of the rows that entered before each time and are known to be free of the event until it."""
+
+    def before(values: np.ndarray) -> np.ndarray:
+        order = np.argsort(values)
+        return np.append(0, np.cumsum(weights[order]))[np.searchsorted(values[order], when)]
+
+    return before(np.where(times.entry > 0, times.entry, -1)) - before(times.left)
+
+
+def kaplan_meier(times: Times, weights: np.ndarray) -> Steps:
+    """For events and right censoring, with delayed entry."""
+    event = (times.left == times.right) & (weights > 0)
+    when, which = np.unique(times.left[event], return_inverse=True)
+    return Steps(when, np.cumprod(1 - np.bincount(which, weights[event]) / at_risk(times, weights, when)))
+
+
+def turnbull(times: Times, weights: np.ndarray) -> Steps:
+    """For interval censoring, by EM (Turnbull 1976). An interval's mass is drawn at its right end."""
+    ends = np.unique(np.append(times.right, np.inf))
+    last = np.searchsorted(ends, times.right)
+    first = np.minimum(np.searchsorted(ends, times.left, "right"), last)
+    mass = np.full(len(ends), 1 / len(ends))
+    for _ in range(20_000):
+        below = np.append(0, np.cumsum(mass))
+        shares = weights / np.maximum(below[last + 1] - below[first], 1e-300) / weights.sum()
+        change = np.bincount(first, shares, len(ends) + 1) - np.bincount(last + 1, shares, len(ends) + 1)
+        previous, mass = mass, mass * np.cumsum(change)[:-1]
+        if np.abs(mass - previous).max() < 1e-8:
+            break
+    return Steps(ends[:-1], 1 - np.cumsum(mass)[:-1])

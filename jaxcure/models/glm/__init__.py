@@ -1,0 +1,1 @@
+"""Generalised linear models, with or without random intercepts."""

@@ -1,0 +1,159 @@
+"""Fitting an independence proposal by adaptive multiple importance sampling (Cornuet and others 2012)."""
+
+import numpy as np
+from scipy import special
+
+from ._engine import Call, Pipeline
+from ._mixture import Mixture, refit
+from ._peaks import Peak, Target
+from ._sweeps import CAPACITY, SWEEP, Chain, sweep_call
+
+LANES = 4
+LONGEST_STRIDE = 48
+_EM_POINTS, _EM_ROUNDS = 2048, 8
+_DEFENSIVE, _FLOOR = 0.04, 0.01
+_PROBES = 2.0 ** np.arange(-4, 4)
+_CORRELATION_TIME = 1.7
+
+
+def _places(d: int) -> int:
+    return 10 if d <= 12 else 4 if d <= 30 else 2
+
+
+def _empty(d: int) -> Mixture:
+    k = _places(d)
+    return Mixture(np.zeros(k), np.zeros((k, d)), np.tile(np.eye(d), (k, 1, 1)), np.full(k, max(8.0, 2.0 * d)))
+
+
+def _defended(core: Mixture) -> Mixture:
+    """With a wide, heavy-tailed component added, and a floor under each weight, so that no region is given up."""
+    weights = np.where(core.weights > 0, np.maximum(core.weights, _FLOOR), 0)
+    weights, d = weights / weights.sum(), core.means.shape[1]
+    mean = weights @ core.means
+    spread = core.roots @ core.roots.mT + (core.means - mean)[:, :, None] * (core.means - mean)[:, None]
+    root = np.linalg.cholesky(np.tensordot(weights, spread, 1) * (1 + 1e-9 * np.eye(d))) * (1 + 2 / np.sqrt(d))
+    extra = Mixture(np.array([_DEFENSIVE]), mean[None], root[None], np.array([3.0]))
+    return Mixture(*map(np.concatenate, zip(core._replace(weights=weights * (1 - _DEFENSIVE)), extra, strict=True)))
+
+
+def evaluate(target: Target, x: np.ndarray, progress: tuple[str, int, int] | None = None) -> Pipeline[np.ndarray]:
+    """The log-density at the rows of x, by the program that also samples."""
+    d, most, values = x.shape[1], LANES * CAPACITY * (SWEEP - 1), []
+    for part in np.split(x, range(most, len(x), most)):
+        count = -(-len(part) // (LANES * (SWEEP - 1)))
+        moves = np.resize(part, (LANES, count, SWEEP - 1, d))
+        moves = np.concatenate([moves[:, :, :1], moves], 2)
+        idle = Chain(np.zeros((LANES, d)), np.zeros(LANES), np.zeros(LANES))
+        call = sweep_call(target, _defended(_empty(d)._replace(weights=np.ones(_places(d)))), idle, moves, np.array(np.inf))
+        swept = (yield call._replace(progress=progress))[1]
+        values.append(swept.proposed_p.reshape(LANES, -1, SWEEP)[:, :count, 1:].ravel()[: len(part)])
+    return np.nan_to_num(np.concatenate(values).astype(float), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+
+
+def compile_ahead(target: Target, d: int) -> Pipeline[None]:
+    """Have the programs built while the modes are sought."""
+    yield next(evaluate(target, np.zeros((1, d))))._replace(ahead=True)
+    yield _refit_call(np.zeros((1, d)), np.ones(1), 1.0, _empty(d))._replace(ahead=True)
+
+
+def _refit_call(x: np.ndarray, weights: np.ndarray, effective: float, start: Mixture) -> Call:
+    size = max(_EM_POINTS, min(4 * x.shape[1] ** 2, 8192))
+    if len(x) > size:  # systematic resampling, with repeats merged: heavy points keep their weights
+        picks = np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) / size * weights.sum())
+        rows, counts = np.unique(picks, return_counts=True)
+        x, weights = x[rows], counts * 1.0
+    points = (np.resize(x, (size, x.shape[1])), np.pad(weights, (0, size - len(x))) / weights.sum(), effective)
+    return Call(refit, points, Mixture(*(field[None] for field in start)), (_EM_ROUNDS,))
+
+
+def seed_mixture(target: Target, peaks: list[Peak], probe: bool) -> Pipeline[Mixture]:
+    """A component at each mode. Curvature misleads on a plateau or at an edge, so `probe` measures each axis."""
+    d, masses = len(peaks[0].x), []
+    core, peaks = _empty(d), [peak for peak in peaks if peak.value > peaks[0].value - 25][: _places(d) // 2]
+    for k, peak in enumerate(peaks):
+        mean, root = peak.x, peak.root
+        if probe or not peak.regular:
+            root = root * np.minimum(1, 3 / np.linalg.norm(root, axis=0))
+            offsets = np.multiply.outer(np.outer([1, -1], 2 * _PROBES), root.T)
+            fall = peak.value - (yield from evaluate(target, (mean + offsets).reshape(-1, d))).reshape(2, -1, d)
+            fall = np.log(np.clip(np.maximum.accumulate(fall, 1), 1e-6, 50)).transpose(0, 2, 1)
+            # A normal falls by 2 at two standard deviations.
+            up, down = np.exp([[np.interp(np.log(2), axis, np.log(_PROBES)) for axis in side] for side in fall])
+            mean, root = mean + root @ (up - down) / 2, root * (up + down) / 2
+        factor = np.linalg.qr(root.T, "r").T
+        core.means[k], core.roots[k] = mean, factor * np.sign(np.diag(factor))
+        masses.append(peak.value + np.log(np.diag(core.roots[k])).sum())
+    shares = special.softmax(masses)
+    core.weights[: len(peaks)] = np.where(shares > 1e-7, np.maximum(shares, 0.15), 0)
+    return core._replace(weights=core.weights / core.weights.sum())
+
+
+class Adaptation:
+    """Every point evaluated so far, weighted as a draw from the mixture of all the proposals used."""
+
+    def __init__(self, core: Mixture) -> None:
+        self.core, self.proposal = core, _defended(core)
+        self.used: list[tuple[Mixture, int]] = []
+        self.x, self.log_p = np.empty((0, core.means.shape[1])), np.empty(0)
+        self._log_all, self._log_q = np.empty(0), np.empty(0)
+
+    @property
+    def spent(self) -> int:
+        """How many evaluations went into it."""
+        return sum(count for _, count in self.used)
+
+    def add(self, x: np.ndarray, log_p: np.ndarray) -> None:
+        """Take in draws from the current proposal."""
+        count, inside = len(x), np.isfinite(log_p)
+        x, log_p = x[inside], log_p[inside]
+        if not len(x) + len(self.x):
+            raise ValueError("the posterior is too narrow to sample: no point near its mode has positive density")
+        log_q = self.proposal.log_density(x)
+        parts = np.array([log_q + np.log(count), *(old.log_density(x) + np.log(n) for old, n in self.used)])
+        top = parts.max(0)
+        older = np.logaddexp(self._log_all, self._log_q + np.log(count))
+        self._log_all = np.append(older, top + np.log(np.exp(parts - top).sum(0)))
+        self.x, self.log_p, self._log_q = np.vstack([self.x, x]), np.append(self.log_p, log_p), np.append(self._log_q, log_q)
+        self.used.append((self.proposal, count))
+
+    def weights(self) -> np.ndarray:
+        """They sum to 1."""
+        return special.softmax(self.log_p - self._log_all)
+
+    def correlation_times(self, strides: np.ndarray) -> np.ndarray:
+        """The autocorrelation time to expect at each stride, from how long the current proposal would hold a point.
+
+        A point of importance ratio w is left with probability a = E[min(1 / w', 1 / w)], with w' from the posterior.
+        """
+        log_evidence = special.logsumexp(self.log_p - self._log_all)
+        order = np.argsort(log_ratio := self.log_p - self._log_q - log_evidence)
+        weights, inverse = self.weights()[order], np.exp(-np.clip(log_ratio[order], -30, 30))
+        below = np.cumsum(weights)
+        leaving = below * inverse + np.cumsum((weights * inverse)[::-1])[::-1] - weights * inverse
+        typical = leaving[np.minimum(np.searchsorted(below, (np.arange(500) + 0.5) / 500), len(below) - 1)]
+        holding = (1 - np.clip(typical, 1e-4, 1)) ** (strides[:, None] * (SWEEP - 1) / SWEEP)
+        return ((1 + holding) / (1 - holding)).mean(1)
+
+    def stride(self) -> int:
+        """How many transitions make a nearly independent draw; `LONGEST_STRIDE` + 1 if that is not enough."""
+        return 1 + int((self.correlation_times(np.arange(1, LONGEST_STRIDE + 1)) > _CORRELATION_TIME).sum())
+
+    def improve(self, rng: np.random.Generator) -> Pipeline[None]:
+        """Refit the proposal, with new components where it falls short, as far as the sample can support them."""
+        weights, d = self.weights(), self.x.shape[1]
+        rank = min(len(weights) // 4, 2 * d + 4)
+        weights = np.minimum(weights, max(np.partition(weights, -rank - 1)[-rank - 1], 1e-300))
+        weights /= weights.sum()
+        effective, core = 1 / (weights @ weights), Mixture(*map(np.copy, self.core))
+        core.weights[core.weights < 1e-5 * (len(self.used) > 2)] = 0
+        room = int(effective / (1.25 * (d + 1) * (d + 2))) - np.count_nonzero(core.weights)
+        for k in np.flatnonzero(core.weights == 0)[: max(room, 0)]:
+            neglect = special.softmax(np.log(weights + 1e-300) + (self.log_p - self._log_q) / 2)
+            centre = self.x[rng.choice(len(neglect), p=neglect)]
+            nearest = self.core.evaluator().parts(centre[None], np.log)[0].argmax()
+            core.means[k], core.roots[k] = (centre + core.means[nearest]) / 2, 0.9 * core.roots[nearest]
+            core.weights[k] = 1 / len(core.weights)
+        fitted = yield _refit_call(self.x, weights, effective, core)
+        self.core = Mixture(*(field[0].astype(float) for field in fitted))
+        self.proposal = _defended(self.core)
+        self._log_q = self.proposal.log_density(self.x)
