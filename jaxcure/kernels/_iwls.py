@@ -85,7 +85,8 @@ def iwls(
         law = prior if hasattr(prior, "log_prob") else prior(position)
 
         def log_prior(b: Array) -> Array:
-            return jnp.where(law.support(b), law.log_prob(b), -jnp.inf)
+            inside = law.support(b) if grouped else jnp.all(law.support(b))
+            return jnp.where(inside, law.log_prob(b), -jnp.inf)
 
         def rows(eta: Array) -> Any:
             return log_likelihood(eta, position)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpyro.distributions import biject_to
+from numpyro.distributions import biject_to, constraints
 
 from ..distributions._elementary import softplus
 
@@ -129,6 +129,8 @@ class Posterior:
         position, total = {}, jnp.zeros((), x.dtype)
         for site, place in zip(self.sites, self.slices.values(), strict=True):
             free, transform = x[place].reshape(site.shape), biject_to(site.support)
+            if isinstance(site.support, constraints.interval):  # a flat density's logit has exponential tails; trim them
+                free, total = free + free**3 / 40, total + jnp.sum(jnp.log1p(3 * free**2 / 40))
             position[site.name] = transform(free)
             total += jnp.sum(transform.log_abs_det_jacobian(free, position[site.name]))
             if site.prior_on == "effects":

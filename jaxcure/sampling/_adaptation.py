@@ -5,12 +5,12 @@ from scipy import special
 
 from ._engine import Call, Pipeline
 from ._mixture import Mixture, refit
-from ._peaks import Peak, Target
+from ._peaks import Peak, Target, trace_ridges
 from ._sweeps import CAPACITY, SWEEP, Chain, sweep_call
 
 LANES = 4
 LONGEST_STRIDE = 48
-_EM_POINTS, _EM_ROUNDS = 2048, 8
+_EM_POINTS, _EM_ROUNDS = 2048, 4
 _DEFENSIVE, _FLOOR = 0.04, 0.01
 _PROBES = 2.0 ** np.arange(-4, 4)
 _CORRELATION_TIME = 1.7
@@ -22,7 +22,7 @@ def _places(d: int) -> int:
 
 def _empty(d: int) -> Mixture:
     k = _places(d)
-    return Mixture(np.zeros(k), np.zeros((k, d)), np.tile(np.eye(d), (k, 1, 1)), np.full(k, max(8.0, 2.0 * d)))
+    return Mixture(np.zeros(k), np.zeros((k, d)), np.tile(np.eye(d), (k, 1, 1)), np.full(k, max(6.0, 1.3 * d)))
 
 
 def _defended(core: Mixture) -> Mixture:
@@ -66,33 +66,58 @@ def _refit_call(x: np.ndarray, weights: np.ndarray, effective: float, start: Mix
     return Call(refit, points, Mixture(*(field[None] for field in start)), (_EM_ROUNDS,))
 
 
-def seed_mixture(target: Target, peaks: list[Peak], probe: bool) -> Pipeline[Mixture]:
-    """A component at each mode. Curvature misleads on a plateau or at an edge, so `probe` measures each axis."""
-    d, masses = len(peaks[0].x), []
-    core, peaks = _empty(d), [peak for peak in peaks if peak.value > peaks[0].value - 25][: _places(d) // 2]
-    for k, peak in enumerate(peaks):
-        mean, root = peak.x, peak.root
-        if probe or not peak.regular:
-            root = root * np.minimum(1, 3 / np.linalg.norm(root, axis=0))
-            offsets = np.multiply.outer(np.outer([1, -1], 2 * _PROBES), root.T)
-            fall = peak.value - (yield from evaluate(target, (mean + offsets).reshape(-1, d))).reshape(2, -1, d)
-            fall = np.log(np.clip(np.maximum.accumulate(fall, 1), 1e-6, 50)).transpose(0, 2, 1)
-            # A normal falls by 2 at two standard deviations.
-            up, down = np.exp([[np.interp(np.log(2), axis, np.log(_PROBES)) for axis in side] for side in fall])
-            mean, root = mean + root @ (up - down) / 2, root * (up + down) / 2
-        factor = np.linalg.qr(root.T, "r").T
-        core.means[k], core.roots[k] = mean, factor * np.sign(np.diag(factor))
-        masses.append(peak.value + np.log(np.diag(core.roots[k])).sum())
-    shares = special.softmax(masses)
-    core.weights[: len(peaks)] = np.where(shares > 1e-7, np.maximum(shares, 0.15), 0)
-    return core._replace(weights=core.weights / core.weights.sum())
+def _probed(target: Target, peak: Peak) -> Pipeline[Peak]:
+    """With its width measured along each axis, as curvature misleads on a plateau or at an edge."""
+    root = peak.root * np.minimum(1, 3 / np.linalg.norm(peak.root, axis=0))
+    points = peak.x + np.multiply.outer(np.outer([1, -1], 2 * _PROBES), root.T)
+    fall = peak.value - (yield from evaluate(target, points.reshape(-1, len(root)))).reshape(2, -1, len(root))
+    fall = np.log(np.clip(np.maximum.accumulate(fall, 1), 1e-6, 50)).transpose(0, 2, 1)
+    # A normal falls by 2 at two standard deviations.
+    up, down = np.exp([[np.interp(np.log(2), axis, np.log(_PROBES)) for axis in side] for side in fall])
+    return peak._replace(root=root * (up + down) / 2)
+
+
+def seed_mixture(target: Target, peaks: list[Peak], simple: bool) -> Pipeline[Mixture]:
+    """A component at each mode and, unless the target is `simple`, along each ridge that leads from one."""
+    places: list[Peak] = []
+    for peak in [peak for peak in peaks if peak.value > peaks[0].value - 25][:5]:
+        trusted = peak.regular and len(peaks) == 1
+        places.append(peak if trusted else (yield from _probed(target, peak)))
+
+    def shares() -> np.ndarray:
+        return special.softmax([place.value + np.linalg.slogdet(place.root)[1] for place in places])
+
+    places = [place for place, share in zip(places, shares(), strict=True) if share > 1e-7]
+    modes = len(places)
+    for place, share in [] if simple else list(zip(places, shares(), strict=True)):
+        places += (yield from trace_ridges(target, place)) if share > 1e-3 else []
+    factors = np.linalg.qr(np.array([place.root.T for place in places]), "r").mT
+    weights = shares() ** 0.35 + 0.1 * (np.arange(len(places)) < modes)
+    freedom = np.full(len(places), _empty(d := len(peaks[0].x)).freedom[0] * (3 if simple else 1))
+    roots = factors * np.sign(np.diagonal(factors, 0, 1, 2))[:, None] * (1 if simple else 1 + 0.5 / np.sqrt(d))
+    return Mixture(weights / weights.sum(), np.array([place.x for place in places]), roots, freedom)
+
+
+def _best_places(seeds: Mixture, x: np.ndarray, weights: np.ndarray) -> Mixture:
+    """The seeds that together cover the weighted points best, taken greedily, in a mixture of the fixed size."""
+    core, count = _empty(x.shape[1]), min(len(seeds.weights), _places(x.shape[1]))
+    parts, chosen = seeds.evaluator().parts(x, np.log)[0], []
+    covered = np.full(len(x), parts.max(0) - 30)
+    for _ in range(count):
+        gains = np.maximum(parts, covered) @ np.sqrt(weights)
+        gains[chosen] = -np.inf
+        chosen.append(int(gains.argmax()))
+        covered = np.maximum(covered, parts[chosen[-1]])
+    for field, values in zip(core, seeds, strict=True):
+        field[:count] = values[chosen]
+    return core
 
 
 class Adaptation:
     """Every point evaluated so far, weighted as a draw from the mixture of all the proposals used."""
 
-    def __init__(self, core: Mixture) -> None:
-        self.core, self.proposal = core, _defended(core)
+    def __init__(self, core: Mixture, simple: bool) -> None:
+        self.core, self.proposal, self.simple = core, _defended(core), simple
         self.used: list[tuple[Mixture, int]] = []
         self.x, self.log_p = np.empty((0, core.means.shape[1])), np.empty(0)
         self._log_all, self._log_q = np.empty(0), np.empty(0)
@@ -140,15 +165,21 @@ class Adaptation:
 
     def improve(self, rng: np.random.Generator) -> Pipeline[None]:
         """Refit the proposal, with new components where it falls short, as far as the sample can support them."""
-        weights, d = self.weights(), self.x.shape[1]
-        rank = min(len(weights) // 4, 2 * d + 4)
+        d = self.x.shape[1]
+        # A chain sticks where the proposal is too thin, and only wastes a step where it is too thick. So the fit is
+        # to a flattened posterior, and leans toward the points that the last proposal neglected.
+        log_p = self.log_p * (1 - 0.5 / np.sqrt(d + 2) * (not self.simple))
+        weights = special.softmax(log_p - self._log_all + 0.4 * (log_p - self._log_q))
+        rank = min(len(weights) // 4, d + 2)
         weights = np.minimum(weights, max(np.partition(weights, -rank - 1)[-rank - 1], 1e-300))
         weights /= weights.sum()
         effective, core = 1 / (weights @ weights), Mixture(*map(np.copy, self.core))
+        if len(self.used) == 1:
+            self.core = core = _best_places(core, self.x, weights)
         core.weights[core.weights < 1e-5 * (len(self.used) > 2)] = 0
         room = int(effective / (1.25 * (d + 1) * (d + 2))) - np.count_nonzero(core.weights)
         for k in np.flatnonzero(core.weights == 0)[: max(room, 0)]:
-            neglect = special.softmax(np.log(weights + 1e-300) + (self.log_p - self._log_q) / 2)
+            neglect = special.softmax(np.log(weights + 1e-300) + (log_p - self._log_q) / 2)
             centre = self.x[rng.choice(len(neglect), p=neglect)]
             nearest = self.core.evaluator().parts(centre[None], np.log)[0].argmax()
             core.means[k], core.roots[k] = (centre + core.means[nearest]) / 2, 0.9 * core.roots[nearest]

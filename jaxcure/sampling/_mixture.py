@@ -70,14 +70,14 @@ class Evaluator(NamedTuple):
 def refit(points: tuple[Array, Array, Array], start: Mixture, rounds: Array) -> Mixture:
     """EM for weights, means and scales. `points` holds x, weights that sum to 1, and their effective number.
 
-    A component is pulled toward where it started, as if by a few more points, so a thin sample cannot collapse it.
+    A component is pulled toward where it started, as if by a point for each of its parameters, so a thin sample cannot collapse it.
     """
     x, weights, effective = points
     k, d = start.means.shape
     # Sums of squares are taken about the centre, where they lose least to rounding.
     centre = weights @ x
     x, anchors = x - centre, start.means - centre
-    scales, pull = start.roots @ start.roots.mT, (d + 1) * (d + 2) / 8 / effective
+    scales, pull = start.roots @ start.roots.mT, (d + 1) * (d + 2) / 2 / effective
     ones = jnp.concatenate([x, jnp.ones((len(x), 1), x.dtype)], 1)
 
     def step(_: Array, now: Mixture) -> Mixture:

@@ -21,13 +21,13 @@ def _adapt(target: Target, pool: Adaptation, rng: np.random.Generator, settings:
         x = pool.proposal.sample(rng, _ROUND * min(1 + pool.spent // (3 * _ROUND), 4))
         pool.add(x, (yield from evaluate(target, x, ("warm-up", done - 1, _MOST_ROUNDS))))
         stride = pool.stride()
-        if stride <= 2 and (simple or done > 2) and settings.warmup is None:
+        if stride <= 2 and simple and settings.warmup is None:
             break
         yield from pool.improve(rng)
         if settings.warmup is not None:
             if pool.spent >= settings.warmup * settings.chains:
                 break
-        elif done >= (2 if simple else 4) and pool.spent >= 0.4 * wanted * stride:
+        elif done >= (2 if simple else 3) and (stride <= 2 or pool.spent >= 0.4 * wanted * stride):
             break
     return max(pool.stride(), (stride + 1) // 2)
 
@@ -74,7 +74,7 @@ def tuned(
 
     A run that shows the proposal to be poor becomes part of the warm-up, and a new one starts.
     """
-    pool = Adaptation((yield from seed_mixture(target, peaks, not simple)))
+    pool = Adaptation((yield from seed_mixture(target, peaks, simple)), simple)
     stride = yield from _adapt(target, pool, rng, settings, simple)
     if stride > LONGEST_STRIDE and len(peaks) == 1:
         return None
@@ -84,18 +84,18 @@ def tuned(
         table, shape = diagnose(flatten(run.draws)), pareto_k(ratios)
         weights = np.exp(ratios - ratios.max())
         # A few ratios a little above a flat rest also give a large k, but hold no mass that could be missed.
-        missed = shape > 0.7 and 1 / weights.sum() > max(0.005, 20 / len(weights))
-        run.report.update(pareto_k=shape, efficiency=float(weights.mean() ** 2 / (weights**2).mean()), problems=[])
-        if missed:
+        heaviest = 1 / weights.sum() * (shape > 0.7 and len(weights) > 20 * weights.sum())
+        run.report.update(attempts=attempt + 1, pareto_k=shape, efficiency=float(weights.mean() ** 2 / (weights**2).mean()), problems=[])
+        if heaviest > 0.01:
             run.report["problems"].append(
                 f"The proposal misses a tail or a second region of the posterior (Pareto k = {shape:.2f}). "
                 "Tighten the priors, above all that of gamma if the model has it, or simplify the model."
             )
         judged = size >= 4 * MIN_ESS and settings.draws >= 400
         slow = judged and not (table[:, 1:3].min() > 0.27 * size and table[:, 3].max() <= MAX_R_HAT)
-        if not (missed or slow) or attempt == _ATTEMPTS - 1:
+        if not (heaviest > 0.005 or slow) or attempt == _ATTEMPTS - 1:
             break
         pool.add(x[-_REUSED :], log_p[-_REUSED :])
         yield from pool.improve(rng)
-        stride = max(pool.stride(), stride + 1 + attempt * stride)
+        stride = max(pool.stride(), int(stride * (1.25 + attempt / 2)) + 1)
     return run._replace(table=table)
