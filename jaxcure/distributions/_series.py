@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from . import _long_series as long
 from . import _short_series as short
+from . import _steep_series as steep
 from ._elementary import floats, log
 from ._pointwise import Pointwise, differentiable, with_fallback
 
@@ -22,8 +23,19 @@ def _two_speed(fast: Callable[..., tuple[Array, ...]], general: Pointwise, varyi
     return differentiable(plain, varying, jax.jit(with_fallback(partial(fast, partials=True), general)))
 
 
+def _short_or_steep(eta: Array, nu: Array, log_s: Array, order: Array, partials: bool = False) -> tuple[Array, ...]:
+    results = short.log_pgf(eta, nu, log_s, order, partials)
+    failed = jnp.isnan(results[0])
+
+    def mended() -> tuple[Array, ...]:
+        return tuple(jnp.where(failed, new, old) for new, old in zip(steep.log_pgf(eta, nu, log_s, order), results, strict=False))
+
+    return lax.cond(jnp.sum(failed & (nu > 8)) > failed.size // 32, mended, lambda: results)
+
+
 _log_pmf = _two_speed(short.log_pmf, long.log_pmf_and_partials, 2)
 _log_pgf = _two_speed(short.log_pgf, long.log_pgf_and_partials, 3)
+_steep_log_pgf = _two_speed(_short_or_steep, long.log_pgf_and_partials, 3)
 
 
 def log_pmf(eta: ArrayLike, nu: ArrayLike, k: ArrayLike, log_factorial: ArrayLike) -> Array:
@@ -31,9 +43,12 @@ def log_pmf(eta: ArrayLike, nu: ArrayLike, k: ArrayLike, log_factorial: ArrayLik
     return _log_pmf(*floats(eta, nu, k, log_factorial))[0]
 
 
-def log_pgf(eta: ArrayLike, nu: ArrayLike, log_s: ArrayLike, order: ArrayLike) -> Array:
-    """log G(s) where `order` is 0, and log G'(s) where it is 1. The arguments broadcast."""
-    return _log_pgf(*floats(eta, nu, log_s, order))[0]
+def log_pgf(eta: ArrayLike, nu: ArrayLike, log_s: ArrayLike, order: ArrayLike, often_steep: bool = False) -> Array:
+    """log G(s) where `order` is 0, and log G'(s) where it is 1. The arguments broadcast.
+
+    `often_steep` changes no result: it compiles one more branch, which is quick for a huge nu.
+    """
+    return (_steep_log_pgf if often_steep else _log_pgf)(*floats(eta, nu, log_s, order))[0]
 
 
 moments = jax.jit(long.moments)

@@ -19,7 +19,7 @@ _DRAWN_AT_ONCE = 1024
 class Count(NamedTuple):
     """`log_pgf(eta, delta, log s, order)` is log G(s) for order 0 and log G'(s) for 1. `draw` works in NumPy."""
 
-    log_pgf: Callable[[Any, Any, Any, Any], Array]
+    log_pgf: Callable[..., Array]
     draw: Callable[[np.random.Generator, np.ndarray, np.ndarray], np.ndarray]
     parameters: tuple[str, ...] = ("beta",)
     log_mu: Callable[[Any, Any], Any] | None = None  # for a COM-Poisson, log mu from eta and nu
@@ -30,8 +30,8 @@ def _draw_chunk(_: Any, lane: tuple[Array, Array, Array]) -> Array:
 
 
 def _compoisson(log_mu: Callable[[Any, Any], Any]) -> Count:
-    def log_pgf(eta: Array, delta: Array, log_s: Array, order: Array) -> Array:
-        return _series.log_pgf(log_mu(eta, nu := jnp.exp(-delta)), nu, log_s, order)
+    def log_pgf(eta: Array, delta: Array, log_s: Array, order: Array, often_steep: bool = False) -> Array:
+        return _series.log_pgf(log_mu(eta, nu := jnp.exp(-delta)), nu, log_s, order, often_steep)
 
     def draw(rng: np.random.Generator, eta: np.ndarray, delta: np.ndarray) -> np.ndarray:
         eta, nu = np.broadcast_arrays(eta, np.exp(-delta))

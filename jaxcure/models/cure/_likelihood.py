@@ -24,10 +24,14 @@ class CureLikelihood:
     interval: bool = False
     entry: bool = False
     background: bool = False
+    plateau: bool = False  # the prior lets a COM-Poisson's nu grow so large that N is all but fixed
 
     @property
     def has_loop(self) -> bool:
         return COUNTS[self.count].log_mu is not None or self.latency == "gengamma"
+
+    def _log_pgf(self, *arguments: Array) -> Array:
+        return COUNTS[self.count].log_pgf(*arguments, **({"often_steep": True} if self.plateau else {}))
 
     def time_rows(self, times: Times) -> Values:
         """The times at which G(S(t)) is needed, as logs of shape (point, row). Where S is 1, `timed` is 0."""
@@ -56,7 +60,7 @@ class CureLikelihood:
         log_s, log_f = self.latency_terms(values, rows)
         log_s = jnp.concatenate([log_s, log_s[:1]]) if self.background else log_s
         order = rows["event"] * (np.arange(len(log_s)) == 0)[:, None]
-        log_g = COUNTS[self.count].log_pgf(*self.predictors(values, rows), log_s, order)
+        log_g = self._log_pgf(*self.predictors(values, rows), log_s, order)
         result = log_g[0] + log_f
         if self.interval:
             gap = jnp.where(log_g[0] > -jnp.inf, log_g[1] - log_g[0], 0) - rows.get("cumulative_hazard", 0)
@@ -73,4 +77,4 @@ class CureLikelihood:
         """For predictions: log G(S) for order 0, and log G'(S) plus W's log-density for 1. w may be infinite."""
         log_s, log_f = LATENCIES[self.latency].log_sf_pdf(jnp.where(jnp.isinf(w), 0, w), xi)
         log_s = once(jnp.where(jnp.isinf(w), jnp.where(w < 0, 0, -jnp.inf), log_s))
-        return COUNTS[self.count].log_pgf(eta, delta, log_s, order) + jnp.where(jnp.isinf(w) | (order == 0), 0, log_f)
+        return self._log_pgf(eta, delta, log_s, order) + jnp.where(jnp.isinf(w) | (order == 0), 0, log_f)

@@ -34,6 +34,13 @@ from ._simulation import simulate_response
 _PLATEAU = [(-3.0, 1.5), (-3.0, 2.5), (-4.0, 3.5), (-2.0, 2.0)]
 
 
+def _reaches_plateau(prior: Any) -> bool:
+    if not isinstance(prior, dist.Distribution):
+        return False
+    mean, sd = (np.ravel(moment)[0] for moment in moments(prior))
+    return not mean - 3 * sd >= -3
+
+
 class CureModel(Model[CureFit]):
     """Each subject has N latent causes with independent latencies; the first gives the event, and N = 0 is cure.
 
@@ -95,7 +102,8 @@ class CureModel(Model[CureFit]):
             self._open_ended = {*response.open_ended, self._response_columns[-1]}
         self._factors |= set(response.labels)
         shared, background = not predictors["gamma"].columns, background_hazard is not None
-        self._likelihood = CureLikelihood(count, latency, shared, response.interval, bool(response.entry), background)
+        plateau = law.log_mu is not None and _reaches_plateau(self.priors.get("gamma"))
+        self._likelihood = CureLikelihood(count, latency, shared, response.interval, bool(response.entry), background, plateau)
         self._samplers = ["auto", "nuts", "random_walk", "exchange"]
 
     def _job(self, settings: Settings, sampler: str, *arguments: Any, **keywords: Any) -> Job:
@@ -153,12 +161,9 @@ class CureModel(Model[CureFit]):
         return setup._replace(posterior=replace(setup.posterior, bent=bent))
 
     def _starts(self, setup: Setup, rng: np.random.Generator) -> np.ndarray:
-        places, prior = setup.posterior.slices, self.priors.get("gamma")
+        places = setup.posterior.slices
         starts = setup.start + np.array([0, 0.3, 0.6, 0.6])[:, None] * rng.standard_normal((4, len(setup.start)))
-        if COUNTS[self._likelihood.count].log_mu is None or not {"beta", "gamma"} <= set(places) or prior is None:
-            return starts
-        mean, sd = (np.ravel(moment)[0] for moment in moments(prior))
-        if mean - 3 * sd >= -3:
+        if not self._likelihood.plateau or "beta" not in places:
             return starts
         plateau = np.tile(setup.start, (len(_PLATEAU), 1))
         for start, (gamma, mu) in zip(plateau, _PLATEAU, strict=True):
