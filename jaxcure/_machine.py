@@ -27,7 +27,9 @@ def free_memory() -> int:
 def require_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse a request that cannot fit."""
     if needed > 5e7 and needed > (free := free_memory()):
-        raise ValueError(f"{what} would need {needed / 1e9:,.1f} GB of memory; the limit is {free / 1e9:,.1f} GB. {remedy}")
+        raise ValueError(
+            f"{what} would need {needed / 1e9:,.1f} GB of memory; the limit is {free / 1e9:,.1f} GB. {remedy}"
+        )
 
 
 def writable(path: PathLike) -> Path:

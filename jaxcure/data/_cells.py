@@ -61,7 +61,9 @@ def to_dates(values: pd.Series, dayfirst: bool | None = None) -> pd.Series | Non
 
 def to_text(values: Iterable[Any]) -> pd.Series:
     """Cells as tidy text, with None for the missing."""
-    cells = [None if pd.isna(v) else tidy(v.decode(errors="replace") if isinstance(v, bytes) else str(v)) for v in values]
+    cells = [
+        None if pd.isna(v) else tidy(v.decode(errors="replace") if isinstance(v, bytes) else str(v)) for v in values
+    ]
     return pd.Series([None if cell in MISSING else cell for cell in cells], dtype=object)
 
 
@@ -85,7 +87,11 @@ def typed_columns(
     result = {}
     for name, text in texts.items():
         cells, allowed = text.dropna().unique(), marks[name]
-        if all(isinstance(v, int | float) and not isinstance(v, bool) for v, t in zip(columns[name], text, strict=True) if t):
+        if all(
+            isinstance(v, int | float) and not isinstance(v, bool)
+            for v, t in zip(columns[name], text, strict=True)
+            if t
+        ):
             allowed = {"."}  # a spreadsheet's own numbers
         if len(allowed) == 2 and (marked := [cell for cell in cells if "." in cell or "," in cell]):
             allowed = proven if len(proven) == 1 else {usual} if usual and all(usual in c for c in marked) else set()

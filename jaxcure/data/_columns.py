@@ -65,14 +65,23 @@ def _from_text(frame: pd.DataFrame, name: str, column: pd.Series, factor: bool) 
     if not factor:
         if (dates := to_dates(text)) is not None:
             return dates
-        if text.isin([cell for cell in cells if DATE_LIKE.fullmatch(cell) or cell[4:5] == cell[7:8] == "-"]).mean() > 0.5:
+        if (
+            text.isin([cell for cell in cells if DATE_LIKE.fullmatch(cell) or cell[4:5] == cell[7:8] == "-"]).mean()
+            > 0.5
+        ):
             raise ValueError(
                 f"column {name!r} holds dates such as {cells[0]} that are not all valid, or whose day and month cannot "
                 "be told apart. Mend them, or read the file with dayfirst=True or False (--dayfirst, --no-dayfirst)."
             )
         if text.isin([cell for cell in cells if NUMBER_LIKE.fullmatch(cell)]).sum() >= text.notna().sum() / 2:
             remedy = f"Mend those cells or leave them empty; if it is a factor, write C({name})."
-            refuse(text.notna() & ~text.isin(list(numbers)), frame, f"column {name!r} holds numbers, but has text", remedy, text)
+            refuse(
+                text.notna() & ~text.isin(list(numbers)),
+                frame,
+                f"column {name!r} holds numbers, but has text",
+                remedy,
+                text,
+            )
     return pd.Series(pd.Categorical(text.astype("str")))
 
 
@@ -101,7 +110,11 @@ def _converted(frame: pd.DataFrame, name: str, factor: bool) -> tuple[Any, str]:
 
 
 def checked_table(
-    data: Any, names: Iterable[str], factors: Collection[str] = (), open_ended: Collection[str] = (), dropna: bool = False
+    data: Any,
+    names: Iterable[str],
+    factors: Collection[str] = (),
+    open_ended: Collection[str] = (),
+    dropna: bool = False,
 ) -> Table:
     """The named columns. `factors` may mix numbers and text; the `open_ended` may be missing or infinite."""
     frame = as_frame(data)
@@ -125,4 +138,6 @@ def checked_table(
     if dropped := int((~complete).sum()):
         readings.append(f"{dropped} of {len(frame)} rows were dropped for missing values in {', '.join(gaps)}")
     dates = frozenset(name for name, (_, kind) in converted.items() if kind == "dates")
-    return Table(pd.DataFrame(columns, frame.index[complete] if dropped else frame.index), dates, tuple(readings), dropped)
+    return Table(
+        pd.DataFrame(columns, frame.index[complete] if dropped else frame.index), dates, tuple(readings), dropped
+    )

@@ -48,7 +48,10 @@ class Design:
         used = (self.formula.aliases.columns(str(term)) for term in self.formula.terms)
         width = sum(math.prod(sizes.get(name, 1) for name in names) for names in used)
         for name in sorted(sizes, key=lambda name: -sizes[name])[:1]:
-            what, remedy = f"factor {name!r}, with {sizes[name]:,} levels,", f"Remove it, or in a GLM write (1 | {name})."
+            what, remedy = (
+                f"factor {name!r}, with {sizes[name]:,} levels,",
+                f"Remove it, or in a GLM write (1 | {name}).",
+            )
             require_memory(8.0 * width * (6 * len(frame) + 300 * width), what, remedy)
             if sizes[name] == len(frame) > 20:
                 raise ValueError(f"{what} has one for each row; the limit is fewer levels than rows. {remedy}")
@@ -65,7 +68,13 @@ class Design:
             if name in self.levels:
                 codes = level_codes(self.levels[name], column)
                 first = column.to_numpy()[np.argmin(codes)]
-                refuse(codes < 0, frame, f"column {name!r} has a level that was not in the fitted data", suggest(first, self.levels[name]), column)
+                refuse(
+                    codes < 0,
+                    frame,
+                    f"column {name!r} has a level that was not in the fitted data",
+                    suggest(first, self.levels[name]),
+                    column,
+                )
                 values: Any = pd.Categorical.from_codes(codes, self.levels[name])
             elif column.dtype == "category":
                 raise ValueError(f"column {name!r} was numeric in the fitted data, but now holds {column.iloc[0]!r}")
@@ -87,7 +96,9 @@ class Design:
                     matrix = np.asarray(self._spec.get_model_matrix(data, context=ELEMENTWISE), float)
                     self._refuse_undefined(matrix, table.frame)
                     return matrix
-                result = self.formula.terms.get_model_matrix(data, context=ELEMENTWISE, output="numpy", na_action="ignore")
+                result = self.formula.terms.get_model_matrix(
+                    data, context=ELEMENTWISE, output="numpy", na_action="ignore"
+                )
             except (FormulaicError, DataMismatchWarning, TypeError) as error:
                 raise ValueError(f"{self.formula.argument}: {self.formula.aliases.show(str(error))}") from None
         self._spec = result.model_spec

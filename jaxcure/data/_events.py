@@ -24,7 +24,9 @@ def indicator(expression: Expression, table: Table, template: str | None) -> tup
     words = np.array([label(level).lower() for level in levels.tolist()])
     for yes, no in _WORDS if template else _WORDS[:-1]:
         if set(words) <= {yes, no}:
-            return (words == yes)[codes], f"{name} is read as {yes} = event, {no} = {'censored' if template else 'none'}"
+            return (words == yes)[
+                codes
+            ], f"{name} is read as {yes} = event, {no} = {'censored' if template else 'none'}"
     if template is None and len(levels) == 2 and expression.column and table.frame[name].dtype == "category":
         no, yes = table.frame[name].cat.categories
         return values == yes, f"{name} is read as {yes} = event, {no} = none"
@@ -32,6 +34,8 @@ def indicator(expression: Expression, table: Table, template: str | None) -> tup
     example = "1" if "1" in words or values.dtype != object else repr(str(levels[usual[-1]]))
     found = f"{name!r} holds {', '.join(map(label, levels[:8].tolist()))}{', ...' * (len(levels) > 8)}"
     fix = (template or "{} ~ ...").format(f"{name} == {example}")
-    remedy = f"Say which value is the event, as in {fix}." + " For counts of successes, give trials=." * (template is None)
+    remedy = f"Say which value is the event, as in {fix}." + " For counts of successes, give trials=." * (
+        template is None
+    )
     refuse(~np.isin(codes, usual), table.frame, f"{found}, more than two values:", remedy, values)
     raise ValueError(f"{found}, which is not a known coding. {remedy}")

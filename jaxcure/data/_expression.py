@@ -11,7 +11,9 @@ from .._arguments import suggest
 from ._cells import tidy
 from ._columns import Table, refuse
 
-ELEMENTWISE = {name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")}
+ELEMENTWISE = {
+    name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
+}
 ELEMENTWISE |= {"I": lambda x: x, "minimum": np.minimum, "maximum": np.maximum}
 LEARNT = ("C", "center", "scale", "standardize", "poly", "bs", "cr", "Treatment", "Sum", "Helmert")
 _SPELLINGS = {f"np.{name}": name for name in ELEMENTWISE} | {"factor": "C", "as.factor": "C"}
@@ -22,7 +24,9 @@ _NODES = (
     ast.List, ast.Tuple, ast.operator, ast.unaryop, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE,
 )  # fmt: skip
 STRING = r"""'[^'\\]*'|"[^"\\]*\""""
-_TOKEN = re.compile(rf"{STRING}|`(?P<quoted>[^`]+)`|\d[\d.]*(?:[eE][-+]?\d+)?|(?P<word>[^\W\d][\w.]*)(?=(?P<next>\s*(?:\(|=(?!=))?))|\^")
+_TOKEN = re.compile(
+    rf"{STRING}|`(?P<quoted>[^`]+)`|\d[\d.]*(?:[eE][-+]?\d+)?|(?P<word>[^\W\d][\w.]*)(?=(?P<next>\s*(?:\(|=(?!=))?))|\^"
+)
 _ALIAS = re.compile(rf"{STRING}|\bv(\d+)_")
 
 
@@ -66,22 +70,34 @@ class Aliases:
         try:
             tree = ast.parse(code.strip(), mode="eval")
         except (SyntaxError, RecursionError):
-            raise ValueError(f"cannot read {self.show(code).strip()!r}. Put `backticks` round a name with spaces.") from None
+            raise ValueError(
+                f"cannot read {self.show(code).strip()!r}. Put `backticks` round a name with spaces."
+            ) from None
         known = [*ELEMENTWISE, *functions]
         for node in ast.walk(tree):
             if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) not in known:
                 raise ValueError(f"a formula cannot call {self.show(name)!r}. {suggest(name, known)}")
             stray = isinstance(node, ast.Name) and node.id not in known and not re.fullmatch(r"v\d+_", node.id)
             # Python's integers have no bound, so a power of constants could take for ever.
-            endless = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow | ast.LShift) and not self.columns(ast.unparse(node))
+            endless = (
+                isinstance(node, ast.BinOp)
+                and isinstance(node.op, ast.Pow | ast.LShift)
+                and not self.columns(ast.unparse(node))
+            )
             if stray or endless or not isinstance(node, _NODES):
-                raise ValueError(f"{self.show(code).strip()!r} is not allowed in a formula: compute it as a column first")
+                raise ValueError(
+                    f"{self.show(code).strip()!r} is not allowed in a formula: compute it as a column first"
+                )
         return tree
 
     def check_comparisons(self, code: str, frame: pd.DataFrame) -> None:
         """Refuse a test of a column against a label that it never holds, which would be false for every row."""
         for node in ast.walk(ast.parse(code.strip(), mode="eval")):
-            if isinstance(node, ast.Compare) and isinstance(node.left, ast.Name) and isinstance(node.comparators[0], ast.Constant):
+            if (
+                isinstance(node, ast.Compare)
+                and isinstance(node.left, ast.Name)
+                and isinstance(node.comparators[0], ast.Constant)
+            ):
                 column, value = frame[name := self.show(node.left.id)], node.comparators[0].value
                 if (isinstance(value, str) or column.dtype == "category") and value not in set(column):
                     raise ValueError(f"column {name!r} never holds {value!r}. {suggest(value, column.unique())}")
@@ -126,7 +142,13 @@ class Expression:
         """Floats."""
         values = self.values(table, learning)
         if values.dtype.kind not in "biuf":
-            refuse(pd.notna(values), table.frame, f"{self.text!r} must be numeric, but has text", "Recode it as numbers.", values)
+            refuse(
+                pd.notna(values),
+                table.frame,
+                f"{self.text!r} must be numeric, but has text",
+                "Recode it as numbers.",
+                values,
+            )
         values = values.astype(float)
         refuse(finite & ~np.isfinite(values), table.frame, f"{self.text!r} is not finite", "Mend those rows.", values)
         return values

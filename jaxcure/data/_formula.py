@@ -33,7 +33,9 @@ class Formula:
         try:
             *left, right = _split(self.aliases.hide(text), "~")
             if len(left) > 1 or bool(left and left[0]) != has_response or not right:
-                raise ValueError(f"it must have the form {'response ' * has_response + '~ terms'!r}; '~ 1' has no terms")
+                raise ValueError(
+                    f"it must have the form {'response ' * has_response + '~ terms'!r}; '~ 1' has no terms"
+                )
             self._left = left[0] if has_response else ""
             fixed = " ".join(t if t[0] == "-" else f"+ {t}" for t in _split(right, "+-") if t and not self._takes(t))
             self.terms = formulaic.Formula(f"1 {fixed}", _ordering="none")
@@ -47,7 +49,9 @@ class Formula:
             raise ValueError(f"{argument} {text!r}: {error}") from None
         self.fixed_columns = self.aliases.columns(" ".join(self.codes))
         self.grouping_columns = [name for names in self.groups.values() for name in names]
-        self.columns = list(dict.fromkeys(self.fixed_columns + [name for offset in self.offsets for name in offset.columns]))
+        self.columns = list(
+            dict.fromkeys(self.fixed_columns + [name for offset in self.offsets for name in offset.columns])
+        )
         self.factors = self.aliases.columns(" ".join(re.findall(r"\bC\((v\d+_)[,)]", " ".join(self.codes))))
 
     def _takes(self, term: str) -> bool:
@@ -60,7 +64,9 @@ class Formula:
         if not (match := re.fullmatch(r"\((.*)\)", term, re.DOTALL)) or len(sides := _split(match[1], "|")) == 1:
             return False
         if sides[0] != "1" or len(sides) > 2:
-            raise ValueError(f"{self.aliases.show(term)} has a random slope. Only random intercepts, (1 | g), are supported.")
+            raise ValueError(
+                f"{self.aliases.show(term)} has a random slope. Only random intercepts, (1 | g), are supported."
+            )
         if not re.fullmatch(r"v\d+_(\s*[:/]\s*v\d+_)*", sides[1]):
             raise ValueError(f"in {self.aliases.show(term)} the groups must be columns: g, a/b or a:b")
         names: list[str] = []
@@ -72,7 +78,9 @@ class Formula:
     def response(self) -> Expression:
         """The left side, as one expression."""
         if self._left.startswith(("Surv", "Interval", "cbind")):
-            raise ValueError("a GLM's response is one column. Use CureModel for times, and trials= for a binomial's trials.")
+            raise ValueError(
+                "a GLM's response is one column. Use CureModel for times, and trials= for a binomial's trials."
+            )
         return Expression(self._left, self.aliases)
 
     def response_call(self) -> tuple[str, list[Expression]]:

@@ -28,7 +28,9 @@ def usual_width(rows: list[Row]) -> int:
 def header_place(rows: list[Row]) -> int:
     """The first row that names every column, or failing that the first that is not a title."""
     width = usual_width(rows)
-    used = sum(any(i < len(cells) and not _blank(cells[i]) for _, cells in rows[-len(rows) // 2 :]) for i in range(width))
+    used = sum(
+        any(i < len(cells) and not _blank(cells[i]) for _, cells in rows[-len(rows) // 2 :]) for i in range(width)
+    )
     fallback = None
     for place, (_, cells) in enumerate(rows[:_TITLE_LINES]):
         filled = [cell for cell in cells if not _blank(cell)]
@@ -44,7 +46,9 @@ def header_place(rows: list[Row]) -> int:
     return fallback or 0
 
 
-def to_frame(rows: list[Row], skip: int | None, decimal: str | None, usual: str | None, dayfirst: bool | None) -> pd.DataFrame:
+def to_frame(
+    rows: list[Row], skip: int | None, decimal: str | None, usual: str | None, dayfirst: bool | None
+) -> pd.DataFrame:
     """The table under the header. `skip` is how many lines lie above that."""
     rows = filled_rows([row for row in rows if row[0] > (skip or 0)])
     if not rows:
@@ -52,7 +56,9 @@ def to_frame(rows: list[Row], skip: int | None, decimal: str | None, usual: str 
     (line, header), *body = rows[header_place(rows) if skip is None else 0 :]
     names = ["" if _blank(cell) else " ".join(tidy(str(cell)).split()) for cell in header]
     if skip is None and sum(bool(NUMBER_LIKE.fullmatch(name)) for name in names) > len(names) / 2:
-        raise ValueError(f"line {line} holds numbers, not column names. Add a header, or point to it with skip= or --skip.")
+        raise ValueError(
+            f"line {line} holds numbers, not column names. Add a header, or point to it with skip= or --skip."
+        )
     if body and usual_width(body) == len(names) + 1 and not all(_blank(cells[-1]) for _, cells in body):
         if len({cells[0] for _, cells in body}) < len(body):
             raise ValueError(f"the header on line {line} has one name too few, and the first column is not row names")
@@ -69,7 +75,9 @@ def to_frame(rows: list[Row], skip: int | None, decimal: str | None, usual: str 
     columns = {}
     for i, name in enumerate(names):
         cells = [row[i] if i < len(row) else None for _, row in body]
-        counting = i == 0 and any([str(c).strip() for c in cells] == [str(j + k) for j in range(len(cells))] for k in (0, 1))
+        counting = i == 0 and any(
+            [str(c).strip() for c in cells] == [str(j + k) for j in range(len(cells))] for k in (0, 1)
+        )
         if name or not (counting or all(map(_blank, cells))):
             columns[name or f"unnamed_{i + 1}"] = cells
     return pd.DataFrame(typed_columns(columns, decimal, usual, dayfirst))

@@ -113,7 +113,9 @@ def read_table(
         if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             cells = _sheet(path, not raw.startswith(b"PK"), sheet).to_numpy().tolist()
             return to_frame(list(enumerate(cells, 1)), skip, decimal, None, dayfirst)
-        rows, sep = split_rows(decode(gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw, encoding), sep, skip or 0)
+        rows, sep = split_rows(
+            decode(gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw, encoding), sep, skip or 0
+        )
         return to_frame(rows, skip, decimal, None if sep == ";" else ".", dayfirst)
     except Exception as error:  # each format's library has its own errors for a damaged file
         raise ValueError(f"cannot read {path}: {error}") from error

@@ -27,7 +27,9 @@ def _code_page(raw: bytes) -> str:
     # Western text has its accents one or two at a time, and few bytes are too little for statistics.
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[a-zA-Z][\xa3\xb3\xb9\xbf\x9f][a-z]", lines):
         return "cp1252"
-    best = from_bytes(b" ".join(re.findall(rb"[^\s,;\d]*[\x80-\xff][^\s,;\d]*", lines)), cp_isolation=_CODE_PAGES).best()
+    best = from_bytes(
+        b" ".join(re.findall(rb"[^\s,;\d]*[\x80-\xff][^\s,;\d]*", lines)), cp_isolation=_CODE_PAGES
+    ).best()
     return best.encoding if best else "cp1252"
 
 
@@ -51,7 +53,10 @@ def decode(raw: bytes, encoding: str | None) -> str:
         raise ValueError("it is not a text table, and its name does not end as that of a known format does")
     if guess:
         example = re.findall(r"[^\s,;]*[^\x00-\x7f][^\s,;]*", text)[:1]
-        warn(f"The file is not UTF-8, so it was read as {guess}, giving {example}. If that is wrong, set encoding.", DataWarning)
+        warn(
+            f"The file is not UTF-8, so it was read as {guess}, giving {example}. If that is wrong, set encoding.",
+            DataWarning,
+        )
     return text.rstrip("\0\x1a").lstrip("\ufeff")
 
 
@@ -61,8 +66,10 @@ def _split(lines: list[str], sep: str) -> list[Row]:
     reader, rows, line = csv.reader(lines, delimiter=sep, skipinitialspace=True), [], 1
     try:
         for cells in reader:
-            if reader.line_num > line and any(cell.count("\n") > 1 and cell.count(sep) > 1 for cell in cells) and (
-                sum(text.count('"') for text in lines[line - 1 : reader.line_num]) % 2
+            if (
+                reader.line_num > line
+                and any(cell.count("\n") > 1 and cell.count(sep) > 1 for cell in cells)
+                and (sum(text.count('"') for text in lines[line - 1 : reader.line_num]) % 2)
             ):
                 raise csv.Error("a quote is never closed")
             rows.append((line, cells))

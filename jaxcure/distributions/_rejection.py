@@ -129,7 +129,7 @@ def _until_accepted(key: Array, hull: Envelope, draws: Array, any_biased: bool) 
 def sample(key: Array, eta: Array, nu: Array, shape: tuple[int, ...], biased: Array | None = None) -> Array:
     """Draws as floats of the given shape; `INVALID` where the parameters are not valid."""
     eta, nu = jnp.broadcast_arrays(*lax.stop_gradient(floats(eta, nu)))
-    eta = jnp.where(eta == -jnp.inf, -jnp.finfo(eta.dtype).max ** 0.5, eta)  # mu = 0: only the first term is left
+    eta = jnp.where(eta == -jnp.inf, -(jnp.finfo(eta.dtype).max ** 0.5), eta)  # mu = 0: only the first term is left
     any_biased, size = biased is not None, math.prod(shape)
     hull = envelope(eta, nu, None if biased is None else jnp.broadcast_to(biased, eta.shape))
     hull = Envelope(*(jnp.broadcast_to(a, shape).ravel() for a in hull))

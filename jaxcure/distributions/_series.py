@@ -28,7 +28,9 @@ def _short_or_steep(eta: Array, nu: Array, log_s: Array, order: Array, partials:
     failed = jnp.isnan(results[0])
 
     def mended() -> tuple[Array, ...]:
-        return tuple(jnp.where(failed, new, old) for new, old in zip(steep.log_pgf(eta, nu, log_s, order), results, strict=False))
+        return tuple(
+            jnp.where(failed, new, old) for new, old in zip(steep.log_pgf(eta, nu, log_s, order), results, strict=False)
+        )
 
     return lax.cond(jnp.sum(failed & (nu > 8)) > failed.size // 32, mended, lambda: results)
 

@@ -112,7 +112,9 @@ def walk(
         vector, members = layout(position := as_arrays(position))
         dense = tune is True and members.shape[1] > 1 and vector.size <= _covariance.DENSE_UP_TO
         estimate = _covariance.begin(covariance, vector.size, dense)
-        outside = jnp.isnan(vector.flatten(position)).any() | ~(vector.place(vector.flatten(position), position)[1] > -jnp.inf)
+        outside = jnp.isnan(vector.flatten(position)).any() | ~(
+            vector.place(vector.flatten(position), position)[1] > -jnp.inf
+        )
         value = jnp.where(outside, -jnp.inf, log_density(position))
         roots = _block_roots(estimate.root, members, False)
         return WalkState(position, value, roots, jnp.zeros(len(members), float), jnp.zeros((), float), estimate)

@@ -36,7 +36,11 @@ def _compoisson(log_mu: Callable[[Any, Any], Any]) -> Count:
     def draw(rng: np.random.Generator, eta: np.ndarray, delta: np.ndarray) -> np.ndarray:
         eta, nu = np.broadcast_arrays(eta, np.exp(-delta))
         shape = (-(-eta.size // _DRAWN_AT_ONCE), _DRAWN_AT_ONCE)
-        lanes = (np.resize(log_mu(eta, nu), shape), np.resize(nu, shape), rng.integers(2**32, size=(shape[0], 2), dtype=np.uint32))
+        lanes = (
+            np.resize(log_mu(eta, nu), shape),
+            np.resize(nu, shape),
+            rng.integers(2**32, size=(shape[0], 2), dtype=np.uint32),
+        )
         counts = Engine().call(Call(_draw_chunk, (), lanes)).ravel()[: eta.size].reshape(eta.shape)
         if (counts < 0).any():
             raise ValueError("beta and gamma give counts too large to simulate")

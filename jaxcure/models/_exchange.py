@@ -34,4 +34,8 @@ def exchange_moves(
     if not sizes:
         return {}
     spread, support = 1 / posterior.row_count, posterior.supports()
-    return {"exchange": kernels.exchange(log_prior, log_q, simulate, counts, list(sizes), covariance=spread, blocks=blocks, support=support)}
+    return {
+        "exchange": kernels.exchange(
+            log_prior, log_q, simulate, counts, list(sizes), covariance=spread, blocks=blocks, support=support
+        )
+    }

@@ -1,5 +1,6 @@
 """The result of fitting a model."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
 from importlib import import_module, metadata
@@ -9,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from .._arguments import probability
 from .._machine import PathLike, require_memory
 from ..sampling import _arviz, _diagnostics
 from ..sampling._runner import Run
@@ -28,10 +28,12 @@ def drawing(module: str) -> Any:
     return import_module(f"jaxcure.report.{module}")
 
 
-class Fit:
+class Fit(ABC):
     """Posterior draws, with the model and data that they belong to. Made by `model.fit` and `jaxcure.load`."""
 
-    def __init__(self, model: Any, problem: Problem, job: Job, run: Run, stored: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, model: Any, problem: Problem, job: Job, run: Run, stored: Mapping[str, Any] | None = None
+    ) -> None:
         self.model, self._problem, self._job, self._run, self._stored = model, problem, job, run, stored or {}
         self._draws = {name: value for name, value in run.draws.items() if name != "N"}
         self._extra_groups: dict[str, Any] = {}
@@ -44,21 +46,22 @@ class Fit:
 
     @cached_property
     def _elements(self) -> list[str]:
-        labels = self._problem.labels
-        return [f"{name}[{i}]" if labels[name] else name for name in self._draws for i in labels[name] or [""]]
+        return self._problem.elements(self._draws)
 
     @cached_property
     def _table(self) -> np.ndarray:
-        if self._run.table is not None:
-            return self._run.table
-        return np.concatenate([_diagnostics.diagnose(_diagnostics.flatten({"": v})) for v in self._draws.values()])
+        return _diagnostics.diagnose_each(self._draws) if self._run.table is None else self._run.table
 
     @cached_property
     def _values(self) -> Values:
         """Every parameter, fixed ones too, with all draws on the first axis."""
         count = self._job.settings.chains * self._job.settings.draws
-        values = {name: np.broadcast_to(v, (count, *v.shape)) for name, v in self._problem.fixed(self.model.priors).items()}
-        return values | {name: v.reshape(count, *v.shape[2:]).astype(float, copy=False) for name, v in self._draws.items()}
+        values = {
+            name: np.broadcast_to(v, (count, *v.shape)) for name, v in self._problem.fixed(self.model.priors).items()
+        }
+        return values | {
+            name: v.reshape(count, *v.shape[2:]).astype(float, copy=False) for name, v in self._draws.items()
+        }
 
     def _groups(self) -> dict[str, Any]:
         import xarray
@@ -92,7 +95,7 @@ class Fit:
     def priors(self) -> dict[str, Any]:
         """The priors that were used, defaults included, on the scale of the user's columns."""
         given = self._stored.get("priors") or self._problem.setup(self.model.priors).priors
-        return {name: _priors.on_user_scale(p) if isinstance(p, Site) else p for name, p in given.items()}
+        return {name: _priors.on_user_scale(p) for name, p in given.items()}
 
     @cached_property
     def info(self) -> dict[str, Any]:
@@ -107,8 +110,7 @@ class Fit:
     @cached_property
     def problems(self) -> list[str]:
         """Each failed diagnostic, with what to do about it."""
-        divergences = int(np.sum(self._run.stats.get("diverging", 0)))
-        return _diagnostics.problems(self._elements, self._table, divergences) + self._run.report.get("problems", [])
+        return self._run._replace(table=self._table).problems(self._elements)
 
     @property
     def converged(self) -> bool:
@@ -124,9 +126,11 @@ class Fit:
                 else:
                     spread = _priors.moments(prior.prior if isinstance(prior, Site) else prior)[1]
                 ratios = np.ravel(self._values[name].std(0) / spread)
-                own = [label for label in self._elements if label.partition("[")[0] == name]
+                own = self._problem.elements([name])
                 vague += [label for label, ratio in zip(own, ratios, strict=True) if ratio > _LITTLE_LEARNT]
-        message = f"The data say little about {', '.join(vague)} beyond the prior. Try other priors before relying on that."
+        message = (
+            f"The data say little about {', '.join(vague)} beyond the prior. Try other priors before relying on that."
+        )
         return [message] if vague else []
 
     @cached_property
@@ -136,16 +140,13 @@ class Fit:
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """For each parameter: mean, sd, HPD interval, Monte Carlo error of the mean, bulk and tail ESS, and R-hat."""
-        prob, parts = probability("prob", prob), []
-        for name in self._draws:
-            draws = self._values[name].reshape(len(self._values[name]), -1).T
-            for block in np.array_split(draws, -(-len(draws) // 256)):
-                parts.append(np.stack([block.mean(1), block.std(1, ddof=block.shape[1] > 1), *_diagnostics.hpd(block, prob)], 1))
-        columns = ["mean", "sd", "hpd_low", "hpd_high", *_diagnostics.COLUMNS]
-        return pd.DataFrame(np.hstack([np.vstack(parts), self._table]), self._elements, columns)
+        values = _diagnostics.summarise(self._draws, self._table, prob)
+        return pd.DataFrame(values, self._elements, list(_diagnostics.SUMMARY_COLUMNS))
 
     def _headline(self) -> str:
-        return f"{self._problem.count:,} rows" + "".join(f", {len(v):,} levels of {k}" for k, v in self._problem.groups.items())
+        return f"{self._problem.count:,} rows" + "".join(
+            f", {len(v):,} levels of {k}" for k, v in self._problem.groups.items()
+        )
 
     def _sampling_line(self) -> str:
         settings = self._job.settings
@@ -153,7 +154,12 @@ class Fit:
 
     def _printed_summary(self) -> pd.DataFrame:
         table = self.summary()
-        formats = dict.fromkeys(table, "{:#.3g}") | {"mcse": "{:.2g}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
+        formats = dict.fromkeys(table, "{:#.3g}") | {
+            "mcse": "{:.2g}",
+            "ess_bulk": "{:.0f}",
+            "ess_tail": "{:.0f}",
+            "r_hat": "{:.3f}",
+        }
         table = table[~table.index.str.startswith("u_")]
         return pd.DataFrame({name: table[name].map(text.format).str.rstrip(".") for name, text in formats.items()})
 
@@ -201,6 +207,14 @@ class Fit:
     def plot_forest(self, names: str | list[str] | None = None, *, prob: float = 0.95, ax: Any = None) -> Any:
         """Means and HPD intervals of the named parameters, on matplotlib axes."""
         return drawing("_parameters").forest(self, names, prob, ax)
+
+    @abstractmethod
+    def residuals(self, *, seed: int = 0) -> pd.Series:
+        """Randomised quantile residuals (Dunn and Smyth 1996), which are standard normal if the model holds."""
+
+    def plot_residuals(self, *, seed: int = 0, ax: Any = None) -> Any:
+        """Quantile residuals against normal quantiles, on matplotlib axes."""
+        return drawing("_checks").residuals(self.residuals(seed=seed), ax)
 
     def plot_trace(self, names: str | list[str] | None = None, **options: Any) -> Any:
         """The figure of ArviZ's trace plot. `options` go to ArviZ."""

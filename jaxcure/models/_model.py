@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -58,7 +58,9 @@ class Model(ABC, Generic[F]):
         self.priors = checked_priors(priors, [*predictors, *scalars, *spreads])
         self._covariates = list(dict.fromkeys(name for predictor in predictors.values() for name in predictor.columns))
         self._covariates += [name for name in dict.fromkeys(formula.grouping_columns) if name not in self._covariates]
-        self._factors = {name for predictor in predictors.values() for name in predictor.factors + formula.grouping_columns}
+        self._factors = {
+            name for predictor in predictors.values() for name in predictor.factors + formula.grouping_columns
+        }
         # Set by subclasses: the response's columns, those known before it is, and those that may be missing.
         self._response_columns: list[str] = []
         self._given_columns: list[str] = []
@@ -107,7 +109,9 @@ class Model(ABC, Generic[F]):
         table = data if isinstance(data, Table) else checked_table(data, names, self._factors, open_ended, dropna)
         rows, observed, readings = self._outcome(table) if response else ({}, {}, [])
         designs = {name: Design(formula, table) for name, formula in self._predictors.items()}
-        rows = {"weight": np.ones(len(table.frame)), **rows} | {name: design.fitted.T for name, design in designs.items()}
+        rows = {"weight": np.ones(len(table.frame)), **rows} | {
+            name: design.fitted.T for name, design in designs.items()
+        }
         if "beta" in designs and designs["beta"].formula.offsets:
             rows["offset"] = designs["beta"].offset(table)
         groups = {}
@@ -128,7 +132,9 @@ class Model(ABC, Generic[F]):
             raise ValueError("keep_latent needs a cure model and sampler='exchange': other samplers sum the counts out")
         return Job(settings, one_of("sampler", sampler, self._samplers), seed, precision, keep_latent)
 
-    def _pipeline(self, problem: Problem, job: Job, index: int = 0, sizes: Mapping[str, int] | None = None) -> Pipeline[Run]:
+    def _pipeline(
+        self, problem: Problem, job: Job, index: int = 0, sizes: Mapping[str, int] | None = None
+    ) -> Pipeline[Run]:
         setup = self._reparametrised(problem.setup(self.priors, sizes=sizes))
         job.settings.require_memory(setup.posterior.size + problem.count * job.keep_latent)
         run = yield from self._sample(setup, random_stream(job.seed, index), job)
@@ -174,12 +180,14 @@ class Model(ABC, Generic[F]):
         A failed diagnostic sets `converged` to False and gives a `ConvergenceWarning`.
         """
         no_others(Model.fit, unknown)
-        engine, job = Engine(precision), self._job(Settings(chains, draws, warmup, thin), sampler, seed, precision, keep_latent)
+        engine, job = (
+            Engine(precision),
+            self._job(Settings(chains, draws, warmup, thin), sampler, seed, precision, keep_latent),
+        )
         problem = self._fitted_problem(data, dropna)
 
         def identity() -> dict[str, Any]:
-            asked = asdict(job)
-            return {"model": self._description(), "data": problem.fingerprint(), **asked.pop("settings"), **asked}
+            return {"model": self._description(), "data": problem.fingerprint(), **job.identity()}
 
         with checkpointing(checkpoint, "fit", identity) as journal, progress_bar(progress) as watch:
             run = engine.run(self._pipeline(problem, job), journal, watch, self._afterwards())
@@ -208,10 +216,15 @@ class Model(ABC, Generic[F]):
         setup, rng = self._fitted_problem(data, dropna).setup(self.priors, flat=not prior), random_stream(seed)
         best = Engine().run(find_mode(replace(setup.posterior, jacobian=False), self._starts(setup, rng), rng))
         if not best.converged:
-            warn("No clear maximum was found: it may lie on an edge or at infinity. Use priors, or fit.", ConvergenceWarning)
+            warn(
+                "No clear maximum was found: it may lie on an edge or at infinity. Use priors, or fit.",
+                ConvergenceWarning,
+            )
         return best
 
-    def _simulate(self, params: Mapping[str, Any], covariates: Any, rng: np.random.Generator, **scheme: Any) -> pd.DataFrame:
+    def _simulate(
+        self, params: Mapping[str, Any], covariates: Any, rng: np.random.Generator, **scheme: Any
+    ) -> pd.DataFrame:
         frame = as_frame(covariates, "covariates")
         problem = self._problem(frame, response=False)
         values = problem.parameters(params, self.priors, ("u_", "sd_"))

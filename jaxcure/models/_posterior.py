@@ -80,7 +80,9 @@ class Site:
                 precision = jnp.diag(jnp.broadcast_to(jnp.nan_to_num(1 / self.prior.variance), self.shape))
             except NotImplementedError:
                 precision = jnp.zeros(self.shape * 2)
-        return precision if self.basis is None or self.prior_on == "coordinates" else self.basis.T @ precision @ self.basis
+        return (
+            precision if self.basis is None or self.prior_on == "coordinates" else self.basis.T @ precision @ self.basis
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -129,7 +131,9 @@ class Posterior:
         position, total = {}, jnp.zeros((), x.dtype)
         for site, place in zip(self.sites, self.slices.values(), strict=True):
             free, transform = x[place].reshape(site.shape), biject_to(site.support)
-            if isinstance(site.support, constraints.interval):  # a flat density's logit has exponential tails; trim them
+            if isinstance(
+                site.support, constraints.interval
+            ):  # a flat density's logit has exponential tails; trim them
                 free, total = free + free**3 / 40, total + jnp.sum(jnp.log1p(3 * free**2 / 40))
             position[site.name] = transform(free)
             total += jnp.sum(transform.log_abs_det_jacobian(free, position[site.name]))

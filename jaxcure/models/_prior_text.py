@@ -12,6 +12,7 @@ from ..sampling._checkpoint import digest
 from ._priors import in_floats
 
 _ATTRIBUTES = {"base_distribution": "base_dist"}
+_FACTORIES = {"TruncatedNormal": dist.TruncatedNormal, "Bernoulli": dist.Bernoulli, "Binomial": dist.Binomial}
 _REDUNDANT = {"validate_args", "covariance_matrix", "precision_matrix", "domain", "support"}
 
 
@@ -38,7 +39,9 @@ def _encode(value: Any) -> Any:
     if isinstance(value, dist.Distribution | transforms.Transform):
         if _class_named(type(value).__name__) is not type(value):
             raise TypeError
-        names = [name for name in inspect.signature(type(value).__init__).parameters if name not in {"self", *_REDUNDANT}]
+        names = [
+            name for name in inspect.signature(type(value).__init__).parameters if name not in {"self", *_REDUNDANT}
+        ]
         arguments = {name: _encode(getattr(value, _ATTRIBUTES.get(name, name))) for name in names}
         return {"class": type(value).__name__, "arguments": arguments}
     if isinstance(value, list | tuple):
@@ -62,9 +65,11 @@ def _decode(data: Any) -> Any:
     if "items" in data:
         items = [_decode(item) for item in data["items"]]
         return tuple(items) if all(isinstance(item, int) for item in items) else items
-    if (kind := _class_named(data["class"])) is None:
+    if (kind := _class_named(data["class"]) or _FACTORIES.get(data["class"])) is None:
         raise ValueError(f"{data['class']!r} is not one of NumPyro's distributions")
-    return kind(**{name: _decode(value) for name, value in data["arguments"].items()})
+    return kind(
+        *map(_decode, data.get("positional", ())), **{name: _decode(value) for name, value in data["arguments"].items()}
+    )
 
 
 def decode(data: Any) -> Any:
@@ -78,7 +83,13 @@ def decode(data: Any) -> Any:
 
 def _text(data: Any) -> str:
     if not isinstance(data, dict):
-        return np.array2string(np.asarray(data, float), separator=", ", formatter={"all": "{:.3g}".format}, threshold=12, max_line_width=999).replace("\n", "")
+        return np.array2string(
+            np.asarray(data, float),
+            separator=", ",
+            formatter={"all": "{:.3g}".format},
+            threshold=12,
+            max_line_width=999,
+        ).replace("\n", "")
     if "items" in data:
         return f"[{', '.join(map(_text, data['items']))}]"
     return data.get("unsaved") or f"{data['class']}({', '.join(map(_text, data['arguments'].values()))})"

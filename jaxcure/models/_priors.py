@@ -53,7 +53,9 @@ def bounds(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
         support = support.base_constraint
     if not isinstance(support, _INTERVALS):
         raise ValueError(f"its support is {support}, but it must be continuous, on an interval")
-    return np.asarray(getattr(support, "lower_bound", -np.inf), float), np.asarray(getattr(support, "upper_bound", np.inf), float)
+    return np.asarray(getattr(support, "lower_bound", -np.inf), float), np.asarray(
+        getattr(support, "upper_bound", np.inf), float
+    )
 
 
 def moments(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
@@ -148,12 +150,16 @@ def free_start(site: Site, typical: Any, scale: Any) -> np.ndarray:
     return np.ravel(np.log(distance) if np.isfinite(distance).all() else inside)
 
 
-def on_user_scale(site: Site) -> dist.Distribution:
-    """A site's prior, as one on its value."""
+def on_user_scale(site: Any) -> Any:
+    """A site's prior, as one on its value. What the user gave stays as it is."""
+    if not isinstance(site, Site):
+        return site
     if site.prior_on != "coordinates":
         return site.prior
     mean, factor = site.basis @ site.prior.loc, np.linalg.qr((site.basis * site.prior.scale).T, "r").T
     if len(mean) == 1:
         return dist.Normal(mean[0], abs(factor[0, 0]), validate_args=False)
     with jax.enable_x64(True):
-        return in_floats(dist.MultivariateNormal(mean, scale_tril=factor * np.sign(np.diag(factor)), validate_args=False))
+        return in_floats(
+            dist.MultivariateNormal(mean, scale_tril=factor * np.sign(np.diag(factor)), validate_args=False)
+        )

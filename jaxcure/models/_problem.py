@@ -1,7 +1,7 @@
 """One data set under one model: checked arrays, and the posterior that priors make of them."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -50,6 +50,10 @@ class Problem:
         own = {name: self.designs[name].labels if name in self.designs else None for name in self.defaults}
         return own | {f"u_{name}": levels for name, levels in self.groups.items()}
 
+    def elements(self, names: Iterable[str]) -> list[str]:
+        """A label for each element of the named parameters."""
+        return [f"{name}[{i}]" if self.labels[name] else name for name in names for i in self.labels[name] or [""]]
+
     def fingerprint(self) -> str:
         """Of the columns in use."""
         hasher = hashlib.sha256()
@@ -63,13 +67,17 @@ class Problem:
         numbers = {name: value for name, value in priors.items() if not isinstance(value, dist.Distribution)}
         for name in [name for name in numbers if name.startswith("precision_")]:
             numbers["sd_" + name.removeprefix("precision_")] = numbers.pop(name) ** -0.5
-        return {name: self._shaped(name, value, f"the fixed value of {name!r}", True) for name, value in numbers.items()}
+        return {
+            name: self._shaped(name, value, f"the fixed value of {name!r}", True) for name, value in numbers.items()
+        }
 
     def _shaped(self, name: str, value: np.ndarray, what: str, may_be_scalar: bool) -> np.ndarray:
         _priors.require_shape(what, value.shape, labels := self.labels[name], may_be_scalar)
         return value.reshape(()) if labels is None else np.broadcast_to(value, len(labels))
 
-    def parameters(self, params: Mapping[str, Any], priors: Mapping[str, Any], optional: tuple[str, ...] = ()) -> Values:
+    def parameters(
+        self, params: Mapping[str, Any], priors: Mapping[str, Any], optional: tuple[str, ...] = ()
+    ) -> Values:
         """A value for every parameter, from the user's and the fixed. Names with the `optional` prefixes may lack."""
         values = self.fixed(priors)
         for name, value in params.items():

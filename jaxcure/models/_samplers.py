@@ -1,6 +1,6 @@
 """The samplers that serve every model, as pipelines from a posterior to its draws."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,10 @@ class Job:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "seed", whole("seed", self.seed, 0))
+
+    def identity(self) -> dict[str, Any]:
+        """As one flat dict, to tell whether a checkpoint belongs to it."""
+        return asdict(self.settings) | {name: value for name, value in vars(self).items() if name != "settings"}
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,9 @@ def from_peaks(
     starts = yield from dispersed_starts(posterior, peaks, job.settings.chains, rng)
     root = peaks[0].root * np.minimum(1, 1e3 / np.linalg.norm(peaks[0].root, axis=0))
     shared, choose = (posterior, root @ root.T), job.sampler == "auto"
-    run = yield from run_chains(program or WholeVector(sampler), shared, starts, rng, job.settings, sampler != "nuts", choose)
+    run = yield from run_chains(
+        program or WholeVector(sampler), shared, starts, rng, job.settings, sampler != "nuts", choose
+    )
     run.report["sampler"] = sampler
     if len(peaks) > 1:
         masses = [peak.value + np.log(np.minimum(np.linalg.norm(peak.root, axis=0), 1)).sum() for peak in peaks]

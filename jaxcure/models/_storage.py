@@ -44,7 +44,12 @@ def save_fit(fit: Any, path: PathLike) -> None:
         "versions": fit.info["versions"],
         "parameters": list(fit._run.draws),
         "labels": fit._problem.labels,
-        "data": {"columns": columns, "index": _plain(table.frame.index), "readings": table.readings, "dropped": table.dropped},
+        "data": {
+            "columns": columns,
+            "index": _plain(table.frame.index),
+            "readings": table.readings,
+            "dropped": table.dropped,
+        },
     }
     tree = xarray.DataTree.from_dict(fit._groups() | {"constant_data": xarray.Dataset(arrays)})
     tree.attrs = {"jaxcure_format": FORMAT, "jaxcure": json.dumps(header)}
@@ -65,7 +70,9 @@ def _table(data: Mapping[str, Any], arrays: Any) -> Table:
     columns = {}
     for i, column in enumerate(data["columns"]):
         values = arrays[f"column_{i}"].to_numpy()
-        columns[column["name"]] = values if column["levels"] is None else pd.Categorical.from_codes(values, column["levels"])
+        columns[column["name"]] = (
+            values if column["levels"] is None else pd.Categorical.from_codes(values, column["levels"])
+        )
     index = data["index"]
     index = pd.RangeIndex(len(index)) if index == list(range(len(index))) else index
     return Table(pd.DataFrame(columns, index), frozenset(), tuple(data["readings"]), data["dropped"])
@@ -83,7 +90,9 @@ def load_fit(path: PathLike, classes: Mapping[str, Any]) -> Any:
     if "jaxcure_format" not in attrs:
         raise ValueError(f"{path} was not saved by jaxcure: it has no model. ArviZ may open it.")
     if (version := attrs["jaxcure_format"]) > FORMAT:
-        raise ValueError(f"{path} has format {version}, from a newer jaxcure; this one reads up to {FORMAT}. Upgrade it.")
+        raise ValueError(
+            f"{path} has format {version}, from a newer jaxcure; this one reads up to {FORMAT}. Upgrade it."
+        )
     try:
         header = json.loads(attrs["jaxcure"])
         model = build_model(header["model"], classes)

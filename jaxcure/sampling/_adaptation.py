@@ -44,7 +44,9 @@ def evaluate(target: Target, x: np.ndarray, progress: tuple[str, int, int] | Non
         moves = np.resize(part, (LANES, count, SWEEP - 1, d))
         moves = np.concatenate([moves[:, :, :1], moves], 2)
         idle = Chain(np.zeros((LANES, d)), np.zeros(LANES), np.zeros(LANES))
-        call = sweep_call(target, _defended(_empty(d)._replace(weights=np.ones(_places(d)))), idle, moves, np.array(np.inf))
+        call = sweep_call(
+            target, _defended(_empty(d)._replace(weights=np.ones(_places(d)))), idle, moves, np.array(np.inf)
+        )
         swept = (yield call._replace(progress=progress))[1]
         values.append(swept.proposed_p.reshape(LANES, -1, SWEEP)[:, :count, 1:].ravel()[: len(part)])
     return np.nan_to_num(np.concatenate(values).astype(float), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
@@ -138,7 +140,11 @@ class Adaptation:
         top = parts.max(0)
         older = np.logaddexp(self._log_all, self._log_q + np.log(count))
         self._log_all = np.append(older, top + np.log(np.exp(parts - top).sum(0)))
-        self.x, self.log_p, self._log_q = np.vstack([self.x, x]), np.append(self.log_p, log_p), np.append(self._log_q, log_q)
+        self.x, self.log_p, self._log_q = (
+            np.vstack([self.x, x]),
+            np.append(self.log_p, log_p),
+            np.append(self._log_q, log_q),
+        )
         self.used.append((self.proposal, count))
 
     def weights(self) -> np.ndarray:

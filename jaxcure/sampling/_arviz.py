@@ -69,13 +69,23 @@ def plot(kind: str, idata: Any, names: list[str], **options: Any) -> Any:
     with arviz.rc_context({"plot.max_subplots": max(40, 2 * count**2)}):
         if not _is_old():
             extra = {"trace": {"compact": False}, "density": {"ci_prob": 0.95, "ci_kind": "hdi"}}.get(kind, {})
-            return getattr(arviz, new)(idata, var_names=names, backend="matplotlib", **extra | options).viz["figure"].item()
-        grid = {"grid": (-(-count // 4), min(count, 4)), "figsize": (2.8 * min(count, 4), 2.3 * -(-count // 4)), "textsize": 9}
+            return (
+                getattr(arviz, new)(idata, var_names=names, backend="matplotlib", **extra | options)
+                .viz["figure"]
+                .item()
+            )
+        grid = {
+            "grid": (-(-count // 4), min(count, 4)),
+            "figsize": (2.8 * min(count, 4), 2.3 * -(-count // 4)),
+            "textsize": 9,
+        }
         defaults: dict[str, dict[str, Any]] = {
             "trace": {"compact": False, "figsize": (9, 1.5 * count)},
             "density": {"hdi_prob": 0.95, **grid},
             "autocorrelation": {"combined": True, "max_lag": 30, **grid},
             "pairs": {"figsize": (1.5 * count, 1.5 * count), "textsize": 8, "scatter_kwargs": {"alpha": 0.15, "s": 4}},
         }
-        axes = getattr(arviz, old)(idata, var_names=names, backend_kwargs={"layout": "constrained"}, **defaults[kind] | options)
+        axes = getattr(arviz, old)(
+            idata, var_names=names, backend_kwargs={"layout": "constrained"}, **defaults[kind] | options
+        )
         return next(ax for ax in np.ravel(axes) if ax is not None and ax.figure is not None).figure

@@ -43,7 +43,9 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]
     except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
         raise ValueError(f"{path} is not a jaxcure checkpoint or study, or it is cut short or damaged") from None
     if version > FORMAT:
-        raise ValueError(f"{path} has format {version}, from a newer jaxcure; this one reads up to {FORMAT}. Upgrade it.")
+        raise ValueError(
+            f"{path} has format {version}, from a newer jaxcure; this one reads up to {FORMAT}. Upgrade it."
+        )
     return header, arrays
 
 
@@ -57,15 +59,23 @@ class Checkpoint:
         if self.path.exists():
             header, arrays = read_archive(self.path)
             theirs = header.get("identity", {})
-            others = ["kind of call"] if header["kind"] != kind else [k for k, v in theirs.items() if self.identity[k] != v]
+            others = (
+                ["kind of call"] if header["kind"] != kind else [k for k, v in theirs.items() if self.identity[k] != v]
+            )
             if others:
-                raise ValueError(f"checkpoint {path} was made with another {' and '.join(others)}. Delete it, or give another path.")
-            self.entries = [(note, [arrays[f"{i}.{j}"] for j in range(n)]) for i, (note, n) in enumerate(header["entries"])]
+                raise ValueError(
+                    f"checkpoint {path} was made with another {' and '.join(others)}. Delete it, or give another path."
+                )
+            self.entries = [
+                (note, [arrays[f"{i}.{j}"] for j in range(n)]) for i, (note, n) in enumerate(header["entries"])
+            ]
 
     def replay(self, label: str) -> list[np.ndarray] | None:
         """The next entry, if there is one and it is the step that the caller has reached."""
         if self._replayed < len(self.entries) and self.entries[self._replayed][0] != label:
-            warn(f"checkpoint {self.path} takes other steps than this run, which redoes the work from there", UserWarning)
+            warn(
+                f"checkpoint {self.path} takes other steps than this run, which redoes the work from there", UserWarning
+            )
             del self.entries[self._replayed :]
         self._replayed += 1
         return self.entries[self._replayed - 1][1] if self._replayed <= len(self.entries) else None

@@ -5,11 +5,15 @@ ArviZ has these too, but takes seconds to import and works one variable at a tim
 
 from collections.abc import Mapping
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import fft, special
 
+from .._arguments import probability
+
 COLUMNS = ("mcse", "ess_bulk", "ess_tail", "r_hat")
+SUMMARY_COLUMNS = ("mean", "sd", "hpd_low", "hpd_high", *COLUMNS)
 MAX_R_HAT, MIN_ESS = 1.01, 400
 
 
@@ -82,6 +86,22 @@ def diagnose(draws: np.ndarray) -> np.ndarray:
         return np.concatenate([_diagnose(draws[..., i : i + step]) for i in range(0, draws.shape[2], step)])
 
 
+def diagnose_each(draws: Mapping[str, np.ndarray]) -> np.ndarray:
+    """`diagnose` for the elements of every variable in turn."""
+    return np.concatenate([diagnose(values.reshape(*values.shape[:2], -1)) for values in draws.values()])
+
+
+def summarise(draws: Mapping[str, np.ndarray], table: Any, prob: float) -> np.ndarray:
+    """The `SUMMARY_COLUMNS` for each element, given the table from `diagnose_each`."""
+    prob, parts = probability("prob", prob), []
+    for values in draws.values():
+        columns = values.reshape(values.shape[0] * values.shape[1], -1).T
+        for start in range(0, len(columns), 256):
+            block = np.ascontiguousarray(columns[start : start + 256], float)
+            parts.append(np.stack([block.mean(1), block.std(1, ddof=block.shape[1] > 1), *hpd(block, prob)], 1))
+    return np.hstack([np.vstack(parts), table])
+
+
 def hpd(draws: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
     """The shortest interval that holds `prob` of the draws, along the last axis. Draws may be infinite."""
     ordered = np.sort(draws)
@@ -117,7 +137,9 @@ def problems(labels: list[str], table: np.ndarray, divergences: int) -> list[str
 
     found, ess, r_hat = [], table[:, 1:3].min(1), table[:, 3]
     if (unknown := np.isnan(ess) | np.isnan(r_hat)).any():
-        found.append(f"The draws of {named(unknown, unknown * 1.0)} are too few to judge, or never moved. Take more draws.")
+        found.append(
+            f"The draws of {named(unknown, unknown * 1.0)} are too few to judge, or never moved. Take more draws."
+        )
     if (high := r_hat > MAX_R_HAT).any():
         found.append(
             f"The chains disagree on {named(high, r_hat)}: R-hat reaches {np.nanmax(r_hat):.3f}, above {MAX_R_HAT}. "

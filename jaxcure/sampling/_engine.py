@@ -99,7 +99,11 @@ class Engine:
         return self.run(only())
 
     def run(
-        self, pipeline: Pipeline[T], journal: Any = None, watch: Callable[..., None] | None = None, later: Sequence[Call] = ()
+        self,
+        pipeline: Pipeline[T],
+        journal: Any = None,
+        watch: Callable[..., None] | None = None,
+        later: Sequence[Call] = (),
     ) -> T:
         """One pipeline on all workers. A `journal` replays the results that it holds, and is given the new ones.
 
@@ -132,7 +136,9 @@ class Engine:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _lockstep(self, pipelines: dict[int, Pipeline], size: int, device: Any, stop: threading.Event) -> dict[int, Any]:
+    def _lockstep(
+        self, pipelines: dict[int, Pipeline], size: int, device: Any, stop: threading.Event
+    ) -> dict[int, Any]:
         """Advance the pipelines together, stacking like calls. A pipeline's ValueError is its result."""
         results: dict[int, Any] = {}
         waiting: dict[int, Call] = {}

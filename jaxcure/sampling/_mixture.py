@@ -93,7 +93,9 @@ def refit(points: tuple[Array, Array, Array], start: Mixture, rounds: Array) -> 
         cross = means[:, :, None] * (first - total * means / 2)[:, None]
         scatter = sums[:, :d, :d] - cross - cross.mT + pull * scales
         roots = jnp.linalg.cholesky(scatter / (total + pull)[:, None])
-        return Mixture(mass, means, jnp.where(jnp.isfinite(roots).all((1, 2), keepdims=True), roots, now.roots), now.freedom)
+        return Mixture(
+            mass, means, jnp.where(jnp.isfinite(roots).all((1, 2), keepdims=True), roots, now.roots), now.freedom
+        )
 
     end = lax.fori_loop(0, rounds, step, start._replace(means=anchors))
     return end._replace(weights=end.weights * (start.weights > 0), means=end.means + centre)

@@ -102,7 +102,9 @@ def climb(target: Target, ascent: Ascent, most: Array, digits: Array, curvature:
         return s.probes < jnp.where(jnp.isfinite(s.value), 2 * d * curvature, 0)
 
     zero, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
-    first = _Climb(start, jnp.inf * one, zero, zero, one, lbfgs.init(start), jnp.int32(0), jnp.int32(-1), jnp.diag(zero))
+    first = _Climb(
+        start, jnp.inf * one, zero, zero, one, lbfgs.init(start), jnp.int32(0), jnp.int32(-1), jnp.diag(zero)
+    )
     end = lax.while_loop(unfinished, body, first)
     return end.x, -end.value, end.slope, end.hessian
 
@@ -116,11 +118,15 @@ def _peak(x: np.ndarray, value: float, slope: np.ndarray, hessian: np.ndarray) -
     return Peak(x.astype(float), float(value), root, bool(regular))
 
 
-def find_peaks(target: Target, starts: np.ndarray, rng: np.random.Generator, steps: int = 150, digits: int = 6) -> Pipeline[list[Peak]]:
+def find_peaks(
+    target: Target, starts: np.ndarray, rng: np.random.Generator, steps: int = 150, digits: int = 6
+) -> Pipeline[list[Peak]]:
     """The distinct modes reached from (start, d), highest first. Starts outside the support are shaken into it."""
     for spread in np.linspace(0, 4, 30):
         shaken = starts + spread * rng.standard_normal(starts.shape)
-        ends = yield Call(climb, target, Ascent.free(shaken), (steps + 4 * starts.shape[1], digits, 1), progress=("modes", 0, 1))
+        ends = yield Call(
+            climb, target, Ascent.free(shaken), (steps + 4 * starts.shape[1], digits, 1), progress=("modes", 0, 1)
+        )
         if np.isfinite(ends[1]).any():
             break
     else:
@@ -168,7 +174,10 @@ def trace_ridges(target: Target, peak: Peak) -> Pipeline[list[Peak]]:
     for _ in range(_RIDGE_STEPS):
         # The tie has a standard deviation of a quarter of the step.
         ties = [place.root[j] * 4 / step for place, j, step in walks]
-        roots = [place.root @ np.linalg.inv(np.linalg.cholesky(np.eye(d) + np.outer(t, t))).T for (place, *_), t in zip(walks, ties, strict=True)]
+        roots = [
+            place.root @ np.linalg.inv(np.linalg.cholesky(np.eye(d) + np.outer(t, t))).T
+            for (place, *_), t in zip(walks, ties, strict=True)
+        ]
         lanes = Ascent(
             np.array([place.x for place, *_ in walks]),
             np.array(roots),

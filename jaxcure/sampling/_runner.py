@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._arguments import whole
 from .._machine import require_memory
-from ._diagnostics import diagnose, flatten
+from ._diagnostics import diagnose, diagnose_each, flatten, problems
 from ._engine import Call, Pipeline
 
 _CHUNK, _CHUNK_NUMBERS, _CHUNK_STEPS = 250, 2**19, 2000
@@ -45,6 +45,11 @@ class Run(NamedTuple):
     stats: dict[str, np.ndarray]
     report: dict[str, Any]  # plain values: what the sampler did, and under "problems" what it saw go wrong
     table: np.ndarray | None = None  # from `diagnose`, if the sampler needed it
+
+    def problems(self, labels: list[str]) -> list[str]:
+        """Each failed diagnostic, given the elements' labels."""
+        table = diagnose_each(self.draws) if self.table is None else self.table
+        return problems(labels, table, int(np.sum(self.stats.get("diverging", 0)))) + self.report.get("problems", [])
 
 
 class Program(Protocol):
@@ -114,7 +119,9 @@ class Advance:
 
             steps = jnp.where(slot < count, thin, 0)
             state, (_, sums) = lax.fori_loop(jnp.int32(0), steps, step, (carry[0], (carry[1], zeros)))
-            stats = {k: v / thin.astype(v.dtype) if jnp.issubdtype(v.dtype, jnp.floating) else v for k, v in sums.items()}
+            stats = {
+                k: v / thin.astype(v.dtype) if jnp.issubdtype(v.dtype, jnp.floating) else v for k, v in sums.items()
+            }
             return (state, carry[1] + steps), (self.program.keep(shared, state.position), stats)
 
         (state, _), outputs = lax.scan(draw, (state, first), jnp.arange(self.capacity, dtype=jnp.int32))

@@ -60,6 +60,11 @@ def starts_of(init: Any, chains: int, rng: np.random.Generator, x64: bool) -> An
     return jax.tree.map(lambda *values: np.array(values), *positions, is_leaf=lambda a: isinstance(a, list))
 
 
+def kernel_digest(engine: Engine, program: UserProgram, data: Any, starts: Any, chains: int) -> str:
+    """A fingerprint of a kernel. Functions cannot be compared, but where a few of their steps lead can."""
+    return digest(engine.run(run_chains(program, data, starts, random_stream(0), Settings(chains, 5, 20, 1)))[:2])
+
+
 def to_arviz(run: Run) -> Any:
     """A run in ArviZ's container."""
     return _arviz.container({"posterior": _arviz.dataset(run.draws), "sample_stats": _arviz.dataset(run.stats)})
@@ -96,13 +101,15 @@ def sample(
         raise ValueError("kernel must have init(position) and step(key, state), as those of jaxcure.kernels do")
     engine, rng, settings = Engine(precision), random_stream(seed), Settings(chains, draws, warmup, thin)
     starts = starts_of(init, chains, rng, engine.x64)
-    pipeline = run_chains(UserProgram(kernel, kept_sites(keep)), (), starts, rng, settings)
+    program = UserProgram(kernel, kept_sites(keep))
+    pipeline = run_chains(program, (), starts, rng, settings)
 
     def identity() -> dict[str, Any]:
-        # Functions cannot be compared, but where a few steps lead can.
-        program, brief = UserProgram(kernel, kept_sites(keep)), Settings(chains, 5, 20, 1)
-        trial = engine.run(run_chains(program, (), starts, random_stream(0), brief))
-        own = {"kernel or init": digest(trial[:2]), "seed": int(seed), "precision": precision}
+        own = {
+            "kernel or init": kernel_digest(engine, program, (), starts, chains),
+            "seed": int(seed),
+            "precision": precision,
+        }
         return own | asdict(settings)
 
     with checkpointing(checkpoint, "sample", identity) as journal, progress_bar(progress) as watch:

@@ -82,7 +82,10 @@ def sweeps(shared: tuple[Target, Evaluator], lane: tuple[Chain, Array, Array, Ar
 def sweep_call(target: Target, proposal: Mixture, chains: Chain, moves: np.ndarray, thresholds: np.ndarray) -> Call:
     """The call for `moves` of shape (chain, sweep, SWEEP, d) and their log-uniform `thresholds`."""
     lanes, count = moves.shape[:2]
-    full_moves, full_thresholds = np.zeros((lanes, CAPACITY, *moves.shape[2:])), np.full((lanes, CAPACITY, SWEEP), np.inf)
+    full_moves, full_thresholds = (
+        np.zeros((lanes, CAPACITY, *moves.shape[2:])),
+        np.full((lanes, CAPACITY, SWEEP), np.inf),
+    )
     full_moves[:, :count], full_thresholds[:, :count] = moves, thresholds
     return Call(sweeps, (target, proposal.evaluator()), (chains, full_moves, full_thresholds, np.full(lanes, count)))
 

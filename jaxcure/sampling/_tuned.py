@@ -14,7 +14,9 @@ _ROUND, _MOST_ROUNDS, _ATTEMPTS = 16 * LANES * (SWEEP - 1), 16, 3
 _MOST_RATIOS, _REUSED = 400_000, 32_000
 
 
-def _adapt(target: Target, pool: Adaptation, rng: np.random.Generator, settings: Settings, simple: bool) -> Pipeline[int]:
+def _adapt(
+    target: Target, pool: Adaptation, rng: np.random.Generator, settings: Settings, simple: bool
+) -> Pipeline[int]:
     """Rounds of importance sampling, while they are likely to save more than they cost. Returns the stride."""
     wanted = max(settings.chains * settings.draws * settings.thin, 4000)
     for done in range(1, _MOST_ROUNDS + 1):
@@ -63,7 +65,12 @@ def _sample(
             seen.append((moves[:, :, 1:].reshape(len(log_p), -1), log_p))
     draws, log_p = jax.tree.map(lambda *parts: np.concatenate(parts, 1), *kept)
     stats = {"lp": log_p, "acceptance_rate": np.concatenate(rates, 1)}
-    report = {"sampler": "independence", "warmup": pool.spent // chains + burn, "stride": stride, "nan_proposals": undefined}
+    report = {
+        "sampler": "independence",
+        "warmup": pool.spent // chains + burn,
+        "stride": stride,
+        "nan_proposals": undefined,
+    }
     return Run(draws, stats, report), *map(np.concatenate, (*zip(*seen, strict=True), ratios))
 
 
@@ -85,7 +92,12 @@ def tuned(
         weights = np.exp(ratios - ratios.max())
         # A few ratios a little above a flat rest also give a large k, but hold no mass that could be missed.
         heaviest = 1 / weights.sum() * (shape > 0.7 and len(weights) > 20 * weights.sum())
-        run.report.update(attempts=attempt + 1, pareto_k=shape, efficiency=float(weights.mean() ** 2 / (weights**2).mean()), problems=[])
+        run.report.update(
+            attempts=attempt + 1,
+            pareto_k=shape,
+            efficiency=float(weights.mean() ** 2 / (weights**2).mean()),
+            problems=[],
+        )
         if heaviest > 0.01:
             run.report["problems"].append(
                 f"The proposal misses a tail or a second region of the posterior (Pareto k = {shape:.2f}). "
@@ -95,7 +107,7 @@ def tuned(
         slow = judged and not (table[:, 1:3].min() > 0.27 * size and table[:, 3].max() <= MAX_R_HAT)
         if not (heaviest > 0.005 or slow) or attempt == _ATTEMPTS - 1:
             break
-        pool.add(x[-_REUSED :], log_p[-_REUSED :])
+        pool.add(x[-_REUSED:], log_p[-_REUSED:])
         yield from pool.improve(rng)
         stride = max(pool.stride(), int(stride * (1.25 + attempt / 2)) + 1)
     return run._replace(table=table)

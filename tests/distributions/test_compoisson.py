@@ -84,7 +84,10 @@ def test_broadcasting_and_the_rate_form():
     law = COMPoisson.from_rate(np.array([[2.0], [5.0]]), np.array([0.5, 1, 2]))
     assert law.batch_shape == (2, 3)
     assert law.sample(jax.random.key(0), (4,)).shape == (4, 2, 3)
-    assert_allclose(jax.jit(lambda d: d.mean)(law)[1], [j @ p for j, p, _ in (compoisson_table(5 ** (1 / v), v) for v in (0.5, 1, 2))])
+    assert_allclose(
+        jax.jit(lambda d: d.mean)(law)[1],
+        [j @ p for j, p, _ in (compoisson_table(5 ** (1 / v), v) for v in (0.5, 1, 2))],
+    )
 
 
 def test_both_laws_work_in_a_numpyro_model():

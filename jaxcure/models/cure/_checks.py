@@ -48,7 +48,9 @@ def follow_up_notes(fit: Any) -> list[str]:
 
 def _require_all_cause(fit: Any, what: str) -> None:
     if fit._problem.likelihood.background:
-        raise ValueError(f"{what} need each row's background hazard over all its follow-up, which the model does not have")
+        raise ValueError(
+            f"{what} need each row's background hazard over all its follow-up, which the model does not have"
+        )
 
 
 def residuals(fit: Any, kind: str, rng: np.random.Generator) -> pd.Series:
@@ -79,11 +81,16 @@ def after_entry(curves: Curves, entry: np.ndarray, draw: Any) -> np.ndarray:
     for _ in range(10_000):
         if not len(pending := pending[~(result[0, pending] > entry[pending])]):
             return result
-        result[:, pending] = draw(curves._replace(eta=curves.eta[pending], delta=curves.delta[pending], location=curves.location[pending]), pending)
+        result[:, pending] = draw(
+            curves._replace(eta=curves.eta[pending], delta=curves.delta[pending], location=curves.location[pending]),
+            pending,
+        )
     raise ValueError(f"row {pending[0]} is almost never still at risk at its entry time, so it cannot be simulated")
 
 
-def replicated_curves(fit: Any, when: np.ndarray, replicates: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def replicated_curves(
+    fit: Any, when: np.ndarray, replicates: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """The Kaplan-Meier curve of the data, and those of data sets drawn from the posterior, of shape (time, replicate).
 
     A row keeps its censoring time. One that had the event gets a later one, from the censoring times' own curve.
@@ -92,7 +99,9 @@ def replicated_curves(fit: Any, when: np.ndarray, replicates: int, rng: np.rando
     times, weights = observed_times(fit)
     event = times.left == times.right
     if (np.isfinite(times.right) & ~event).any():
-        raise ValueError("replicated curves need the times of every visit under interval censoring. Use plot_survival or residuals.")
+        raise ValueError(
+            "replicated curves need the times of every visit under interval censoring. Use plot_survival or residuals."
+        )
     censoring = kaplan_meier(times._replace(right=np.where(event, np.inf, times.left)), weights)
     every, curves = _some_curves(fit, np.arange(len(event)), replicates), []
     for i in range(replicates):

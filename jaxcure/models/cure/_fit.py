@@ -18,7 +18,11 @@ def _points(argument: str, values: Any, above: float | None = None, below: float
         points = np.atleast_1d(np.asarray(values, float))
     except (TypeError, ValueError):
         points = np.array([np.nan])
-    if points.ndim != 1 or not len(points) or not ((points >= 0 if above is None else points > above) & (points < below)).all():
+    if (
+        points.ndim != 1
+        or not len(points)
+        or not ((points >= 0 if above is None else points > above) & (points < below)).all()
+    ):
         wanted = "at least 0" if above is None else f"above {above:g}"
         raise ValueError(f"{argument} must be numbers, {wanted} and below {below:g}, not {values!r}")
     return points
@@ -77,10 +81,14 @@ class CureFit(Fit):
         """Randomised "quantile" residuals, standard normal if the model holds; "cox_snell"; "martingale"; "deviance"."""
         return _checks.residuals(self, kind, random_stream(seed))
 
-    def predictive_survival(self, times: Any = None, *, replicates: int = 200, prob: float = 0.95, seed: int = 0) -> pd.DataFrame:
+    def predictive_survival(
+        self, times: Any = None, *, replicates: int = 200, prob: float = 0.95, seed: int = 0
+    ) -> pd.DataFrame:
         """The `observed` Kaplan-Meier curve, beside those of data sets replicated from the posterior."""
         when = self._grid(times)[1]
-        observed, copies = _checks.replicated_curves(self, when, whole("replicates", replicates, 2), random_stream(seed))
+        observed, copies = _checks.replicated_curves(
+            self, when, whole("replicates", replicates, 2), random_stream(seed)
+        )
         columns = dict(zip(INTERVAL_COLUMNS, intervals(copies, probability("prob", prob)).T, strict=True))
         return pd.DataFrame({"time": when, "observed": observed, **columns})
 
@@ -99,10 +107,6 @@ class CureFit(Fit):
     def plot_predictive(self, *, replicates: int = 50, seed: int = 0, ax: Any = None) -> Any:
         """The Kaplan-Meier curve among those of replicated data sets."""
         return drawing("_survival").predictive(self, whole("replicates", replicates, 2), seed, ax)
-
-    def plot_residuals(self, *, seed: int = 0, ax: Any = None) -> Any:
-        """Quantile residuals against normal quantiles."""
-        return drawing("_survival").residuals(self, seed, ax)
 
     def _headline(self) -> str:
         return f"{super()._headline()}, {np.isfinite(self._problem.observed['right']).sum():,} events"

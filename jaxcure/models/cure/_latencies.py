@@ -44,7 +44,9 @@ LATENCIES = {
     "loggev": Latency(gev_log_sf_pdf, _gev_inverse, ("sigma", "xi")),
     "weibull": Latency(_weibull, lambda log_s, _: np.log(-log_s)),
     "exponential": Latency(_weibull, lambda log_s, _: np.log(-log_s), ()),
-    "lognormal": Latency(lambda w, _: (log_normal_tail(w), -(w**2) / 2 - HALF_LOG_2PI), lambda log_s, _: -special.ndtri_exp(log_s)),
+    "lognormal": Latency(
+        lambda w, _: (log_normal_tail(w), -(w**2) / 2 - HALF_LOG_2PI), lambda log_s, _: -special.ndtri_exp(log_s)
+    ),
     "loglogistic": Latency(_logistic, lambda log_s, _: np.log(np.expm1(-log_s))),
     "gengamma": Latency(gengamma_log_sf_pdf, _gengamma_inverse, ("sigma", "xi")),
 }

@@ -44,7 +44,9 @@ class LatentCounts(BySites):
         moves = {"counts": kernels.gibbs(draw_counts, "N")}
         if latency:
             spread = 1 / posterior.row_count
-            moves["latency"] = kernels.random_walk(latency_density, latency, covariance=spread, support=posterior.supports())
+            moves["latency"] = kernels.random_walk(
+                latency_density, latency, covariance=spread, support=posterior.supports()
+            )
         return kernels.compose(**moves, **exchange_moves(posterior, law, lambda position: position["N"]))
 
     def start(self, shared: Any, x: Array) -> Values:

@@ -37,9 +37,15 @@ class CureLikelihood:
         """The times at which G(S(t)) is needed, as logs of shape (point, row). Where S is 1, `timed` is 0."""
         event = times.left == times.right
         bounded = np.isfinite(times.right) & ~event
-        points = np.array([times.left, *[np.where(bounded, times.right, 0)] * self.interval, *[times.entry] * self.entry])
+        points = np.array(
+            [times.left, *[np.where(bounded, times.right, 0)] * self.interval, *[times.entry] * self.entry]
+        )
         filler = np.median(points[points > 0]) if (points > 0).any() else 1.0
-        return {"log_time": np.log(np.where(points > 0, points, filler)), "timed": (points > 0) * 1.0, "event": event * 1.0}
+        return {
+            "log_time": np.log(np.where(points > 0, points, filler)),
+            "timed": (points > 0) * 1.0,
+            "event": event * 1.0,
+        }
 
     def predictors(self, values: Values, rows: Values) -> tuple[Array, Array]:
         """eta and delta."""

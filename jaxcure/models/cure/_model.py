@@ -77,9 +77,13 @@ class CureModel(Model[CureFit]):
         self._response = SurvivalResponse(main)
         predictors = {"beta": main, "gamma": Formula(dispersion, "dispersion"), "alpha": Formula(location, "location")}
         if main.groups:
-            raise ValueError("formula has a random intercept, which a cure model cannot. Use C(group) as a fixed factor.")
+            raise ValueError(
+                "formula has a random intercept, which a cure model cannot. Use C(group) as a fixed factor."
+            )
         if "gamma" not in law.parameters and predictors["gamma"].columns:
-            raise ValueError(f"count={count!r} has no dispersion. Leave dispersion out, or use 'negbin' or 'compoisson'.")
+            raise ValueError(
+                f"count={count!r} has no dispersion. Leave dispersion out, or use 'negbin' or 'compoisson'."
+            )
         if "beta" not in law.parameters and main.columns:
             raise ValueError("count='none' has no beta. Write '~ 1' in formula, and put the covariates in location.")
         if background_cumulative_hazard and not (background_hazard and self._response.interval):
@@ -96,14 +100,18 @@ class CureModel(Model[CureFit]):
         response = self._response
         self._named = {k: Expression.of_column(name, k) for k, name in columns.items() if name is not None}
         self._response_columns, self._open_ended = response.columns, response.open_ended
-        self._given_columns = [e.text for e in self._named.values()] + (response.entry.columns if response.entry else [])
+        self._given_columns = [e.text for e in self._named.values()] + (
+            response.entry.columns if response.entry else []
+        )
         if background_cumulative_hazard:
             self._response_columns = [*response.columns, self._given_columns.pop(len(self._named) - 1)]
             self._open_ended = {*response.open_ended, self._response_columns[-1]}
         self._factors |= set(response.labels)
         shared, background = not predictors["gamma"].columns, background_hazard is not None
         plateau = law.log_mu is not None and _reaches_plateau(self.priors.get("gamma"))
-        self._likelihood = CureLikelihood(count, latency, shared, response.interval, bool(response.entry), background, plateau)
+        self._likelihood = CureLikelihood(
+            count, latency, shared, response.interval, bool(response.entry), background, plateau
+        )
         self._samplers = ["auto", "nuts", "random_walk", "exchange"]
 
     def _job(self, settings: Settings, sampler: str, *arguments: Any, **keywords: Any) -> Job:
@@ -128,14 +136,18 @@ class CureModel(Model[CureFit]):
             extra["hazard"] = self._named["background_hazard"].non_negative(table)
             remedy = "Name a column of its integral over (left, right] as background_cumulative_hazard."
             lacking = bounded & (extra["hazard"] > 0) & ("cumulative_hazard" not in extra)
-            refuse(lacking, table.frame, "background_hazard at one time is not enough for the interval censoring", remedy)
+            refuse(
+                lacking, table.frame, "background_hazard at one time is not enough for the interval censoring", remedy
+            )
         # A row that leaves as it enters has likelihood 1, whatever the parameters.
         rows = self._likelihood.time_rows(times) | extra | {"weight": weight * ((times.left > times.entry) | bounded)}
         return rows, {"y": times.left, "right": times.right, "entry": times.entry, "weight": weight, **extra}, readings
 
     def _check_estimable(self, problem: Problem) -> None:
         if not (np.isfinite(problem.observed["right"]) & (problem.observed["weight"] > 0)).any():
-            raise ValueError(f"{self._response.second.text!r} marks no events, so there is nothing to fit. Check its coding.")
+            raise ValueError(
+                f"{self._response.second.text!r} marks no events, so there is nothing to fit. Check its coding."
+            )
 
     def _defaults(self, rows: Values, observed: Values) -> dict[str, Coefficients | Scalar]:
         centre, spread = 0.0, 1.0

@@ -27,7 +27,10 @@ def curve_blocks(fit: Any, rows: Values, which: np.ndarray) -> Iterator[tuple[np
     """The chosen rows' curves a block at a time, with each block's places in `which`."""
     size = max(1, _BLOCK_NUMBERS // len(fit._values["alpha"]))
     for places in np.split(np.arange(len(which)), range(size, len(which), size)):
-        yield places, Curves.of(fit._problem.likelihood, {k: v[..., which[places]] for k, v in rows.items()}, fit._values)
+        yield (
+            places,
+            Curves.of(fit._problem.likelihood, {k: v[..., which[places]] for k, v in rows.items()}, fit._values),
+        )
 
 
 def _settings(fit: Any, newdata: Any, contrast: Mapping[str, Any] | None) -> list[Table]:
@@ -66,7 +69,9 @@ def predict(
     stacked = np.vstack([array for rows in sides for array in rows.values()])
     _, distinct, inverse = np.unique(stacked, axis=1, return_index=True, return_inverse=True)
     rows_out = 1 if average else len(inverse)
-    require_memory(16 * rows_out * len(grid) * (count if draws else 10), "these predictions", "Ask for fewer, or for no draws.")
+    require_memory(
+        16 * rows_out * len(grid) * (count if draws else 10), "these predictions", "Ask for fewer, or for no draws."
+    )
 
     def finished(curves: list[Any]) -> np.ndarray:
         results = []
@@ -89,7 +94,10 @@ def predict(
         result = np.concatenate([finished([curves for _, curves in block]) for block in blocks])[inverse]
         settings = tables[0].frame.drop(columns=list(contrast or ()))
     if np.isnan(result if draws else result[..., 2]).any():
-        warn("Some predictions are NaN: in some draws they are undefined, as the gap between infinite times is.", DataWarning)
+        warn(
+            "Some predictions are NaN: in some draws they are undefined, as the gap between infinite times is.",
+            DataWarning,
+        )
     if draws:
         result = np.moveaxis(result if points else result[:, 0], -1, 0)
         return result.reshape(fit._job.settings.chains, -1, *result.shape[1:])

@@ -29,7 +29,13 @@ def _censoring_times(censoring: Any, rng: np.random.Generator, count: int) -> np
 
 
 def simulate_response(
-    response: SurvivalResponse, curves: Curves, entry: np.ndarray, hazard: Any, rng: np.random.Generator, censoring: Any, visits: Any
+    response: SurvivalResponse,
+    curves: Curves,
+    entry: np.ndarray,
+    hazard: Any,
+    rng: np.random.Generator,
+    censoring: Any,
+    visits: Any,
 ) -> Values:
     """The response's columns, from curves with one draw. `hazard` is each row's constant background hazard, or None."""
     count = len(entry)

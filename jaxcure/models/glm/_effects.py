@@ -67,7 +67,9 @@ def _pass_down(posterior: Posterior, outer: str, inner: str, parent: Array) -> k
         above, sums = values[f"u_{outer}"], values[f"u_{outer}"][parent] + values[f"u_{inner}"]
         totals, counts = jax.ops.segment_sum(jnp.stack([sums, jnp.ones_like(sums)], 1), parent, len(above)).T
         precision = values[f"sd_{outer}"] ** -2 + counts / values[f"sd_{inner}"] ** 2
-        above = totals / values[f"sd_{inner}"] ** 2 / precision + jax.random.normal(key, above.shape) / jnp.sqrt(precision)
+        above = totals / values[f"sd_{inner}"] ** 2 / precision + jax.random.normal(key, above.shape) / jnp.sqrt(
+            precision
+        )
         return {f"u_{outer}": above, f"u_{inner}": sums - above[parent]}
 
     return kernels.gibbs(draw, [f"u_{outer}", f"u_{inner}"])

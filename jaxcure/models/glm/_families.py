@@ -61,9 +61,13 @@ def _cloglog(eta: Array, _: Any, rows: Values) -> Array:
     return rows["y"] * log_p - failures * jnp.exp(jnp.where(failures > 0, eta, 0)) + rows["constant"]
 
 
-def _count(name: str, log_prob: Callable[..., Array], mean: Callable[..., np.ndarray] = lambda eta, _: np.exp(eta)) -> Family:
+def _count(
+    name: str, log_prob: Callable[..., Array], mean: Callable[..., np.ndarray] = lambda eta, _: np.exp(eta)
+) -> Family:
     extra = "gamma" if "gamma" in COUNTS[name].parameters else None
-    return Family(log_prob, mean, lambda rng, eta, delta, _: COUNTS[name].draw(rng, eta, delta).astype(int), np.log, extra)
+    return Family(
+        log_prob, mean, lambda rng, eta, delta, _: COUNTS[name].draw(rng, eta, delta).astype(int), np.log, extra
+    )
 
 
 def _compoisson_mean(eta: np.ndarray, delta: np.ndarray) -> np.ndarray:
@@ -71,7 +75,9 @@ def _compoisson_mean(eta: np.ndarray, delta: np.ndarray) -> np.ndarray:
 
 
 def _binomial(log_prob: Callable[..., Array], chance: Callable[..., Any], link: Callable[..., Any]) -> Family:
-    return Family(log_prob, lambda eta, _: chance(eta), lambda rng, eta, _, n: rng.binomial(np.int64(n), chance(eta)), link)
+    return Family(
+        log_prob, lambda eta, _: chance(eta), lambda rng, eta, _, n: rng.binomial(np.int64(n), chance(eta)), link
+    )
 
 
 # For each family, its links; the first is the default.
@@ -85,7 +91,9 @@ FAMILIES = {
         "cloglog": _binomial(_cloglog, lambda eta: -np.expm1(-np.exp(eta)), lambda p: np.log(-np.log1p(-p))),
     },
     "gaussian": {
-        "identity": Family(_gaussian, lambda eta, _: eta, lambda rng, eta, sd, _: rng.normal(eta, sd), lambda y: y, "sigma")
+        "identity": Family(
+            _gaussian, lambda eta, _: eta, lambda rng, eta, sd, _: rng.normal(eta, sd), lambda y: y, "sigma"
+        )
     },
 }
 

@@ -34,7 +34,7 @@ class PredictiveCheck:
 
     def plot(self, ax: Any = None) -> Any:
         """The replicates' histogram with the observed value, on matplotlib axes."""
-        return drawing("_regression").predictive_check(self, ax)
+        return drawing("_checks").predictive_check(self, ax)
 
     def __repr__(self) -> str:
         low, high = np.quantile(self.replicated, [0.025, 0.975])
@@ -74,14 +74,18 @@ class GLMFit(Fit):
             else:
                 yield eta if kind == "link" else family.mean(eta, extra)
 
-    def predict(self, newdata: Any = None, *, kind: str = "mean", prob: float = 0.95, draws: bool = False, seed: int = 0) -> Any:
+    def predict(
+        self, newdata: Any = None, *, kind: str = "mean", prob: float = 0.95, draws: bool = False, seed: int = 0
+    ) -> Any:
         """For each row: the "mean" (for a binomial, the probability), the "link" eta, or a new "response".
 
         A group that was not in the fitted data gets a fresh effect in each draw, and is marked in `new_group`.
         With `draws=True` the result is an array of shape (chain, draw, row), rather than a frame with HPD intervals.
         """
         model, prob = self.model, probability("prob", prob)
-        columns = model._covariates + model._given_columns * (one_of("kind", kind, ["mean", "link", "response"]) == "response")
+        columns = model._covariates + model._given_columns * (
+            one_of("kind", kind, ["mean", "link", "response"]) == "response"
+        )
         table = new_rows(newdata, self._problem.table, list(dict.fromkeys(columns)), model._factors)
         if draws:
             require_memory(16 * len(table.frame) * len(self._values["beta"]), "these draws", "Predict for fewer rows.")
@@ -96,14 +100,18 @@ class GLMFit(Fit):
         """Replicated responses of shape (chain, draw, row). They are also added to `idata`."""
         return self._add_group("posterior_predictive", self.predict(kind="response", draws=True, seed=seed))
 
-    def predictive_check(self, statistic: Callable[[np.ndarray], Any], *, name: str | None = None, seed: int = 0) -> PredictiveCheck:
+    def predictive_check(
+        self, statistic: Callable[[np.ndarray], Any], *, name: str | None = None, seed: int = 0
+    ) -> PredictiveCheck:
         """Hold any function of the response vector, such as `np.var`, against its replicates."""
         observed = np.asarray(statistic(self._problem.observed["y"]), float)
         if observed.ndim:
             raise ValueError(f"statistic must return one number, but returned shape {observed.shape}")
         size, replicated = max(1, 8 * _BLOCK_NUMBERS // self._problem.count), []
         for start in range(0, len(self._values["beta"]), size):
-            copies = np.concatenate(list(self._blocks(self._problem.table, "response", seed, slice(start, start + size))))
+            copies = np.concatenate(
+                list(self._blocks(self._problem.table, "response", seed, slice(start, start + size)))
+            )
             replicated += [statistic(copy) for copy in copies.T.astype(float)]
         if np.isnan([observed, *replicated]).any():
             raise ValueError("statistic is NaN for the data or for some replicates, so it has no tail probability")
@@ -112,7 +120,6 @@ class GLMFit(Fit):
 
     def residuals(self, *, seed: int = 0) -> pd.Series:
         """Randomised quantile residuals, from each row's rank among its replicates: near normal if the model holds."""
-
 
         y, ranks, count = self._problem.observed["y"][:, None], [], len(self._values["beta"])
         for block in self._blocks(self._problem.table, "response", seed):

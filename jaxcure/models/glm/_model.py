@@ -54,18 +54,30 @@ class GLM(Model[GLMFit]):
         **unknown: Any,
     ) -> None:
         no_others(GLM.__init__, unknown)
-        links, main, spread = FAMILIES[one_of("family", family, FAMILIES)], Formula(formula, "formula", True), Formula(dispersion, "dispersion")
+        links, main, spread = (
+            FAMILIES[one_of("family", family, FAMILIES)],
+            Formula(formula, "formula", True),
+            Formula(dispersion, "dispersion"),
+        )
         self._likelihood = GlmLikelihood(family, one_of("link", link or next(iter(links)), links), not spread.columns)
         extra = self._likelihood.family.extra
         if extra != "gamma" and spread.columns:
             raise ValueError(f"family={family!r} takes no dispersion formula; 'negbin' and 'compoisson' do")
         if trials is not None and family != "binomial":
-            raise ValueError("trials is for family='binomial'. For an exposure, add offset(log(exposure)) to the formula.")
+            raise ValueError(
+                "trials is for family='binomial'. For an exposure, add offset(log(exposure)) to the formula."
+            )
         options = {"family": family, "link": link, "trials": trials, "dispersion": dispersion}
         predictors = {"beta": main, "gamma": spread} if extra == "gamma" else {"beta": main}
         super().__init__(main, options, predictors, ["sigma"] * (extra == "sigma"), priors)
-        self._response, self._trials = main.response(), None if trials is None else Expression.of_column(trials, "trials")
-        self._response_columns, self._given_columns = self._response.columns, self._trials.columns if self._trials else []
+        self._response, self._trials = (
+            main.response(),
+            None if trials is None else Expression.of_column(trials, "trials"),
+        )
+        self._response_columns, self._given_columns = (
+            self._response.columns,
+            self._trials.columns if self._trials else [],
+        )
         self._samplers = ["auto", "iwls", "random_walk", "nuts"] + ["exchange"] * (family == "compoisson")
 
     def _trials_of(self, table: Table) -> np.ndarray:
@@ -74,18 +86,28 @@ class GLM(Model[GLMFit]):
     def _outcome(self, table: Table) -> tuple[Values, Values, list[str]]:
         if self._likelihood.name == "gaussian":
             y = self._response.numbers(table)
-            return {"y": y}, {"y": y, "discrete": np.zeros(len(y), bool)}, []
+            return {"y": y}, {"y": y}, []
         if self._likelihood.name != "binomial":
             y = self._response.non_negative(table, whole=True)
             return {"y": y, "constant": -gammaln(y + 1)}, {"y": y}, []
         n, readings = self._trials_of(table), []
         if self._trials:
             y = self._response.non_negative(table, whole=True)
-            refuse(y > n, table.frame, f"{self._response.text!r} exceeds its trials, {self._trials.text!r},", "Mend those rows.", y)
+            refuse(
+                y > n,
+                table.frame,
+                f"{self._response.text!r} exceeds its trials, {self._trials.text!r},",
+                "Mend those rows.",
+                y,
+            )
         else:
             success, reading = indicator(self._response, table, None)
             y, readings = success.astype(float), [reading]
-        return {"y": y, "trials": n, "constant": gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)}, {"y": y}, readings
+        return (
+            {"y": y, "trials": n, "constant": gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)},
+            {"y": y},
+            readings,
+        )
 
     def _check_estimable(self, problem: Problem) -> None:
         if self._likelihood.name == "gaussian" and "sigma" not in self.priors and not np.ptp(problem.observed["y"]):
@@ -132,11 +154,19 @@ class GLM(Model[GLMFit]):
         for name in (name for name, value in scheme.items() if value is not None):
             raise ValueError(f"{name} is for cure models")
         rows = problem.rows
-        eta = values["beta"] @ rows["beta"] + rows.get("offset", 0) + sum(values[f"u_{g}"][rows[f"u_{g}"]] for g in self._groups)
+        eta = (
+            values["beta"] @ rows["beta"]
+            + rows.get("offset", 0)
+            + sum(values[f"u_{g}"][rows[f"u_{g}"]] for g in self._groups)
+        )
         extra = values["gamma"] @ rows["gamma"] if "gamma" in rows else values.get("sigma", 0.0)
         y = self._likelihood.family.draw(rng, eta, extra, self._trials_of(problem.table))
         column, value = self._response.setting()
-        return {column: y if value is None else np.where(y > 0, value, "other" if isinstance(value, str) else int(value == 0))}
+        return {
+            column: y
+            if value is None
+            else np.where(y > 0, value, "other" if isinstance(value, str) else int(value == 0))
+        }
 
     def simulate(self, params: Mapping[str, Any], covariates: Any, seed: int = 0) -> pd.DataFrame:
         """The covariates with a simulated response. Effects `u_g` that are not given are drawn with `sd_g`."""

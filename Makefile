@@ -1,0 +1,41 @@
+# Each target sets up what it needs in .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint notebooks benchmark
+
+demo: $(VENV)/.core
+	$(BIN)/jaxcure fit melanoma --formula "Surv(years, event) ~ ulcer + log(thickness)" --draws 2000
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# NOTEBOOKS_TO=some/folder leaves the committed notebooks as they are.
+NOTEBOOKS_TO ?= notebooks
+notebooks: $(VENV)/.notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter nbconvert --to notebook --execute --ExecutePreprocessor.record_timing=False \
+		--output-dir $(NOTEBOOKS_TO) notebooks/*.ipynb
+
+benchmark: $(VENV)/.peers
+	$(BIN)/python scripts/benchmark.py
+
+$(VENV)/.core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) "pip>=25.1"
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.test: $(VENV)/.core
+	$(INSTALL) --editable ".[dask,formats]" --group test
+	touch $@
+
+$(VENV)/.lint $(VENV)/.notebooks $(VENV)/.peers: $(VENV)/.%: $(VENV)/.core
+	$(INSTALL) --group $*
+	touch $@

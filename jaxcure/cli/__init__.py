@@ -1,0 +1,43 @@
+"""The `jaxcure` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+
+from ._parser import parse
+
+__all__ = ["main"]
+
+
+def _use_compilation_cache() -> None:
+    """Keep compiled programs between runs, unless the user has set JAX's cache up, or off, themselves."""
+    with suppress(OSError, RuntimeError):
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcure"
+            folder.mkdir(parents=True, exist_ok=True)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 2 for bad input."""
+    try:
+        arguments = parse(argv)
+        _use_compilation_cache()
+        os.environ.setdefault("MPLBACKEND", "Agg")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"jaxcure: warning: {message}", file=sys.stderr)
+            import_module(f"._{arguments.command}", __name__).run(arguments)
+    except BrokenPipeError:  # the reader, such as `head`, has all it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, OSError) as error:
+        print(f"jaxcure: error: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("jaxcure: stopped", file=sys.stderr)
+        return 130
+    return 0

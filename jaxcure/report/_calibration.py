@@ -1,0 +1,46 @@
+"""Plots of a coverage study."""
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+from scipy import stats
+
+from ._style import COLOURS, GREY, axes, plain
+
+
+def coverage(study: Any, ax: Any) -> Any:
+    """Actual against nominal, over the band that holds a calibrated curve at each level 95 times in 100."""
+    ax, table, count = axes(ax, 5.2, 5.0), study.percentiles(), len(study.converged) - len(study.errors)
+    levels = np.arange(1, 100) / 100
+    low, high = np.array(stats.binom(count, levels).interval(0.95)) / count
+    ax.fill_between(levels, low, high, color=GREY, alpha=0.18, linewidth=0, label="95% binomial band")
+    ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.7)
+    for name, colour in zip(study.parameters, cycle(COLOURS)):
+        ax.plot(levels, table.loc[name, "coverage"], color=colour, linewidth=1.3, label=plain(name))
+    ax.set(
+        xlim=(0, 1),
+        ylim=(0, 1),
+        aspect=1,
+        xlabel="Posterior percentile",
+        ylabel="Share of replicates with the truth under it",
+    )
+    ax.legend(frameon=False, fontsize=9)
+    return ax
+
+
+def ranks(study: Any) -> Any:
+    """A histogram for each parameter, over the range that holds a bin 99 times in 100."""
+    counts, tests = study.ranks(), study.summary()["uniformity_p"]
+    columns, rows = min(len(tests), 3), -(-len(tests) // 3)
+    figure = pyplot.figure(figsize=(2.9 * columns, 2.2 * rows), layout="constrained")
+    for i, name in enumerate(study.parameters):
+        ax = axes(figure.add_subplot(rows, columns, i + 1))
+        ax.axhspan(
+            *stats.binom(counts[name].sum(), 1 / len(counts)).interval(0.99), color=GREY, alpha=0.18, linewidth=0
+        )
+        ax.bar(10 * counts.index, counts[name], 9.4, align="edge", color=COLOURS[0], alpha=0.8)
+        ax.set_title(f"{plain(name)}, p = {tests[name]:.2g}", fontsize=10)
+    figure.supxlabel("Rank of the truth among posterior draws", fontsize=10)
+    return figure

@@ -1,0 +1,1 @@
+"""Many fits at once: batches, coverage studies and clusters."""

@@ -1,0 +1,101 @@
+"""The result of a coverage study."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from .._machine import PathLike
+from ..models._fit import drawing
+from ..sampling._checkpoint import write_archive
+
+FIELDS = ("truth", "mean", "sd", "hpd_low", "hpd_high", "below", "rank", "ess", "r_hat")
+RANKED_DRAWS, RANK_BINS = 99, 10
+
+
+class Study:
+    """What each replicate gave, and its summaries. Made by `jaxcure.coverage` and `jaxcure.load`.
+
+    Summaries include the replicates that did not converge, as leaving them out would bias them; `converged_only=True`
+    shows the difference. A replicate that could not be fitted at all, say for lack of events, is in `errors`.
+    """
+
+    def __init__(self, header: Mapping[str, Any], values: np.ndarray) -> None:
+        self._header, self._values = dict(header), values  # (replicate, parameter, field)
+        self.parameters: list[str] = header["parameters"]
+        self.converged = np.array(header["converged"], bool)
+        self.errors = {int(index): message for index, message in header["errors"].items()}
+
+    def _fields(self, converged_only: bool) -> dict[str, np.ndarray]:
+        used = self.converged if converged_only else ~np.isnan(self._values[:, 0, 0])
+        if not used.any():
+            raise ValueError("no replicate converged")
+        return dict(zip(FIELDS, np.moveaxis(self._values[used], 2, 0), strict=True))
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """A row for each replicate and parameter. `below` is the share of the posterior under the truth."""
+        index = pd.MultiIndex.from_product(
+            [range(len(self._values)), self.parameters], names=["replicate", "parameter"]
+        )
+        table = pd.DataFrame(self._values.reshape(-1, len(FIELDS)), index, list(FIELDS))
+        return table.assign(converged=np.repeat(self.converged, len(self.parameters)))
+
+    def summary(self, converged_only: bool = False) -> pd.DataFrame:
+        """Bias, RMSE, and the HPD interval's width and coverage, each with its Monte Carlo error.
+
+        `uniformity_p` is the chi-square test of the ranks, which must be uniform if the truth came from the prior.
+        """
+        fields, columns = self._fields(converged_only), {}
+        error, inside = (
+            fields["mean"] - fields["truth"],
+            (fields["hpd_low"] <= fields["truth"]) & (fields["truth"] <= fields["hpd_high"]),
+        )
+        for name, values in {
+            "bias": error,
+            "rmse": error**2,
+            "width": fields["hpd_high"] - fields["hpd_low"],
+            "coverage": inside,
+        }.items():
+            columns[name], columns[f"{name}_mcse"] = values.mean(0), values.std(0) / np.sqrt(max(len(values) - 1, 1))
+        columns["rmse"] = np.sqrt(columns["rmse"])
+        columns["rmse_mcse"] /= 2 * columns["rmse"]
+        counts, expected = self.ranks(converged_only).to_numpy(), len(error) / RANK_BINS
+        columns["uniformity_p"] = chdtrc(RANK_BINS - 1, ((counts - expected) ** 2).sum(0) / expected)
+        return pd.DataFrame(columns, self.parameters)
+
+    def percentiles(self, converged_only: bool = False) -> pd.DataFrame:
+        """How often the truth lay under each posterior percentile, 1 to 99, with the binomial error at that level."""
+        below, levels = self._fields(converged_only)["below"], np.arange(1, 100) / 100
+        index = pd.MultiIndex.from_product([self.parameters, range(1, 100)], names=["parameter", "percentile"])
+        nominal = np.tile(levels, len(self.parameters))
+        actual = (below[:, :, None] < levels).mean(0).ravel()
+        return pd.DataFrame(
+            {"nominal": nominal, "coverage": actual, "mcse": np.sqrt(nominal * (1 - nominal) / len(below))}, index
+        )
+
+    def ranks(self, converged_only: bool = False) -> pd.DataFrame:
+        """The histogram, in ten bins, of the truth's rank among 99 well-spaced draws (Talts and others 2018)."""
+        bins = self._fields(converged_only)["rank"].astype(int) * RANK_BINS // (RANKED_DRAWS + 1)
+        counts = np.stack([np.bincount(column, minlength=RANK_BINS) for column in bins.T], 1)
+        return pd.DataFrame(counts, pd.RangeIndex(RANK_BINS, name="bin"), self.parameters)
+
+    def plot_coverage(self, ax: Any = None) -> Any:
+        """Actual against nominal coverage of the percentiles, on matplotlib axes."""
+        return drawing("_calibration").coverage(self, ax)
+
+    def plot_ranks(self) -> Any:
+        """The figure of the rank histograms."""
+        return drawing("_calibration").ranks(self)
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, which `jaxcure.load` opens."""
+        write_archive(path, self._header | {"kind": "study"}, {"values": self._values})
+
+    def __repr__(self) -> str:
+        total, good, header = len(self.converged), int(self.converged.sum()), self._header
+        counts = f"{total} replicates: {good} converged, {total - good - len(self.errors)} did not, {len(self.errors)} could not be fitted"
+        table = self.summary().to_string(float_format="{:.3g}".format)
+        return f"{header['title']}\n{counts}\nHPD intervals of {header['prob']:.0%}\n\n{table}"
