@@ -7,7 +7,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 .PHONY: demo test lint notebooks benchmark
 
 demo: $(VENV)/.core
-	$(BIN)/jaxcure fit melanoma --formula "Surv(years, event) ~ ulcer + log(thickness)" --draws 2000
+	$(BIN)/jaxcure fit melanoma --formula "Surv(years, event) ~ ulcer + log(thickness)"
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpyro.distributions import biject_to, constraints
+from numpyro.distributions import Distribution, biject_to, constraints
 
 from ..distributions._elementary import softplus
 
@@ -47,17 +47,34 @@ def weighted(values: Array, rows: Values) -> Array:
     return jnp.where(rows["weight"] > 0, rows["weight"] * values, 0)
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True)
 class Site:
     """One free parameter. Its value is `basis @ coordinates`, or the coordinates themselves."""
 
-    name: str = _static()
-    shape: tuple[int, ...] = _static()
-    prior_on: str = _static()  # "value", "coordinates", "precision", "nothing", or "effects" for N(0, sd^2)
+    name: str
+    shape: tuple[int, ...]
+    prior_on: str  # "value", "coordinates", "precision", "nothing", or "effects" for N(0, sd^2)
     prior: Any
     support: Any
     basis: Any = None
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        """NumPyro lists a distribution's fields in an order that changes between processes, and with it the key of
+        JAX's disk cache. A dict of them is sorted."""
+        kind, fields, rest = type(self.prior), self.prior, None
+        if getattr(kind, "tree_flatten", None) is Distribution.tree_flatten:
+            children, rest = self.prior.tree_flatten()
+            fields = dict(zip(kind.gather_pytree_data_fields(), children, strict=True))
+        return (fields, self.support, self.basis), (self.name, self.shape, self.prior_on, kind, rest)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, children: tuple) -> "Site":
+        """The inverse of `tree_flatten`."""
+        (name, shape, prior_on, kind, rest), (prior, support, basis) = static, children
+        if isinstance(prior, dict):
+            prior = kind.tree_unflatten(rest, [prior[field] for field in kind.gather_pytree_data_fields()])
+        return cls(name, shape, prior_on, prior, support, basis)
 
     def value(self, coordinates: Array) -> Array:
         """On the user's scale."""

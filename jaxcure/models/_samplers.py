@@ -97,7 +97,7 @@ def sample_posterior(
     """Find the modes and run the job's sampler. `simple` says that the posterior has one smooth mode."""
     independent = job.sampler == "auto" and posterior.size <= _MOST_FOR_INDEPENDENCE
     if independent:
-        yield from compile_ahead(posterior, posterior.size)
+        yield from compile_ahead(posterior, starts)
     peaks = yield from find_peaks(posterior, starts, rng)
     run = (yield from tuned(posterior, peaks, rng, job.settings, simple)) if independent else None
     sampler = "nuts" if job.sampler == "auto" else job.sampler

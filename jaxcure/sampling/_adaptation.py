@@ -5,7 +5,7 @@ from scipy import special
 
 from ._engine import Call, Pipeline
 from ._mixture import Mixture, refit
-from ._peaks import Peak, Target, trace_ridges
+from ._peaks import Peak, Target, find_peaks, trace_ridges
 from ._sweeps import CAPACITY, SWEEP, Chain, sweep_call
 
 LANES = 4
@@ -52,8 +52,10 @@ def evaluate(target: Target, x: np.ndarray, progress: tuple[str, int, int] | Non
     return np.nan_to_num(np.concatenate(values).astype(float), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
 
-def compile_ahead(target: Target, d: int) -> Pipeline[None]:
-    """Have the programs built while the modes are sought."""
+def compile_ahead(target: Target, starts: np.ndarray) -> Pipeline[None]:
+    """Have all the tuned sampler's programs built side by side."""
+    d = starts.shape[1]
+    yield next(find_peaks(target, starts, np.random.default_rng(0)))._replace(ahead=True)
     yield next(evaluate(target, np.zeros((1, d))))._replace(ahead=True)
     yield _refit_call(np.zeros((1, d)), np.ones(1), 1.0, _empty(d))._replace(ahead=True)
 

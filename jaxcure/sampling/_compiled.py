@@ -15,8 +15,8 @@ _KEPT = 128
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 _programs: OrderedDict[Hashable, Future] = OrderedDict()
-_lock = threading.Lock()
-_background = ThreadPoolExecutor(1, "jaxcure-compile")
+_lock, _tracing = threading.Lock(), threading.RLock()
+_background = ThreadPoolExecutor(3, "jaxcure-compile")
 
 
 class Layout(NamedTuple):
@@ -50,17 +50,12 @@ def function_of(layout: Layout) -> Callable[..., Any]:
     return program
 
 
-def _build(layout: Layout, device: Any, future: Future) -> None:
-    try:
-        with jax.enable_x64(layout.x64), jax.default_matmul_precision("highest"):
-            sharding = SingleDeviceSharding(device)
-            arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in layout.shapes]
-            lowered = jax.jit(function_of(layout), out_shardings=sharding).lower(*arguments)
-            future.set_result(lowered.compile(_CPU_OPTIONS if device.platform == "cpu" else None))
-    except BaseException as error:
-        with _lock:
-            _programs.pop((layout, device), None)
-        future.set_exception(error)
+def _lowered(layout: Layout, device: Any) -> Any:
+    # Threads that trace at once share inner functions in an order left to chance, which defeats JAX's disk cache.
+    with _tracing, jax.enable_x64(layout.x64), jax.default_matmul_precision("highest"):
+        sharding = SingleDeviceSharding(device)
+        arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in layout.shapes]
+        return jax.jit(function_of(layout), out_shardings=sharding).lower(*arguments)
 
 
 def compiled(layout: Layout, device: Any, background: bool = False) -> Future:
@@ -71,8 +66,29 @@ def compiled(layout: Layout, device: Any, background: bool = False) -> Future:
         _programs.move_to_end((layout, device))
         if len(_programs) > _KEPT:
             _programs.popitem(last=False)
-    if new and background:
-        _background.submit(_build, layout, device, future)
-    elif new:
-        _build(layout, device, future)
+    if not new:
+        return future
+
+    def guarded(work: Callable[[], Any]) -> None:
+        try:
+            work()
+        except BaseException as error:
+            with _lock:
+                _programs.pop((layout, device), None)
+            future.set_exception(error)
+            if not isinstance(error, Exception):
+                raise
+
+    def begin() -> None:
+        lowered, options = _lowered(layout, device), _CPU_OPTIONS if device.platform == "cpu" else None
+
+        def finish() -> None:
+            future.set_result(lowered.compile(options))
+
+        if background:
+            _background.submit(guarded, finish)
+        else:
+            finish()
+
+    guarded(begin)
     return future

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from .._counts import COUNTS
 from .._elementwise import elementwise
@@ -82,7 +81,9 @@ class Averaged(NamedTuple):
     def _log_mean(self, part: Callable[[Curves], np.ndarray]) -> np.ndarray:
         total = np.array(-np.inf)
         for curves, weights in self.blocks():
-            total = np.logaddexp(total, logsumexp(part(curves), 0, weights[:, None], keepdims=True))
+            logs = part(curves)
+            top = np.nan_to_num(logs.max(0, keepdims=True))
+            total = np.logaddexp(total, top + np.log(weights @ np.exp(logs - top)))
         return total
 
     def log_survival(self, log_time: Any) -> np.ndarray:
