@@ -2,7 +2,10 @@ import os
 from pathlib import Path
 
 import jax
+import pytest
 from hypothesis import settings
+
+import jaxcure as jc
 
 jax.config.update("jax_enable_x64", True)
 # Compilation is most of the suite's time, and many tests share programs.
@@ -13,3 +16,20 @@ os.environ["MPLBACKEND"] = "Agg"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def melanoma():
+    return jc.datasets.load("melanoma")
+
+
+@pytest.fixture(scope="session")
+def mixture_fit(melanoma):
+    return jc.CureModel("Surv(years, event) ~ ulcer + log(thickness)", "bernoulli", "weibull").fit(
+        melanoma, progress=False
+    )
+
+
+@pytest.fixture(scope="session")
+def count_fit():
+    return jc.GLM("numbids ~ whtknght + bidprem", "poisson").fit(jc.datasets.load("bids"), progress=False)

@@ -15,9 +15,10 @@ from ..sampling import _arviz, _diagnostics
 from ..sampling._runner import Run
 from . import _criteria, _priors
 from ._elementwise import pointwise
-from ._posterior import Site, Values
+from ._posterior import Values
 from ._problem import Problem
 from ._samplers import Job
+from ._site import Site
 from ._storage import save_fit
 
 _LITTLE_LEARNT = 0.55

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpyro.distributions import Distribution, biject_to, constraints
+from numpyro.distributions import biject_to, constraints
 
 from ..distributions._elementary import softplus
+from ._site import Site
 
 Values = dict[str, Any]
 ROW_CHUNK, CHUNKED_FROM = 1024, 4096
@@ -45,61 +46,6 @@ def linear(coefficients: Array, design: Array) -> Array:
 def weighted(values: Array, rows: Values) -> Array:
     """Times the rows' weights. Rows that only fill up a shape have weight 0."""
     return jnp.where(rows["weight"] > 0, rows["weight"] * values, 0)
-
-
-@jax.tree_util.register_pytree_node_class
-@dataclass(frozen=True)
-class Site:
-    """One free parameter. Its value is `basis @ coordinates`, or the coordinates themselves."""
-
-    name: str
-    shape: tuple[int, ...]
-    prior_on: str  # "value", "coordinates", "precision", "nothing", or "effects" for N(0, sd^2)
-    prior: Any
-    support: Any
-    basis: Any = None
-
-    def tree_flatten(self) -> tuple[tuple, tuple]:
-        """NumPyro lists a distribution's fields in an order that changes between processes, and with it the key of
-        JAX's disk cache. A dict of them is sorted."""
-        kind, fields, rest = type(self.prior), self.prior, None
-        if getattr(kind, "tree_flatten", None) is Distribution.tree_flatten:
-            children, rest = self.prior.tree_flatten()
-            fields = dict(zip(kind.gather_pytree_data_fields(), children, strict=True))
-        return (fields, self.support, self.basis), (self.name, self.shape, self.prior_on, kind, rest)
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple, children: tuple) -> "Site":
-        """The inverse of `tree_flatten`."""
-        (name, shape, prior_on, kind, rest), (prior, support, basis) = static, children
-        if isinstance(prior, dict):
-            prior = kind.tree_unflatten(rest, [prior[field] for field in kind.gather_pytree_data_fields()])
-        return cls(name, shape, prior_on, prior, support, basis)
-
-    def value(self, coordinates: Array) -> Array:
-        """On the user's scale."""
-        return coordinates if self.basis is None else (self.basis * coordinates).sum(-1)
-
-    def log_prob(self, coordinates: Array) -> Array:
-        """The log prior density, up to a constant."""
-        if self.prior_on == "precision":
-            return self.prior.log_prob(coordinates**-2).sum() + math.log(2) - 3 * jnp.log(coordinates)
-        if self.prior_on in ("value", "coordinates"):
-            return self.prior.log_prob(self.value(coordinates) if self.prior_on == "value" else coordinates).sum()
-        return jnp.zeros((), coordinates.dtype)
-
-    @property
-    def precision_matrix(self) -> Array:
-        """That of the prior, for the coordinates; 0 where it has no variance."""
-        precision = getattr(self.prior, "precision_matrix", None)
-        if precision is None:
-            try:
-                precision = jnp.diag(jnp.broadcast_to(jnp.nan_to_num(1 / self.prior.variance), self.shape))
-            except NotImplementedError:
-                precision = jnp.zeros(self.shape * 2)
-        return (
-            precision if self.basis is None or self.prior_on == "coordinates" else self.basis.T @ precision @ self.basis
-        )
 
 
 @jax.tree_util.register_dataclass

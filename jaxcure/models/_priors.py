@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 from scipy import special
 
 from .._arguments import suggest
-from ._posterior import Site
+from ._site import Site
 
 _INTERVALS = (
     type(constraints.real), constraints.greater_than, constraints.less_than, constraints.interval,

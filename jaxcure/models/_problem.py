@@ -14,8 +14,9 @@ from .._arguments import suggest
 from ..data._columns import Table
 from ..data._design import Design, label
 from . import _priors
-from ._posterior import CHUNKED_FROM, ROW_CHUNK, Likelihood, Posterior, Site, Values
+from ._posterior import CHUNKED_FROM, ROW_CHUNK, Likelihood, Posterior, Values
 from ._priors import Coefficients, Scalar
+from ._site import Site
 
 
 class Setup(NamedTuple):

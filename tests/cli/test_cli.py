@@ -1,0 +1,94 @@
+import io
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import jaxcure as jc
+from jaxcure.cli import main
+
+MIXTURE = ["--formula", "Surv(years, event) ~ ulcer + log(thickness)", "--count", "bernoulli", "--latency", "weibull"]
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        return main(words), *capsys.readouterr()
+
+    return run
+
+
+def test_fit_predict_and_compare(run, mixture_fit, melanoma):
+    melanoma.to_csv("data.csv", sep=";", decimal=",", index=False)
+    status, out, err = run("fit", "data.csv", *MIXTURE, "--out", "a.nc")
+    assert status == 0
+    assert str(mixture_fit) in out
+    assert "ulcer = 1" in out
+    assert "sampling" in err
+    assert (
+        run("fit", "melanoma", *MIXTURE, "--prior", "sigma=3", "--prior", "beta=Normal(0, scale=2)", "--out", "b.nc")[0]
+        == 0
+    )
+    assert jc.load("b.nc").priors["beta"].scale == 2
+    table = pd.read_csv(
+        io.StringIO(
+            run("predict", "a.nc", "--what", "survival", "--times", "5", "--average", "--contrast", "ulcer", "1", "0")[
+                1
+            ]
+        )
+    )
+    pd.testing.assert_frame_equal(table, mixture_fit.survival(times=5, average=True, contrast={"ulcer": (1, 0)}))
+    assert run("compare", "b.nc", "a.nc", "--csv")[1].splitlines()[1].startswith("a.nc,1,")
+
+
+def test_regression_by_a_column(run):
+    status, out, _ = run(
+        "fit", "bids", "--formula", "numbids ~ bidprem", "--family", "poisson", "--by", "whtknght", "--csv"
+    )
+    assert status == 0
+    assert pd.read_csv(io.StringIO(out))["whtknght"].tolist() == [0, 0, 1, 1]
+
+
+def test_coverage_from_a_file(run, tmp_path):
+    (tmp_path / "study.toml").write_text(
+        'replicates = 5\n[model]\nformula = "y ~ x"\nfamily = "poisson"\n[truth]\nbeta = [1, 0.5]\n[covariates]\nrows = 30\nx = "Normal(0, 1)"'
+    )
+    status, out, err = run("coverage", "study.toml", "--out", "study.npz")
+    assert (status, out.strip()) == (0, str(jc.load("study.npz")))
+    assert "5/5" in err
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["fit", "melanoma", "--formula", "Surv(years, event) ~ ulcr"], "Did you mean 'ulcer'"),
+        (["fit", "melanoma", "--formula", "Surv(time, status) ~ 1"], "Surv(time, status == 1)"),
+        (["fit", "melanoma", "--formula", "Surv(time - 20, event) ~ 1"], "negative in row 1 "),
+        (["fit", "melanoma", *MIXTURE, "--chians", "2"], "Did you mean '--chains'"),
+        (["fit", "melanoma", *MIXTURE, "--draws", "many"], "--draws"),
+        (["fit", "melanoma", *MIXTURE, "--prior", "beta=Norml(0, 1)"], "Norml"),
+        (["fit", "melanoma", *MIXTURE, "--out", "nowhere/fit.nc"], "does not exist"),
+        (["fit", "melanom", *MIXTURE], "Did you mean 'melanoma'"),
+        (["fit", "bids", "--formula", "numbids ~ 1"], "family"),
+        (["predict", "none.nc"], "no file"),
+        (["coverage", "none.toml"], "none.toml"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_status_2(run, words, message):
+    status, out, err = run(*words)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+
+
+def test_help_does_not_import_jax():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxcure", "fit", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "--formula" in done.stdout
+    assert "numpy" not in done.stderr

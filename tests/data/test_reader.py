@@ -1,0 +1,125 @@
+import gzip
+import sys
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+import rdata
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxcure as jc
+from jaxcure.data._writer import to_csv
+
+CLEAN = pd.DataFrame(
+    {"time": [0.5, 12.25, 1234.5], "event": [1, 0, 1], "dose": [np.nan, 2.0, 0.0], "arm": ["a b", "ctl", "ctl"]}
+)
+
+
+def read(tmp_path, content, **options):
+    (path := tmp_path / "table.txt").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return jc.read_table(path, **options)
+
+
+@given(
+    numbers=st.lists(st.floats(-1e9, 1e9) | st.just(np.nan), min_size=2, max_size=8),
+    marks=st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", "."), ("\t", ","), ("|", "."), (",", ",")]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    missing=st.sampled_from(["", "NA", "."]),
+    title=st.sampled_from(["", "Étude 2, phase III\n\n", "Trial{0}{0}\n{0}{0}\n"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r", " \n\n"]),
+)
+def test_every_spelling_reads_as_the_clean_table(tmp_path_factory, numbers, marks, encoding, missing, title, newline):
+    numbers = [0.25, *numbers]
+    table = pd.DataFrame({"durée totale": numbers, "n": range(10, 10 + len(numbers)), "site": "Genève"})
+    text = title.format(marks[0]) + table.to_csv(
+        index=False, sep=marks[0], decimal=marks[1], na_rep=missing, lineterminator="\n"
+    )
+    pd.testing.assert_frame_equal(
+        read(tmp_path_factory.mktemp("t"), text.replace("\n", newline).encode(encoding)), table
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"time" "event" "dose" "arm"\n"1" 0.5 1 NA "a b"\n"2" 12.25 0 2 "ctl"\n"3" 1234.5 1 0 "ctl"\n',
+        '"","time","event","dose","arm"\n"1",0.5,1,NA,"a b"\n"2",12.25,0,2,"ctl"\n"3",1234.5,1,0,"ctl"\n',
+        'time   event dose arm\n  0.5  1  .  "a b"\n 12.25 0  2  ctl\n1234.5 1  0  ctl\n',
+        "sep=;\ntime;event;dose;arm;\n0,5;1;;a b;\n12,25;0;2;ctl;\n1.234,5;1;0;ctl;\n",
+        gzip.compress(CLEAN.to_csv(index=False).encode()),
+    ],
+)
+def test_what_r_sas_and_excel_write(tmp_path, text):
+    pd.testing.assert_frame_equal(read(tmp_path, text), CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "write"),
+    [
+        ("xlsx", lambda path: CLEAN.to_excel(path, index=False, startrow=2, startcol=1)),
+        ("parquet", CLEAN.to_parquet),
+        ("dta", lambda path: CLEAN.to_stata(path, write_index=False)),
+        ("sav", lambda path: pyreadstat.write_sav(CLEAN, path)),
+        ("xpt", lambda path: pyreadstat.write_xport(CLEAN, path)),
+        ("rds", lambda path: rdata.write_rds(path, CLEAN.astype({"arm": object}))),
+    ],
+)
+def test_binary_formats(tmp_path, suffix, write):
+    write(path := tmp_path / f"table.{suffix}")
+    pd.testing.assert_frame_equal(jc.read_table(path), CLEAN, check_dtype=False, check_exact=True)
+    path.write_bytes(path.read_bytes()[:150])
+    with pytest.raises(ValueError, match="cannot read"):
+        jc.read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a;b\n1.234;1\n2.500;0\n", "decimal="),
+        ("a,b\n1,2\n3\n4,5\n", "line 3"),
+        ("a,a\n1,2\n", "two columns"),
+        ("1,2\n3,4\n", "not column names"),
+        ('a,b\n1,"x\n2,y\n3,z\n', "line 2"),
+        ("", "no table"),
+    ],
+)
+def test_what_is_ambiguous_or_broken_is_refused(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, text)
+
+
+def test_options_settle_it(tmp_path):
+    assert read(tmp_path, "a;b\n1.234;1\n", decimal=",")["a"][0] == 1234
+    assert read(tmp_path, "a;b\n1.234;1\n", decimal=".")["a"][0] == 1.234
+    assert read(tmp_path, "d,x\n01/02/2024,1\n", dayfirst=True)["d"][0] == pd.Timestamp("2024-02-01")
+    assert read(tmp_path, "d,x\n01/02/2024,1\n01/13/2024,2\n")["d"][0] == pd.Timestamp("2024-01-02")
+    with pd.ExcelWriter(path := tmp_path / "two.xlsx") as book:
+        CLEAN.to_excel(book, sheet_name="all", index=False)
+        CLEAN[:1].to_excel(book, sheet_name="first", index=False)
+    assert len(jc.read_table(path, sheet="first")) == 1
+    with pytest.raises(ValueError, match="sheet="):
+        jc.read_table(path)
+
+
+def test_a_guessed_code_page_is_announced(tmp_path):
+    with pytest.warns(jc.DataWarning, match="cp1251"):
+        assert list(read(tmp_path, "время наблюдения,событие\n1,0\n".encode("cp1251"))) == [
+            "время наблюдения",
+            "событие",
+        ]
+
+
+def test_a_missing_extra_is_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyreadstat", None)
+    (path := tmp_path / "a.sav").touch()
+    with pytest.raises(ValueError, match="'formats' extra"):
+        jc.read_table(path)
+
+
+def test_written_text_stays_text():
+    assert (
+        to_csv(pd.DataFrame({"=a": ["=1+1", "@x", "ok"], "b": [-1.5, 2.0, 3.0]}))
+        == "'=a,b\n'=1+1,-1.5\n'@x,2.0\nok,3.0\n"
+    )

@@ -1,0 +1,77 @@
+"""The tuned sampler on shapes with known marginals."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxcure.sampling import _tuned
+from jaxcure.sampling._engine import Engine
+from jaxcure.sampling._peaks import find_peaks
+from jaxcure.sampling._runner import Settings
+from tests.oracle import Z, assert_follows, z_score
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Banana:
+    """x0 is N(0, 1), or with probability `far` N(gap, 1); x1 given x0 is N(bend x0^2, width^2)."""
+
+    bend: float = 0.0
+    width: float = 1.0
+    far: float = 1e-300
+    gap: float = 30.0
+    row_count = 1
+    batch = 16
+
+    def log_density(self, x):
+        first = jnp.logaddexp(jnp.log1p(-self.far) - x[0] ** 2 / 2, jnp.log(self.far) - (x[0] - self.gap) ** 2 / 2)
+        return first - ((x[1] - self.bend * x[0] ** 2) / self.width) ** 2 / 2
+
+    def constrain(self, x):
+        return {"x": x}
+
+
+def sample(target, starts=((0.1, 0.1),), simple=False, **settings):
+    def pipeline():
+        rng = np.random.default_rng(0)
+        peaks = yield from find_peaks(target, np.resize(starts, (2, 2)), rng)
+        return (
+            yield from _tuned.tuned(
+                target,
+                peaks,
+                rng,
+                Settings(**{"chains": 4, "draws": 5000, "warmup": None, "thin": 1} | settings),
+                simple,
+            )
+        )
+
+    return Engine().run(pipeline())
+
+
+def test_thin_curved_ridge_is_followed_into_its_tails():
+    x = sample(Banana(0.5, 0.25)).draws["x"]
+    assert_follows((x[..., 1] - 0.5 * x[..., 0] ** 2) / 0.25, stats.norm())
+    assert abs(z_score(np.abs(x[..., 0]) > stats.norm.isf(0.005), 0.01)) < Z
+
+
+def test_two_distant_regions_get_their_shares():
+    run = sample(Banana(far=0.2), starts=((0.1, 0.1), (29.0, 0.0)))
+    assert abs(z_score(run.draws["x"][..., 0] > 15, 0.2)) < Z
+    assert not run.problems(["x0", "x1"])
+
+
+def test_a_region_that_the_proposal_misses_is_flagged(monkeypatch):
+    monkeypatch.setattr(_tuned, "_ATTEMPTS", 1)
+    run = sample(Banana(far=0.5, gap=13.0), simple=True)
+    assert "misses a tail or a second region" in " ".join(run.problems(["x0", "x1"]))
+
+
+@pytest.mark.parametrize(("chains", "draws", "thin"), [(1, 7, 1), (5, 333, 7)])
+def test_shapes(chains, draws, thin):
+    run = sample(Banana(), chains=chains, draws=draws, thin=thin, warmup=50)
+    assert run.draws["x"].shape == (chains, draws, 2)
+    assert {values.shape for values in run.stats.values()} == {(chains, draws)}
