@@ -34,7 +34,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     shapes = {name: np.shape(column) for name, column in columns.items() if np.ndim(column)}
     if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
         raise ValueError(f"the columns of {argument} must be vectors of one length, but have the shapes {shapes}")
-    return pd.DataFrame(columns if shapes else {name: column[None] for name, column in columns.items()})
+    return pd.DataFrame(columns if shapes else {name: np.atleast_1d(column) for name, column in columns.items()})
 
 
 def refuse(bad: Any, frame: pd.DataFrame, what: str, remedy: str, values: Any = None) -> None:
@@ -121,7 +121,8 @@ def checked_table(
     converted = {name: _converted(frame, name, name in factors) for name in names}
     if not len(frame):
         raise ValueError("the data have no rows")
-    complete, gaps = np.ones(len(frame), bool), []
+    complete = np.ones(len(frame), bool)
+    gaps: list[str] = []
     for name, (values, _) in converted.items():
         if name not in open_ended:
             if (missing := pd.isna(values)).any():

@@ -38,7 +38,7 @@ class Design:
             for code in formula.codes:
                 formula.aliases.check_comparisons(code, frame)
         self.fitted = self.matrix(table)
-        names = self._plain if self._plain is not None else self._spec.column_names
+        names = terms if self._spec is None else self._spec.column_names
         self.labels = ["Intercept" if name == "1" else "".join(_shown(name, show)) for name in names]
         self.has_intercept = "1" in terms
         self._refuse_undefined(self.fitted, frame)
@@ -118,7 +118,8 @@ class Design:
         if self.has_intercept:
             centring[0, 1:] = -(weights @ self.fitted)[1:]
         x = (self.fitted @ centring) * np.sqrt(weights)[:, None]
-        r, norms = np.linalg.qr(np.pad(x, ((0, max(size - len(x), 0)), (0, 0))), "r"), np.linalg.norm(x, axis=0)
+        r = np.asarray(np.linalg.qr(np.pad(x, ((0, max(size - len(x), 0)), (0, 0))), "r"))
+        norms = np.linalg.norm(x, axis=0)
         for j, label in enumerate(self.labels):
             if norms[j] <= 1e-13 * np.abs(self.fitted[:, j]).max():
                 raise ValueError(f"term {label!r} is constant, so it has no effect to estimate. Remove it {where}.")

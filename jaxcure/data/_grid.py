@@ -68,7 +68,8 @@ def to_frame(
         if len(cells) < needed or not all(map(_blank, cells[len(names) :])):
             raise ValueError(
                 f"line {line} has {len(cells)} cells, but the header has {len(names)}. "
-                "Mend that line, or set the separator with sep= or --sep and the lines above the header with skip= or --skip."
+                "Mend that line, or set the separator with sep= or --sep and the lines above the header with "
+                "skip= or --skip."
             )
     if twice := [name for name, count in Counter(names).items() if name and count > 1]:
         raise ValueError(f"two columns are named {twice[0]!r}. Rename one.")

@@ -53,7 +53,7 @@ def exp2_negative(x: Array) -> Array:
     x = jnp.maximum(x, -1022)
     whole = jnp.round(x)
     bits = lax.bitcast_convert_type(whole + (2.0**52 + 1023), jnp.int64) << 52
-    return polynomial(_EXP2.tolist(), x - whole) * lax.bitcast_convert_type(bits, jnp.float64)
+    return polynomial([float(c) for c in _EXP2.real], x - whole) * lax.bitcast_convert_type(bits, jnp.float64)
 
 
 exp2_negative.defjvps(lambda tangent, value, _: tangent * value * math.log(2))

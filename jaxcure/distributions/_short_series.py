@@ -30,8 +30,8 @@ def _suffices(eta: Array, nu: Array, length: Array) -> Array:
     That bounds the tail of every sum here: a factor s^j only makes it relatively smaller.
     """
     info = jnp.finfo(eta.dtype)
-    margin = _LOG_J + math.log(421 / max(_TOLERANCE, float(info.eps)))
-    log_j, log_factorial, margin = (jnp.asarray(a, eta.dtype)[length + 1] for a in (_LOG_J, _LOG_FACTORIAL, margin))
+    margins = _LOG_J + math.log(421 / max(_TOLERANCE, float(info.eps)))
+    log_j, log_factorial, margin = (jnp.asarray(a, eta.dtype)[length + 1] for a in (_LOG_J, _LOG_FACTORIAL, margins))
     some_term = reduce(jnp.maximum, [j * eta - float(_LOG_FACTORIAL[j]) for j in (1, 4, 12, 30, 70, 160)])
     fall = nu * (some_term - (length + 1).astype(eta.dtype) * eta + log_factorial)
     return (fall >= margin) & (nu * (log_j - eta) >= 0.05) & (nu * some_term < 0.8 * math.log(info.max))

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jax.typing import ArrayLike
 
 from ._kernel import Info, Kernel, Position, as_arrays, decide, hastings
 from ._sites import site_names
@@ -52,8 +51,8 @@ def iwls(
     site: str,
     *,
     prior: Any,
-    design: ArrayLike | None = None,
-    groups: ArrayLike | None = None,
+    design: Any = None,
+    groups: Any = None,
     derivatives: bool = False,
 ) -> Kernel:
     """Gamerman's (1997) sampler for the coefficients b of a linear predictor, for any family and link.

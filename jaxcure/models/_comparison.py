@@ -31,7 +31,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     for name, fit in fits.items():
         fit.log_likelihood()
         scores[name] = _arviz.loo(fit.idata)[1:]
-    order, rows = sorted(fits, key=lambda name: -scores[name][0].sum()), []
+    order = sorted(fits, key=lambda name: -scores[name][0].sum())
+    rows: list[dict[str, object]] = []
     for name in order:
         (elpd, shapes), fit, waic = scores[name], fits[name], fits[name].waic()
         gap, root = elpd - scores[order[0]][0], np.sqrt(len(elpd))

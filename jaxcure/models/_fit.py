@@ -151,7 +151,10 @@ class Fit(ABC):
 
     def _sampling_line(self) -> str:
         settings = self._job.settings
-        return f"{settings.chains} chains of {settings.draws:,} draws; sampler: {self._run.report['sampler']}; seed {self._job.seed}"
+        return (
+            f"{settings.chains} chains of {settings.draws:,} draws; sampler: {self._run.report['sampler']}; seed "
+            f"{self._job.seed}"
+        )
 
     def _printed_summary(self) -> pd.DataFrame:
         table = self.summary()

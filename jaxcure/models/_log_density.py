@@ -14,6 +14,10 @@ from ._posterior import Posterior, Values
 _log_density, _constrain = jax.jit(Posterior.log_density), jax.jit(Posterior.constrain)
 
 
+def _x64_is_on() -> bool:
+    return jnp.result_type(float) == np.float64
+
+
 class LogDensity:
     """A pure function of an unconstrained position: a dict shaped as `initial_position`, or one flat vector.
 
@@ -28,12 +32,12 @@ class LogDensity:
 
     def _apply(self, function: Any, position: Any) -> Any:
         wide, traced = self._dtype == np.float64, any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(position))
-        if wide and traced and not jax.config.jax_enable_x64:
+        if wide and traced and not _x64_is_on():
             raise ValueError(
                 "this density computes in float64, but JAX is tracing it in float32. Call "
                 "jax.config.update('jax_enable_x64', True) first, or ask log_density for precision='float32'."
             )
-        with jax.enable_x64(jax.config.jax_enable_x64 if traced else bool(wide)):
+        with jax.enable_x64(_x64_is_on() if traced else bool(wide)):
             parts = [position[name] for name in self.initial_position] if isinstance(position, Mapping) else [position]
             x = jnp.concatenate([jnp.asarray(part, self._dtype).ravel() for part in parts])
             if len(x) != self.size:

@@ -21,10 +21,6 @@ Values = dict[str, Any]
 ROW_CHUNK, CHUNKED_FROM = 1024, 4096
 
 
-def _static(**options: Any) -> Any:
-    return field(metadata={"static": True}, **options)
-
-
 class Likelihood(Protocol):
     """A hashable recipe. Every array in `rows` has the data's rows on its last axis."""
 
@@ -53,12 +49,12 @@ def weighted(values: Array, rows: Values) -> Array:
 class Posterior:
     """With `bent`, x holds beta / (1 + e^gamma_0), which straightens the COM-Poisson's ridge toward nu = 0."""
 
-    likelihood: Likelihood = _static()
+    likelihood: Likelihood = field(metadata={"static": True})
     sites: tuple[Site, ...]
     fixed: Values
     rows: Values
-    bent: bool = _static(default=False)
-    jacobian: bool = _static(default=True)  # without it, the mode of x is that of the values
+    bent: bool = field(default=False, metadata={"static": True})
+    jacobian: bool = field(default=True, metadata={"static": True})  # without it, the mode of x is that of the values
 
     @property
     def row_count(self) -> int:

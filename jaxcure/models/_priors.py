@@ -156,7 +156,7 @@ def on_user_scale(site: Any) -> Any:
         return site
     if site.prior_on != "coordinates":
         return site.prior
-    mean, factor = site.basis @ site.prior.loc, np.linalg.qr((site.basis * site.prior.scale).T, "r").T
+    mean, factor = site.basis @ site.prior.loc, np.asarray(np.linalg.qr((site.basis * site.prior.scale).T, "r")).T
     if len(mean) == 1:
         return dist.Normal(mean[0], abs(factor[0, 0]), validate_args=False)
     with jax.enable_x64(True):

@@ -100,7 +100,7 @@ def load_fit(path: PathLike, classes: Mapping[str, Any]) -> Any:
         if problem.labels != header["labels"]:
             raise ValueError("its formulas no longer give the terms that were fitted")
         draws = {name: groups["posterior"][name].to_numpy() for name in header["parameters"]}
-        run = Run(draws, {name: np.asarray(v) for name, v in groups["sample_stats"].items()}, header["report"])
+        run = Run(draws, {str(name): np.asarray(v) for name, v in groups["sample_stats"].items()}, header["report"])
         job = Job(**header["job"] | {"settings": Settings(**header["job"]["settings"])})
         stored = header | {"priors": {name: decode(data) for name, data in header["priors"].items()}}
     except (KeyError, TypeError, ValueError) as error:

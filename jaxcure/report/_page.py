@@ -16,7 +16,8 @@ from ..models.cure._fit import CureFit
 from . import _populations
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 56rem; margin: auto; padding: 1rem; }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; }
+body { max-width: 56rem; margin: auto; padding: 1rem; }
 h1 { font-size: 1.5rem; } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ddd; }
 p, li, code, h1 { overflow-wrap: anywhere; }
 #verdict { padding: .1rem 1rem; border-left: .35rem solid #00794f; background: #edf7f2; }
@@ -55,10 +56,16 @@ def _figure(drawn: Any, caption: str) -> str:
 
 def _verdict(fit: Any) -> str:
     table = fit.summary()
-    facts = f"Largest R-hat {table['r_hat'].max():.3f}; smallest effective sample size {table[['ess_bulk', 'ess_tail']].min(axis=None):,.0f}."
+    facts = (
+        f"Largest R-hat {table['r_hat'].max():.3f}; smallest effective sample size "
+        f"{table[['ess_bulk', 'ess_tail']].min(axis=None):,.0f}."
+    )
     title = "The fit has converged" if fit.converged else "The fit has NOT converged: do not rely on these results"
     notes = _list([*fit.problems, *fit.notes])
-    return f'<section id="verdict" class="{"" if fit.converged else "failed"}"><h2>{title}</h2><p>{facts}</p>{notes}</section>'
+    return (
+        '<section id="verdict" '
+        f'class="{"" if fit.converged else "failed"}"><h2>{title}</h2><p>{facts}</p>{notes}</section>'
+    )
 
 
 def _data(fit: Any) -> str:
@@ -123,8 +130,14 @@ def write_report(fit: Any, path: PathLike) -> None:
         settings | {"versions": ", ".join(f"{k} {v}" for k, v in info["versions"].items())}
     )
     title = escape(f"{'Cure model' if cure else 'Regression'}: {fit.model.formula}")
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1"><title>{title}</title>'
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, '
+        f'initial-scale=1"><title>{title}</title>'
+    )
     body = "".join(f"<h2>{name}</h2>{content}" for name, content in sections.items())
     with replacing(path) as scratch:
-        page = f'<!doctype html><html lang="en"><head>{head}<style>{_STYLE}</style></head><body><h1>{title}</h1>{_verdict(fit)}{body}</body></html>'
+        page = (
+            "<!doctype html><html "
+            f'lang="en"><head>{head}<style>{_STYLE}</style></head><body><h1>{title}</h1>{_verdict(fit)}{body}</body></html>'
+        )
         scratch.write_text(page, "utf-8")

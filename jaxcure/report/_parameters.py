@@ -34,5 +34,5 @@ def forest(fit: Any, names: str | list[str] | None, prob: float, ax: Any) -> Any
 
 def by_arviz(kind: str, fit: Any, names: str | list[str] | None, options: dict[str, Any]) -> Any:
     """One of ArviZ's plots, as a figure."""
-    with matplotlib.rc_context({"text.parse_math": False, "axes.prop_cycle": matplotlib.cycler(color=COLOURS)}):
+    with matplotlib.rc_context({"text.parse_math": False, "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS)}):
         return _arviz.plot(kind, fit.idata, _chosen(fit, names), **options)

@@ -95,7 +95,7 @@ def seed_mixture(target: Target, peaks: list[Peak], simple: bool) -> Pipeline[Mi
     modes = len(places)
     for place, share in [] if simple else list(zip(places, shares(), strict=True)):
         places += (yield from trace_ridges(target, place)) if share > 1e-3 else []
-    factors = np.linalg.qr(np.array([place.root.T for place in places]), "r").mT
+    factors = np.asarray(np.linalg.qr(np.array([place.root.T for place in places]), "r")).mT
     weights = shares() ** 0.35 + 0.1 * (np.arange(len(places)) < modes)
     freedom = np.full(len(places), _empty(d := len(peaks[0].x)).freedom[0] * (3 if simple else 1))
     roots = factors * np.sign(np.diagonal(factors, 0, 1, 2))[:, None] * (1 if simple else 1 + 0.5 / np.sqrt(d))
@@ -105,7 +105,8 @@ def seed_mixture(target: Target, peaks: list[Peak], simple: bool) -> Pipeline[Mi
 def _best_places(seeds: Mixture, x: np.ndarray, weights: np.ndarray) -> Mixture:
     """The seeds that together cover the weighted points best, taken greedily, in a mixture of the fixed size."""
     core, count = _empty(x.shape[1]), min(len(seeds.weights), _places(x.shape[1]))
-    parts, chosen = seeds.evaluator().parts(x, np.log)[0], []
+    parts = seeds.evaluator().parts(x, np.log)[0]
+    chosen: list[int] = []
     covered = np.full(len(x), parts.max(0) - 30)
     for _ in range(count):
         gains = np.maximum(parts, covered) @ np.sqrt(weights)

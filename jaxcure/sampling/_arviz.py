@@ -24,7 +24,8 @@ def dataset(draws: Mapping[str, np.ndarray], axes: Axes | None = None) -> Any:
     """(chain, draw, ...) arrays as a labelled xarray Dataset."""
     import xarray
 
-    variables, coords = {}, {}
+    variables = {}
+    coords: dict[str, Any] = {}
     for name, value in draws.items():
         dims = ["chain", "draw", *(f"{name}_dim_{i}" for i in range(value.ndim - 2))]
         coords |= {dim: np.arange(size) for dim, size in zip(dims, value.shape, strict=True)}
@@ -68,7 +69,7 @@ def plot(kind: str, idata: Any, names: list[str], **options: Any) -> Any:
     arviz, count = _arviz(), sum(idata.posterior[name][0, 0].size for name in names)
     with arviz.rc_context({"plot.max_subplots": max(40, 2 * count**2)}):
         if not _is_old():
-            extra = {"trace": {"compact": False}, "density": {"ci_prob": 0.95, "ci_kind": "hdi"}}.get(kind, {})
+            extra: Any = {"trace": {"compact": False}, "density": {"ci_prob": 0.95, "ci_kind": "hdi"}}.get(kind, {})
             return (
                 getattr(arviz, new)(idata, var_names=names, backend="matplotlib", **extra | options)
                 .viz["figure"]

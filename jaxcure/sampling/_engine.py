@@ -66,7 +66,7 @@ class Engine:
     def pieces(self, call: Call, workers: int, stacked: bool = False) -> tuple[Layout, int, list[list[np.ndarray]]]:
         """The call's program, its number of lanes, and the arguments of each run. The last run is filled up."""
         leaves, tree = jax.tree.flatten((call.shared, call.lanes))
-        leaves, cut = [self._cast(leaf) for leaf in leaves], tree.children()[0].num_leaves
+        leaves, cut = [self._cast(leaf) for leaf in leaves], len(jax.tree.leaves(call.shared))
         count = leaves[cut].shape[stacked]
         width = -(-count // workers) if call.together or stacked or not self.on_cpu else 1
         shared = [np.array(call.plan, np.int32), *leaves[:cut]]

@@ -15,10 +15,10 @@ from ..distributions._elementary import log
 class Mixture(NamedTuple):
     """Components along the first axis. One of zero weight is an empty place, which keeps shapes fixed."""
 
-    weights: np.ndarray
-    means: np.ndarray
-    roots: np.ndarray  # lower Cholesky factors of the scale matrices
-    freedom: np.ndarray
+    weights: Any
+    means: Any
+    roots: Any  # lower Cholesky factors of the scale matrices
+    freedom: Any
 
     def pick(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Random components."""
@@ -70,7 +70,8 @@ class Evaluator(NamedTuple):
 def refit(points: tuple[Array, Array, Array], start: Mixture, rounds: Array) -> Mixture:
     """EM for weights, means and scales. `points` holds x, weights that sum to 1, and their effective number.
 
-    A component is pulled toward where it started, as if by a point for each of its parameters, so a thin sample cannot collapse it.
+    A component is pulled toward where it started, as if by a point for each of its parameters, so that a thin sample
+    cannot collapse it.
     """
     x, weights, effective = points
     k, d = start.means.shape

@@ -162,7 +162,8 @@ def trace_ridges(target: Target, peak: Peak) -> Pipeline[list[Peak]]:
     Each coordinate is walked outward in both directions, with the others at their best. A proposal that only learnt
     from its own draws would take many rounds to follow a thin curved ridge, and look converged all the while.
     """
-    d, found = len(peak.x), []
+    d = len(peak.x)
+    found: list[Peak] = []
 
     def volume(place: Peak) -> float:
         return float(np.linalg.slogdet(place.root)[1])
@@ -184,7 +185,8 @@ def trace_ridges(target: Target, peak: Peak) -> Pipeline[list[Peak]]:
             np.array([root[j] * 4 / step for root, (_, j, step) in zip(roots, walks, strict=True)]),
             np.full(len(walks), 4.0),
         )
-        ends, onward = (yield Call(climb, target, lanes, (25, 2, 1), progress=("modes", 0, 1))), []
+        ends = yield Call(climb, target, lanes, (25, 2, 1), progress=("modes", 0, 1))
+        onward: list[tuple[Peak, int, Any]] = []
         for (_, j, step), start, root, tie, aim, z, value, slope, hessian in zip(walks, *lanes, *ends, strict=True):
             if not np.isfinite(value + hessian.sum()):
                 continue

@@ -113,12 +113,12 @@ class Advance:
         zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), transition.eval_shape(state, first)[1])
 
         def draw(carry: tuple[Any, Array], slot: Array) -> tuple[tuple[Any, Array], Any]:
-            def step(j: Array, carry: tuple[Any, dict[str, Array]]) -> tuple[Any, dict[str, Array]]:
-                state, stats = transition(carry[0], carry[1][0] + j)
-                return state, (carry[1][0], jax.tree.map(jnp.add, carry[1][1], stats))
+            def step(j: Array, inner: tuple[Any, dict[str, Array]]) -> tuple[Any, dict[str, Array]]:
+                state, stats = transition(inner[0], carry[1] + j)
+                return state, jax.tree.map(jnp.add, inner[1], stats)
 
             steps = jnp.where(slot < count, thin, 0)
-            state, (_, sums) = lax.fori_loop(jnp.int32(0), steps, step, (carry[0], (carry[1], zeros)))
+            state, sums = lax.fori_loop(jnp.int32(0), steps, step, (carry[0], zeros))
             stats = {
                 k: v / thin.astype(v.dtype) if jnp.issubdtype(v.dtype, jnp.floating) else v for k, v in sums.items()
             }

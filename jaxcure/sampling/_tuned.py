@@ -44,8 +44,8 @@ def _sample(
     chain = Chain(pool.x[rows], pool.log_p[rows], proposal.log_density(pool.x[rows]))
     burn = SWEEP * (1 + stride)
     total, most = burn + settings.draws * every, int(np.clip(2**22 // (target.row_count * SWEEP), 4, CAPACITY))
-    kept, rates, ratios, seen, left = [], [], [], [], np.empty((chains, 0), bool)
-    undefined = 0
+    kept, rates, seen, left = [], [], [], np.empty((chains, 0), bool)
+    undefined, recorded = 0, 0
     for first in range(0, total, most * SWEEP):
         size = min(most * SWEEP, total - first)
         moves, thresholds = random_moves(proposal, rng, chains, -(-size // SWEEP))
@@ -60,9 +60,9 @@ def _sample(
         log_p, log_q = (a.reshape(chains, -1, SWEEP)[:, : moves.shape[1], 1:].ravel() for a in swept[:2])
         undefined += int(np.isnan(log_p).sum())
         log_p = np.where(log_p < np.inf, log_p, -np.inf)
-        if sum(map(len, ratios)) < _MOST_RATIOS:
-            ratios.append(log_p - log_q)
-            seen.append((moves[:, :, 1:].reshape(len(log_p), -1), log_p))
+        if recorded < _MOST_RATIOS:
+            seen.append((moves[:, :, 1:].reshape(len(log_p), -1), log_p, log_p - log_q))
+            recorded += len(log_p)
     draws, log_p = jax.tree.map(lambda *parts: np.concatenate(parts, 1), *kept)
     stats = {"lp": log_p, "acceptance_rate": np.concatenate(rates, 1)}
     report = {
@@ -71,7 +71,8 @@ def _sample(
         "stride": stride,
         "nan_proposals": undefined,
     }
-    return Run(draws, stats, report), *map(np.concatenate, (*zip(*seen, strict=True), ratios))
+    x, log_p, ratios = map(np.concatenate, zip(*seen, strict=True))
+    return Run(draws, stats, report), x, log_p, ratios
 
 
 def tuned(

@@ -105,7 +105,10 @@ class Batch:
 
     def __repr__(self) -> str:
         shaky = len(self._runs) - self.converged.sum()
-        return f"{len(self)} data sets: {self.converged.sum()} converged, {shaky} did not, {len(self.errors)} could not be fitted"
+        return (
+            f"{len(self)} data sets: {self.converged.sum()} converged, {shaky} did not, {len(self.errors)} could "
+            "not be fitted"
+        )
 
 
 def _split(datasets: Any, by: str | None) -> tuple[list[Any], list[Any]]:

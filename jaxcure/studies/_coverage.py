@@ -36,10 +36,8 @@ def _truths(truth: Mapping[str, Any], blank: Problem, model: Model, count: int, 
             shape = (len(labels),) if (labels := blank.labels[own]) and not law.event_dim else law.batch_shape
             seeds = np.array([random_stream(seed, i, purpose).integers(2**31) for i in range(count)])
             with jax.enable_x64(True):
-                draw = jax.vmap(
-                    lambda s, law=_priors.in_floats(law), shape=shape: law.expand(shape).sample(jax.random.key(s))
-                )
-                drawn[name] = np.asarray(jax.jit(draw)(seeds))
+                keys, whole_law = jax.vmap(jax.random.key)(seeds), _priors.in_floats(law).expand(shape)
+                drawn[name] = np.asarray(jax.vmap(whole_law.sample)(keys))
     try:
         return [
             blank.parameters({**truth, **{k: v[i] for k, v in drawn.items()}}, model.priors, ("u_",))

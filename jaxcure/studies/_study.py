@@ -96,6 +96,9 @@ class Study:
 
     def __repr__(self) -> str:
         total, good, header = len(self.converged), int(self.converged.sum()), self._header
-        counts = f"{total} replicates: {good} converged, {total - good - len(self.errors)} did not, {len(self.errors)} could not be fitted"
+        counts = (
+            f"{total} replicates: {good} converged, {total - good - len(self.errors)} did not, {len(self.errors)} "
+            "could not be fitted"
+        )
         table = self.summary().to_string(float_format="{:.3g}".format)
         return f"{header['title']}\n{counts}\nHPD intervals of {header['prob']:.0%}\n\n{table}"

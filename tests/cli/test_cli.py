@@ -54,7 +54,8 @@ def test_regression_by_a_column(run):
 
 def test_coverage_from_a_file(run, tmp_path):
     (tmp_path / "study.toml").write_text(
-        'replicates = 5\n[model]\nformula = "y ~ x"\nfamily = "poisson"\n[truth]\nbeta = [1, 0.5]\n[covariates]\nrows = 30\nx = "Normal(0, 1)"'
+        'replicates = 5\n[model]\nformula = "y ~ x"\nfamily = "poisson"\n[truth]\nbeta = [1, '
+        '0.5]\n[covariates]\nrows = 30\nx = "Normal(0, 1)"'
     )
     status, out, err = run("coverage", "study.toml", "--out", "study.npz")
     assert (status, out.strip()) == (0, str(jc.load("study.npz")))

@@ -57,7 +57,8 @@ for (const width of [1200, 360]) {
   frame.onload = () => {
     const page = frame.contentDocument, root = page.documentElement;
     const shown = [...page.images].filter(image => image.naturalWidth > 0).length;
-    document.body.append(`[${width} ${root.scrollWidth <= root.clientWidth} ${shown} ${page.querySelector("h2").textContent}]`);
+    const fits = root.scrollWidth <= root.clientWidth, verdict = page.querySelector("h2").textContent;
+    document.body.append(`[${width} ${fits} ${shown} ${verdict}]`);
   };
   document.body.append(frame);
 }</script>"""
@@ -69,7 +70,10 @@ def test_report_opens_in_a_browser_at_desktop_and_phone_width(mixture_fit, tmp_p
     page = (tmp_path / "report.html").read_text("utf-8")
     assert not re.search(r'(src|href)="(?!data:)', page)
     (tmp_path / "probe.html").write_text(PROBE)
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    flags = (
+        "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update "
+        "disable-sync"
+    )
     flags += " allow-file-access-from-files dump-dom" + " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
     shown = subprocess.run(

@@ -103,7 +103,10 @@ def test_the_hot_path_lowers_for_cuda_without_callbacks(melanoma, sampler):
 
 def test_a_killed_batch_goes_on_to_the_same_result(tmp_path):
     path = tmp_path / "batch.ckpt"
-    script = f"from tests.studies.test_batch import *; jc.fit_many(MODEL, datasets(60), checkpoint={str(path)!r}, progress=False)"
+    script = (
+        f"from tests.studies.test_batch import *; jc.fit_many(MODEL, datasets(60), checkpoint={str(path)!r}, "
+        "progress=False)"
+    )
     with subprocess.Popen([sys.executable, "-c", script]) as child:
         while not path.exists() and child.poll() is None:
             time.sleep(0.01)

@@ -41,7 +41,8 @@ def follow_up_notes(fit: Any) -> list[str]:
         late = _curves.uncured_survival(_curves.Averaged(lambda: iter([(curves, np.full(64, 1 / 64))])), end).mean()
     message = (
         f"Follow-up may be too short to tell cure from late events: the model puts {late:.0%} of the events after the "
-        f"last time, {end:.4g}. The cure fraction then rests on the latency's shape; survival within follow-up is safer."
+        f"last time, {end:.4g}. The cure fraction then rests on the latency's shape; survival within "
+        "follow-up is safer."
     )
     return [message] if late > _STILL_TO_COME else []
 

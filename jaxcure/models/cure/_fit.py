@@ -78,7 +78,7 @@ class CureFit(Fit):
         return predict(self, lambda curves, _: curves.mean_count(), newdata, None, **options)
 
     def residuals(self, kind: str = "quantile", *, seed: int = 0) -> pd.Series:
-        """Randomised "quantile" residuals, standard normal if the model holds; "cox_snell"; "martingale"; "deviance"."""
+        """Randomised "quantile" residuals, normal if the model holds; or "cox_snell", "martingale", "deviance"."""
         return _checks.residuals(self, kind, random_stream(seed))
 
     def predictive_survival(

@@ -24,7 +24,8 @@ def geometry(posterior: Posterior) -> dict[str, Any]:
 
     Under "parents", for each factor and each one nested in it, the parent of each of the latter's levels.
     """
-    rows, shifts, parents = posterior.rows, {}, {}
+    rows, shifts = posterior.rows, {}
+    parents: dict[str, Values] = {}
     sizes = {site.name[2:]: site.shape[0] for site in posterior.sites if site.prior_on == "effects"}
     for name, size in sizes.items() if "beta" in posterior.slices else ():
         x, codes = rows["beta"].T, rows[f"u_{name}"]

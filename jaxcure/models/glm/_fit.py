@@ -38,7 +38,10 @@ class PredictiveCheck:
 
     def __repr__(self) -> str:
         low, high = np.quantile(self.replicated, [0.025, 0.975])
-        return f"{self.name}: observed {self.observed:.4g}, replicated {low:.4g} to {high:.4g} (95%), tail probability {self.tail_probability:.3f}"
+        return (
+            f"{self.name}: observed {self.observed:.4g}, replicated {low:.4g} to {high:.4g} (95%), tail "
+            f"probability {self.tail_probability:.3f}"
+        )
 
 
 class GLMFit(Fit):

@@ -1,0 +1,219 @@
+"""Time to a smallest ESS of 4,000, bulk and tail, for jaxcure and three NUTS peers. Run it on an idle machine.
+
+    python scripts/benchmark.py [CASE ...] [--seeds 3] [--peers numpyro ...] [--plot FILE]
+
+Every run is a fresh process with no compilation cache. docs/performance.md gives the method.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import cases
+import numpy as np
+import pandas as pd
+
+import jaxcure as jc
+
+ESS, BATCH, BATCH_ESS = 4000, 200, 1000
+# Each case's title, and a peer's warm-up and draws a chain. Its sampling time is scaled to the ESS wanted.
+CASES = {
+    "study": ("cure, the reference study", 400, 400),
+    "melanoma": ("cure, melanoma, default model", 500, 1000),
+    "study-own": ("the reference study, NUTS on our log-density", 400, 1000),
+    "compoisson": ("COM-Poisson regression", 500, 1500),
+    "logistic": ("logistic regression, 11 collinear coefficients", 1000, 2000),
+    "logistic-scaled": ("the same, standardised for NUTS", 500, 2000),
+    "nested": ("nested Poisson mixed model", 500, 2000),
+    "batch": (f"{BATCH} cure fits, ESS {BATCH_ESS:,} each", 400, 400),
+}
+PEERS = ["numpyro", "blackjax", "nutpie"]
+
+
+def smallest_ess(fit: Any) -> float:
+    return float(fit.summary()[["ess_bulk", "ess_tail"]].min(axis=None))
+
+
+def ours(case: str, seed: int) -> dict[str, Any]:
+    """A cold fit, then warm ones with more draws until one reaches the ESS."""
+    model, data = cases.model_and_data(case)
+    draws, seconds = 1900, []
+    model.fit(data, draws=draws, seed=seed, progress=False)
+    end = time.time()
+    while True:
+        start = time.perf_counter()
+        fit = model.fit(data, draws=draws, seed=seed, progress=False)
+        seconds.append(time.perf_counter() - start)
+        if (ess := smallest_ess(fit)) >= ESS:
+            table = fit.summary()[["mean", "mcse"]].to_dict("list")
+            return {"warm": seconds[-1], "end": end + seconds[-1] - seconds[0], "converged": fit.converged, **table}
+        draws = int(draws * min(1.15 * ESS / ess, 2))
+
+
+def ours_in_a_batch(seed: int) -> dict[str, Any]:
+    """The time is scaled up if the median fit falls short of the ESS."""
+    model, sets = cases.study_model(1.0), [cases.study_data(i + 1) for i in range(BATCH)]
+    jc.fit_many(model, sets[:2], draws=50, progress=False)
+    start = time.perf_counter()
+    batch = jc.fit_many(model, sets, draws=500, seed=seed, progress=False)
+    seconds, end = time.perf_counter() - start, time.time()
+    extra = seconds * max(BATCH_ESS / np.median([smallest_ess(fit) for fit in batch]) - 1, 0)
+    table = batch[seed].summary()[["mean", "mcse"]].to_dict("list")
+    return {"warm": seconds + extra, "end": end + extra, "converged": bool(batch.converged.mean() >= 0.98), **table}
+
+
+def arrays(case: str, seed: int) -> dict[str, Any]:
+    """The same data and priors, for a peer."""
+    model, data = (None, cases.study_data(seed + 1)) if case == "batch" else cases.model_and_data(case)
+
+    def design(*columns: Any) -> np.ndarray:
+        return np.column_stack([np.ones(len(data)), *columns])
+
+    if case == "melanoma":
+        from scipy.linalg import block_diag
+
+        priors = model.fit(data, draws=500, progress=False).priors
+        scalars, root = [priors["gamma"], priors["alpha"], priors["sigma"].base_dist], priors["beta"].scale_tril
+        moments = {
+            "prior_mean": np.hstack([priors["beta"].loc, *(law.loc for law in scalars)]),
+            "prior_covariance": block_diag(root @ root.T, *(law.scale**2 for law in scalars)),
+        }
+        return {
+            "x": design(data["ulcer"], np.log(data["thickness"])),
+            "time": data["years"],
+            "event": data["event"],
+            **moments,
+        }
+    if case == "compoisson":
+        return {"x": design(data["bidprem"], data["whtknght"]), "z": design(data["size"]), "y": data["numbids"]}
+    if case.startswith("logistic"):
+        return {"x": design(data.drop(columns="y")), "y": data["y"]}
+    return {**data, "x": design(data["x"]), "gamma_sd": 1 if case == "batch" else 10}
+
+
+def child(*words: Any) -> dict[str, Any]:
+    """A fresh process's result, with "cold": the seconds from its start to the end of its sampling."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    start = time.time()
+    done = subprocess.run(
+        [sys.executable, "-W", "ignore", *map(str, words)], stdout=subprocess.PIPE, check=True, env=environment
+    )
+    result = json.loads(done.stdout.splitlines()[-1])
+    return result | {"cold": result["end"] - start}
+
+
+def theirs(peer: str, case: str, variant: str, seed: int, own: dict[str, Any]) -> dict[str, Any]:
+    """A peer's times, and how many joint Monte Carlo errors its means lie from ours at most."""
+    import arviz
+    import xarray
+
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder) / "data.npz", **arrays(case, seed), warmup=CASES[case][1], draws=CASES[case][2])
+        run = child(Path(__file__).with_name("peers.py"), peer, variant, seed, folder)
+        draws = xarray.Dataset({"p": (("chain", "draw", "element"), np.load(Path(folder) / "draws.npy"))})
+    ess = min(float(arviz.ess(draws)["p"].min()), float(arviz.ess(draws, method="tail", prob=(0.05, 0.95))["p"].min()))
+    fits, wanted = (BATCH, BATCH_ESS) if case == "batch" else (1, ESS)
+    warm = fits * (run["warmup"] + run["sampling"] * wanted / ess)
+    gaps = np.abs(draws["p"].mean(["chain", "draw"]) - own["mean"]) / np.hypot(arviz.mcse(draws)["p"], own["mcse"])
+    cold = run["cold"] - run["warmup"] - run["sampling"] + warm
+    return {"warm": warm, "cold": cold, "ess": ess, "diverged": run["diverged"], "gap": float(gaps.max())}
+
+
+def compare(case: str, seeds: int, peers: list[str]) -> dict[str, Any]:
+    """Medians over the seeds. The batch is long, so it runs once, and each seed gives the peers another data set."""
+    own = [child(__file__, "--one", case, seed) for seed in range(1 if case == "batch" else seeds)]
+    runs = [{"sampler": "jaxcure", **{k: run[k] for k in ("warm", "cold")}} for run in own]
+    for peer in peers:
+        for variant in [case, "nested-centred"] if case == "nested" else [case]:
+            name = peer + variant.removeprefix(case)
+            runs += [
+                {"sampler": name, **theirs(peer, case, variant, seed, own[seed % len(own)])} for seed in range(seeds)
+            ]
+    table = pd.DataFrame(runs)
+    print(f"\n{CASES[case][0]}\n{table.round(2).to_string(index=False, na_rep='')}", file=sys.stderr, flush=True)
+    medians = table.groupby("sampler")[["warm", "cold"]].median()
+    rivals, gap = (
+        medians.drop("jaxcure"),
+        table[table["sampler"] == peers[0]]["gap"].iloc[0] if case == "batch" else table["gap"].median(),
+    )
+    row: dict[str, Any] = {"case": CASES[case][0], "right": all(run["converged"] for run in own) and gap < 4.5}
+    for kind in ("warm", "cold"):
+        row |= {
+            f"{kind} ours": medians[kind]["jaxcure"],
+            f"{kind} peer": rivals[kind].min(),
+            f"{kind} by": rivals[kind].idxmin(),
+        }
+        row[f"{kind} ratio"] = row[f"{kind} peer"] / row[f"{kind} ours"]
+    return row | {"warm ratio to the first peer": rivals["warm"].filter(like=peers[0]).min() / row["warm ours"]}
+
+
+def draw_rates() -> pd.DataFrame:
+    """Millions of draws a second, each with its own parameters, over a grid; the last column is JAX's Poisson."""
+    import jax
+
+    def rate(draw: Any, *parameters: float) -> float:
+        arguments, seconds = [jax.random.key(0), *(jax.numpy.full(100_000, value) for value in parameters)], []
+        for _ in range(16):
+            start = time.perf_counter()
+            draw(*arguments).block_until_ready()
+            seconds.append(time.perf_counter() - start)
+        return 0.1 / np.median(seconds[1:])
+
+    with jax.enable_x64(True):
+        own, poisson = (
+            jax.jit(lambda key, mu, nu: jc.distributions.COMPoisson(mu, nu).sample(key)),
+            jax.jit(jax.random.poisson),
+        )
+        rows = {
+            f"mu = {mu:g}": {f"nu = {nu:g}": rate(own, mu, nu) for nu in (0.01, 0.2, 1.0, 5.0, 50.0)}
+            | {"poisson": rate(poisson, mu)}
+            for mu in (1e-6, 0.5, 3.0, 30.0, 1e3, 1e6)
+        }
+    return pd.DataFrame(rows).T
+
+
+def plot(table: pd.DataFrame, path: str) -> None:
+    from matplotlib import pyplot
+
+    figure, axes = pyplot.subplots(1, 2, figsize=(10, 3.6), sharey=True, layout="constrained")
+    for ax, kind in zip(axes, ("warm", "cold"), strict=True):
+        ax.hlines(table["case"], table[f"{kind} ours"], table[f"{kind} peer"], color="#bbbbbb")
+        ax.plot(table[f"{kind} ours"], table["case"], "o", color="#0072B2", label="jaxcure")
+        ax.plot(table[f"{kind} peer"], table["case"], "s", color="#D55E00", label="fastest peer")
+        ax.set(xscale="log", xlabel=f"Seconds, {kind}")
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[0].invert_yaxis()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)} and draws; by default all")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--peers", nargs="+", default=PEERS, choices=PEERS)
+    parser.add_argument("--plot")
+    parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.one:
+        case, seed = arguments.one[0], int(arguments.one[1])
+        print(json.dumps(ours_in_a_batch(seed) if case == "batch" else ours(case, seed)))
+        return
+    chosen = arguments.cases or ["draws", *CASES]
+    if "draws" in chosen:
+        print(f"Millions of COM-Poisson draws a second\n{draw_rates().round(1)}\n", flush=True)
+    table = pd.DataFrame([compare(case, arguments.seeds, arguments.peers) for case in chosen if case != "draws"])
+    if len(table):
+        print(table.round(2).to_string(index=False))
+    if arguments.plot:
+        plot(table, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()
