@@ -45,6 +45,8 @@ class Formula:
         except FormulaicError as error:
             reason = self.aliases.show(str(error).splitlines()[0])
             raise ValueError(f"{argument} {text!r}: {reason} Put `backticks` round a name with spaces.") from None
+        except SyntaxError:
+            raise ValueError(f"{argument} {text!r}: cannot read one of its terms") from None
         except ValueError as error:
             raise ValueError(f"{argument} {text!r}: {error}") from None
         self.fixed_columns = self.aliases.columns(" ".join(self.codes))

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import transforms
+from numpyro.distributions import constraints, transforms
 
 from ..sampling._checkpoint import digest
-from ._priors import in_floats
+from ._priors import between, bounds, in_floats
 
 _ATTRIBUTES = {"base_distribution": "base_dist"}
 _FACTORIES = {"TruncatedNormal": dist.TruncatedNormal, "Bernoulli": dist.Bernoulli, "Binomial": dist.Binomial}
-_REDUNDANT = {"validate_args", "covariance_matrix", "precision_matrix", "domain", "support"}
+_REDUNDANT = {"validate_args", "covariance_matrix", "precision_matrix", "support"}
 
 
 class UnsavedPrior(dist.Distribution):
@@ -44,6 +44,8 @@ def _encode(value: Any) -> Any:
         ]
         arguments = {name: _encode(getattr(value, _ATTRIBUTES.get(name, name))) for name in names}
         return {"class": type(value).__name__, "arguments": arguments}
+    if isinstance(value, constraints.Constraint):
+        return {"between": [_encode(end) for end in bounds(value)]}
     if isinstance(value, list | tuple):
         return {"items": [_encode(item) for item in value]}
     if np.asarray(value).dtype == object and value is not None:
@@ -55,13 +57,15 @@ def encode(prior: Any) -> Any:
     """A distribution as its class and arguments; a fixed value as it is."""
     try:
         return _encode(prior)
-    except (TypeError, AttributeError):
+    except (TypeError, AttributeError, ValueError):
         return {"unsaved": getattr(prior, "name", type(prior).__name__), "digest": digest(prior)}
 
 
 def _decode(data: Any) -> Any:
     if not isinstance(data, dict):
         return np.asarray(data, float) if isinstance(data, list | float) else data
+    if "between" in data:
+        return between(*map(_decode, data["between"]))
     if "items" in data:
         items = [_decode(item) for item in data["items"]]
         return tuple(items) if all(isinstance(item, int) for item in items) else items
@@ -90,6 +94,8 @@ def _text(data: Any) -> str:
             threshold=12,
             max_line_width=999,
         ).replace("\n", "")
+    if "between" in data:
+        return _text(data["between"])
     if "items" in data:
         return f"[{', '.join(map(_text, data['items']))}]"
     return data.get("unsaved") or f"{data['class']}({', '.join(map(_text, data['arguments'].values()))})"

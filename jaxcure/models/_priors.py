@@ -46,9 +46,8 @@ def is_positive(name: str) -> bool:
     return name == "sigma" or name.startswith(("sd_", "precision_"))
 
 
-def bounds(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
+def bounds(support: Any) -> tuple[np.ndarray, np.ndarray]:
     """The ends of an elementwise support."""
-    support = prior.support
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     if not isinstance(support, _INTERVALS):
@@ -63,7 +62,7 @@ def moments(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
     if type(prior) is dist.Normal:  # the usual cases, without waiting for JAX to compile their arithmetic
         return np.asarray(prior.loc, float), np.asarray(prior.scale, float)
     if type(prior) is dist.Uniform:
-        low, high = bounds(prior)
+        low, high = bounds(prior.support)
         return (low + high) / 2, (high - low) / np.sqrt(12)
     if type(prior) is dist.MultivariateNormal:
         return np.asarray(prior.loc, float), np.linalg.norm(np.asarray(prior.scale_tril, float), axis=-1)
@@ -85,7 +84,7 @@ def checked_priors(priors: Mapping[str, Any] | None, names: list[str]) -> dict[s
             raise ValueError(f"priors gives both {name!r} and its standard deviation. Keep one.")
         try:
             if isinstance(prior, dist.Distribution):
-                low, high = bounds(prior)
+                low, high = bounds(prior.support)
                 if isinstance(prior, dist.ImproperUniform | dist.Delta):
                     raise ValueError("it must be a proper density; give a number to fix a parameter")
                 if is_positive(name) and (low < 0).any():
@@ -124,19 +123,20 @@ def in_floats(prior: dist.Distribution) -> dist.Distribution:
     return jax.tree.map(lambda a: np.asarray(a) if np.asarray(a).dtype == bool else np.asarray(a, float), prior)
 
 
+def between(low: Any, high: Any) -> Any:
+    """The inverse of `bounds`."""
+    below, above = np.isfinite(low).all(), np.isfinite(high).all()
+    if below and above:
+        return constraints.interval(low, high)
+    return constraints.greater_than(low) if below else constraints.less_than(high) if above else constraints.real
+
+
 def constrained(name: str, shape: tuple[int, ...], prior: Any, prior_on: str, low: Any, high: Any) -> Site:
     """A site with an elementwise support."""
-    finite = (bool(np.isfinite(low).all()), bool(np.isfinite(high).all()))
-    if finite != (np.isfinite(low).any(), np.isfinite(high).any()):
+    if any(np.isfinite(end).any() != np.isfinite(end).all() for end in (low, high)):
         raise ValueError(f"the prior of {name!r} must bound all of its elements on a side, or none")
     low, high = (np.broadcast_to(end, shape) if shape else np.reshape(end, ()) for end in (low, high))
-    support = {
-        (False, False): constraints.real,
-        (True, False): constraints.greater_than(low),
-        (False, True): constraints.less_than(high),
-        (True, True): constraints.interval(low, high),
-    }[finite]
-    return Site(name, shape, prior_on, prior, support)
+    return Site(name, shape, prior_on, prior, between(low, high))
 
 
 def free_start(site: Site, typical: Any, scale: Any) -> np.ndarray:

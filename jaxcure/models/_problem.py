@@ -104,14 +104,14 @@ class Problem:
             scales = np.where((np.arange(len(mean)) > 0) & design.has_intercept, default.slope, default.level)
             normal = None if flat else dist.Normal(mean, scales, validate_args=False)
             return Site(name, shape, "nothing" if flat else "coordinates", normal, constraints.real, basis), mean
-        site = _priors.constrained(name, shape, _priors.in_floats(prior), "value", *_priors.bounds(prior))
+        site = _priors.constrained(name, shape, _priors.in_floats(prior), "value", *_priors.bounds(prior.support))
         if site.support is constraints.real:
             return replace(site, basis=basis), mean
         return site, _priors.free_start(site, basis @ mean, np.linalg.norm(basis, axis=1))
 
     def _scalar_site(self, name: str, default: Scalar, prior: Any, on: str) -> tuple[Site, np.ndarray]:
         prior = default.prior if prior is None else prior
-        low, high = (default.lowest, np.inf) if on == "nothing" else _priors.bounds(prior)
+        low, high = (default.lowest, np.inf) if on == "nothing" else _priors.bounds(prior.support)
         if on == "precision":
             with np.errstate(divide="ignore"):
                 low, high = high**-0.5, low**-0.5

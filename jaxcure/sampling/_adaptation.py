@@ -27,6 +27,8 @@ def _empty(d: int) -> Mixture:
 
 def _defended(core: Mixture) -> Mixture:
     """With a wide, heavy-tailed component added, and a floor under each weight, so that no region is given up."""
+    spare = (field[len(core.weights) :] for field in _empty(core.means.shape[1]))
+    core = Mixture(*map(np.concatenate, zip(core, spare, strict=True)))
     weights = np.where(core.weights > 0, np.maximum(core.weights, _FLOOR), 0)
     weights, d = weights / weights.sum(), core.means.shape[1]
     mean = weights @ core.means

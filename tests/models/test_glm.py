@@ -83,7 +83,7 @@ def test_a_bounded_prior_truncates_the_posterior(sampler):
 
 def test_exchange_agrees_with_the_series():
     model, bids = jc.GLM("numbids ~ whtknght", "compoisson"), jc.datasets.load("bids")
-    auto, exchange = (model.fit(bids, sampler=name, draws=2000, progress=False) for name in ("auto", "exchange"))
+    auto, exchange = (model.fit(bids, sampler=s, thin=k, progress=False) for s, k in [("auto", 1), ("exchange", 6)])
     for name in ("beta", "gamma"):
         assert_same_mean(auto.idata.posterior[name], exchange.idata.posterior[name])
     beta, gamma = (auto.idata.posterior[name].to_numpy()[0, 0] for name in ("beta", "gamma"))
@@ -93,7 +93,7 @@ def test_exchange_agrees_with_the_series():
 
 @pytest.mark.parametrize(
     ("terms", "inner", "sampler"),
-    [("(1 | a/b)", "a:b", "auto"), ("(1 | a) + (1 | b)", "b", "iwls"), ("(1 | a/b)", "a:b", "nuts")],
+    [("(1 | a/b)", "a:b", "auto"), ("(1 | a) + (1 | b)", "b", "iwls"), ("(1 | a/b)", "a:b", "random_walk")],
 )
 def test_gaussian_mixed_model_matches_quadrature(terms, inner, sampler):
     rng = np.random.default_rng(4)

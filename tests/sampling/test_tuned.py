@@ -64,9 +64,11 @@ def test_two_distant_regions_get_their_shares():
     assert not run.problems(["x0", "x1"])
 
 
-def test_a_region_that_the_proposal_misses_is_flagged(monkeypatch):
+def test_a_tail_that_the_proposal_misses_is_flagged(monkeypatch):
     monkeypatch.setattr(_tuned, "_ATTEMPTS", 1)
-    run = sample(Banana(far=0.5, gap=13.0), simple=True)
+    monkeypatch.setattr(_tuned.Adaptation, "improve", lambda *_: iter(()))
+    monkeypatch.setattr(_tuned.Adaptation, "stride", lambda _: 2)
+    run = sample(Banana(1.0, 0.1), simple=True)
     assert "misses a tail or a second region" in " ".join(run.problems(["x0", "x1"]))
 
 

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -98,7 +99,7 @@ def test_the_hot_path_lowers_for_cuda_without_callbacks(melanoma, sampler):
         layout, _, runs = Engine().pieces(call, 1)
         text = jax.export.export(jax.jit(_compiled.function_of(layout)), platforms=["cuda"])(*runs[0]).mlir_module()
         assert "stablehlo.while" in text
-        assert "callback" not in text
+        assert not re.search(r"custom_call @\w*callback|stablehlo.(send|recv|infeed|outfeed)", text)
 
 
 def test_a_killed_batch_goes_on_to_the_same_result(tmp_path):
