@@ -1,5 +1,6 @@
 """The `jaxcure` command."""
 
+import io
 import os
 import sys
 import warnings
@@ -28,6 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parse(argv)
         _use_compilation_cache()
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # a label that the terminal cannot show is no crash
         os.environ.setdefault("MPLBACKEND", "Agg")
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"jaxcure: warning: {message}", file=sys.stderr)

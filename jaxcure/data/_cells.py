@@ -15,6 +15,7 @@ _PLAIN_DATE = re.compile(
     r"\d{4}[./-]\d{1,2}[./-]\d{1,2}(?:[ T]\d.*)?|\d{1,2}[ -]?[A-Za-z]{3,9}[ -]?\d{4}|[A-Za-z]{3,9} \d{1,2},? \d{4}"
 )
 _UNSEEN = {ord(c): None for c in "\ufeff\u200b\u200e\u200f"} | {ord(c): " " for c in "\xa0\u202f\u2009"}
+_UNSEEN |= {0xFEE0 + ord(c): c for c in "0123456789.-"}  # full-width digits
 
 
 def _number(decimal: str, group: str) -> re.Pattern[str]:

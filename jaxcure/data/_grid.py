@@ -1,5 +1,6 @@
 """From rows of cells, as a text file or a sheet has them, to a frame: titles, the header and row names."""
 
+import re
 from collections import Counter
 from typing import Any
 
@@ -9,6 +10,7 @@ from ._cells import NUMBER_LIKE, tidy, typed_columns
 
 Row = tuple[int, list[Any]]  # the line number, and the cells
 _TITLE_LINES = 40
+_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
 def _blank(cell: Any) -> bool:
@@ -71,6 +73,9 @@ def to_frame(
                 "Mend that line, or set the separator with sep= or --sep and the lines above the header with "
                 "skip= or --skip."
             )
+    word = next((tidy(str(cell)) for cell in body[-1][1] if not _blank(cell)), "") if body else ""
+    if _TOTAL.fullmatch(word) and not any(word in cells for _, cells in body[:-1]):
+        raise ValueError(f"line {body[-1][0]} starts with {word!r}, so it sums the rows up and is not one. Delete it.")
     if twice := [name for name, count in Counter(names).items() if name and count > 1]:
         raise ValueError(f"two columns are named {twice[0]!r}. Rename one.")
     columns = {}

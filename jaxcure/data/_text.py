@@ -43,14 +43,19 @@ def decode(raw: bytes, encoding: str | None) -> str:
     try:
         try:
             text = raw.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
             if encoding is not None:
                 raise
+            lossy = raw.decode(errors="replace")
+            if len(re.findall(r"[^\x00-\x7f\ufffd]", lossy)) > lossy.count("\ufffd"):
+                line = raw.count(b"\n", 0, error.start) + 1
+                raise ValueError(f"it is UTF-8, but for a stray byte on line {line}. Retype that line.") from None
             text = raw.decode(guess := _code_page(raw))
     except (UnicodeDecodeError, LookupError) as error:
         raise ValueError(f"it is not text in that encoding ({error}). Name it with encoding= or --encoding.") from None
     if "\0" in text.rstrip("\0"):
-        raise ValueError("it is not a text table, and its name does not end as that of a known format does")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"line {line} holds a NUL byte: the file is damaged, or is not text and has an unknown suffix")
     if guess:
         example = re.findall(r"[^\s,;]*[^\x00-\x7f][^\s,;]*", text)[:1]
         warn(

@@ -83,6 +83,8 @@ def test_binary_formats(tmp_path, suffix, write):
         ("1,2\n3,4\n", "not column names"),
         ('a,b\n1,"x\n2,y\n3,z\n', "line 2"),
         ("", "no table"),
+        ("id,y\na,1\nb,2\nTotal,3\n", "line 4 starts with 'Total'"),
+        ("a,b\nGenève,1\nKöln,2\n".encode() + b"\xff,3", "stray byte on line 4"),
     ],
 )
 def test_what_is_ambiguous_or_broken_is_refused(tmp_path, text, message):

@@ -1,6 +1,7 @@
 """The cure model's likelihood, with the latent count summed out."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import jax.numpy as jnp
@@ -79,8 +80,18 @@ class CureLikelihood:
             result -= jnp.where(result > -jnp.inf, log_g[1 + self.interval], 0)
         return result
 
-    def curve(self, eta: Array, delta: Array, w: Array, xi: Array, order: Array) -> Any:
+    @property
+    def curve(self) -> Any:
+        """`_curve` as one object for all models of these laws, so that they share its compilation."""
+        return _shared_curve(self.count, self.latency, self.plateau)
+
+    def _curve(self, eta: Array, delta: Array, w: Array, xi: Array, order: Array) -> Any:
         """For predictions: log G(S) for order 0, and log G'(S) plus W's log-density for 1. w may be infinite."""
         log_s, log_f = LATENCIES[self.latency].log_sf_pdf(jnp.where(jnp.isinf(w), 0, w), xi)
         log_s = once(jnp.where(jnp.isinf(w), jnp.where(w < 0, 0, -jnp.inf), log_s))
         return self._log_pgf(eta, delta, log_s, order) + jnp.where(jnp.isinf(w) | (order == 0), 0, log_f)
+
+
+@cache
+def _shared_curve(count: str, latency: str, plateau: bool) -> Any:
+    return CureLikelihood(count, latency, False, plateau=plateau)._curve
