@@ -120,7 +120,9 @@ def theirs(peer: str, case: str, variant: str, seed: int, own: dict[str, Any]) -
     ess = min(float(arviz.ess(draws)["p"].min()), float(arviz.ess(draws, method="tail", prob=(0.05, 0.95))["p"].min()))
     fits, wanted = (BATCH, BATCH_ESS) if case == "batch" else (1, ESS)
     warm = fits * (run["warmup"] + run["sampling"] * wanted / ess)
-    gaps = np.abs(draws["p"].mean(["chain", "draw"]) - own["mean"]) / np.hypot(arviz.mcse(draws)["p"], own["mcse"])
+    gaps = np.abs(draws["p"].mean(["chain", "draw"]) - own["mean"]) / np.hypot(
+        arviz.mcse(draws)["p"].values, own["mcse"]
+    )
     cold = run["cold"] - run["warmup"] - run["sampling"] + warm
     return {"warm": warm, "cold": cold, "ess": ess, "diverged": run["diverged"], "gap": float(gaps.max())}
 

@@ -1,0 +1,67 @@
+"""The code in the README and the manual runs. Blocks marked `py` need a cluster, and are only compiled."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from scipy import special, stats
+
+from jaxcure.cli import main
+from tests.oracle import Z, assert_follows, z_score
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def run(page):
+    names = {}
+    for code in blocks(page, "python"):
+        exec(compile(code, page.name, "exec"), names)
+    pyplot.close("all")
+    return names
+
+
+@pytest.mark.filterwarnings("error::jaxcure.ConvergenceWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "samplers"], ids=lambda page: page.stem)
+def test_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run(page)
+    for code in blocks(page, "py"):
+        compile(code, page.name, "exec")
+    for line in "".join(blocks(page, "sh")).splitlines():
+        assert not line.startswith("jaxcure ") or main(shlex.split(line)[1:]) == 0
+    for study in blocks(page, "toml"):
+        Path("study.toml").write_text(study)
+        assert main(["coverage", "study.toml"]) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / link).exists(), link
+
+
+def test_the_tutorials_samplers_give_the_exact_answers():
+    names = run(ROOT / "docs" / "samplers.md")
+
+    a, b = np.meshgrid(np.linspace(-4, 8, 601), np.linspace(0.01, 50, 1001))
+    chances = special.expit(a[..., None] + b[..., None] * names["dose"])
+    mass = stats.binom.pmf(names["deaths"], 5, chances).prod(-1)
+    mass *= stats.multivariate_normal([0, 10], [[4, 10], [10, 100]]).pdf(np.stack([a, b], -1))
+    for dose in (-0.2, -0.1, 0.0):
+        assert abs(z_score(names["ld50"] < dose, np.average(-a / b < dose, weights=mass))) < Z
+    assert float(names["az"].rhat(names["bioassay"], method="split")["b"].max()) < 1.01
+
+    gamma = np.linspace(0.5, 3, 2001)  # theta integrates out
+    for prior, gap in zip((8, 16, 32, 64, 128), names["gaps"], strict=True):
+        weights = special.softmax((prior + 304) * np.log(gamma) - prior * gamma - 361 * np.log(59 + 218 * gamma))
+        assert abs(z_score(gap, weights @ ((gamma - 1) * 361 / (59 + 218 * gamma)))) < Z
+
+    assert_follows(names["censored"].posterior["rate"], stats.gamma(4, scale=1 / 31))
