@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +25,14 @@ import jaxcure as jc
 ESS, BATCH, BATCH_ESS = 4000, 200, 1000
 # Each case's title, and a peer's warm-up and draws a chain. Its sampling time is scaled to the ESS wanted.
 CASES = {
-    "study": ("cure, the reference study", 400, 400),
-    "melanoma": ("cure, melanoma, default model", 500, 1000),
-    "study-own": ("the reference study, NUTS on our log-density", 400, 1000),
+    "study": ("cure, the reference study", 300, 300),
+    "melanoma": ("cure, melanoma, default model", 400, 600),
+    "study-own": ("the reference study, NUTS on our log-density", 300, 600),
     "compoisson": ("COM-Poisson regression", 500, 1500),
-    "logistic": ("logistic regression, 11 collinear coefficients", 1000, 2000),
+    "logistic": ("logistic regression, 11 collinear coefficients", 1000, 1000),
     "logistic-scaled": ("the same, standardised for NUTS", 500, 2000),
-    "nested": ("nested Poisson mixed model", 500, 2000),
-    "batch": (f"{BATCH} cure fits, ESS {BATCH_ESS:,} each", 400, 400),
+    "nested": ("nested Poisson mixed model", 400, 1200),
+    "batch": (f"{BATCH} cure fits, ESS {BATCH_ESS:,} each", 300, 300),
 }
 PEERS = ["numpyro", "blackjax", "nutpie"]
 
@@ -128,22 +129,18 @@ def theirs(peer: str, case: str, variant: str, seed: int, own: dict[str, Any]) -
 
 
 def compare(case: str, seeds: int, peers: list[str]) -> dict[str, Any]:
-    """Medians over the seeds. The batch is long, so it runs once, and each seed gives the peers another data set."""
-    own = [child(__file__, "--one", case, seed) for seed in range(1 if case == "batch" else seeds)]
+    """Medians over the seeds. The batch is long, so it runs once."""
+    seeds = 1 if case == "batch" else seeds
+    own = [child(__file__, "--one", case, seed) for seed in range(seeds)]
     runs = [{"sampler": "jaxcure", **{k: run[k] for k in ("warm", "cold")}} for run in own]
     for peer in peers:
         for variant in [case, "nested-centred"] if case == "nested" else [case]:
             name = peer + variant.removeprefix(case)
-            runs += [
-                {"sampler": name, **theirs(peer, case, variant, seed, own[seed % len(own)])} for seed in range(seeds)
-            ]
+            runs += [{"sampler": name, **theirs(peer, case, variant, seed, own[seed])} for seed in range(seeds)]
     table = pd.DataFrame(runs)
     print(f"\n{CASES[case][0]}\n{table.round(2).to_string(index=False, na_rep='')}", file=sys.stderr, flush=True)
     medians = table.groupby("sampler")[["warm", "cold"]].median()
-    rivals, gap = (
-        medians.drop("jaxcure"),
-        table[table["sampler"] == peers[0]]["gap"].iloc[0] if case == "batch" else table["gap"].median(),
-    )
+    rivals, gap = medians.drop("jaxcure"), table["gap"].median()
     row: dict[str, Any] = {"case": CASES[case][0], "right": all(run["converged"] for run in own) and gap < 4.5}
     for kind in ("warm", "cold"):
         row |= {
@@ -159,25 +156,20 @@ def draw_rates() -> pd.DataFrame:
     """Millions of draws a second, each with its own parameters, over a grid; the last column is JAX's Poisson."""
     import jax
 
-    def rate(draw: Any, *parameters: float) -> float:
-        arguments, seconds = [jax.random.key(0), *(jax.numpy.full(100_000, value) for value in parameters)], []
-        for _ in range(16):
-            start = time.perf_counter()
-            draw(*arguments).block_until_ready()
-            seconds.append(time.perf_counter() - start)
-        return 0.1 / np.median(seconds[1:])
-
+    own = jax.jit(lambda key, mu, nu: jc.distributions.COMPoisson(mu, nu).sample(key))
+    poisson, seconds = jax.jit(lambda key, mu, _: jax.random.poisson(key, mu)), {}
+    columns = {f"nu = {nu:g}": (own, nu) for nu in (0.01, 0.2, 1.0, 5.0, 50.0)} | {"poisson": (poisson, 1.0)}
     with jax.enable_x64(True):
-        own, poisson = (
-            jax.jit(lambda key, mu, nu: jc.distributions.COMPoisson(mu, nu).sample(key)),
-            jax.jit(jax.random.poisson),
-        )
-        rows = {
-            f"mu = {mu:g}": {f"nu = {nu:g}": rate(own, mu, nu) for nu in (0.01, 0.2, 1.0, 5.0, 50.0)}
-            | {"poisson": rate(poisson, mu)}
-            for mu in (1e-6, 0.5, 3.0, 30.0, 1e3, 1e6)
-        }
-    return pd.DataFrame(rows).T
+        for seed in range(15):  # the cells take turns, so a slow spell of the machine falls on all alike
+            for mu in (1e-6, 0.5, 3.0, 30.0, 1e3, 1e6):
+                for name, (draw, nu) in columns.items():
+                    arguments = jax.block_until_ready(
+                        [jax.random.key(seed), *(jax.numpy.full(100_000, v) for v in (mu, nu))]
+                    )
+                    start = time.perf_counter()
+                    draw(*arguments).block_until_ready()
+                    seconds.setdefault(name, {}).setdefault(f"mu = {mu:g}", []).append(time.perf_counter() - start)
+    return 0.1 / pd.DataFrame(seconds).map(np.median)
 
 
 def plot(table: pd.DataFrame, path: str) -> None:
@@ -203,6 +195,7 @@ def main() -> None:
     parser.add_argument("--plot")
     parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
     if arguments.one:
         case, seed = arguments.one[0], int(arguments.one[1])
         print(json.dumps(ours_in_a_batch(seed) if case == "batch" else ours(case, seed)))

@@ -1,6 +1,7 @@
 """Generalised linear models."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -146,7 +147,9 @@ class GLM(Model[GLMFit]):
         sweep: Any = WholeVector("nuts") if sampler == "nuts" else Sweep(sampler)
         shared = (posterior, 0.1 if sampler == "nuts" else geometry(posterior))
         together = sampler != "nuts" and posterior.row_count < 5000
-        run = yield from run_chains(sweep, shared, starts, rng, job.settings, together, job.sampler == "auto")
+        brief = job.settings.warmup is None and sampler == "iwls"  # it has little to tune
+        settings = replace(job.settings, warmup=400) if brief else job.settings
+        run = yield from run_chains(sweep, shared, starts, rng, settings, together, job.sampler == "auto")
         run.report["sampler"] = sampler
         return run
 
