@@ -28,7 +28,8 @@ CASES = {
     "study": ("cure, the reference study", 300, 300),
     "melanoma": ("cure, melanoma, default model", 400, 600),
     "study-own": ("the reference study, NUTS on our log-density", 300, 600),
-    "compoisson": ("COM-Poisson regression", 500, 1500),
+    "compoisson": ("COM-Poisson regression", 500, 1000),
+    "compoisson-100": ("the same, NUTS with only 100 terms", 500, 1500),
     "logistic": ("logistic regression, 11 collinear coefficients", 1000, 1000),
     "logistic-scaled": ("the same, standardised for NUTS", 500, 2000),
     "nested": ("nested Poisson mixed model", 400, 1200),
@@ -91,7 +92,7 @@ def arrays(case: str, seed: int) -> dict[str, Any]:
             "event": data["event"],
             **moments,
         }
-    if case == "compoisson":
+    if case.startswith("compoisson"):
         return {"x": design(data["bidprem"], data["whtknght"]), "z": design(data["size"]), "y": data["numbids"]}
     if case.startswith("logistic"):
         return {"x": design(data.drop(columns="y")), "y": data["y"]}

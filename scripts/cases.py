@@ -68,7 +68,7 @@ def model_and_data(case: str) -> tuple[Any, pd.DataFrame]:
         return study_model(), study_data()
     if case == "melanoma":
         return jc.CureModel("Surv(years, event) ~ ulcer + log(thickness)"), jc.datasets.load("melanoma")
-    if case == "compoisson":
+    if case.startswith("compoisson"):
         priors = {"beta": dist.Normal(0, 5), "gamma": dist.Normal(0, 5)}
         return jc.GLM(
             "numbids ~ bidprem + whtknght", "compoisson", dispersion="~ size", priors=priors

@@ -25,9 +25,9 @@ J = np.arange(100.0)
 Density = tuple[Callable[[Any], Any], Callable[[Any], Any], np.ndarray]  # log-density, the parameters, a start
 
 
-def terms(eta: Any, delta: Any) -> Any:
-    """The logs of the COM-Poisson's first 100 terms, for each row."""
-    return jnp.exp(-delta)[..., None] * (J * eta[:, None] - gammaln(J + 1))
+def terms(eta: Any, delta: Any, j: np.ndarray = J) -> Any:
+    """The logs of the COM-Poisson's first terms, for each row."""
+    return jnp.exp(-delta)[..., None] * (j * eta[:, None] - gammaln(j + 1))
 
 
 def cure(data: Any, eta: Any, delta: Any, alpha: Any, sigma: Any, xi: Any) -> Any:
@@ -71,11 +71,14 @@ def density(case: str, data: Any) -> Density:
             np.array([-1, 0, 0, 0, 1.5, 0.3, -0.1]),
         )
     y = data["y"]
-    if case == "compoisson":
+    if case.startswith("compoisson"):
+        j = J if case == "compoisson-100" else np.arange(400.0)  # 100 terms cut the largest firms' series short
 
         def counts(p: Any) -> Any:
             eta, delta = x @ p[:3], data["z"] @ p[3:]
-            return jnp.sum(jnp.exp(-delta) * (y * eta - gammaln(y + 1)) - logsumexp(terms(eta, delta), 1)) - p @ p / 50
+            return (
+                jnp.sum(jnp.exp(-delta) * (y * eta - gammaln(y + 1)) - logsumexp(terms(eta, delta, j), 1)) - p @ p / 50
+            )
 
         return counts, lambda p: p, np.zeros(5)
     if case.startswith("logistic"):

@@ -18,7 +18,11 @@ import jaxcure as jc
 
 def log_posterior(data: pd.DataFrame, gamma: float, z: np.ndarray) -> float:
     """z holds beta / (1 + e^gamma_0), gamma_1 and xi. The series is summed until its terms fall under e^-35."""
-    (x, rows), event, w = np.unique(data["x"], return_inverse=True), data["event"].to_numpy(), np.log(data["time"].to_numpy())
+    (x, rows), event, w = (
+        np.unique(data["x"], return_inverse=True),
+        data["event"].to_numpy(),
+        np.log(data["time"].to_numpy()),
+    )
     stretch, xi, j = 1 + np.exp(gamma), z[3], np.arange(32.0)
     if abs(xi) >= 1 or (1 + xi * w <= 0).any():
         return -1e9
@@ -38,9 +42,13 @@ def log_marginal(data: pd.DataFrame, gamma: float, rng: np.random.Generator) -> 
     def depth(z: np.ndarray) -> float:
         return -log_posterior(data, gamma, z)
 
-    start = np.array([(1 - 0.02 * np.exp(1.5 * gamma)) / (1 + np.exp(gamma)) if gamma < 2.5 else -0.05, 0.03, 0.01, 0.28])
+    start = np.array(
+        [(1 - 0.02 * np.exp(1.5 * gamma)) / (1 + np.exp(gamma)) if gamma < 2.5 else -0.05, 0.03, 0.01, 0.28]
+    )
     best, h = optimize.minimize(depth, start, method="Nelder-Mead").x, 5e-4 * np.eye(4)
-    hessian = [[depth(best + u + v) - depth(best + u - v) - depth(best - u + v) + depth(best - u - v) for u in h] for v in h]
+    hessian = [
+        [depth(best + u + v) - depth(best + u - v) - depth(best - u + v) + depth(best - u - v) for u in h] for v in h
+    ]
     proposal = stats.multivariate_t(best, 1.5e-6 * np.linalg.inv(hessian), df=4, seed=rng)
     points = proposal.rvs(600)
     return float(special.logsumexp([-depth(z) for z in points] - proposal.logpdf(points)))
@@ -54,4 +62,7 @@ if __name__ == "__main__":
     mass = special.softmax(interpolate.CubicSpline(grid, [log_marginal(data, gamma, rng) for gamma in grid])(fine))
     draws = study_model().fit(data, draws=5000, progress=False).idata.posterior["gamma"][..., 0]
     for cut in map(float, sys.argv[2:] or [2, 3, 4]):
-        print(f"P(gamma_0 > {cut:g}): {mass[fine > cut].sum():.4f} by quadrature, {float((draws > cut).mean()):.4f} by jaxcure")
+        print(
+            f"P(gamma_0 > {cut:g}): {mass[fine > cut].sum():.4f} by quadrature, "
+            f"{float((draws > cut).mean()):.4f} by jaxcure"
+        )

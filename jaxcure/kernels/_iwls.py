@@ -59,7 +59,7 @@ def iwls(
 
     At b it proposes N(b + C g, C), where g is the gradient and C = (R^-1 + X'WX)^-1. The ratio holds the reverse
     proposal, built anew at the proposed point. One proposal in ten is damped, to N(b + h C g, h (2 - h) C) with a
-    random h < 1, so that a chain far from the mode still moves.
+    random h < 1, so that a chain in a tail still moves. The first third of warm-up also takes any large gain.
 
     - `log_likelihood(eta, position)`: one value a row, given this site's part of the linear predictor. It adds the
       offset and other sites' parts itself. W is its curvature, by automatic differentiation. With
@@ -94,7 +94,7 @@ def iwls(
         value, slope, weight = rows(eta) if derivatives else _derivatives(rows, eta)
         gradient, precision = jax.grad(lambda b: log_prior(b).sum())(b), _prior_precision(law, b)
         if grouped:
-            value, slope, weight = jax.ops.segment_sum(jnp.stack([value, slope, weight], 1), groups, len(b)).T
+            value, slope, weight = (jax.ops.segment_sum(part, groups, len(b)) for part in (value, slope, weight))
             return _Local(value + log_prior(b), (slope + gradient) / (weight + precision), jnp.sqrt(weight + precision))
         q, back = fixed_basis()
         precision = back.T @ (precision @ back if precision.ndim == 2 else precision[:, None] * back)
@@ -142,7 +142,10 @@ def iwls(
         reverse = root[1] * gap if grouped else root[1].T @ gap
         log_root = jnp.log(root if grouped else jnp.diagonal(root, 0, 1, 2))
         correction = log_root[1] - log_root[0] + (noise**2 - reverse**2) / 2
-        accepted, info = decide(uniform, hastings(value[1], value[0], correction if grouped else correction.sum()))
+        ratio = hastings(value[1], value[0], correction if grouped else correction.sum())
+        # Far from the mode the way back is so unlikely that even a great gain is refused. Early warm-up takes it.
+        climbing = (state.damped_share > 2 * _DAMPED) & (value[1] > value[0] + 5) & (value[1] < jnp.inf)
+        accepted, info = decide(uniform, jnp.where(climbing, 0, ratio))
         return state._replace(position={**state.position, site: jnp.where(accepted, proposed, b)}), info
 
     def adapt(state: IwlsState, _: Info, i: Array, total: Array) -> IwlsState:

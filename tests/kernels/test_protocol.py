@@ -81,3 +81,13 @@ def test_iwls_under_separation_and_collinearity_matches_quadrature():
         special.log_expit((2 * y - 1) * (a[..., None] + b[..., None] * (x - 1000))).sum(-1) - (a**2 + b**2) / 8
     ).sum(1)
     assert_follows(slope, stats.rv_histogram((mass, np.append(grid, 14.025) - 0.0125), density=False))
+
+
+@pytest.mark.parametrize("start", [-1.0, 3.0])
+def test_iwls_arrives_from_a_thousand_standard_deviations_away(start):
+    # A million Poisson counts of mean 2 under a nearly flat prior.
+    kernel = kernels.iwls(
+        lambda eta, _: 2e6 * eta - 1e6 * jnp.exp(eta), "b", prior=dist.Normal(0, 100), design=np.ones((1, 1))
+    )
+    b = jc.sample(kernel, {"b": np.array([start])}, warmup=150, progress=False).posterior["b"]
+    assert_follows(np.exp(b[..., 0]), stats.gamma(2e6, scale=1e-6))
