@@ -1,5 +1,6 @@
 """Ranking fits of the same data."""
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -30,7 +31,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     scores = {}
     for name, fit in fits.items():
         fit.log_likelihood()
-        scores[name] = _arviz.loo(fit.idata)[1:]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Estimated shape parameter")  # the table has it, as high_k
+            scores[name] = _arviz.loo(fit.idata)[1:]
     order = sorted(fits, key=lambda name: -scores[name][0].sum())
     rows: list[dict[str, object]] = []
     for name in order:

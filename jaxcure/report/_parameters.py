@@ -4,6 +4,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib import pyplot
 
 from .._arguments import suggest
 from ..sampling import _arviz
@@ -34,5 +35,6 @@ def forest(fit: Any, names: str | list[str] | None, prob: float, ax: Any) -> Any
 
 def by_arviz(kind: str, fit: Any, names: str | list[str] | None, options: dict[str, Any]) -> Any:
     """One of ArviZ's plots, as a figure."""
+    pyplot.close(pyplot.figure())  # start the backend now: what a notebook's sets inside the context would be undone
     with matplotlib.rc_context({"text.parse_math": False, "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS)}):
         return _arviz.plot(kind, fit.idata, _chosen(fit, names), **options)

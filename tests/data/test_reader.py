@@ -48,7 +48,7 @@ def test_every_spelling_reads_as_the_clean_table(tmp_path_factory, numbers, mark
         '"","time","event","dose","arm"\n"1",0.5,1,NA,"a b"\n"2",12.25,0,2,"ctl"\n"3",1234.5,1,0,"ctl"\n',
         'time   event dose arm\n  0.5  1  .  "a b"\n 12.25 0  2  ctl\n1234.5 1  0  ctl\n',
         "sep=;\ntime;event;dose;arm;\n0,5;1;;a b;\n12,25;0;2;ctl;\n1.234,5;1;0;ctl;\n",
-        gzip.compress(CLEAN.to_csv(index=False).encode()),
+        gzip.compress(CLEAN.to_csv(index=False).encode(), mtime=0),
     ],
 )
 def test_what_r_sas_and_excel_write(tmp_path, text):
