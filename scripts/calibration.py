@@ -97,7 +97,7 @@ STUDIES = {
     "compoisson": compoisson,
     "mixed": mixed,
     "wrong-prior": lambda: not compoisson(truth={"beta": dist.Normal(0.5, 0.4), "gamma": dist.Normal(0.4, 0.4)}),
-    "samplers": lambda: agree(sampler="exchange", thin=50, draws=1200),
+    "samplers": lambda: agree(sampler="exchange", thin=50, draws=2000),
     "float32": float32,
 }
 
