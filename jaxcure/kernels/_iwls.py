@@ -127,7 +127,9 @@ def iwls(
         b, (noise_key, uniform_key) = state.position[site], jax.random.split(key)
         noise = jax.random.normal(noise_key, b.shape)
         uniform, damping = jax.random.uniform(uniform_key, (2, *b.shape) if grouped else (2,))
-        h = jnp.where(damping < state.damped_share, jnp.exp(-12 * (damping / state.damped_share) ** 3), 1)
+        # Early warm-up may need tiny steps. Later, moderate ones free a chain from a tail soonest.
+        early, depth = state.damped_share > 2 * _DAMPED, damping / state.damped_share
+        h = jnp.where(depth < 1, jnp.exp(jnp.where(early, -12 * depth**3, -0.4 - 2 * depth)), 1)
         width = jnp.sqrt(h * (2 - h))
 
         def visit(point: Array, _: None) -> tuple[Array, tuple[Array, Array, _Local]]:
@@ -144,7 +146,7 @@ def iwls(
         correction = log_root[1] - log_root[0] + (noise**2 - reverse**2) / 2
         ratio = hastings(value[1], value[0], correction if grouped else correction.sum())
         # Far from the mode the way back is so unlikely that even a great gain is refused. Early warm-up takes it.
-        climbing = (state.damped_share > 2 * _DAMPED) & (value[1] > value[0] + 5) & (value[1] < jnp.inf)
+        climbing = early & (value[1] > value[0] + 5) & (value[1] < jnp.inf)
         accepted, info = decide(uniform, jnp.where(climbing, 0, ratio))
         return state._replace(position={**state.position, site: jnp.where(accepted, proposed, b)}), info
 
