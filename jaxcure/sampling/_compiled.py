@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
+# Newer JAX deprecates the class for a function.
+_on_device = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
 _KEPT = 128
 # Lanes already fill the cores, so XLA splitting each small loop over them only adds waiting.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -53,7 +54,7 @@ def function_of(layout: Layout) -> Callable[..., Any]:
 def _lowered(layout: Layout, device: Any) -> Any:
     # Threads that trace at once share inner functions in an order left to chance, which defeats JAX's disk cache.
     with _tracing, jax.enable_x64(layout.x64), jax.default_matmul_precision("highest"):
-        sharding = SingleDeviceSharding(device)
+        sharding = _on_device(device)
         arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in layout.shapes]
         return jax.jit(function_of(layout), out_shardings=sharding).lower(*arguments)
 
