@@ -51,7 +51,7 @@ class Fit(ABC):
 
     @cached_property
     def _table(self) -> np.ndarray:
-        return _diagnostics.diagnose_each(self._draws) if self._run.table is None else self._run.table
+        return self._run._replace(draws=self._draws).diagnostics()
 
     @cached_property
     def _values(self) -> Values:

@@ -46,6 +46,11 @@ def is_positive(name: str) -> bool:
     return name == "sigma" or name.startswith(("sd_", "precision_"))
 
 
+def parameter_of(name: str) -> str:
+    """The parameter that a name stands for: sd_g for precision_g, and otherwise itself."""
+    return "sd_" + name.removeprefix("precision_") if name.startswith("precision_") else name
+
+
 def bounds(support: Any) -> tuple[np.ndarray, np.ndarray]:
     """The ends of an elementwise support."""
     while isinstance(support, constraints.independent):
@@ -80,7 +85,7 @@ def checked_priors(priors: Mapping[str, Any] | None, names: list[str]) -> dict[s
     for name, prior in (priors or {}).items():
         if name not in names:
             raise ValueError(f"priors names {name!r}, which is not a parameter of this model. {suggest(name, names)}")
-        if name.startswith("precision_") and "sd_" + name.removeprefix("precision_") in (priors or ()):
+        if name.startswith("precision_") and parameter_of(name) in (priors or ()):
             raise ValueError(f"priors gives both {name!r} and its standard deviation. Keep one.")
         try:
             if isinstance(prior, dist.Distribution):

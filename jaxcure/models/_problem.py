@@ -51,6 +51,11 @@ class Problem:
         own = {name: self.designs[name].labels if name in self.designs else None for name in self.defaults}
         return own | {f"u_{name}": levels for name, levels in self.groups.items()}
 
+    @property
+    def size(self) -> int:
+        """How many numbers the parameters hold, fixed ones included."""
+        return sum(len(labels) if labels else 1 for labels in self.labels.values())
+
     def elements(self, names: Iterable[str]) -> list[str]:
         """A label for each element of the named parameters."""
         return [f"{name}[{i}]" if self.labels[name] else name for name in names for i in self.labels[name] or [""]]
@@ -67,7 +72,7 @@ class Problem:
         """The values of the parameters that the priors fix."""
         numbers = {name: value for name, value in priors.items() if not isinstance(value, dist.Distribution)}
         for name in [name for name in numbers if name.startswith("precision_")]:
-            numbers["sd_" + name.removeprefix("precision_")] = numbers.pop(name) ** -0.5
+            numbers[_priors.parameter_of(name)] = numbers.pop(name) ** -0.5
         return {
             name: self._shaped(name, value, f"the fixed value of {name!r}", True) for name, value in numbers.items()
         }
@@ -83,7 +88,7 @@ class Problem:
         values = self.fixed(priors)
         for name, value in params.items():
             value = _priors.checked_value(name, value)
-            if name.startswith("precision_") and (scale := "sd_" + name.removeprefix("precision_")) in self.labels:
+            if name.startswith("precision_") and (scale := _priors.parameter_of(name)) in self.labels:
                 name, value = scale, value**-0.5
             if name not in self.labels:
                 raise ValueError(f"params names {name!r}, which is not a parameter. {suggest(name, self.labels)}")

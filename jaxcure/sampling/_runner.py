@@ -46,10 +46,15 @@ class Run(NamedTuple):
     report: dict[str, Any]  # plain values: what the sampler did, and under "problems" what it saw go wrong
     table: np.ndarray | None = None  # from `diagnose`, if the sampler needed it
 
+    def diagnostics(self) -> np.ndarray:
+        """`table`, worked out now if the sampler left none."""
+        return diagnose_each(self.draws) if self.table is None else self.table
+
     def problems(self, labels: list[str]) -> list[str]:
         """Each failed diagnostic, given the elements' labels."""
-        table = diagnose_each(self.draws) if self.table is None else self.table
-        return problems(labels, table, int(np.sum(self.stats.get("diverging", 0)))) + self.report.get("problems", [])
+        return problems(labels, self.diagnostics(), int(np.sum(self.stats.get("diverging", 0)))) + self.report.get(
+            "problems", []
+        )
 
 
 class Program(Protocol):

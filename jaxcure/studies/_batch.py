@@ -25,9 +25,8 @@ from ._execution import Outcome, Resources, execute, model_batch_size
 
 
 def _packed(run: Run) -> Outcome:
-    table = _diagnostics.diagnose_each(run.draws) if run.table is None else run.table
     note = {"draws": list(run.draws), "stats": list(run.stats), "report": run.report}
-    return note, [*run.draws.values(), *run.stats.values(), table]
+    return note, [*run.draws.values(), *run.stats.values(), run.diagnostics()]
 
 
 def _unpacked(note: dict[str, Any], arrays: list[np.ndarray]) -> Run:
@@ -200,7 +199,7 @@ def fit_many(
     good = [problem for problem in problems if isinstance(problem, Problem)]
     largest = max(good, key=lambda problem: problem.count)
     sizes = {"rows": largest.count} | {f"u_{g}": max(len(p.groups[g]) for p in good) for g in largest.groups}
-    job.settings.require_memory(sum(len(labels or [0]) for labels in largest.labels.values()), len(good))
+    job.settings.require_memory(largest.size, len(good))
 
     def identity() -> dict[str, Any]:
         data = [problem.fingerprint()[:16] if isinstance(problem, Problem) else None for problem in problems]

@@ -30,7 +30,7 @@ def _truths(truth: Mapping[str, Any], blank: Problem, model: Model, count: int, 
     drawn = {}
     for purpose, (name, law) in enumerate(sorted(truth.items()), 10):
         if isinstance(law, dist.Distribution):
-            own = "sd_" + name.removeprefix("precision_") if name.startswith("precision_") else name
+            own = _priors.parameter_of(name)
             if own not in blank.labels:
                 raise ValueError(f"truth names {name!r}, which is not a parameter. {suggest(name, blank.labels)}")
             shape = (len(labels),) if (labels := blank.labels[own]) and not law.event_dim else law.batch_shape
@@ -75,8 +75,10 @@ class _Replicate:
         kept = {name: values for name, values in run.draws.items() if not name.startswith("u_")}
         if (found := problem.elements(kept)) != self.parameters:
             raise ValueError(f"this replicate has the terms {found}, not those of the study")
-        run = run._replace(table=_diagnostics.diagnose_each(run.draws) if run.table is None else run.table)
-        mean, sd, low, high, _, bulk, tail, r_hat = _diagnostics.summarise(kept, run.table[: len(found)], self.prob).T  # type: ignore[index]
+        run = run._replace(table=run.diagnostics())
+        mean, sd, low, high, _, bulk, tail, r_hat = _diagnostics.summarise(
+            kept, run.diagnostics()[: len(found)], self.prob
+        ).T
         true, draws = (
             np.concatenate([np.ravel(truth[name]) for name in kept]),
             _diagnostics.flatten(kept).reshape(-1, len(found)),

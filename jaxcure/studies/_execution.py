@@ -95,9 +95,9 @@ def execute(
 
 def model_batch_size(problem: Any, job: Any, count: int, resources: Resources) -> int:
     """`Resources.size` for fits of a model, given its largest data set."""
-    chains, columns = job.settings.chains, sum(len(labels or [0]) for labels in problem.labels.values())
-    vectorised = job.sampler == "nuts" or (job.sampler == "auto" and not problem.groups)
+    chains, columns = job.settings.chains, problem.size
+    fills_a_core = job.sampler == "nuts" or (job.sampler == "auto" and not problem.groups)
     working = 8 * chains * (problem.count * 16 * 40 + columns * (4 * 1024 + 3 * job.settings.draws))
     return resources.size(
-        count, None if vectorised else chains * problem.count, working + 8 * problem.count * 3 * len(problem.rows)
+        count, None if fills_a_core else chains * problem.count, working + 8 * problem.count * 3 * len(problem.rows)
     )
