@@ -73,15 +73,15 @@ def with_fallback(fast: Pointwise, general: Pointwise) -> Pointwise:
         at_once = min(size, max(_AT_ONCE, size // 256))
 
         def mend(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            table, pending = carry
+            table, pending = carry[0].reshape(-1, size), carry[1].ravel()
             rows = _true_indices(pending, at_once)
             inputs = (jnp.broadcast_to(arg, shape).ravel().take(rows, mode="clip") for arg in args)
             mended = jnp.stack(general(*map(once, inputs)))
-            return table.at[:, rows].set(mended, mode="drop"), pending.at[rows].set(False, mode="drop")
+            table, pending = table.at[:, rows].set(mended, mode="drop"), pending.at[rows].set(False, mode="drop")
+            return table.reshape(results.shape), pending.reshape(shape)
 
-        table = results.reshape(-1, size)
-        table = lax.while_loop(lambda carry: carry[1].any(), mend, (table, jnp.isnan(table[0])))[0]
-        return tuple(table.reshape(results.shape))
+        # Flattening waits for the loop's body: a kernel that ends in it is not vectorised.
+        return tuple(lax.while_loop(lambda carry: carry[1].any(), mend, (results, jnp.isnan(results[0])))[0])
 
     return function
 
