@@ -50,8 +50,8 @@ class Fit(ABC):
         return self._problem.elements(self._draws)
 
     @cached_property
-    def _table(self) -> np.ndarray:
-        return self._run._replace(draws=self._draws).diagnostics()
+    def _diagnosed(self) -> Run:
+        return self._run._replace(draws=self._draws).diagnosed()
 
     @cached_property
     def _values(self) -> Values:
@@ -111,7 +111,7 @@ class Fit(ABC):
     @cached_property
     def problems(self) -> list[str]:
         """Each failed diagnostic, with what to do about it."""
-        return self._run._replace(table=self._table).problems(self._elements)
+        return self._diagnosed.problems(self._elements)
 
     @property
     def converged(self) -> bool:
@@ -141,7 +141,7 @@ class Fit(ABC):
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """For each parameter: mean, sd, HPD interval, Monte Carlo error of the mean, bulk and tail ESS, and R-hat."""
-        values = _diagnostics.summarise(self._draws, self._table, prob)
+        values = _diagnostics.summarise(self._draws, self._diagnosed.diagnostics(), prob)
         return pd.DataFrame(values, self._elements, list(_diagnostics.SUMMARY_COLUMNS))
 
     def _headline(self) -> str:

@@ -29,7 +29,7 @@ def _at_mode(posterior: Posterior, x: Array) -> tuple[Values, Values, Array]:
 
 def find_mode(posterior: Posterior, starts: np.ndarray, rng: np.random.Generator) -> Pipeline[Mode]:
     """The highest of the modes reached from the starts."""
-    best = (yield from find_peaks(posterior, starts, rng, 1000, 12))[0]
+    best = (yield from find_peaks(posterior, starts, rng, effort=1000, digits=12))[0]
     values, slopes, log_prior = yield Call(_at_mode, posterior, best.x[None])
     names = [site.name for site in posterior.sites]
     errors = {name: np.linalg.norm(slopes[name][0] @ best.root, axis=-1) for name in names}

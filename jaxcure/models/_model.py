@@ -141,12 +141,7 @@ class Model(ABC, Generic[F]):
         # JAX sorts a dict's keys, and a batch fills up the groups and rows.
         order = [name for name in [*problem.labels, "N"] if name in run.draws]
         counts = {f"u_{name}": len(levels) for name, levels in problem.groups.items()} | {"N": problem.count}
-        draws = {name: run.draws[name][..., : counts.get(name)] for name in order}
-        if run.table is None:
-            return run._replace(draws=draws)
-        ends = np.cumsum([value[0, 0].size for value in run.draws.values()])
-        parts = dict(zip(run.draws, np.split(run.table, ends[:-1]), strict=True))
-        return run._replace(draws=draws, table=np.concatenate([parts[name] for name in order]))
+        return run._replace(draws={name: run.draws[name][..., : counts.get(name)] for name in order})
 
     def _afterwards(self) -> list[Any]:
         """Calls that a fit makes after sampling, which can be compiled meanwhile."""

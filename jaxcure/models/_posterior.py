@@ -62,9 +62,9 @@ class Posterior:
         return int(self.rows["weight"].shape[-1])
 
     @property
-    def batch(self) -> int:
-        """Points evaluated at once share the length of their series, so each batch is kept to about 1,000 rows."""
-        return int(2 ** np.clip(np.floor(np.log2(1100 / self.row_count)), 0, 4)) if self.likelihood.has_loop else 16
+    def noise_size(self) -> int:
+        """Every parameter is in x."""
+        return 0
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -146,3 +146,16 @@ class Posterior:
     def constrain(self, x: Array) -> Values:
         """The values at x."""
         return self.values(self.coordinates(x)[0])
+
+    def log_joints(self, positions: Values) -> Array:
+        """`log_joint` along a first axis of 2^k. Points that go at once share the length of their series, so there
+        a batch is kept to about 1,000 rows."""
+        count = len(next(iter(positions.values())))
+        at_once = 2 ** max(math.floor(math.log2(1100 / self.row_count)), 0) if self.likelihood.has_loop else count
+        likelihood = lax.map(self.log_likelihood, positions, batch_size=min(at_once, count) if at_once > 1 else None)
+        return jax.vmap(self.log_prior)(positions) + likelihood
+
+    def visit(self, x: Array, noise: Array) -> tuple[Array, Values]:
+        """The log-density and the values at each row of x."""
+        positions, log_jacobians = jax.vmap(self.coordinates)(x)
+        return self.log_joints(positions) + log_jacobians * self.jacobian, jax.vmap(self.values)(positions)

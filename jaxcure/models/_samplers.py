@@ -8,11 +8,12 @@ from jax import Array
 
 from .. import kernels
 from .._arguments import whole
-from ..sampling._adaptation import compile_ahead
+from ..sampling._climb import by_gradient
 from ..sampling._engine import Pipeline
 from ..sampling._peaks import Peak, dispersed_starts, find_peaks
 from ..sampling._runner import Run, Settings, run_chains
-from ..sampling._tuned import tuned
+from ..sampling._sweeps import evaluate
+from ..sampling._tuned import cheapest_climber, tuned
 from ._posterior import Posterior, Values
 
 _MOST_FOR_INDEPENDENCE = 120
@@ -96,9 +97,10 @@ def sample_posterior(
 ) -> Pipeline[Run]:
     """Find the modes and run the job's sampler. `simple` says that the posterior has one smooth mode."""
     independent = job.sampler == "auto" and posterior.size <= _MOST_FOR_INDEPENDENCE
+    climber = cheapest_climber(posterior, posterior.size, job.precision) if independent else by_gradient
     if independent:
-        yield from compile_ahead(posterior, starts)
-    peaks = yield from find_peaks(posterior, starts, rng)
-    run = (yield from tuned(posterior, peaks, rng, job.settings, simple)) if independent else None
+        yield next(evaluate(posterior, starts))._replace(ahead=True)
+    peaks = yield from find_peaks(posterior, starts, rng, climber)
+    run = (yield from tuned(posterior, peaks, rng, job.settings, simple, climber)) if independent else None
     sampler = "nuts" if job.sampler == "auto" else job.sampler
     return run or (yield from from_peaks(posterior, peaks, rng, job, sampler, program))

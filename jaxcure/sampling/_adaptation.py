@@ -3,87 +3,30 @@
 import numpy as np
 from scipy import special
 
-from ._engine import Call, Pipeline
-from ._mixture import Mixture, refit
-from ._peaks import Peak, Target, find_peaks, trace_ridges
-from ._sweeps import CAPACITY, SWEEP, Chain, sweep_call
+from ._climb import Climber
+from ._engine import Pipeline
+from ._mixture import Mixture, defended, empty, refit
+from ._peaks import Peak, trace_ridges
+from ._sweeps import SWEEP, evaluate
+from ._target import Target
 
-LANES = 4
 LONGEST_STRIDE = 48
-_EM_POINTS, _EM_ROUNDS = 2048, 4
-_DEFENSIVE, _FLOOR = 0.04, 0.01
 _PROBES = 2.0 ** np.arange(-4, 4)
 _CORRELATION_TIME = 1.7
-
-
-def _places(d: int) -> int:
-    return 10 if d <= 12 else 4 if d <= 30 else 2
-
-
-def _empty(d: int) -> Mixture:
-    k = _places(d)
-    return Mixture(np.zeros(k), np.zeros((k, d)), np.tile(np.eye(d), (k, 1, 1)), np.full(k, max(6.0, 1.3 * d)))
-
-
-def _defended(core: Mixture) -> Mixture:
-    """With a wide, heavy-tailed component added, and a floor under each weight, so that no region is given up."""
-    spare = (field[len(core.weights) :] for field in _empty(core.means.shape[1]))
-    core = Mixture(*map(np.concatenate, zip(core, spare, strict=True)))
-    weights = np.where(core.weights > 0, np.maximum(core.weights, _FLOOR), 0)
-    weights, d = weights / weights.sum(), core.means.shape[1]
-    mean = weights @ core.means
-    spread = core.roots @ core.roots.mT + (core.means - mean)[:, :, None] * (core.means - mean)[:, None]
-    root = np.linalg.cholesky(np.tensordot(weights, spread, 1) * (1 + 1e-9 * np.eye(d))) * (1 + 2 / np.sqrt(d))
-    extra = Mixture(np.array([_DEFENSIVE]), mean[None], root[None], np.array([3.0]))
-    return Mixture(*map(np.concatenate, zip(core._replace(weights=weights * (1 - _DEFENSIVE)), extra, strict=True)))
-
-
-def evaluate(target: Target, x: np.ndarray, progress: tuple[str, int, int] | None = None) -> Pipeline[np.ndarray]:
-    """The log-density at the rows of x, by the program that also samples."""
-    d, most, values = x.shape[1], LANES * CAPACITY * (SWEEP - 1), []
-    for part in np.split(x, range(most, len(x), most)):
-        count = -(-len(part) // (LANES * (SWEEP - 1)))
-        moves = np.resize(part, (LANES, count, SWEEP - 1, d))
-        moves = np.concatenate([moves[:, :, :1], moves], 2)
-        idle = Chain(np.zeros((LANES, d)), np.zeros(LANES), np.zeros(LANES))
-        call = sweep_call(
-            target, _defended(_empty(d)._replace(weights=np.ones(_places(d)))), idle, moves, np.array(np.inf)
-        )
-        swept = (yield call._replace(progress=progress))[1]
-        values.append(swept.proposed_p.reshape(LANES, -1, SWEEP)[:, :count, 1:].ravel()[: len(part)])
-    return np.nan_to_num(np.concatenate(values).astype(float), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-
-
-def compile_ahead(target: Target, starts: np.ndarray) -> Pipeline[None]:
-    """Have all the tuned sampler's programs built side by side."""
-    d = starts.shape[1]
-    yield next(find_peaks(target, starts, np.random.default_rng(0)))._replace(ahead=True)
-    yield next(evaluate(target, np.zeros((1, d))))._replace(ahead=True)
-    yield _refit_call(np.zeros((1, d)), np.ones(1), 1.0, _empty(d))._replace(ahead=True)
-
-
-def _refit_call(x: np.ndarray, weights: np.ndarray, effective: float, start: Mixture) -> Call:
-    size = max(_EM_POINTS, min(4 * x.shape[1] ** 2, 8192))
-    if len(x) > size:  # systematic resampling, with repeats merged: heavy points keep their weights
-        picks = np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) / size * weights.sum())
-        rows, counts = np.unique(picks, return_counts=True)
-        x, weights = x[rows], counts * 1.0
-    points = (np.resize(x, (size, x.shape[1])), np.pad(weights, (0, size - len(x))) / weights.sum(), effective)
-    return Call(refit, points, Mixture(*(field[None] for field in start)), (_EM_ROUNDS,))
 
 
 def _probed(target: Target, peak: Peak) -> Pipeline[Peak]:
     """With its width measured along each axis, as curvature misleads on a plateau or at an edge."""
     root = peak.root * np.minimum(1, 3 / np.linalg.norm(peak.root, axis=0))
     points = peak.x + np.multiply.outer(np.outer([1, -1], 2 * _PROBES), root.T)
-    fall = peak.value - (yield from evaluate(target, points.reshape(-1, len(root)))).reshape(2, -1, len(root))
+    fall = peak.value - (yield from evaluate(target, points))
     fall = np.log(np.clip(np.maximum.accumulate(fall, 1), 1e-6, 50)).transpose(0, 2, 1)
     # A normal falls by 2 at two standard deviations.
     up, down = np.exp([[np.interp(np.log(2), axis, np.log(_PROBES)) for axis in side] for side in fall])
     return peak._replace(root=root * (up + down) / 2)
 
 
-def seed_mixture(target: Target, peaks: list[Peak], simple: bool) -> Pipeline[Mixture]:
+def seed_mixture(target: Target, peaks: list[Peak], simple: bool, climber: Climber) -> Pipeline[Mixture]:
     """A component at each mode and, unless the target is `simple`, along each ridge that leads from one."""
     places: list[Peak] = []
     for peak in [peak for peak in peaks if peak.value > peaks[0].value - 25][:5]:
@@ -96,17 +39,18 @@ def seed_mixture(target: Target, peaks: list[Peak], simple: bool) -> Pipeline[Mi
     places = [place for place, share in zip(places, shares(), strict=True) if share > 1e-7]
     modes = len(places)
     for place, share in [] if simple else list(zip(places, shares(), strict=True)):
-        places += (yield from trace_ridges(target, place)) if share > 1e-3 else []
+        places += (yield from trace_ridges(target, place, climber)) if share > 1e-3 else []
     factors = np.asarray(np.linalg.qr(np.array([place.root.T for place in places]), "r")).mT
     weights = shares() ** 0.35 + 0.1 * (np.arange(len(places)) < modes)
-    freedom = np.full(len(places), _empty(d := len(peaks[0].x)).freedom[0] * (3 if simple else 1))
+    freedom = np.full(len(places), empty(d := len(peaks[0].x)).freedom[0] * (3 if simple else 1))
     roots = factors * np.sign(np.diagonal(factors, 0, 1, 2))[:, None] * (1 if simple else 1 + 0.5 / np.sqrt(d))
     return Mixture(weights / weights.sum(), np.array([place.x for place in places]), roots, freedom)
 
 
 def _best_places(seeds: Mixture, x: np.ndarray, weights: np.ndarray) -> Mixture:
     """The seeds that together cover the weighted points best, taken greedily, in a mixture of the fixed size."""
-    core, count = _empty(x.shape[1]), min(len(seeds.weights), _places(x.shape[1]))
+    core = empty(x.shape[1])
+    count = min(len(seeds.weights), len(core.weights))
     parts = seeds.evaluator().parts(x, np.log)[0]
     chosen: list[int] = []
     covered = np.full(len(x), parts.max(0) - 30)
@@ -124,7 +68,7 @@ class Adaptation:
     """Every point evaluated so far, weighted as a draw from the mixture of all the proposals used."""
 
     def __init__(self, core: Mixture, simple: bool) -> None:
-        self.core, self.proposal, self.simple = core, _defended(core), simple
+        self.core, self.proposal, self.simple = core, defended(core), simple
         self.used: list[tuple[Mixture, int]] = []
         self.x, self.log_p = np.empty((0, core.means.shape[1])), np.empty(0)
         self._log_all, self._log_q = np.empty(0), np.empty(0)
@@ -174,7 +118,7 @@ class Adaptation:
         """How many transitions make a nearly independent draw; `LONGEST_STRIDE` + 1 if that is not enough."""
         return 1 + int((self.correlation_times(np.arange(1, LONGEST_STRIDE + 1)) > _CORRELATION_TIME).sum())
 
-    def improve(self, rng: np.random.Generator) -> Pipeline[None]:
+    def improve(self, rng: np.random.Generator) -> None:
         """Refit the proposal, with new components where it falls short, as far as the sample can support them."""
         d = self.x.shape[1]
         # A chain sticks where the proposal is too thin, and only wastes a step where it is too thick. So the fit is
@@ -195,7 +139,6 @@ class Adaptation:
             nearest = self.core.evaluator().parts(centre[None], np.log)[0].argmax()
             core.means[k], core.roots[k] = (centre + core.means[nearest]) / 2, 0.9 * core.roots[nearest]
             core.weights[k] = 1 / len(core.weights)
-        fitted = yield _refit_call(self.x, weights, effective, core)
-        self.core = Mixture(*(field[0].astype(float) for field in fitted))
-        self.proposal = _defended(self.core)
+        self.core = refit(self.x, weights, effective, core)
+        self.proposal = defended(self.core)
         self._log_q = self.proposal.log_density(self.x)

@@ -86,13 +86,13 @@ def diagnose(draws: np.ndarray) -> np.ndarray:
         return np.concatenate([_diagnose(draws[..., i : i + step]) for i in range(0, draws.shape[2], step)])
 
 
-def diagnose_each(draws: Mapping[str, np.ndarray]) -> np.ndarray:
-    """`diagnose` for the elements of every variable in turn."""
-    return np.concatenate([diagnose(values.reshape(*values.shape[:2], -1)) for values in draws.values()])
+def diagnose_each(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """`diagnose` for the elements of each variable."""
+    return {name: diagnose(values.reshape(*values.shape[:2], -1)) for name, values in draws.items()}
 
 
 def summarise(draws: Mapping[str, np.ndarray], table: Any, prob: float) -> np.ndarray:
-    """The `SUMMARY_COLUMNS` for each element, given the table from `diagnose_each`."""
+    """The `SUMMARY_COLUMNS` for each element, given their rows from `diagnose`."""
     prob, parts = probability("prob", prob), []
     for values in draws.values():
         columns = values.reshape(values.shape[0] * values.shape[1], -1).T

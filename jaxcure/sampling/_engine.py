@@ -34,6 +34,7 @@ class Call(NamedTuple):
     together: bool = False  # on a CPU, whether a worker takes its lanes under vmap or one by one
     ahead: bool = False  # only start compiling; the call itself comes later
     progress: tuple[str, int, int] | None = None  # phase, done, total
+    room: int = 0  # under vmap, fewer lanes than this are filled up, so that one program serves any number up to it
 
 
 Pipeline = Generator[Call, Any, T]
@@ -68,7 +69,7 @@ class Engine:
         leaves, tree = jax.tree.flatten((call.shared, call.lanes))
         leaves, cut = [self._cast(leaf) for leaf in leaves], len(jax.tree.leaves(call.shared))
         count = leaves[cut].shape[stacked]
-        width = -(-count // workers) if call.together or stacked or not self.on_cpu else 1
+        width = -(-max(count, call.room) // workers) if call.together or stacked or not self.on_cpu else 1
         shared = [np.array(call.plan, np.int32), *leaves[:cut]]
         places = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
         runs = [shared + [leaf.take(rows, int(stacked)) for leaf in leaves[cut:]] for rows in places]

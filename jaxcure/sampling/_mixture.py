@@ -2,14 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from scipy import special
 
 from ..distributions._elementary import log
+
+_EM_POINTS, _EM_ROUNDS = 2048, 4
+_DEFENSIVE, _FLOOR = 0.04, 0.01
 
 
 class Mixture(NamedTuple):
@@ -67,36 +67,62 @@ class Evaluator(NamedTuple):
         return top + log(xp.exp(parts - top).sum(0))
 
 
-def refit(points: tuple[Array, Array, Array], start: Mixture, rounds: Array) -> Mixture:
-    """EM for weights, means and scales. `points` holds x, weights that sum to 1, and their effective number.
+def empty(d: int) -> Mixture:
+    """A mixture with all its places free. Their number is fixed, so that one compilation serves every proposal."""
+    k = 10 if d <= 12 else 4 if d <= 30 else 2
+    return Mixture(np.zeros(k), np.zeros((k, d)), np.tile(np.eye(d), (k, 1, 1)), np.full(k, max(6.0, 1.3 * d)))
+
+
+def defended(core: Mixture) -> Mixture:
+    """With a wide, heavy-tailed component added, and a floor under each weight, so that no region is given up."""
+    spare = (field[len(core.weights) :] for field in empty(core.means.shape[1]))
+    core = Mixture(*map(np.concatenate, zip(core, spare, strict=True)))
+    weights = np.where(core.weights > 0, np.maximum(core.weights, _FLOOR), 0)
+    weights, d = weights / weights.sum(), core.means.shape[1]
+    mean = weights @ core.means
+    spread = core.roots @ core.roots.mT + (core.means - mean)[:, :, None] * (core.means - mean)[:, None]
+    root = np.linalg.cholesky(np.tensordot(weights, spread, 1) * (1 + 1e-9 * np.eye(d))) * (1 + 2 / np.sqrt(d))
+    extra = Mixture(np.array([_DEFENSIVE]), mean[None], root[None], np.array([3.0]))
+    return Mixture(*map(np.concatenate, zip(core._replace(weights=weights * (1 - _DEFENSIVE)), extra, strict=True)))
+
+
+def refit(x: np.ndarray, weights: np.ndarray, effective: float, start: Mixture) -> Mixture:
+    """A few rounds of EM for weights, means and scales. `effective` is the effective number of the points.
 
     A component is pulled toward where it started, as if by a point for each of its parameters, so that a thin sample
     cannot collapse it.
     """
-    x, weights, effective = points
-    k, d = start.means.shape
+    d, used = x.shape[1], start.weights > 0
+    if len(x) > (size := max(_EM_POINTS, min(4 * d**2, 8192))):
+        # Systematic resampling, with repeats merged: heavy points keep their weights.
+        picks = np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) / size * weights.sum())
+        rows, weights = np.unique(picks, return_counts=True)
+        x = x[rows]
+    weights = weights / weights.sum()
     # Sums of squares are taken about the centre, where they lose least to rounding.
     centre = weights @ x
-    x, anchors = x - centre, start.means - centre
-    scales, pull = start.roots @ start.roots.mT, (d + 1) * (d + 2) / 2 / effective
-    ones = jnp.concatenate([x, jnp.ones((len(x), 1), x.dtype)], 1)
-
-    def step(_: Array, now: Mixture) -> Mixture:
-        inverse = solve_triangular(now.roots, jnp.broadcast_to(jnp.eye(d), (k, d, d)), lower=True)
-        constants = jnp.log(now.weights * (start.weights > 0)) + jnp.log(jnp.diagonal(inverse, 0, 1, 2)).sum(1)
-        parts, base = Evaluator(constants, inverse, (inverse * now.means[:, None]).sum(2), now.freedom).parts(x, log)
-        shares = jax.nn.softmax(parts, 0) * weights
-        mass = shares.sum(1) + 1e-12
-        sums = (((shares / base)[:, None] * ones.T).reshape(k * (d + 1), -1) @ ones).reshape(k, d + 1, d + 1)
-        sums *= (1 + d / now.freedom)[:, None, None]
+    now = Mixture(*(field[used] for field in start._replace(means=start.means - centre)))
+    anchors, scales, pull = now.means, now.roots @ now.roots.mT, (d + 1) * (d + 2) / 2 / effective
+    ones = np.vstack([(x - centre).T, np.ones(len(x))])
+    for _ in range(_EM_ROUNDS):
+        parts, base = now.evaluator().parts(ones[:d].T, np.log)
+        shares = np.exp(parts - parts.max(0))
+        shares *= weights / shares.sum(0)
+        sums = (shares / base)[:, None] * ones @ ones.T * (1 + d / now.freedom)[:, None, None]
         total, first = sums[:, d, d, None], sums[:, d, :d]
         means = (first + pull * anchors) / (total + pull)
         cross = means[:, :, None] * (first - total * means / 2)[:, None]
-        scatter = sums[:, :d, :d] - cross - cross.mT + pull * scales
-        roots = jnp.linalg.cholesky(scatter / (total + pull)[:, None])
-        return Mixture(
-            mass, means, jnp.where(jnp.isfinite(roots).all((1, 2), keepdims=True), roots, now.roots), now.freedom
-        )
+        scatter = (sums[:, :d, :d] - cross - cross.mT + pull * scales) / (total + pull)[:, None]
+        roots = np.array([_root_or(matrix, old) for matrix, old in zip(scatter, now.roots, strict=True)])
+        now = Mixture(shares.sum(1) + 1e-12, means, roots, now.freedom)
+    end = Mixture(*map(np.copy, start))
+    for field, values in zip(end, now._replace(means=now.means + centre), strict=True):
+        field[used] = values
+    return end
 
-    end = lax.fori_loop(0, rounds, step, start._replace(means=anchors))
-    return end._replace(weights=end.weights * (start.weights > 0), means=end.means + centre)
+
+def _root_or(matrix: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return otherwise

@@ -1,35 +1,14 @@
-"""Modes and their curvature, by L-BFGS from many starts."""
+"""Modes and their curvature, from many starts, and the ridges that lead from them."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
 
-from ..kernels._kernel import choose
+from ._climb import Ascent, Climber, by_gradient, climb
 from ._engine import Call, Pipeline
+from ._target import Target
 
 _RIDGE_STEPS, _NEGLIGIBLE = 6, 9.0
-
-
-class Target(Protocol):
-    """A pytree that holds a density on R^d."""
-
-    @property
-    def row_count(self) -> int:
-        """How many terms the density sums, as a measure of its cost."""
-
-    @property
-    def batch(self) -> int:
-        """How many points are best evaluated at once."""
-
-    def log_density(self, x: Array) -> Array:
-        """Up to a constant."""
-
-    def constrain(self, x: Array) -> dict[str, Array]:
-        """What is stored of a point."""
 
 
 class Peak(NamedTuple):
@@ -39,74 +18,6 @@ class Peak(NamedTuple):
     value: float
     root: np.ndarray
     regular: bool  # whether the slope vanishes and the density curves down in every direction
-
-
-class Ascent(NamedTuple):
-    """A climb over z of the density at start + root @ z, less (tie @ z - aim)^2 / 2."""
-
-    start: Any
-    root: Any
-    tie: Any
-    aim: Any
-
-    @classmethod
-    def free(cls, starts: np.ndarray) -> "Ascent":
-        """Lanes that climb the density itself."""
-        return cls(starts, np.tile(np.eye(starts.shape[1]), (len(starts), 1, 1)), 0 * starts, np.zeros(len(starts)))
-
-
-class _Climb(NamedTuple):
-    x: Array
-    value: Array  # of minus the log-density
-    slope: Array
-    direction: Array
-    length: Array
-    memory: Any
-    steps: Array
-    probes: Array  # -1 while climbing, then how many differences of the Hessian are done
-    hessian: Array
-
-
-def climb(target: Target, ascent: Ascent, most: Array, digits: Array, curvature: Array) -> tuple[Array, ...]:
-    """Climb for at most `most` evaluations, or until a step would gain under 10^-digits. Gives z, the height, and
-    the slope and (with `curvature`) the Hessian of minus the height, by central differences of the gradient.
-
-    The line search and the differences share one loop, so the gradient is compiled once.
-    """
-    start = jnp.zeros_like(ascent.start)
-
-    def depth(z: Array) -> Array:
-        return (ascent.tie @ z - ascent.aim) ** 2 / 2 - target.log_density(ascent.start + ascent.root @ z)
-
-    d, eps = len(start), float(jnp.finfo(start.dtype).eps)
-    lbfgs, delta = optax.scale_by_lbfgs(memory_size=min(d + 4, 12)), 2 * eps ** (1 / 3)
-
-    def body(s: _Climb) -> _Climb:
-        axis, sign = s.probes // 2, (1 - 2 * (s.probes % 2)).astype(start.dtype)
-        x = s.x + jnp.where(s.probes < 0, s.length * s.direction, sign * delta * (jnp.arange(d) == axis))
-        value, slope = jax.value_and_grad(depth)(x)
-        probed = s._replace(probes=s.probes + 1, hessian=s.hessian.at[axis].add(sign * slope / (2 * delta)))
-
-        direction, memory = lbfgs.update(slope, s.memory, x)
-        direction = jnp.where(direction @ slope > 0, -direction, -slope / (1 + jnp.linalg.norm(slope)))
-        length = jnp.minimum(1, 2 / jnp.abs(direction).max())
-        better = jnp.isfinite(value + slope.sum()) & (value <= s.value + 1e-4 * s.length * (s.direction @ s.slope))
-        moved = s._replace(x=x, value=value, slope=slope, direction=direction, length=length, memory=memory)
-        new = choose(better, moved, s._replace(length=s.length / 3))
-        gain = -new.length * (new.direction @ new.slope)
-        over = ~(gain > 10.0**-digits + 100 * eps * jnp.abs(new.value)) | (s.steps + 1 >= most)
-        new = new._replace(steps=s.steps + 1, probes=jnp.where(over, 0, -1).astype(jnp.int32))
-        return choose(s.probes < 0, new, probed)
-
-    def unfinished(s: _Climb) -> Array:
-        return s.probes < jnp.where(jnp.isfinite(s.value), 2 * d * curvature, 0)
-
-    zero, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
-    first = _Climb(
-        start, jnp.inf * one, zero, zero, one, lbfgs.init(start), jnp.int32(0), jnp.int32(-1), jnp.diag(zero)
-    )
-    end = lax.while_loop(unfinished, body, first)
-    return end.x, -end.value, end.slope, end.hessian
 
 
 def _peak(x: np.ndarray, value: float, slope: np.ndarray, hessian: np.ndarray) -> Peak:
@@ -119,15 +30,18 @@ def _peak(x: np.ndarray, value: float, slope: np.ndarray, hessian: np.ndarray) -
 
 
 def find_peaks(
-    target: Target, starts: np.ndarray, rng: np.random.Generator, steps: int = 150, digits: int = 6
+    target: Target,
+    starts: np.ndarray,
+    rng: np.random.Generator,
+    climber: Climber = by_gradient,
+    effort: int = 150,
+    digits: int = 5,
 ) -> Pipeline[list[Peak]]:
     """The distinct modes reached from (start, d), highest first. Starts outside the support are shaken into it."""
     for spread in np.linspace(0, 4, 30):
         shaken = starts + spread * rng.standard_normal(starts.shape)
-        ends = yield Call(
-            climb, target, Ascent.free(shaken), (steps + 4 * starts.shape[1], digits, 1), progress=("modes", 0, 1)
-        )
-        if np.isfinite(ends[1]).any():
+        ends = yield from climber(target, Ascent.free(shaken), effort + 4 * starts.shape[1], digits)
+        if np.isfinite(ends.value).any():
             break
     else:
         raise ValueError(
@@ -135,9 +49,9 @@ def find_peaks(
             "of the priors, allow these data."
         )
     peaks: list[Peak] = []
-    ends = (shaken + ends[0], *ends[1:])
-    for i in np.argsort(-ends[1])[: np.isfinite(ends[1]).sum()]:
-        if all(np.sum(np.linalg.solve(peak.root, ends[0][i] - peak.x) ** 2) > 2 for peak in peaks):
+    ends = ends._replace(z=shaken + ends.z)
+    for i in np.argsort(-ends.value)[: np.isfinite(ends.value).sum()]:
+        if all(np.sum(np.linalg.solve(peak.root, ends.z[i] - peak.x) ** 2) > 2 for peak in peaks):
             peaks.append(_peak(*(part[i] for part in ends)))
     return peaks
 
@@ -149,14 +63,14 @@ def dispersed_starts(target: Target, peaks: list[Peak], count: int, rng: np.rand
     centres = np.stack([peak.x for peak in homes])
     gaps = np.stack([1.5 * peak.root @ rng.standard_normal(len(peak.x)) for peak in homes])
     for _ in range(40):
-        values = (yield Call(climb, target, Ascent.free(centres + gaps), (1, 0, 0)))[1]
+        values = (yield Call(climb, target, Ascent.free(centres + gaps), (1, 0, 0))).value
         if not (far := ~(values > peaks[0].value - 20 - 5 * centres.shape[1])).any():
             break
         gaps[far] /= 2
     return centres + gaps
 
 
-def trace_ridges(target: Target, peak: Peak) -> Pipeline[list[Peak]]:
+def trace_ridges(target: Target, peak: Peak, climber: Climber) -> Pipeline[list[Peak]]:
     """Local normals along the ways in which the density reaches further than the peak's own normal says.
 
     Each coordinate is walked outward in both directions, with the others at their best. A proposal that only learnt
@@ -185,7 +99,7 @@ def trace_ridges(target: Target, peak: Peak) -> Pipeline[list[Peak]]:
             np.array([root[j] * 4 / step for root, (_, j, step) in zip(roots, walks, strict=True)]),
             np.full(len(walks), 4.0),
         )
-        ends = yield Call(climb, target, lanes, (25, 2, 1), progress=("modes", 0, 1))
+        ends = yield from climber(target, lanes, 25, 2)
         onward: list[tuple[Peak, int, Any]] = []
         for (_, j, step), start, root, tie, aim, z, value, slope, hessian in zip(walks, *lanes, *ends, strict=True):
             if not np.isfinite(value + hessian.sum()):

@@ -44,11 +44,16 @@ class Run(NamedTuple):
     draws: dict[str, np.ndarray]
     stats: dict[str, np.ndarray]
     report: dict[str, Any]  # plain values: what the sampler did, and under "problems" what it saw go wrong
-    table: np.ndarray | None = None  # from `diagnose`, if the sampler needed it
+    tables: dict[str, np.ndarray] | None = None  # from `diagnose_each`, once they are worked out
+
+    def diagnosed(self) -> "Run":
+        """With its `tables`."""
+        return self._replace(tables=diagnose_each(self.draws)) if self.tables is None else self
 
     def diagnostics(self) -> np.ndarray:
-        """`table`, worked out now if the sampler left none."""
-        return diagnose_each(self.draws) if self.table is None else self.table
+        """A row from `diagnose` for each element of the draws. A table's spare rows only filled up a batch's shape."""
+        tables = self.diagnosed().tables or {}
+        return np.concatenate([tables[name][: values[0, 0].size] for name, values in self.draws.items()])
 
     def problems(self, labels: list[str]) -> list[str]:
         """Each failed diagnostic, given the elements' labels."""

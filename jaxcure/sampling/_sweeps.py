@@ -1,9 +1,11 @@
 """The tuned sampler's transitions. A sweep is one random-walk step and then 15 independence steps.
 
 All 16 points are known before the sweep starts, so their densities come from one batched call. Each step is an
-ordinary Metropolis-Hastings step, and so leaves the posterior invariant.
+ordinary Metropolis-Hastings step, and so leaves the posterior invariant. The same program evaluates any given points,
+so that a whole fit compiles the density once.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -11,29 +13,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._engine import Call
-from ._mixture import Evaluator, Mixture
-from ._peaks import Target
+from ._engine import Call, Pipeline
+from ._mixture import Evaluator, Mixture, defended, empty
+from ._target import Target
 
-SWEEP, CAPACITY = 16, 64
+SWEEP, LANES = 16, 4
+_ROWS_TO_SHARE = 50_000  # fewer take less time than handing them to another thread
+# A local step keeps this much of the noise, and adds what keeps it standard normal (Cotter and others 2013).
+_PERSISTENCE = 0.9
 
 
 class Chain(NamedTuple):
-    """A point, with the log-densities of the target and of the proposal there."""
+    """A point with its noise, and the log-densities of the target and of the proposal there."""
 
     x: Any
     log_p: Any
     log_q: Any
 
+    @classmethod
+    def nowhere(cls, lanes: int, width: int) -> "Chain":
+        """Chains at the origin with zero density, so that their first step is to where they should start."""
+        return cls(np.zeros((lanes, width)), np.full(lanes, -np.inf), np.zeros(lanes))
+
 
 class Swept(NamedTuple):
-    """For each transition: the proposal's log-densities, whether it was taken, and the state after it."""
+    """For each transition's proposal: the log-densities, whether it was taken, and what is stored of it."""
 
-    proposed_p: Any
-    proposed_q: Any
-    accepted: Any
     log_p: Any
-    kept: Any
+    log_q: Any
+    accepted: Any
+    values: Any
 
 
 @jax.custom_batching.custom_vmap
@@ -46,55 +55,105 @@ _longest.def_vmap(lambda _, __, count: (_longest(count.max(0)), False))
 
 
 def sweeps(shared: tuple[Target, Evaluator], lane: tuple[Chain, Array, Array, Array]) -> tuple[Chain, Swept]:
-    """Up to `CAPACITY` sweeps. `moves` holds each one's step and then its points; a threshold of inf never accepts."""
+    """`count` sweeps. `moves` holds each one's step and then its points; a threshold of inf never accepts."""
     (target, proposal), (chain, moves, thresholds, count) = shared, lane
+    d = moves.shape[-1] - target.noise_size
+    carried = np.outer(np.arange(SWEEP) == 0, [1] * d + [_PERSISTENCE] * target.noise_size).astype(moves.dtype)
 
-    def densities(points: Array) -> Array:
-        if target.batch == 1:
-            return lax.map(target.log_density, points)
-        return lax.map(jax.vmap(target.log_density), points.reshape(-1, target.batch, points.shape[1])).ravel()
-
-    def sweep(i: Array, carry: tuple[Chain, Swept]) -> tuple[Chain, Swept]:
-        chain, record = carry
-        points = moves[i].at[0].add(chain.x)
-        new = Chain(points, densities(points), proposal.log_density(points))
-        weights = jnp.where(new.log_p < jnp.inf, new.log_p - new.log_q, -jnp.inf)
-        walks = (new.log_p[0] < jnp.inf) & (thresholds[i, 0] < new.log_p[0] - chain.log_p)
-        held = jnp.where(walks, weights[0], chain.log_p - chain.log_q)
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def sweep(i: Array, chain: Chain) -> tuple[Chain, Swept]:
+        points = moves[i] + carried * chain.x
+        log_p, values = target.visit(points[:, :d], points[:, d:])
+        log_q = proposal.log_density(points[:, :d])
+        ratios = jnp.where(log_p < jnp.inf, log_p - log_q, -jnp.inf)
+        walks = (log_p[0] < jnp.inf) & (thresholds[i, 0] < log_p[0] - chain.log_p)
 
         def step(held: Array, offer: tuple[Array, Array]) -> tuple[Array, Array]:
             taken = offer[1] < offer[0] - held
             return jnp.where(taken, offer[0], held), taken
 
-        accepted = jnp.append(walks, lax.scan(step, held, (weights[1:], thresholds[i, 1:]))[1])
-        steps = np.arange(1, SWEEP + 1, dtype=np.int32)
-        places = (np.tril(np.tile(steps, (SWEEP, 1))) * accepted).max(1)
-        states = jax.tree.map(lambda old, fresh: jnp.concatenate([old[None], fresh])[places], chain, new)
-        entry = Swept(new.log_p, new.log_q, accepted, states.log_p, states.x)
-        return jax.tree.map(lambda a: a[-1], states), jax.tree.map(lambda a, b: a.at[i].set(b), record, entry)
+        held = jnp.where(walks, ratios[0], chain.log_p - chain.log_q)
+        accepted = jnp.append(walks, lax.scan(step, held, (ratios[1:], thresholds[i, 1:]))[1])
+        last = jnp.where(accepted, np.arange(SWEEP, dtype=np.int32), -1).max()
+        chain = jax.tree.map(lambda old, new: jnp.where(last < 0, old, new[last]), chain, Chain(points, log_p, log_q))
+        return chain, Swept(log_p, log_q, accepted, values)
 
-    blank = jnp.zeros_like(thresholds)
-    chain, record = lax.fori_loop(0, _longest(count), sweep, (chain, Swept(blank, blank, blank > 0, blank, 0 * moves)))
-    record = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), record)
-    return chain, record._replace(kept=jax.vmap(target.constrain)(record.kept))
+    def recorded(i: Array, carry: tuple[Chain, Swept]) -> tuple[Chain, Swept]:
+        chain, entry = sweep(i, carry[0])
+        return chain, jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0), carry[1], entry)
 
-
-def sweep_call(target: Target, proposal: Mixture, chains: Chain, moves: np.ndarray, thresholds: np.ndarray) -> Call:
-    """The call for `moves` of shape (chain, sweep, SWEEP, d) and their log-uniform `thresholds`."""
-    lanes, count = moves.shape[:2]
-    full_moves, full_thresholds = (
-        np.zeros((lanes, CAPACITY, *moves.shape[2:])),
-        np.full((lanes, CAPACITY, SWEEP), np.inf),
-    )
-    full_moves[:, :count], full_thresholds[:, :count] = moves, thresholds
-    return Call(sweeps, (target, proposal.evaluator()), (chains, full_moves, full_thresholds, np.full(lanes, count)))
+    first = jnp.zeros((), count.dtype)
+    blank = jax.tree.map(lambda a: jnp.zeros((len(moves), *a.shape), a.dtype), sweep.eval_shape(first, chain)[1])
+    chain, record = lax.fori_loop(first, _longest(count), recorded, (chain, blank))
+    return chain, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), record)
 
 
-def random_moves(proposal: Mixture, rng: np.random.Generator, lanes: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+def capacity(width: int) -> int:
+    """The most sweeps in one call, for points of this many numbers."""
+    return min(max(2048 // width, 4), 64)
+
+
+def sweep_call(
+    target: Target, proposal: Evaluator, chains: Chain, moves: np.ndarray, thresholds: Any, counts: Any = None
+) -> Call:
+    """The call for `moves` of shape (chain, sweep, SWEEP, width) and their log-uniform `thresholds`."""
+    lanes, count, _, width = moves.shape
+    shape = (lanes, capacity(width), SWEEP)
+    all_moves, all_thresholds = np.zeros((*shape, width)), np.full(shape, np.inf)
+    all_moves[:, :count], all_thresholds[:, :count] = moves, thresholds
+    counts = np.full(lanes, count) if counts is None else counts
+    return Call(sweeps, (target, proposal), (chains, all_moves, all_thresholds, counts))
+
+
+def with_noise(target: Target, x: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
+    """The points, followed by random noise, or without `rng` by zeros."""
+    shape = (*x.shape[:-1], target.noise_size)
+    return np.concatenate([x, np.zeros(shape) if rng is None else rng.standard_normal(shape)], -1)
+
+
+def random_moves(
+    target: Target, proposal: Mixture, rng: np.random.Generator, lanes: int, count: int
+) -> tuple[np.ndarray, np.ndarray]:
     """`moves` and `thresholds` for `count` sweeps. A local step has a random component's shape, at a random scale."""
     d = proposal.means.shape[1]
     moves = np.empty((lanes * count, SWEEP, d))
     moves[:, 1:] = proposal.sample(rng, lanes * count * (SWEEP - 1)).reshape(-1, SWEEP - 1, d)
     scales = np.exp(rng.uniform(-1.2, 0.2, (lanes * count, 1))) * 2.4 / np.sqrt(d)
     moves[:, 0] = scales * proposal.sample(rng, lanes * count, centred=True)
-    return moves.reshape(lanes, count, SWEEP, d), -rng.standard_exponential((lanes, count, SWEEP))
+    moves = with_noise(target, moves, rng)
+    moves[:, 0, d:] *= np.sqrt(1 - _PERSISTENCE**2)
+    return moves.reshape(lanes, count, SWEEP, -1), -rng.standard_exponential((lanes, count, SWEEP))
+
+
+@cache
+def _any_proposal(d: int) -> Evaluator:
+    return defended(empty(d)._replace(weights=np.ones_like(empty(d).weights))).evaluator()
+
+
+def visit(target: Target, points: np.ndarray, progress: tuple[str, int, int] | None = None) -> Pipeline[Swept]:
+    """The record for each row of `points`, which hold their noise. Where a density is undefined, it is zero."""
+    width, parts = points.shape[1], []
+    most = LANES * capacity(width) * SWEEP
+    for part in np.split(points, range(most, len(points), most)):
+        needed = -(-len(part) // SWEEP)
+        rows = needed * SWEEP * max(target.row_count, 200)
+        lanes = LANES if needed > capacity(width) or rows > 10 * _ROWS_TO_SHARE else 1 + (rows > _ROWS_TO_SHARE)
+        counts = (needed + np.arange(lanes)[::-1]) // lanes
+        # Sweeps are dealt to the lanes in turn.
+        moves = np.resize(part, (counts[0], lanes, SWEEP, width)).swapaxes(0, 1)
+        proposal, chains = _any_proposal(width - target.noise_size), Chain.nowhere(lanes, width)
+        call = sweep_call(target, proposal, chains, moves, np.inf, counts)
+        swept = (yield call._replace(progress=progress, room=LANES))[1]
+        number, place = np.divmod(np.arange(len(part)), SWEEP)
+        at = (number % lanes, number // lanes * SWEEP + place)
+        parts.append(jax.tree.map(lambda a, at=at: a[at], swept))
+    swept = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+    return swept._replace(log_p=np.where(swept.log_p < np.inf, swept.log_p.astype(float), -np.inf))
+
+
+def evaluate(
+    target: Target, x: np.ndarray, rng: np.random.Generator | None = None, progress: tuple[str, int, int] | None = None
+) -> Pipeline[np.ndarray]:
+    """The log-density at each point of x, of shape (..., d), with the noise of `with_noise`."""
+    swept = yield from visit(target, with_noise(target, x.reshape(-1, x.shape[-1]), rng), progress)
+    return swept.log_p.reshape(x.shape[:-1])

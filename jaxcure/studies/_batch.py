@@ -32,7 +32,8 @@ def _packed(run: Run) -> Outcome:
 def _unpacked(note: dict[str, Any], arrays: list[np.ndarray]) -> Run:
     remaining = iter(arrays)
     draws, stats = ({name: next(remaining) for name in note[part]} for part in ("draws", "stats"))
-    return Run(draws, stats, note["report"], next(remaining))
+    ends = np.cumsum([values[0, 0].size for values in draws.values()])
+    return Run(draws, stats, note["report"], dict(zip(draws, np.split(next(remaining), ends[:-1]), strict=True)))
 
 
 class Batch:
@@ -91,7 +92,7 @@ class Batch:
             blocks.append(
                 np.full((1, len(columns)), np.nan)
                 if run is None
-                else _diagnostics.summarise(run.draws, run.table, prob)
+                else _diagnostics.summarise(run.draws, run.diagnostics(), prob)
             )
             index += [(i, label) for label in ([""] if run is None else self._labels(i, run))]
         labels = pd.MultiIndex.from_tuples(

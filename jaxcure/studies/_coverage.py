@@ -75,7 +75,7 @@ class _Replicate:
         kept = {name: values for name, values in run.draws.items() if not name.startswith("u_")}
         if (found := problem.elements(kept)) != self.parameters:
             raise ValueError(f"this replicate has the terms {found}, not those of the study")
-        run = run._replace(table=run.diagnostics())
+        run = run.diagnosed()
         mean, sd, low, high, _, bulk, tail, r_hat = _diagnostics.summarise(
             kept, run.diagnostics()[: len(found)], self.prob
         ).T

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arguments import whole
 from .._machine import PathLike
+from ..models.glm._one_block import worth_a_trial
 from ..sampling._checkpoint import checkpointing
 from ..sampling._engine import Engine, Pipeline
 from ..sampling._progress import progress_bar
@@ -96,7 +97,8 @@ def execute(
 def model_batch_size(problem: Any, job: Any, count: int, resources: Resources) -> int:
     """`Resources.size` for fits of a model, given its largest data set."""
     chains, columns = job.settings.chains, problem.size
-    fills_a_core = job.sampler == "nuts" or (job.sampler == "auto" and not problem.groups)
+    levels = [len(labels) for labels in problem.groups.values()]
+    fills_a_core = job.sampler == "nuts" or (worth_a_trial(job, columns, levels) if levels else job.sampler == "auto")
     working = 8 * chains * (problem.count * 16 * 40 + columns * (4 * 1024 + 3 * job.settings.draws))
     return resources.size(
         count, None if fills_a_core else chains * problem.count, working + 8 * problem.count * 3 * len(problem.rows)

@@ -9,7 +9,9 @@ import pytest
 from scipy import stats
 
 from jaxcure.sampling import _tuned
+from jaxcure.sampling._climb import by_gradient
 from jaxcure.sampling._engine import Engine
+from jaxcure.sampling._newton import by_differences
 from jaxcure.sampling._peaks import find_peaks
 from jaxcure.sampling._runner import Settings
 from tests.oracle import Z, assert_follows, z_score
@@ -25,20 +27,20 @@ class Banana:
     far: float = 1e-300
     gap: float = 30.0
     row_count = 1
-    batch = 16
+    noise_size = 0
 
     def log_density(self, x):
         first = jnp.logaddexp(jnp.log1p(-self.far) - x[0] ** 2 / 2, jnp.log(self.far) - (x[0] - self.gap) ** 2 / 2)
         return first - ((x[1] - self.bend * x[0] ** 2) / self.width) ** 2 / 2
 
-    def constrain(self, x):
-        return {"x": x}
+    def visit(self, x, noise):
+        return jax.vmap(self.log_density)(x), {"x": x}
 
 
-def sample(target, starts=((0.1, 0.1),), simple=False, **settings):
+def sample(target, starts=((0.1, 0.1),), simple=False, climber=by_differences, **settings):
     def pipeline():
         rng = np.random.default_rng(0)
-        peaks = yield from find_peaks(target, np.resize(starts, (2, 2)), rng)
+        peaks = yield from find_peaks(target, np.resize(starts, (2, 2)), rng, climber)
         return (
             yield from _tuned.tuned(
                 target,
@@ -46,14 +48,16 @@ def sample(target, starts=((0.1, 0.1),), simple=False, **settings):
                 rng,
                 Settings(**{"chains": 4, "draws": 5000, "warmup": None, "thin": 1} | settings),
                 simple,
+                climber,
             )
         )
 
     return Engine().run(pipeline())
 
 
-def test_thin_curved_ridge_is_followed_into_its_tails():
-    x = sample(Banana(0.5, 0.25)).draws["x"]
+@pytest.mark.parametrize("climber", [by_differences, by_gradient])
+def test_thin_curved_ridge_is_followed_into_its_tails(climber):
+    x = sample(Banana(0.5, 0.25), climber=climber).draws["x"]
     assert_follows((x[..., 1] - 0.5 * x[..., 0] ** 2) / 0.25, stats.norm())
     assert abs(z_score(np.abs(x[..., 0]) > stats.norm.isf(0.005), 0.01)) < Z
 
@@ -66,7 +70,7 @@ def test_two_distant_regions_get_their_shares():
 
 def test_a_tail_that_the_proposal_misses_is_flagged(monkeypatch):
     monkeypatch.setattr(_tuned, "_ATTEMPTS", 1)
-    monkeypatch.setattr(_tuned.Adaptation, "improve", lambda *_: iter(()))
+    monkeypatch.setattr(_tuned.Adaptation, "improve", lambda *_: None)
     monkeypatch.setattr(_tuned.Adaptation, "stride", lambda _: 2)
     run = sample(Banana(1.0, 0.1), simple=True)
     assert "misses a tail or a second region" in " ".join(run.problems(["x0", "x1"]))

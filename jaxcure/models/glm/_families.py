@@ -115,9 +115,13 @@ class GlmLikelihood:
     def has_loop(self) -> bool:
         return self.name == "compoisson"
 
+    def fixed_part(self, values: Values, rows: Values) -> Array:
+        """eta without the random intercepts."""
+        return rows.get("offset", 0.0) + linear(values["beta"], rows["beta"])
+
     def predictor(self, values: Values, rows: Values, without: str = "") -> Array:
         """eta, leaving out one site's part if named."""
-        eta = rows.get("offset", 0.0) + (0.0 if without == "beta" else linear(values["beta"], rows["beta"]))
+        eta = rows.get("offset", 0.0) if without == "beta" else self.fixed_part(values, rows)
         effects = [name for name in rows if name.startswith("u_") and name != without]
         return sum((values[name].at[rows[name]].get(mode="promise_in_bounds") for name in effects), eta)
 

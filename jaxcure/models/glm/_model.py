@@ -25,6 +25,7 @@ from .._samplers import Job, WholeVector, sample_posterior
 from ._effects import geometry
 from ._families import FAMILIES, GlmLikelihood
 from ._fit import GLMFit
+from ._one_block import one_block
 from ._sweep import Sweep
 
 
@@ -142,6 +143,8 @@ class GLM(Model[GLMFit]):
             program = Sweep(job.sampler) if job.sampler in ("iwls", "exchange") else None
             simple = self._likelihood.family.extra != "gamma"
             return (yield from sample_posterior(posterior, self._starts(setup, rng), rng, job, simple, program))
+        if run := (yield from one_block(setup, rng, job)):
+            return run
         sampler = "iwls" if job.sampler == "auto" else job.sampler
         starts = setup.start + rng.uniform(-0.5, 0.5, (job.settings.chains, posterior.size))
         sweep: Any = WholeVector("nuts") if sampler == "nuts" else Sweep(sampler)
