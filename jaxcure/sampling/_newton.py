@@ -9,7 +9,7 @@ from ._engine import Pipeline
 from ._sweeps import evaluate
 from ._target import Target
 
-_SPACING, _LONGEST = 3e-3, 2.0
+_SPACING, _LONGEST, _MOST_DIGITS = 3e-3, 2.0, 5
 _DAMPING = np.append(0, 2.0 ** np.arange(-14, 1))[:, None, None]
 
 
@@ -69,6 +69,6 @@ def by_differences(target: Target, ascent: Ascent, effort: int, digits: int) -> 
         along, promised[found] = _step((slope[found, None] @ axes)[:, 0], np.abs(curvatures), radius[found] + 1e-300)
         step[found] = (axes @ along[:, :, None])[..., 0]
         frame[found] = axes / np.sqrt(np.clip(np.abs(curvatures), 1, 1e12))[:, None]
-        if not len(active := np.append(lost, found[promised[found] > 5 * 10.0**-digits])):
+        if not len(active := np.append(lost, found[promised[found] > 5 * 10.0 ** -min(digits, _MOST_DIGITS)])):
             break
     return Summits(z, -depth, slope, hessian)

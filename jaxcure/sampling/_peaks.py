@@ -35,7 +35,7 @@ def find_peaks(
     rng: np.random.Generator,
     climber: Climber = by_gradient,
     effort: int = 150,
-    digits: int = 5,
+    digits: int = 6,
 ) -> Pipeline[list[Peak]]:
     """The distinct modes reached from (start, d), highest first. Starts outside the support are shaken into it."""
     for spread in np.linspace(0, 4, 30):

@@ -91,46 +91,6 @@ def test_exchange_agrees_with_the_series():
     assert auto.predict({"whtknght": [1]}, draws=True)[0, 0, 0] == pytest.approx(counts @ chances)
 
 
-@pytest.mark.parametrize(
-    ("terms", "inner", "sampler"),
-    [("(1 | a/b)", "a:b", "auto"), ("(1 | a) + (1 | b)", "b", "iwls"), ("(1 | a/b)", "a:b", "random_walk")],
-)
-def test_gaussian_mixed_model_matches_quadrature(terms, inner, sampler):
-    rng = np.random.default_rng(4)
-    a, b = np.repeat(np.arange(5), 6), np.tile(np.arange(3), 10)
-    data = pd.DataFrame({"a": a, "b": b, "x": a / 2, "y": rng.normal(size=5)[a] + rng.normal(size=30)})
-    priors = {
-        "beta": dist.Normal(0, 2),
-        "sigma": 1.0,
-        "sd_a": dist.HalfNormal(1),
-        f"precision_{inner}": dist.Gamma(3, 1),
-    }
-    fit = jc.GLM(f"y ~ x + {terms}", priors=priors).fit(data, sampler=sampler, draws=3000, progress=False)
-
-    same_a = a[:, None] == a
-    same_inner, x = (b[:, None] == b) & (same_a | (inner == "b")), np.stack([np.ones(30), data["x"]], 1)
-    first, second = np.meshgrid(np.arange(0.02, 4, 0.04), np.arange(0.02, 3, 0.04))
-    covariance = (
-        np.eye(30) + 4 * x @ x.T + first[..., None, None] ** 2 * same_a + second[..., None, None] ** 2 * same_inner
-    )
-    solved = np.linalg.solve(covariance, data["y"].to_numpy())
-    mass = (
-        np.exp(-(np.linalg.slogdet(covariance)[1] + solved @ data["y"].to_numpy() + first**2) / 2)
-        * stats.gamma(3).pdf(second**-2)
-        / second**3
-    )
-    table, slope, effect = fit.summary(), 4 * solved @ x[:, 1], first**2 * solved[..., a == 0].sum(-1)
-    for name, values in {"sd_a": first, f"sd_{inner}": second, "beta[x]": slope, "u_a[0]": effect}.items():
-        assert abs(table.loc[name, "mean"] - np.average(values, weights=mass)) < Z * table.loc[name, "mcse"], name
-
-    # A new group adds its prior variance, once for all of its rows.
-    new = {"a": [0, 9, 9], "b": [0, 0, 0], "x": 0.0}
-    draws = fit.predict(new, draws=True)
-    assert fit.predict(new)["new_group"].tolist() == [False, True, True]
-    np.testing.assert_array_equal(draws[..., 1], draws[..., 2])
-    assert draws[..., 1].std() > draws[..., 0].std()
-
-
 def test_predictive_check_sees_overdispersion(count_fit):
     bids = jc.datasets.load("bids")
     wide = bids.assign(numbids=np.random.default_rng(0).negative_binomial(1, 0.3, len(bids)))

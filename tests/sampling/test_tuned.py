@@ -37,6 +37,36 @@ class Banana:
         return jax.vmap(self.log_density)(x), {"x": x}
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Noisy:
+    """x is standard normal, and the noise given x is N(0.3 + 0.4 x0, 0.8^2): not what the sampler proposes."""
+
+    row_count = 1
+    noise_size = 1
+
+    def visit(self, x, noise):
+        z = noise[:, 0]
+        return (z**2 - ((z - 0.3 - 0.4 * x[:, 0]) / 0.8) ** 2 - (x**2).sum(1)) / 2, {"x": x, "z": z}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Skewed:
+    """Each element of matrix @ x is the log of a Gamma(shape)."""
+
+    matrix: np.ndarray
+    shape: np.ndarray
+    row_count = 1
+    noise_size = 0
+
+    def log_density(self, x):
+        return self.shape @ (self.matrix @ x) - jnp.exp(self.matrix @ x).sum()
+
+    def visit(self, x, noise):
+        return jax.vmap(self.log_density)(x), {}
+
+
 def sample(target, starts=((0.1, 0.1),), simple=False, climber=by_differences, **settings):
     def pipeline():
         rng = np.random.default_rng(0)
@@ -60,6 +90,23 @@ def test_thin_curved_ridge_is_followed_into_its_tails(climber):
     x = sample(Banana(0.5, 0.25), climber=climber).draws["x"]
     assert_follows((x[..., 1] - 0.5 * x[..., 0] ** 2) / 0.25, stats.norm())
     assert abs(z_score(np.abs(x[..., 0]) > stats.norm.isf(0.005), 0.01)) < Z
+
+
+@pytest.mark.parametrize("climber", [by_differences, by_gradient])
+def test_a_badly_scaled_mode_and_its_curvature_are_found(climber):
+    rng = np.random.default_rng(0)
+    matrix, shape = np.eye(4) + 0.4 * rng.normal(size=(4, 4)), np.array([0.5, 3, 200, 5000])
+    (peak,) = Engine().run(find_peaks(Skewed(matrix, shape), rng.normal(size=(3, 4)), rng, climber))
+    whitened = np.sqrt(shape)[:, None] * matrix @ peak.root
+    assert peak.regular
+    assert np.abs(np.sqrt(shape) * (matrix @ peak.x - np.log(shape))).max() < 0.05
+    np.testing.assert_allclose(whitened.T @ whitened, np.eye(4), atol=0.05)
+
+
+def test_noise_that_is_not_standard_normal_gets_its_own_law():
+    draws = sample(Noisy()).draws
+    assert_follows(draws["x"][..., 0], stats.norm())
+    assert_follows(draws["z"] - 0.4 * draws["x"][..., 0], stats.norm(0.3, 0.8))
 
 
 def test_two_distant_regions_get_their_shares():

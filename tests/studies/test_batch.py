@@ -86,10 +86,9 @@ def test_float32_is_within_monte_carlo_error(mixture_fit, melanoma):
 def test_the_hot_path_lowers_for_cuda_without_callbacks(melanoma, sampler):
     model = jc.CureModel("Surv(years, event) ~ ulcer")
     if sampler == "auto":
-        pipeline = model._pipeline(
-            model._problem(melanoma), model._job(Settings(4, 10, None, 1), sampler, 0, "float64")
-        )
-        calls = [pipeline.send(None) for _ in range(3)]
+        jobs = (model._job(Settings(4, 10, None, 1), name, 0, "float64") for name in ("auto", "nuts"))
+        calls = [next(model._pipeline(model._problem(melanoma), job)) for job in jobs]
+        assert [call.stage.__name__ for call in calls] == ["sweeps", "climb"]
     else:
         setup, program = model._problem(melanoma).setup({}), LatentCounts(False)
         state = jax.eval_shape(Begin(program), (setup.posterior,), setup.start)[0]
