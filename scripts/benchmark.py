@@ -35,7 +35,12 @@ CASES = {
     "nested": ("nested Poisson mixed model", 400, 1200),
     "batch": (f"{BATCH} cure fits, ESS {BATCH_ESS:,} each", 300, 300),
 }
-PEERS = ["numpyro", "blackjax", "nutpie"]
+# Each peer's script and its first argument.
+PEERS = {name: ("peers.py", name) for name in ("numpyro", "blackjax", "nutpie")} | {
+    "nutpie-numba": ("native_peer.py", "low-rank"),
+    "nutpie-numba-diagonal": ("native_peer.py", "diagonal"),
+}
+NUMBA_CASES = {"nutpie-numba": ("logistic", "logistic-scaled"), "nutpie-numba-diagonal": ("nested",)}
 
 
 def smallest_ess(fit: Any) -> float:
@@ -63,7 +68,7 @@ def ours_in_a_batch(seed: int) -> dict[str, Any]:
     model, sets = cases.study_model(1.0), [cases.study_data(i + 1) for i in range(BATCH)]
     jc.fit_many(model, sets[:2], draws=50, progress=False)
     start = time.perf_counter()
-    batch = jc.fit_many(model, sets, draws=500, seed=seed, progress=False)
+    batch = jc.fit_many(model, sets, draws=400, seed=seed, progress=False)
     seconds, end = time.perf_counter() - start, time.time()
     extra = seconds * max(BATCH_ESS / np.median([smallest_ess(fit) for fit in batch]) - 1, 0)
     table = batch[seed].summary()[["mean", "mcse"]].to_dict("list")
@@ -102,10 +107,10 @@ def arrays(case: str, seed: int) -> dict[str, Any]:
 def child(*words: Any) -> dict[str, Any]:
     """A fresh process's result, with "cold": the seconds from its start to the end of its sampling."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    start = time.time()
-    done = subprocess.run(
-        [sys.executable, "-W", "ignore", *map(str, words)], stdout=subprocess.PIPE, check=True, env=environment
-    )
+    with tempfile.TemporaryDirectory() as cache:
+        environment |= {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        command, start = [sys.executable, "-W", "ignore", *map(str, words)], time.time()
+        done = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=environment)
     result = json.loads(done.stdout.splitlines()[-1])
     return result | {"cold": result["end"] - start}
 
@@ -117,7 +122,7 @@ def theirs(peer: str, case: str, variant: str, seed: int, own: dict[str, Any]) -
 
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder) / "data.npz", **arrays(case, seed), warmup=CASES[case][1], draws=CASES[case][2])
-        run = child(Path(__file__).with_name("peers.py"), peer, variant, seed, folder)
+        run = child(Path(__file__).with_name(PEERS[peer][0]), PEERS[peer][1], variant, seed, folder)
         draws = xarray.Dataset({"p": (("chain", "draw", "element"), np.load(Path(folder) / "draws.npy"))})
     ess = min(float(arviz.ess(draws)["p"].min()), float(arviz.ess(draws, method="tail", prob=(0.05, 0.95))["p"].min()))
     fits, wanted = (BATCH, BATCH_ESS) if case == "batch" else (1, ESS)
@@ -129,16 +134,22 @@ def theirs(peer: str, case: str, variant: str, seed: int, own: dict[str, Any]) -
     return {"warm": warm, "cold": cold, "ess": ess, "diverged": run["diverged"], "gap": float(gaps.max())}
 
 
+def contenders(case: str, peers: list[str]) -> list[tuple[str, str]]:
+    """Each peer with each form of the case. Unless named, a Numba peer runs only where it can come first."""
+    peers = peers or [peer for peer in PEERS if case in NUMBA_CASES.get(peer, CASES)]
+    variants = [case, "nested-centred"] if case == "nested" else [case]
+    return [(peer, v) for peer in peers for v in variants if not (peer in NUMBA_CASES and case == "study-own")]
+
+
 def compare(case: str, seeds: int, peers: list[str]) -> dict[str, Any]:
-    """Medians over the seeds. The batch is long, so it runs once."""
-    seeds = 1 if case == "batch" else seeds
-    own = [child(__file__, "--one", case, seed) for seed in range(seeds)]
-    runs = [{"sampler": "jaxcure", **{k: run[k] for k in ("warm", "cold")}} for run in own]
-    for peer in peers:
-        for variant in [case, "nested-centred"] if case == "nested" else [case]:
-            name = peer + variant.removeprefix(case)
-            runs += [{"sampler": name, **theirs(peer, case, variant, seed, own[seed])} for seed in range(seeds)]
-    table = pd.DataFrame(runs)
+    """Medians over the seeds. The contenders take turns, so a slow spell of the machine falls on all alike."""
+    own, runs = [], []
+    for seed in range(seeds):
+        own.append(child(__file__, "--one", case, seed))
+        runs.append({"sampler": "jaxcure", **{k: own[-1][k] for k in ("warm", "cold")}})
+        for peer, variant in contenders(case, peers):
+            runs.append({"sampler": peer + variant.removeprefix(case), **theirs(peer, case, variant, seed, own[-1])})
+    table = pd.DataFrame(runs).sort_values("sampler", kind="stable")
     print(f"\n{CASES[case][0]}\n{table.round(2).to_string(index=False, na_rep='')}", file=sys.stderr, flush=True)
     medians = table.groupby("sampler")[["warm", "cold"]].median()
     rivals, gap = medians.drop("jaxcure"), table["gap"].median()
@@ -150,7 +161,7 @@ def compare(case: str, seeds: int, peers: list[str]) -> dict[str, Any]:
             f"{kind} by": rivals[kind].idxmin(),
         }
         row[f"{kind} ratio"] = row[f"{kind} peer"] / row[f"{kind} ours"]
-    return row | {"warm ratio to the first peer": rivals["warm"].filter(like=peers[0]).min() / row["warm ours"]}
+    return row
 
 
 def draw_rates() -> pd.DataFrame:
@@ -192,7 +203,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)} and draws; by default all")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--peers", nargs="+", default=PEERS, choices=PEERS)
+    parser.add_argument("--peers", nargs="+", default=[], choices=list(PEERS))
     parser.add_argument("--plot")
     parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
