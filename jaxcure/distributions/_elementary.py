@@ -47,13 +47,25 @@ _EXP2 = np.polynomial.Chebyshev.interpolate(np.exp2, 10, [-0.5, 0.5]).convert(ki
 @jax.custom_jvp
 @jax.jit
 def exp2_negative(x: Array) -> Array:
-    """2^x for x <= 0, never under 2^-1022. Without the general case it takes half the time of `jnp.exp`."""
+    """2^x for x <= 0, never under 2^-1022. Without the general case it takes half the time of `jnp.exp`.
+
+    It ends in a division, and so is stored as by `once`.
+    """
     if x.dtype != jnp.float64:
-        return jnp.exp2(x)
-    x = jnp.maximum(x, -1022)
+        return once(jnp.exp2(x))
+    x = jnp.where(x < -1022, -1022, x)
     whole = jnp.round(x)
-    bits = lax.bitcast_convert_type(whole + (2.0**52 + 1023), jnp.int64) << 52
-    return polynomial([float(c) for c in _EXP2.real], x - whole) * lax.bitcast_convert_type(bits, jnp.float64)
+    bits = lax.bitcast_convert_type((2.0**52 + 1023) - whole, jnp.int64) << 52
+    terms, x = [float(c) for c in _EXP2.real], x - whole
+    pairs = [terms[i] + terms[i + 1] * x for i in range(0, 10, 2)]  # Estrin's scheme, whose parts a CPU overlaps
+    square = x * x
+    fourth = square * square
+    total = (
+        pairs[0]
+        + pairs[1] * square
+        + fourth * (pairs[2] + pairs[3] * square + fourth * (pairs[4] + terms[10] * square))
+    )
+    return total / lax.bitcast_convert_type(bits, jnp.float64)
 
 
 exp2_negative.defjvps(lambda tangent, value, _: tangent * value * math.log(2))

@@ -8,7 +8,9 @@ A loop stores its sums and powers between steps, and that costs more than the ar
 """
 
 import math
+from collections.abc import Sequence
 from functools import reduce
+from itertools import accumulate
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,7 @@ from jax import Array, lax
 
 from ._elementary import exp2_negative, log, log1p, once
 
-_STEP, _HEAD = 8, 64
+_STEP, _HEAD, _BLOCK = 8, 64, 4
 _PRIMES = [j for j in range(2, _HEAD + 2) if all(j % k for k in range(2, j))]
 _LENGTHS = np.array([16, 24, 32, 40, 48, 64, 80, 112, 160, 256, 512])
 _J = np.arange(_LENGTHS[-1] + 2.0)
@@ -38,27 +40,36 @@ def _suffices(eta: Array, nu: Array, length: Array) -> Array:
     log_j, log_factorial, margin = (jnp.asarray(a, eta.dtype)[length + 1] for a in (_LOG_J, _LOG_FACTORIAL, margins))
     some_term = reduce(jnp.maximum, [j * eta - float(_LOG_FACTORIAL[j]) for j in (1, 4, 12, 30, 70, 160)])
     fall = nu * (some_term - (length + 1).astype(eta.dtype) * eta + log_factorial)
-    return (fall >= margin) & (nu * (log_j - eta) >= 0.05) & (nu * some_term < 0.8 * math.log(info.max))
+    # A block's coefficient may underflow only where lambda's powers leave its term negligible.
+    modest = nu * jnp.maximum(some_term, _BLOCK * eta) < 0.75 * math.log(info.max)
+    return (fall >= margin) & (nu * (log_j - eta) >= 0.05) & modest
+
+
+def _count(flags: Array) -> Array:
+    """How many are true, for each place on the first axis. As a product it vectorises, which a sum does not."""
+    counts = flags.astype(jnp.float32)
+    return (
+        (counts @ jnp.ones(flags.shape[-1], jnp.float32) if flags.ndim > 1 else counts).reshape(len(flags), -1).sum(1)
+    )
 
 
 def _length(eta: Array, nu: Array, lengths: np.ndarray) -> tuple[Array, Array]:
     """The cheapest number of terms, counting the elements that it leaves to the long series, and who they are not."""
     shared = nu.size < eta.size
-    short = ~_suffices(eta, nu, jnp.asarray(lengths).reshape(-1, *[1] * eta.ndim))
-    # As a product this count vectorises, which neither a sum nor a flattened array does.
-    left = short.astype(jnp.float32) @ jnp.ones(eta.shape[-1], jnp.float32) if eta.ndim else short.astype(jnp.float32)
-    left = left.reshape(len(lengths), -1).sum(1)
+    left = _count(~_suffices(eta, nu, jnp.asarray(lengths).reshape(-1, *[1] * eta.ndim)))
     cost = (left + 16 * (left > 0)) * _LONG_COST[shared] + lengths.astype(np.float32) * eta.size
     length = jnp.asarray(lengths)[jnp.argmin(cost)]
     return length, _suffices(eta, nu, length)
 
 
-def _sums(eta: Array, nu: Array, z: Array, order: Array, partials: bool) -> tuple[Array, Array]:
-    """With `partials` S(w, z), S(w j, z) and S(w log j!, z), where w = j^order. Then which are complete.
+def _sums(eta: Array, nu: Array, zs: Sequence[Array], order: Array, partials: bool) -> tuple[Array, Array]:
+    """With `partials` S(w, z), S(w j, z) and S(w log j!, z), for one or two z. Then which are complete.
 
-    Without, only S(w, z), and only the part past the head, for `_with_head`. The sums lie along a new first axis, so
-    that one kernel serves them all.
+    w is j^order for a second z, and otherwise 1. Without `partials`, only S(w, z), and only the part past the head.
+    The sums and the z lie along two new first axes, so that one kernel serves them all.
     """
+    second = np.arange(len(zs)).reshape(-1, *[1] * zs[0].ndim) > 0  # a select vectorises, and a stack does not
+    z, order = jnp.where(second, zs[-1], zs[0]), jnp.where(second, order, 0)
     skipped = 0 if partials else _HEAD
     length, complete = _length(jnp.broadcast_to(eta, z.shape[1:]), nu, _LENGTHS[skipped <= _LENGTHS])
     factors = np.stack([_J**0, _J, _LOG_FACTORIAL][: 3 if partials else 1], 1).astype(z.dtype)
@@ -67,7 +78,7 @@ def _sums(eta: Array, nu: Array, z: Array, order: Array, partials: bool) -> tupl
 
     def step(i: Array, total: Array) -> Array:
         first = length + 1 - _STEP * (i + 1)
-        powers = once(exp2_negative(-nu * lax.dynamic_slice_in_dim(log2_next, first, _STEP)))  # (j + 1)^-nu
+        powers = exp2_negative(-nu * lax.dynamic_slice_in_dim(log2_next, first, _STEP))  # (j + 1)^-nu
         factor = once(lax.dynamic_slice_in_dim(factors, first, _STEP))
         weight = 1 + order * (first - 1).astype(z.dtype)
         for k in reversed(range(_STEP)):
@@ -79,20 +90,35 @@ def _sums(eta: Array, nu: Array, z: Array, order: Array, partials: bool) -> tupl
     return lax.fori_loop(0, (length - skipped) // _STEP, step, zeros), complete
 
 
-def _powers(nu: Array) -> dict[int, Array]:
-    """j^-nu for the head's j, which is multiplicative in j."""
-    table = once(exp2_negative(-nu * np.log2(_PRIMES).astype(nu.dtype).reshape(-1, *[1] * nu.ndim)))
+def _tails(eta: Array, nu: Array, zs: Sequence[Array], order: Array) -> tuple[Array, Array]:
+    """`_sums` past the head, which it seldom has to compute."""
+    shape = zs[0].shape
+
+    def nothing() -> tuple[Array, Array]:
+        return jnp.zeros((1, len(zs), *shape), eta.dtype), jnp.ones(shape, bool)
+
+    short = _count(~_suffices(jnp.broadcast_to(eta, shape), nu, jnp.asarray(_HEAD))[None])[0]
+    return lax.cond(short > 0, lambda: _sums(eta, nu, zs, order, False), nothing)
+
+
+def _blocks(nu: Array) -> dict[int, list[Array]]:
+    """For the first j of each of the head's blocks, (j! / (j + k)!)^nu for k from 1 to the block's length."""
+    table = exp2_negative(-nu * np.log2(_PRIMES).astype(nu.dtype).reshape(-1, *[1] * nu.ndim))
     powers = dict(zip(_PRIMES, jnp.unstack(table), strict=True))
     for j in sorted(set(range(2, _HEAD + 2)) - set(_PRIMES)):
         factor = next(prime for prime in _PRIMES if j % prime == 0)
         powers[j] = lax.mul(powers[factor], powers[j // factor])
-    return powers
+    firsts = range(1, _HEAD, _BLOCK)
+    return {j: list(accumulate((powers[j + k + 1] for k in range(_BLOCK)), lax.mul)) for j in firsts}
 
 
-def _with_head(tail: Array, z: Array, powers: dict[int, Array], order: int) -> Array:
-    """S(j^order, z), given the part past the head."""
-    for j in range(_HEAD, 0, -1):
-        tail = lax.add(lax.mul(lax.mul(z, powers[j + 1]), tail), z.dtype.type(j**order))
+def _with_head(tail: Array, z: Array, blocks: dict[int, list[Array]], order: int) -> Array:
+    """S(j^order, z), given the part past the head. The blocks do not wait for each other, so a CPU overlaps them."""
+    leap, number = lax.integer_pow(z, _BLOCK), z.dtype.type
+    for j, (*inner, last) in reversed(blocks.items()):
+        terms = [lax.mul(ratio, number(j + k + 1)) if order else ratio for k, ratio in enumerate(inner)]
+        block = reduce(lambda total, term: lax.add(lax.mul(total, z), term), [*terms[::-1], number(j**order)])
+        tail = lax.add(lax.mul(lax.mul(leap, last), tail), block)
     return tail
 
 
@@ -103,8 +129,9 @@ def _marked(value: Array, complete: Array) -> Array:
 def log_pmf(eta: Array, nu: Array, k: Array, log_factorial: Array, partials: bool = False) -> tuple[Array, ...]:
     """log P(N = k); with `partials`, also its derivatives in eta and nu."""
     lam = jnp.exp(nu * eta)
-    sums, complete = _sums(eta, nu, lam[None], jnp.zeros((), lam.dtype), partials)
-    excess = lam * sums[0, 0] if partials else once(lam * _with_head(sums[0, 0], lam, _powers(nu), 0))
+    order = jnp.zeros((), lam.dtype)
+    sums, complete = _sums(eta, nu, [lam], order, True) if partials else _tails(eta, nu, [lam], order)
+    excess = lam * sums[0, 0] if partials else once(lam * _with_head(sums[0, 0], lam, _blocks(nu), 0))
     value = _marked(nu * (k * eta - log_factorial) - log1p(excess), complete)
     if not partials:
         return (value,)
@@ -116,12 +143,11 @@ def log_pgf(eta: Array, nu: Array, log_s: Array, order: Array, partials: bool = 
     """log G(s) where `order` is 0 and log G'(s) where it is 1; with `partials`, also by eta, nu and log s."""
     lam = jnp.exp(nu * eta)
     lam, z, _ = jnp.broadcast_arrays(lam, once(lam * jnp.exp(log_s)), order)
-    second = np.array([False, True]).reshape(2, *[1] * z.ndim)  # a select vectorises, and a stack does not
-    sums, complete = _sums(eta, nu, jnp.where(second, z, lam), jnp.where(second, order, 0), partials)
+    sums, complete = _sums(eta, nu, [lam, z], order, True) if partials else _tails(eta, nu, [lam, z], order)
     if not partials:
-        (plain, tilted), powers = sums[0], _powers(nu)
-        total = jnp.where(order > 0, lam * _with_head(tilted, z, powers, 1), 1 + z * _with_head(tilted, z, powers, 0))
-        return (_marked(log(total / (1 + lam * _with_head(plain, lam, powers, 0))), complete),)
+        (plain, tilted), blocks = sums[0], _blocks(nu)
+        total = jnp.where(order > 0, lam * _with_head(tilted, z, blocks, 1), 1 + z * _with_head(tilted, z, blocks, 0))
+        return (_marked(log(total / (1 + lam * _with_head(plain, lam, blocks, 0))), complete),)
     plain, tilted = lam * sums[:, 0], jnp.where(order > 0, lam, z) * sums[:, 1]
     normalizer, total = 1 + plain[0], 1 - order + tilted[0]
     mean = tilted[1] / total

@@ -18,7 +18,7 @@ from ._mixture import Evaluator, Mixture, defended, empty
 from ._target import Target
 
 SWEEP, LANES = 16, 4
-_ROWS_TO_SHARE = 50_000  # fewer take less time than handing them to another thread
+_ROWS_TO_SHARE = 15_000  # fewer take less time than handing them to another thread
 # A local step keeps this much of the noise, and adds what keeps it standard normal (Cotter and others 2013).
 _PERSISTENCE = 0.9
 
@@ -137,7 +137,8 @@ def visit(target: Target, points: np.ndarray, progress: tuple[str, int, int] | N
     for part in np.split(points, range(most, len(points), most)):
         needed = -(-len(part) // SWEEP)
         rows = needed * SWEEP * max(target.row_count, 200)
-        lanes = LANES if needed > capacity(width) or rows > 10 * _ROWS_TO_SHARE else 1 + (rows > _ROWS_TO_SHARE)
+        lanes = LANES if needed > capacity(width) or rows > 32 * _ROWS_TO_SHARE else 1 + (rows > _ROWS_TO_SHARE)
+        lanes = min(lanes, needed)
         counts = (needed + np.arange(lanes)[::-1]) // lanes
         # Sweeps are dealt to the lanes in turn.
         moves = np.resize(part, (counts[0], lanes, SWEEP, width)).swapaxes(0, 1)

@@ -71,6 +71,16 @@ def test_huge_nu_fixes_the_count_and_makes_no_false_mode():
     assert_allclose(_series.log_pgf(-1.0, nu, -0.3, 1), -nu)
 
 
+def test_large_nu_loses_no_term_to_underflow():
+    mu, nu = (grid.ravel() for grid in np.meshgrid([0.5, 1.01, 1.9, 3.3, 4.9, 5.2, 9.0], np.geomspace(20, 2000, 60)))
+    j = np.arange(40)[:, None]
+    logs = nu * (j * np.log(mu) - special.gammaln(j + 1))
+    assert_allclose(COMPoisson(mu, nu).log_normalizer, special.logsumexp(logs, 0), rtol=1e-12, atol=1e-12)
+    assert_allclose(
+        _series.log_pgf(np.log(mu), nu, -0.3, 0), np.log(np.exp(-0.3 * j.T) @ special.softmax(logs, 0))[0], atol=1e-10
+    )
+
+
 def test_generating_function_at_zero_and_for_enormous_counts():
     mu = np.array([2.0, 500.0, 1e12, 1e30])
     assert_allclose(_series.log_pgf(np.log(mu), 1.0, -np.inf, 0), -mu, rtol=1e-12)
