@@ -25,15 +25,15 @@ import jaxcure as jc
 ESS, BATCH, BATCH_ESS = 4000, 200, 1000
 # Each case's title, and a peer's warm-up and draws a chain. Its sampling time is scaled to the ESS wanted.
 CASES = {
-    "study": ("cure, the reference study", 300, 300),
-    "melanoma": ("cure, melanoma, default model", 400, 600),
-    "study-own": ("the reference study, NUTS on our log-density", 300, 600),
+    "study": ("cure, the reference study", 500, 1200),
+    "melanoma": ("cure, melanoma, default model", 500, 2000),
+    "study-own": ("the reference study, NUTS on our log-density", 300, 1200),
     "compoisson": ("COM-Poisson regression", 500, 1000),
     "compoisson-100": ("the same, NUTS with only 100 terms", 500, 1500),
     "logistic": ("logistic regression, 11 collinear coefficients", 1000, 1000),
     "logistic-scaled": ("the same, standardised for NUTS", 500, 2000),
     "nested": ("nested Poisson mixed model", 400, 1200),
-    "batch": (f"{BATCH} cure fits, ESS {BATCH_ESS:,} each", 300, 300),
+    "batch": (f"{BATCH} cure fits, ESS {BATCH_ESS:,} each", 300, 600),
 }
 # Each peer's script and its first argument.
 PEERS = {name: ("peers.py", name) for name in ("numpyro", "blackjax", "nutpie")} | {
@@ -47,10 +47,9 @@ def smallest_ess(fit: Any) -> float:
     return float(fit.summary()[["ess_bulk", "ess_tail"]].min(axis=None))
 
 
-def ours(case: str, seed: int) -> dict[str, Any]:
-    """A cold fit, then warm ones with more draws until one reaches the ESS."""
-    model, data = cases.model_and_data(case)
-    draws, seconds = 1900, []
+def ours(case: str, seed: int, data: pd.DataFrame) -> dict[str, Any]:
+    """A cold fit, then warm ones with the draws that the last says are needed, until one reaches the ESS."""
+    model, draws, seconds = cases.model_of(case), 1000, []
     model.fit(data, draws=draws, seed=seed, progress=False)
     end = time.time()
     while True:
@@ -60,12 +59,12 @@ def ours(case: str, seed: int) -> dict[str, Any]:
         if (ess := smallest_ess(fit)) >= ESS:
             table = fit.summary()[["mean", "mcse"]].to_dict("list")
             return {"warm": seconds[-1], "end": end + seconds[-1] - seconds[0], "converged": fit.converged, **table}
-        draws = int(draws * min(1.15 * ESS / ess, 2))
+        draws = int(draws * min(1.08 * ESS / ess, 2.5))
 
 
-def ours_in_a_batch(seed: int) -> dict[str, Any]:
+def ours_in_a_batch(seed: int, sets: list[pd.DataFrame]) -> dict[str, Any]:
     """The time is scaled up if the median fit falls short of the ESS."""
-    model, sets = cases.study_model(1.0), [cases.study_data(i + 1) for i in range(BATCH)]
+    model = cases.study_model(1.0)
     jc.fit_many(model, sets[:2], draws=50, progress=False)
     start = time.perf_counter()
     batch = jc.fit_many(model, sets, draws=400, seed=seed, progress=False)
@@ -77,7 +76,7 @@ def ours_in_a_batch(seed: int) -> dict[str, Any]:
 
 def arrays(case: str, seed: int) -> dict[str, Any]:
     """The same data and priors, for a peer."""
-    model, data = (None, cases.study_data(seed + 1)) if case == "batch" else cases.model_and_data(case)
+    data = cases.study_data(seed + 1) if case == "batch" else cases.data_of(case)
 
     def design(*columns: Any) -> np.ndarray:
         return np.column_stack([np.ones(len(data)), *columns])
@@ -85,7 +84,7 @@ def arrays(case: str, seed: int) -> dict[str, Any]:
     if case == "melanoma":
         from scipy.linalg import block_diag
 
-        priors = model.fit(data, draws=500, progress=False).priors
+        priors = cases.model_of(case).fit(data, draws=500, progress=False).priors
         scalars, root = [priors["gamma"], priors["alpha"], priors["sigma"].base_dist], priors["beta"].scale_tril
         moments = {
             "prior_mean": np.hstack([priors["beta"].loc, *(law.loc for law in scalars)]),
@@ -144,8 +143,11 @@ def contenders(case: str, peers: list[str]) -> list[tuple[str, str]]:
 def compare(case: str, seeds: int, peers: list[str]) -> dict[str, Any]:
     """Medians over the seeds. The contenders take turns, so a slow spell of the machine falls on all alike."""
     own, runs = [], []
+    data = [cases.study_data(i + 1) for i in range(BATCH)] if case == "batch" else cases.data_of(case)
     for seed in range(seeds):
-        own.append(child(__file__, "--one", case, seed))
+        with tempfile.TemporaryDirectory() as folder:
+            pd.to_pickle(data, path := Path(folder) / "data.pickle")
+            own.append(child(__file__, "--one", case, seed, path))
         runs.append({"sampler": "jaxcure", **{k: own[-1][k] for k in ("warm", "cold")}})
         for peer, variant in contenders(case, peers):
             runs.append({"sampler": peer + variant.removeprefix(case), **theirs(peer, case, variant, seed, own[-1])})
@@ -205,12 +207,12 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--peers", nargs="+", default=[], choices=list(PEERS))
     parser.add_argument("--plot")
-    parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     if arguments.one:
-        case, seed = arguments.one[0], int(arguments.one[1])
-        print(json.dumps(ours_in_a_batch(seed) if case == "batch" else ours(case, seed)))
+        case, seed, data = arguments.one[0], int(arguments.one[1]), pd.read_pickle(arguments.one[2])
+        print(json.dumps(ours_in_a_batch(seed, data) if case == "batch" else ours(case, seed, data)))
         return
     chosen = arguments.cases or ["draws", *CASES]
     if "draws" in chosen:

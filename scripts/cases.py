@@ -62,18 +62,23 @@ def tumours() -> pd.DataFrame:
     return pd.DataFrame(table[:, :10], columns=[f"x{j}" for j in range(10)]).assign(y=1 - table[:, -1])
 
 
-def model_and_data(case: str) -> tuple[Any, pd.DataFrame]:
-    """A benchmark case."""
+def model_of(case: str) -> Any:
+    """A benchmark case's model."""
     if case.startswith("study"):
-        return study_model(), study_data()
+        return study_model()
     if case == "melanoma":
-        return jc.CureModel("Surv(years, event) ~ ulcer + log(thickness)"), jc.datasets.load("melanoma")
+        return jc.CureModel("Surv(years, event) ~ ulcer + log(thickness)")
     if case.startswith("compoisson"):
         priors = {"beta": dist.Normal(0, 5), "gamma": dist.Normal(0, 5)}
-        return jc.GLM(
-            "numbids ~ bidprem + whtknght", "compoisson", dispersion="~ size", priors=priors
-        ), jc.datasets.load("bids")
+        return jc.GLM("numbids ~ bidprem + whtknght", "compoisson", dispersion="~ size", priors=priors)
     if case.startswith("logistic"):
         formula = "y ~ " + " + ".join(f"x{j}" for j in range(10))
-        return jc.GLM(formula, "binomial", priors={"beta": dist.Normal(0, 1000**0.5)}), tumours()
-    return nested_model(), nested_data()
+        return jc.GLM(formula, "binomial", priors={"beta": dist.Normal(0, 1000**0.5)})
+    return nested_model()
+
+
+def data_of(case: str) -> pd.DataFrame:
+    """A benchmark case's data."""
+    kind = case.partition("-")[0]
+    made = {"study": study_data, "logistic": tumours, "nested": nested_data}
+    return made[kind]() if kind in made else jc.datasets.load("bids" if kind == "compoisson" else kind)

@@ -107,12 +107,11 @@ def density(case: str, data: Any) -> Density:
     return nested, lambda p: jnp.concatenate([p[:2], jnp.exp(p[2:4]), *effects(p)]), np.zeros(8 + len(y))
 
 
-def own_density() -> Density:
+def own_density(data: Any) -> Density:
     """The reference study through jaxcure's own likelihood and coordinates."""
-    from cases import model_and_data
+    from cases import study_model
 
-    model, data = model_and_data("study")
-    own = model.log_density(data)
+    own = study_model().log_density({"time": data["time"], "event": data["event"], "x": data["x"][:, 1]})
     start = np.concatenate([np.ravel(part) for part in own.initial_position.values()])
     return own, lambda p: jnp.hstack([own.constrain(p)[name] for name in ("beta", "gamma", "xi")]), start
 
@@ -194,7 +193,7 @@ def run_nutpie(log_density: Any, starts: np.ndarray, seed: int, warmup: int, dra
 def main(peer: str, case: str, seed: str, folder: str) -> None:
     """Leave the draws in the folder, and print the times."""
     data = dict(np.load(Path(folder) / "data.npz"))
-    log_density, constrain, start = own_density() if case == "study-own" else density(case, data)
+    log_density, constrain, start = own_density(data) if case == "study-own" else density(case, data)
     spread = 1e-4 if case == "logistic" else 0.05
     starts = start + np.random.default_rng(int(seed)).uniform(-spread, spread, (CORES, len(start)))
     runner = {"numpyro": run_numpyro, "blackjax": run_blackjax, "nutpie": run_nutpie}[peer]

@@ -69,7 +69,8 @@ def likelihood(rows: int) -> str:
         results[name] = cost(total, np.full(100, 0.3))
     points = np.random.default_rng(0).uniform(0.5, 2, (20, rows))
     exp, log = cost(jnp.exp, points), cost(jnp.log, points)
-    # A row needs nu, lambda, lambda S, the GEV's two, and j^-nu at the 11 primes up to 32; and three logarithms.
+    # A row needs nu, lambda, lambda S, the GEV's two, and j^-nu at the 11 primes up to 32, where the series can stop
+    # at the truth; and three logarithms.
     return (
         ", ".join(f"{k} {v:.0f} ns" for k, v in (results | {"floor": 16 * exp + 3 * log}).items())
         + f" (exp {exp:.1f}, log {log:.1f})"
@@ -94,8 +95,7 @@ def one(kind: str, size: int, sampler: str = "auto") -> str:
         table = fit.summary().iloc[:4, :4].assign(truth=[0.1, 1, 1, 20**-0.5])
         return f"converged {fit.converged}\n{table.round(3)}\n"
     if kind == "predictions":
-        model, data = cases.model_and_data("melanoma")
-        fit, start = model.fit(data, progress=False), time.perf_counter()
+        fit, start = cases.model_of("melanoma").fit(cases.data_of("melanoma"), progress=False), time.perf_counter()
         fit.cure_fraction({"ulcer": rng.integers(2, size=size), "thickness": rng.uniform(0.5, 10, size)})
         return f"{time.perf_counter() - start:.0f} s"
     if kind == "groups":
