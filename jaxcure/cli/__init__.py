@@ -1,5 +1,7 @@
 """The `jaxcure` command."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -24,11 +26,19 @@ def _use_compilation_cache() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 
+def _collect_seldom() -> None:
+    """Imports and tracing make many objects and little garbage, so looking for it takes a tenth of a short run."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input."""
     try:
         arguments = parse(argv)
         _use_compilation_cache()
+        if argv is None:  # the process is ours
+            _collect_seldom()
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # a label that the terminal cannot show is no crash
         os.environ.setdefault("MPLBACKEND", "Agg")
