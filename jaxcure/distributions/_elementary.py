@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from numpy.polynomial import Chebyshev, Polynomial
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -41,7 +43,25 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-_EXP2 = np.polynomial.Chebyshev.interpolate(np.exp2, 10, [-0.5, 0.5]).convert(kind=np.polynomial.Polynomial).coef
+def _by_pairs(series: Polynomial, x: Array) -> Array:
+    """A polynomial by Estrin's scheme, whose parts a CPU overlaps."""
+    terms: list[Any] = series.coef.tolist()
+    while len(terms) > 1:
+        odd = terms[-1:] * (len(terms) % 2)
+        terms, x = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)] + odd, x * x
+    return terms[0]
+
+
+_EXP2 = Chebyshev.interpolate(np.exp2, 10, [-0.5, 0.5]).convert(kind=Polynomial)
+# 2 atanh(s) / s in powers of s^2, economised for s <= 1/3.
+_ATANH = Polynomial(2 / np.arange(1, 40, 2)).convert([0, 1 / 9], Chebyshev).truncate(10).convert(kind=Polynomial)
+
+
+def _exp2_as_ratio(x: Array) -> tuple[Array, Array]:
+    """2^x as a number near 1 and the power of 2 that divides it, for a float64 x in [-1022, 0]."""
+    whole = jnp.round(x)
+    bits = lax.bitcast_convert_type((2.0**52 + 1023) - whole, jnp.int64) << 52
+    return _by_pairs(_EXP2, x - whole), lax.bitcast_convert_type(bits, jnp.float64)
 
 
 @jax.custom_jvp
@@ -53,19 +73,7 @@ def exp2_negative(x: Array) -> Array:
     """
     if x.dtype != jnp.float64:
         return once(jnp.exp2(x))
-    x = jnp.where(x < -1022, -1022, x)
-    whole = jnp.round(x)
-    bits = lax.bitcast_convert_type((2.0**52 + 1023) - whole, jnp.int64) << 52
-    terms, x = [float(c) for c in _EXP2.real], x - whole
-    pairs = [terms[i] + terms[i + 1] * x for i in range(0, 10, 2)]  # Estrin's scheme, whose parts a CPU overlaps
-    square = x * x
-    fourth = square * square
-    total = (
-        pairs[0]
-        + pairs[1] * square
-        + fourth * (pairs[2] + pairs[3] * square + fourth * (pairs[4] + terms[10] * square))
-    )
-    return total / lax.bitcast_convert_type(bits, jnp.float64)
+    return lax.div(*_exp2_as_ratio(jnp.where(x < -1022, -1022, x)))
 
 
 exp2_negative.defjvps(lambda tangent, value, _: tangent * value * math.log(2))
@@ -104,9 +112,15 @@ log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
 @jax.custom_jvp
+@jax.jit
 def softplus(x: Array) -> Array:
-    """log(1 + e^x)."""
-    return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
+    """log(1 + e^x). With u = e^-|x|, log(1 + u) = 2 atanh(u / (2 + u)), so that the whole needs one division."""
+    if x.dtype != jnp.float64:
+        return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+    power = jnp.abs(x) * (-1 / math.log(2))
+    top, bottom = _exp2_as_ratio(power)
+    s = top / (2 * bottom + top)
+    return jnp.maximum(x, 0) + jnp.where(power < -1022, 0, s * _by_pairs(_ATANH, s * s))
 
 
 softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))

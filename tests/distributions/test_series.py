@@ -112,3 +112,12 @@ def test_logarithms_match_numpy():
         assert_allclose(_elementary.log(jnp.array(x)), np.log(x), rtol=1e-15)
         for y in (x, -x):
             assert_allclose(_elementary.log1p(jnp.array(y)), np.log1p(y), rtol=1e-15)
+
+
+def test_softplus_matches_numpy():
+    x = np.concatenate([np.linspace(-700, 700, 9999), np.linspace(-3, 3, 9999), [0, 1e300, -750, -1e300]])
+    exact = np.logaddexp(0, x)
+    # Rounding x itself moves e^x by |x| roundings.
+    assert np.all(np.abs(_elementary.softplus(jnp.array(x)) - exact) <= exact * 3e-16 * (5 + np.clip(-x, 0, 750)))
+    assert_allclose(_elementary.softplus(jnp.array([np.inf, -np.inf, np.nan])), [np.inf, 0, np.nan])
+    assert_allclose(jax.vmap(jax.grad(_elementary.softplus))(jnp.array(x)), special.expit(x), rtol=1e-14)
