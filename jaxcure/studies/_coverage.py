@@ -1,8 +1,10 @@
 """Coverage studies and simulation-based calibration."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import jax
@@ -68,6 +70,12 @@ class _Replicate:
         if self.simulate is None:
             return self.model._simulate(truth, self.covariates_of(index), rng, **self.scheme)
         return self.simulate(dict(truth), copy.copy(self.covariates_of(index)), rng)
+
+    def readable_rows(self, truths: list[dict[str, Any]]) -> Iterator[Any]:
+        """The arrays of each replicate that has any. The others are reported when their turn comes."""
+        for index, truth in enumerate(truths):
+            with suppress(ValueError):
+                yield self.model._problem(self.data(index, truth)).rows
 
     def __call__(self, index: int, truth: dict[str, Any]) -> Pipeline[Outcome]:
         self.model._check_estimable(problem := self.model._problem(self.data(index, truth)))
@@ -153,8 +161,7 @@ def coverage(
 
     def identity() -> dict[str, Any]:
         own = {"model": model._description(), "truth": digest(truths), "replicates": count, "prob": prob}
-        first = [task.data(i, truths[i]) for i in range(min(count, 2))]
-        return own | {"data": digest([model._problem(data).rows for data in first])} | job.identity()
+        return own | {"data": digest(list(islice(task.readable_rows(truths), 2)))} | job.identity()
 
     outcomes = execute(task, truths, model_batch_size(blank, job, count, resources), resources, "coverage", identity)
     errors = {str(i): note["error"] for i, (note, _) in enumerate(outcomes) if "error" in note}

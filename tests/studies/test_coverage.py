@@ -49,6 +49,21 @@ def test_failed_and_unconverged_replicates_are_counted():
     assert study.ranks().sum().item() == 20 - len(study.errors)
 
 
+def test_a_checkpoint_bears_an_unreadable_first_replicate(tmp_path):
+    def run(sd):
+        def simulate(params, _, rng):
+            return {"y": rng.normal(params["beta"], sd, 8) * (np.nan if params["beta"] == first else 1)}
+
+        return jc.coverage(MODEL, ROWS, simulate=simulate, **options, checkpoint=tmp_path / "study.ckpt")
+
+    options = OPTIONS | {"replicates": 4}
+    first = jc.coverage(MODEL, ROWS, **options).replicates["truth"].iloc[0]
+    with pytest.warns(jc.DataWarning, match="1 of 4 replicates could not be fitted"):
+        assert run(1).replicates.equals(run(1).replicates)
+    with pytest.raises(ValueError, match="another data"):
+        run(2)
+
+
 def test_a_checkpoint_knows_its_truth(tmp_path):
     options = OPTIONS | {"replicates": 4, "checkpoint": tmp_path / "study.ckpt"}
     first = jc.coverage(MODEL, ROWS, truth={"beta": 2.0}, **options)
