@@ -40,7 +40,10 @@ PEERS = {name: ("peers.py", name) for name in ("numpyro", "blackjax", "nutpie")}
     "nutpie-numba": ("native_peer.py", "low-rank"),
     "nutpie-numba-diagonal": ("native_peer.py", "diagonal"),
 }
-NUMBA_CASES = {"nutpie-numba": ("logistic", "logistic-scaled"), "nutpie-numba-diagonal": ("nested",)}
+NUMBA_CASES = {
+    "nutpie-numba": ("study", "melanoma", "logistic", "logistic-scaled"),
+    "nutpie-numba-diagonal": ("nested",),
+}
 
 
 def smallest_ess(fit: Any) -> float:
