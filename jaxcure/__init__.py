@@ -1,23 +1,23 @@
 """Vectorised multi-chain MCMC in JAX, for cure-rate survival models and count regression."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from ._moved import keep_old_pickles_working
 from ._warnings import ConvergenceWarning, DataWarning
 
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from . import datasets, distributions, kernels
-    from .data._reader import read_table
-    from .models._comparison import compare
-    from .models._fit import Fit
-    from .models.cure._model import CureModel
-    from .models.glm._model import GLM
-    from .sampling._sample import sample
-    from .studies._batch import fit_many, sample_many
-    from .studies._coverage import coverage
-    from .studies._load import load
+    from . import datasets, distributions, kernels, samplers
+    from .data import LifeTable
+    from .files import read_table
+    from .models.cure import CureModel
+    from .models.glm import GLM
+    from .models.own import Model
+    from .results import Fit, average, compare
+    from .samplers import check_kernel, sample
+    from .studies import coverage, experiment, fit_many, load, sample_many
 
 __all__ = [
     "GLM",
@@ -25,34 +25,45 @@ __all__ = [
     "CureModel",
     "DataWarning",
     "Fit",
+    "LifeTable",
+    "Model",
+    "average",
+    "check_kernel",
     "compare",
     "coverage",
     "datasets",
     "distributions",
+    "experiment",
     "fit_many",
     "kernels",
     "load",
     "read_table",
     "sample",
     "sample_many",
+    "samplers",
 ]
 
 # Names are imported on first use, so that `jaxcure --help` does not wait for JAX.
 _HOMES = {
-    "read_table": "data._reader",
-    "compare": "models._comparison",
-    "Fit": "models._fit",
-    "CureModel": "models.cure._model",
-    "GLM": "models.glm._model",
-    "sample": "sampling._sample",
-    "fit_many": "studies._batch",
-    "sample_many": "studies._batch",
-    "coverage": "studies._coverage",
-    "load": "studies._load",
+    "read_table": "files",
+    "LifeTable": "data",
+    "average": "results",
+    "compare": "results",
+    "Fit": "results",
+    "CureModel": "models.cure",
+    "GLM": "models.glm",
+    "Model": "models.own",
+    "sample": "samplers",
+    "check_kernel": "samplers",
+    "fit_many": "studies",
+    "sample_many": "studies",
+    "coverage": "studies",
+    "experiment": "studies",
+    "load": "studies",
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _HOMES:
         return getattr(import_module(f".{_HOMES[name]}", __name__), name)
     if name in __all__:
@@ -62,3 +73,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+keep_old_pickles_working()

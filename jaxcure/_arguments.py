@@ -2,8 +2,13 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+
+
+def listed(items: Sequence[object], most: int) -> str:
+    """The first few, with dots for any more."""
+    shown = ", ".join(map(str, items[:most]))
+    return f"{shown}, ..." if len(items) > most else shown
 
 
 def suggest(name: object, known: Iterable[object]) -> str:
@@ -11,31 +16,31 @@ def suggest(name: object, known: Iterable[object]) -> str:
     names = {str(other).lower(): str(other) for other in known}
     if nearest := difflib.get_close_matches(str(name).lower(), names, 1):
         return f"Did you mean {names[nearest[0]]!r}?"
-    return f"The choices are {', '.join(list(names.values())[:20])}{', ...' * (len(names) > 20)}."
+    return f"The choices are {listed(list(names.values()), 20)}."
 
 
-def one_of(argument: str, value: Any, choices: Iterable[str]) -> str:
+def one_of(argument: str, value: object, choices: Iterable[str]) -> str:
     """The value, if it is among the choices."""
     if value not in (choices := list(choices)):
         raise ValueError(f"{argument}={value!r} is not known. {suggest(value, choices)}")
     return str(value)
 
 
-def whole(argument: str, value: Any, least: int) -> int:
+def whole(argument: str, value: object, least: int) -> int:
     """The value, if it is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{argument} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
-def probability(argument: str, value: Any) -> float:
+def probability(argument: str, value: object) -> float:
     """The value, if it lies strictly between 0 and 1."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"{argument} must lie between 0 and 1, not {value!r}")
     return float(value)
 
 
-def no_others(function: Any, others: Iterable[str]) -> None:
+def no_others(function: Callable[..., object], others: Iterable[str]) -> None:
     """Refuse keywords that the function does not take, with the nearest that it does."""
     code = function.__code__
     for name in others:

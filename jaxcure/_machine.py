@@ -1,5 +1,6 @@
 """What the machine offers: cores, memory, and files that are replaced in one step."""
 
+import errno
 import os
 import uuid
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from pathlib import Path
 import psutil
 
 PathLike = str | os.PathLike[str]
+_TRIFLING = 5e7  # bytes that are not worth asking the system about
 
 
 def cores() -> int:
@@ -26,7 +28,7 @@ def free_memory() -> int:
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse a request that cannot fit."""
-    if needed > 5e7 and needed > (free := free_memory()):
+    if needed > _TRIFLING and needed > (free := free_memory()):
         raise ValueError(
             f"{what} would need {needed / 1e9:,.1f} GB of memory; the limit is {free / 1e9:,.1f} GB. {remedy}"
         )
@@ -60,5 +62,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
         scratch.replace(path)
+    except OSError as error:
+        reason = "the disk is full" if error.errno == errno.ENOSPC else error.strerror or error
+        kept = " The file that was there is unchanged." if path.exists() else ""
+        raise OSError(error.errno, f"cannot write {path}: {reason}.{kept}") from error
     finally:
         scratch.unlink(missing_ok=True)

@@ -16,7 +16,11 @@ _CREDITS = {
 
 
 def names() -> list[str]:
-    """What `load` accepts."""
+    """What `load` accepts.
+
+    >>> jc.datasets.names()
+    ['melanoma', 'colon', 'bids']
+    """
     return list(_CREDITS)
 
 
@@ -30,6 +34,9 @@ def load(name: str) -> pd.DataFrame:
     - `bids`: the number of further takeover bids (`numbids`) for 126 firms.
 
     The survival data also have `years` and a 0/1 `event`.
+
+    >>> len(jc.datasets.load("melanoma"))
+    205
     """
     with (resources.files("jaxcure.data") / "bundled" / f"{one_of('name', name, _CREDITS)}.csv").open() as file:
         data = pd.read_csv(file)

@@ -44,7 +44,7 @@ def calibrated(model: Any, covariates: Any, **options: Any) -> bool:
     """The ranks must be uniform, at 1% over the parameters."""
     study = jc.coverage(model, covariates, **{"replicates": 500, "draws": 500, "progress": False} | options)
     print(study)
-    return bool(study.summary()["uniformity_p"].min() > 0.01 / len(study.parameters))
+    return bool(study.summary()["uniformity_p"].min() > 0.01 / len(study.summary()))
 
 
 def cure(**options: Any) -> bool:
@@ -62,6 +62,24 @@ def mixed() -> bool:
     priors = {"beta": dist.Normal(0.5, 0.5), "sd_g": dist.HalfNormal(0.7), "precision_row": dist.Gamma(3, 0.3)}
     model = jc.GLM("y ~ x + (1 | g) + (1 | row)", "poisson", priors=priors)
     return calibrated(model, X | {"g": np.arange(40) % 5, "row": np.arange(40)})
+
+
+def frailty() -> bool:
+    priors = {"beta": dist.Normal(0.5, 0.4), "alpha": dist.Normal(0, 0.3), "sigma": dist.LogNormal(-0.2, 0.2)}
+    model = jc.CureModel(
+        "Surv(t, d) ~ x + (1 | g)", "poisson", "weibull", priors=priors | {"sd_g": dist.HalfNormal(0.7)}
+    )
+    return calibrated(model, X | {"g": np.arange(40) % 8}, censoring=4.0, replicates=300)
+
+
+def slopes() -> bool:
+    priors = {"beta": dist.Normal(0.5, 0.4), "sd_g": dist.HalfNormal(0.6), "corr_g": dist.LKJ(2, 2.0)}
+    return calibrated(jc.GLM("y ~ x + (x | g)", "poisson", priors=priors), X | {"g": np.arange(40) % 6}, replicates=300)
+
+
+def inflated() -> bool:
+    priors = {"beta": dist.Normal(0.7, 0.4), "gamma": dist.Normal(0, 0.4), "zeta": dist.Normal(-1, 0.7)}
+    return calibrated(jc.GLM("y ~ x", "compoisson", zero_inflation="~ 1", priors=priors), X, replicates=300)
 
 
 def agree(**options: Any) -> bool:
@@ -96,6 +114,9 @@ STUDIES = {
     "cure-exchange": lambda: cure(sampler="exchange", thin=4, warmup=500),
     "compoisson": compoisson,
     "mixed": mixed,
+    "frailty": frailty,
+    "slopes": slopes,
+    "inflated": inflated,
     "wrong-prior": lambda: not compoisson(truth={"beta": dist.Normal(0.5, 0.4), "gamma": dist.Normal(0.4, 0.4)}),
     "samplers": lambda: agree(sampler="exchange", thin=50, draws=2000),
     "float32": float32,

@@ -42,10 +42,11 @@ def likelihood(rows: int) -> str:
     import jax
     import jax.numpy as jnp
 
-    from jaxcure.sampling._compiled import _CPU_OPTIONS
+    from jaxcure.models._model import definition_of
+    from jaxcure.runtime._compiled import CPU_OPTIONS
 
     def cost(function: Any, points: np.ndarray) -> float:
-        compiled, seconds = jax.jit(lambda x: jax.lax.map(function, x)).lower(points).compile(_CPU_OPTIONS), []
+        compiled, seconds = jax.jit(lambda x: jax.lax.map(function, x)).lower(points).compile(CPU_OPTIONS), []
         for _ in range(30):
             start = time.perf_counter()
             compiled(points).block_until_ready()
@@ -60,8 +61,8 @@ def likelihood(rows: int) -> str:
         ("one row with nu = 0.007", -15, cases.TRUTH),
         ("every row on the ridge, nu = 0.02", 0, cases.TRUTH | {"beta": [-10, 1], "gamma": [4, 0]}),
     ]:
-        problem = model._problem(data.assign(x=data["x"].where(data.index > 0, far)))
-        values = problem.parameters(params, model.priors)
+        problem = definition_of(model).problem(data.assign(x=data["x"].where(data.index > 0, far)))
+        values = problem.parameters(params)
 
         def total(xi: Any, problem: Any = problem, values: Any = values) -> Any:
             return problem.likelihood({k: v + (xi - 0.3) for k, v in values.items()}, problem.rows).sum()

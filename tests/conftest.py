@@ -7,6 +7,11 @@ from hypothesis import settings
 
 import jaxcure as jc
 
+# These halve the time that the suite spends compiling. Set XLA_FLAGS="" to test the machine code that users get.
+QUICK_COMPILATION = ["--xla_backend_optimization_level=1"]
+if jax.__version_info__ < (0, 11):  # XLA aborts at a flag that it does not know
+    QUICK_COMPILATION.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILATION))
 jax.config.update("jax_enable_x64", True)
 # Compilation is most of the suite's time, and many tests share programs.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache" / "jax"))

@@ -39,7 +39,7 @@ def test_page_runs(page, tmp_path, monkeypatch):
         assert not line.startswith("jaxcure ") or main(shlex.split(line)[1:]) == 0
     for study in blocks(page, "toml"):
         Path("study.toml").write_text(study)
-        assert main(["coverage", "study.toml"]) == 0
+        assert main(["experiment" if "[scenarios" in study else "coverage", "study.toml"]) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -1,7 +1,8 @@
-"""The package's shape: the direction of imports, and its public names."""
+"""The package's shape: the direction of imports, what crosses a folder, and its public names."""
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from importlib.util import resolve_name
@@ -14,7 +15,11 @@ from jaxcure.studies._batch import Batch
 from jaxcure.studies._study import Study
 
 ROOT = Path(jc.__file__).parent
-ORDER = ["distributions", "kernels", "sampling", "data", "models", "studies", "report", "cli"]
+ORDER = [
+    "numerics", "distributions", "kernels", "runtime", "diagnostics", "samplers", "files", "data", "posterior",
+    "effects", "results", "models", "studies", "report", "cli",
+]  # fmt: skip
+SOURCES = sorted(ROOT.rglob("*.py"))
 
 
 def imports(path):
@@ -28,18 +33,46 @@ def imports(path):
 
 
 def test_imports_point_one_way():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(ORDER)
     for place, folder in enumerate(ORDER):
-        barred = ORDER[place + 1 :] + ["kernels", "sampling"] * (folder == "data")
         for path in (ROOT / folder).rglob("*.py"):
             for parts in imports(path):
-                assert not (parts[0] == "jaxcure" and parts[1] in barred), (path, parts)
-                assert not (parts[0] == "pandas" and place < ORDER.index("data")), path
+                assert not (parts[0] == "jaxcure" and parts[1] in ORDER[place + 1 :]), (path, parts)
+                assert not (parts[0] == "pandas" and place < ORDER.index("files")), path
                 assert parts[0] != "arviz" or path.name == "_arviz.py", path
+
+
+def test_only_listed_names_cross_a_folder():
+    """The helpers at the top of the package, such as `_arguments`, belong to every folder."""
+    for path in set(SOURCES) - {ROOT / "__main__.py"}:
+        for *module, name in (parts for parts in imports(path) if parts[0] == "jaxcure"):
+            home = ROOT.parent.joinpath(*module)
+            if not home.is_dir():
+                assert home.parent in (path.parent, ROOT) and not name.startswith("_"), (path, module, name)
+            elif home not in (path.parent, ROOT):
+                assert name in [parts[-1] for parts in imports(home / "__init__.py")], (path, module, name)
+                assert not name.startswith("_"), (path, module, name)
+
+
+def test_private_attributes_are_used_only_in_the_file_that_sets_them():
+    of_libraries = {"_replace", "_asdict", "_fields", "_make", "_exit", "_option_string_actions"}
+    for path in SOURCES:
+        nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in nodes if ast.unparse(node.value) in ("self", "cls")}
+        private = {node.attr for node in nodes if re.fullmatch(r"_[a-z]\w*", node.attr)}
+        assert private <= own | of_libraries, path
+
+
+def test_any_is_rare():
+    text = "".join(path.read_text("utf-8") for path in SOURCES)
+    assert len(re.findall(r"\bAny\b", text)) <= text.count("\n") / 100
 
 
 def test_every_public_name_has_a_docstring():
     public = [
-        getattr(module, name) for module in (jc, jc.kernels, jc.distributions, jc.datasets) for name in module.__all__
+        getattr(module, name)
+        for module in (jc, jc.kernels, jc.samplers, jc.distributions, jc.datasets)
+        for name in module.__all__
     ]
     for thing in [*public, CureFit, GLMFit, PredictiveCheck, Batch, Study]:
         assert inspect.getdoc(thing), thing

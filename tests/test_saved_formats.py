@@ -1,15 +1,17 @@
 """Files that earlier releases saved still open. Those in saved/ are never regenerated."""
 
+import pickle
 import shutil
 from pathlib import Path
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import special, stats
 
 import jaxcure as jc
-from jaxcure.sampling._checkpoint import read_archive
+from jaxcure.runtime._checkpoint import read_archive
 from tests.oracle import assert_follows
 
 SAVED = Path(__file__).parent / "saved"
@@ -42,13 +44,11 @@ def test_study_of_format_1():
     assert study.summary()["bias"].item() == pytest.approx(study.replicates["mean"].mean() - 0.5)
 
 
-@pytest.mark.filterwarnings("error:checkpoint")
-def test_fit_checkpoint_of_format_1(tmp_path):
+def test_a_half_done_fit_of_format_1_is_redone_with_a_warning(tmp_path):
     path = shutil.copy(SAVED / "fit-1.ckpt", tmp_path)
-    stored = read_archive(path)[1].values()
-    beta = MODEL.fit(DATA[0], sampler="iwls", warmup=100, checkpoint=path, progress=False).idata.posterior["beta"]
-    assert any(np.array_equal(beta[:, :250], part) for part in stored)
-    assert_follows(beta[..., 0], stats.norm(1.5, 0.5))
+    with pytest.warns(UserWarning, match="redoes the work"):
+        fit = MODEL.fit(DATA[0], sampler="iwls", warmup=100, checkpoint=path, progress=False)
+    assert_follows(fit.idata.posterior["beta"][..., 0], stats.norm(1.5, 0.5))
 
 
 def test_batch_checkpoint_of_format_1(tmp_path):
@@ -56,3 +56,46 @@ def test_batch_checkpoint_of_format_1(tmp_path):
     batch = jc.fit_many(MODEL, DATA, draws=400, checkpoint=path, progress=False)
     np.testing.assert_array_equal(batch[0].idata.posterior["beta"], read_archive(SAVED / "batch-1.ckpt")[1]["0.0"])
     assert_follows(batch[1].idata.posterior["beta"][..., 0], stats.norm(-1, 0.5))
+
+
+def test_cure_study_checkpoint_of_format_1(tmp_path):
+    path = shutil.copy(SAVED / "cure-study-1.ckpt", tmp_path)
+    model, truth = jc.CureModel("Surv(t, e) ~ 1", "poisson", "weibull"), {"beta": 0.3, "alpha": 0, "sigma": 0.8}
+    study = jc.coverage(
+        model, {"x": np.zeros(40)}, truth=truth, censoring=3, replicates=2, checkpoint=path, progress=False
+    )
+    stored = read_archive(SAVED / "cure-study-1.ckpt")[1]
+    assert sorted(study.replicates["mean"]) == sorted(np.concatenate([values[:, 1] for values in stored.values()]))
+
+
+def test_pickles_of_the_first_release():
+    pytest.importorskip("pandas", "3", reason="pandas 2 cannot read the frames that pandas 3 pickled")
+    old = pickle.loads((SAVED / "objects-1.pickle").read_bytes())
+    public = [getattr(module, name) for module in (jc, jc.kernels) for name in module.__all__]
+    for things in (old, pickle.loads(pickle.dumps(old))):
+        cure_fit, glm_fit = things["cure fit"], things["glm fit"]
+        np.testing.assert_allclose(cure_fit.cure_fraction()["mean"], things["cured"], rtol=1e-9)
+        np.testing.assert_allclose(glm_fit.predict()["mean"], things["predicted"], rtol=1e-9)
+        assert things["model"].mode(cure_fit.data).log_likelihood == pytest.approx(things["mode"].log_likelihood)
+        assert things["study"].summary()["coverage"].between(0, 1).all()
+        assert 0 < things["check"].tail_probability < 1
+        assert all(function in public for function in things["functions"])
+
+
+def test_a_fit_of_format_1_keeps_the_meaning_of_its_formula(tmp_path):
+    """There, added comparisons were or-ed, and C(k) made k a factor in every term."""
+    with pytest.warns(jc.DataWarning, match="a new fit would differ"):
+        jc.load(SAVED / "meaning-1.nc").save(tmp_path / "again.nc")
+        fit = jc.load(tmp_path / "again.nc")
+    beta = fit.idata.posterior["beta"]
+    expected = beta.sel(beta_term=["Intercept", "I((x > 0) + (x > 1))", "k[T.3]"]).sum("beta_term")
+    expected += 2 * beta.sel(beta_term="C(k)[3]:x")
+    np.testing.assert_allclose(fit.predict({"x": [2.0], "k": [3]}, draws=True)[..., 0], expected)
+
+
+def test_fit_of_format_2():
+    fit = jc.load(SAVED / "columns-2.nc")
+    beta = fit.idata.posterior["beta"]
+    new = {"x": [2.0], "grade": ["bad"], "wait": pd.to_timedelta([3], "D")}
+    assert list(beta["beta_term"].values) == ["Intercept", "x", "wait", "I((grade > 'none') + (grade > 'mild'))"]
+    np.testing.assert_allclose(fit.predict(new, draws=True)[..., 0], beta.values @ [1, 2, 3, 2])

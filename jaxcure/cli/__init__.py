@@ -51,6 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxcure: error: {' '.join(str(error).split())}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("jaxcure: stopped", file=sys.stderr)
+        print("jaxcure: stopped", file=sys.stderr, flush=True)
+        if argv is None:  # the checkpoint is saved, and a compilation may have seconds to go
+            sys.stdout.flush()
+            os._exit(130)
         return 130
     return 0

@@ -1,13 +1,91 @@
 """jaxcure compare"""
 
+import warnings
 from argparse import Namespace
+from itertools import product
 
-from ..data._writer import to_csv
-from ..models._comparison import compare
-from ..studies._load import load
+import numpy as np
+
+from .._arguments import one_of
+from .._machine import replacing
+from .._plain import Plain
+from .._warnings import warn
+from ..files import to_csv
+from ..models import COUNTS
+from ..models.cure import LATENCIES, CureLaws, discrete_covariates
+from ..results import Average, Fit, average, compare, record_of
+from ..studies import load
+from . import _inputs
+
+_COUNTS, _LATENCIES = ["bernoulli", "poisson"], ["weibull", "lognormal", "loglogistic", "spline"]
+_CURVE_STEPS, _CURVE_DRAWS = 100, 1000
+
+
+def _suited(options: Plain, count: str, latency: str) -> Plain:
+    """Without the options that are only for the list's other members."""
+    laws = CureLaws(one_of("count", count, COUNTS), one_of("latency", latency, LATENCIES))
+    has = {
+        "dispersion": "gamma" in laws.count.parameters,
+        "scale": laws.latency.has_sigma,
+        "knots": latency == "spline",
+    }
+    return {name: value for name, value in options.items() if has.get(name, True)} | {
+        "count": count,
+        "latency": latency,
+    }
+
+
+def _fitted(arguments: Namespace) -> dict[str, Fit]:
+    if len(arguments.fits) != 1:
+        raise ValueError("with --formula, give one data file")
+    options, priors = _inputs.model_options(arguments)
+    counts, latencies = (
+        " ".join(options.pop(name, default)).replace(",", " ").split()
+        for name, default in (("count", _COUNTS), ("latency", _LATENCIES))
+    )
+    options, models = _inputs.with_life_table(options), {}
+    for count, latency in product(counts, latencies):
+        own, formula = _suited(options, count, latency), arguments.formula
+        if count == "none" and len(counts) > 1:  # it has no cure part, so the terms act on the latency
+            response, _, terms = formula.partition("~")
+            formula, own = (
+                f"{response}~ 1",
+                own if {"location", "hazard"} & set(own) else own | {"location": f"~{terms}"},
+            )
+        models[f"{count} {latency}"] = _inputs.model(formula, own, priors)
+    if len(models) < 2:
+        raise ValueError("give two or more counts or latencies to compare")
+    data = _inputs.table(arguments.fits[0], arguments, _inputs.factor_columns(next(iter(models.values()))))
+    fits: dict[str, Fit] = {}
+    for name, model in models.items():
+        with warnings.catch_warnings(record=True) as seen:
+            fits[name] = model.fit(
+                data, progress=not arguments.quiet, **_inputs.given(arguments, *_inputs.SAMPLING_OPTIONS)
+            )
+        for warning in seen:
+            warn(f"{name}: {warning.message}", warning.category)
+    _inputs.show_readings(dict.fromkeys(text for fit in fits.values() for text in record_of(fit).problem.readings))
+    return fits
+
+
+def _write(mixed: Average, arguments: Namespace) -> None:
+    from ..report import curve_draws, default_horizon, leading_record  # it brings matplotlib
+
+    by = arguments.by or next(iter(discrete_covariates(leading_record(mixed))), None)
+    horizon = arguments.horizon or default_horizon(mixed)
+    if arguments.report:
+        mixed.report(arguments.report, by, horizon=horizon, discount=arguments.discount)
+    if arguments.curves:
+        times = np.array(arguments.times or np.linspace(0, horizon, _CURVE_STEPS + 1))
+        with replacing(arguments.curves) as scratch:
+            scratch.write_text(to_csv(curve_draws(mixed, by, times, _CURVE_DRAWS)), "utf-8")
 
 
 def run(arguments: Namespace) -> None:
-    """Print the ranked table."""
-    table = compare({path: load(path) for path in arguments.fits})
+    """Print the ranked table, and write the report and the curves."""
+    _inputs.require_distinct([*arguments.fits, arguments.life_table], [arguments.report, arguments.curves])
+    fits = _fitted(arguments) if arguments.formula else {path: load(path) for path in arguments.fits}
+    table = compare(fits)
     print(to_csv(table.reset_index()).rstrip() if arguments.csv else table.to_string(float_format="{:.1f}".format))
+    if arguments.report or arguments.curves:
+        _write(average(fits), arguments)

@@ -1,41 +1,51 @@
 """From the words of a command to data and models."""
 
 import ast
+import sys
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from .. import datasets
 from .._arguments import suggest
-from ..data._reader import read_table
-from ..models._prior_text import decode
-from ..models.cure._model import CureModel
-from ..models.glm._model import GLM
+from .._machine import writable
+from .._plain import Json, Plain
+from ..data import Formula, LifeTable
+from ..files import read_table
+from ..models import BaseModel, definition_of
+from ..models.cure import CureModel
+from ..models.glm import GLM
+from ..posterior import decode_prior
 
-CURE_OPTIONS = ("count", "latency", "location", "weights", "background_hazard", "background_cumulative_hazard")
-GLM_OPTIONS = ("family", "link", "trials")
+CURE_OPTIONS = (
+    "count", "latency", "location", "scale", "hazard", "cure_time", "knots", "background_hazard",
+    "background_cumulative_hazard", "life_table", "life_hazard", "life_probability", "time_unit",
+)  # fmt: skip
+GLM_OPTIONS = ("family", "link", "trials", "zero_inflation", "hurdle")
+SAMPLING_OPTIONS = ("chains", "draws", "warmup", "thin", "seed", "sampler", "precision", "dropna")
 
 
-def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+def given(arguments: Namespace, *names: str) -> Plain:
     """Those of the named options that the user set."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
-def table(source: str, arguments: Namespace) -> pd.DataFrame:
-    """A file or a bundled data set, with its rows counted from 1."""
+def table(source: str, arguments: Namespace, text: Collection[str] = ()) -> pd.DataFrame:
+    """A file or a bundled data set, with its rows counted from 1. The columns in `text` are a factor's codes."""
     if source in datasets.names() and not Path(source).is_file():
         data = datasets.load(source)
     elif not Path(source).expanduser().exists() and not Path(source).suffix:
         raise ValueError(f"there is no file or bundled data set {source!r}. {suggest(source, datasets.names())}")
     else:
-        data = read_table(source, **given(arguments, "sep", "decimal", "encoding", "skip", "sheet", "dayfirst"))
+        data = read_table(
+            source, text=text, **given(arguments, "sep", "decimal", "encoding", "skip", "sheet", "dayfirst")
+        )
     return data.set_axis(pd.RangeIndex(1, len(data) + 1))
 
 
-def distribution(name: str, text: Any) -> Any:
+def distribution(name: str, text: Json) -> Json:
     """A number or a list as it is; text such as "Normal(0, 2)" as that NumPyro distribution."""
     if not isinstance(text, str):
         return text
@@ -45,12 +55,37 @@ def distribution(name: str, text: Any) -> Any:
             return ast.literal_eval(tree)
         positional = [ast.literal_eval(node) for node in tree.args]
         keywords = {node.arg: ast.literal_eval(node.value) for node in tree.keywords}
-        return decode({"class": ast.unparse(tree.func), "positional": positional, "arguments": keywords})
+        return decode_prior({"class": ast.unparse(tree.func), "positional": positional, "arguments": keywords})
     except (SyntaxError, ValueError, TypeError) as error:
         raise ValueError(f"cannot read {name} = {text!r} ({error}). Write a number, or such as Normal(0, 2).") from None
 
 
-def model(formula: str, options: Mapping[str, Any], priors: Mapping[str, Any]) -> Any:
+def model_options(arguments: Namespace) -> tuple[Plain, Plain]:
+    """Those that were set, and the priors as text."""
+    for text in (text for text in arguments.prior if "=" not in text):
+        raise ValueError(f"--prior needs NAME=PRIOR, such as 'xi=Uniform(-1, 1)', not {text!r}")
+    priors = {name.strip(): text for name, text in (item.split("=", 1) for item in arguments.prior)}
+    return given(arguments, "dispersion", "weights", *CURE_OPTIONS, *GLM_OPTIONS), priors
+
+
+def with_life_table(options: Plain) -> Plain:
+    """With the table in the place of its file's name."""
+    options = dict(options)
+    hazard, probability = options.pop("life_hazard", None), options.pop("life_probability", None)
+    if isinstance(path := options.get("life_table"), str):
+        options["life_table"] = LifeTable(path, hazard=hazard, probability=probability)
+    return options
+
+
+def require_distinct(inputs: Iterable[str | None], outputs: Iterable[str | None]) -> None:
+    """Refuse to write where that cannot be done, or over another of the command's files."""
+    read = {Path(path).expanduser().resolve() for path in inputs if path}
+    written = [writable(path).resolve() for path in outputs if path]
+    if len(read | set(written)) < len(read) + len(written):
+        raise ValueError("the files that a command reads and writes must be different files")
+
+
+def model(formula: str, options: Plain, priors: Plain) -> BaseModel:
     """A cure model for a survival response, and otherwise a regression."""
     cure = formula.strip().startswith(("Surv", "Interval")) and "family" not in options
     for name in set(options) & set(GLM_OPTIONS if cure else CURE_OPTIONS):
@@ -59,4 +94,19 @@ def model(formula: str, options: Mapping[str, Any], priors: Mapping[str, Any]) -
         )
     if not cure and "family" not in options:
         raise ValueError("the formula must start Surv(time, event) for a cure model; for a regression, give the family")
+    options = with_life_table(options)
     return (CureModel if cure else GLM)(formula, **options, priors={k: distribution(k, v) for k, v in priors.items()})
+
+
+def factor_columns(model: BaseModel) -> set[str]:
+    """Those that its formulas use as factors or groups, where 1.1 and 1.10 are two levels."""
+    description = definition_of(model).description
+    texts = [text for text in description.options.values() if isinstance(text, str) and text.lstrip().startswith("~")]
+    formulas = [Formula(description.formula, "formula", True), *(Formula(text, "formula") for text in texts)]
+    return {name for formula in formulas for name in (*formula.factors, *formula.grouping_columns)}
+
+
+def show_readings(readings: Iterable[str]) -> None:
+    """How the data were understood, on stderr, where stdout holds CSV."""
+    for reading in readings:
+        print(f"jaxcure: {reading}", file=sys.stderr)

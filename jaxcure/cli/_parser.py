@@ -2,12 +2,12 @@
 
 import argparse
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .. import __version__
 from .._arguments import suggest
 
-QUANTITIES = (
+_QUANTITIES = (
     "cure_fraction", "survival", "hazard", "uncured_survival", "cure_probability", "time_quantile", "restricted_mean",
     "latent_count", "mean", "link", "response",
 )  # fmt: skip
@@ -24,32 +24,56 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal", help="the decimal mark: . or ,")
     add("--encoding", help="such as cp1250")
     add("--skip", type=int, help="lines above the header")
-    add("--sheet", help="of an Excel file")
+    add("--sheet", help="of an Excel file, or the data frame of an .RData file")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
+
+
+_COUNTS = "compoisson, compoisson_rate, compoisson_mean, poisson, negbin, bernoulli or none"
+_LATENCIES = "loggev, weibull, exponential, lognormal, loglogistic, gengamma, gamma, gompertz or spline"
+
+
+def _cure_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model's other parts").add_argument
+    add("--dispersion", metavar="FORMULA", help="the terms of gamma, such as '~ x'")
+    add("--location", metavar="FORMULA", help="the terms of alpha")
+    add("--scale", metavar="FORMULA", help="the terms of omega, which give log sigma")
+    add("--hazard", metavar="FORMULA", help="the terms of theta, for proportional hazards")
+    add("--cure-time", type=float, metavar="T", help="no latent event comes later")
+    add("--knots", type=float, nargs="+", metavar="T", help="of a spline")
+    for name in ("--weights", "--background-hazard", "--background-cumulative-hazard"):
+        add(name, metavar="COLUMN")
+    add("--life-table", metavar="FILE", help="a table of death rates, such as the Human Mortality Database's")
+    add("--life-hazard", metavar="COLUMN", help="its yearly hazard, unless that is named mx, rate or hazard")
+    add("--life-probability", metavar="COLUMN", help="or its yearly probability of death, unless that is named qx")
+    add("--time-unit", help="years, months, weeks or days")
+    add("--prior", action="append", default=[], metavar="NAME=PRIOR", help="such as 'xi=Uniform(-1, 1)' or sigma=1")
+
+
+def _sampling(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("sampling").add_argument
+    add("--sampler", help="auto (default), population, nuts, random_walk, iwls or exchange")
+    for name, default in {"chains": 4, "draws": 1000, "warmup": "chosen", "thin": "chosen", "seed": 0}.items():
+        add(f"--{name}", type=int, metavar="N", help=f"default: {default}")
+    add("--precision", help="float64 (default) or float32")
+    add("--dropna", action="store_true", help="drop rows with missing values")
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", help="a file, or a bundled data set: melanoma, colon, bids")
     add = parser.add_argument_group("the model").add_argument
     add("--formula", required=True, help="such as 'Surv(time, event) ~ x' or 'y ~ x + (1 | g)'")
-    add("--count", help="compoisson (default), compoisson_rate, poisson, negbin, bernoulli or none")
-    add("--latency", help="loggev (default), weibull, exponential, lognormal, loglogistic or gengamma")
-    add("--dispersion", metavar="FORMULA", help="the terms of gamma, such as '~ x'")
-    add("--location", metavar="FORMULA", help="the terms of alpha")
-    for name in ("--weights", "--background-hazard", "--background-cumulative-hazard", "--trials"):
-        add(name, metavar="COLUMN")
-    add("--family", help="fit a regression: poisson, negbin, compoisson, binomial or gaussian")
+    add("--count", help=f"{_COUNTS}; by default the first")
+    add("--latency", help=f"{_LATENCIES}; by default the first")
+    add("--family", help="fit a regression: poisson, negbin, compoisson, compoisson_mean, binomial or gaussian")
     add("--link", help="for the binomial: logit (default), probit or cloglog")
-    add("--prior", action="append", default=[], metavar="NAME=PRIOR", help="such as 'xi=Uniform(-1, 1)' or sigma=1")
-    add = parser.add_argument_group("sampling").add_argument
-    add("--sampler", help="auto (default), nuts, random_walk, iwls or exchange")
-    for name, default in {"chains": 4, "draws": 1000, "warmup": "chosen", "thin": 1, "seed": 0}.items():
-        add(f"--{name}", type=int, metavar="N", help=f"default: {default}")
-    add("--precision", help="float64 (default) or float32")
-    add("--dropna", action="store_true", help="drop rows with missing values")
+    add("--trials", metavar="COLUMN")
+    add("--zero-inflation", metavar="FORMULA", help="the terms of zeta, the logit of an extra zero")
+    add("--hurdle", metavar="FORMULA", help="the terms of zeta, the logit of a zero")
+    _cure_model(parser)
+    _sampling(parser)
+    add = parser.add_argument_group("running and output").add_argument
     add("--by", metavar="COLUMN", help="fit each of its values separately")
     add("--checkpoint", metavar="FILE", help="go on from it after an interruption")
-    add = parser.add_argument_group("output").add_argument
     add("--out", metavar="FILE", help="save the fit, as netCDF")
     add("--report", metavar="FILE", help="write an HTML report")
     _reading(parser)
@@ -59,18 +83,41 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("fit", help="a saved fit")
     add("data", nargs="?", help="a file of new rows; by default the fitted rows")
-    add("--what", help=f"{', '.join(QUANTITIES)}; by default cure_fraction, or mean for a regression")
+    add("--what", help=f"{', '.join(_QUANTITIES)}; by default cure_fraction, or mean for a regression")
     add("--times", type=float, nargs="+", metavar="T")
     add("--q", type=float, nargs="+", help="the shares for time_quantile")
     add("--average", action="store_true", help="over the rows")
     add("--contrast", nargs=3, metavar=("COLUMN", "A", "B"), help="the value at A less that at B")
     add("--ratio", action="store_true", help="contrast by division")
+    add("--given", type=float, metavar="T", help="among those with no event by then")
+    add("--all-cause", action="store_true", help="with the life table's deaths")
+    add("--discount", type=float, metavar="RATE", help="yearly, for restricted_mean")
+    add("--effects", help="of groups: fitted (default), new, zero or average")
     add("--prob", type=float, help="of the HPD intervals; default: 0.95")
     _reading(parser)
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("fits", nargs="+", help="two or more saved fits of the same data")
+    parser.add_argument("fits", nargs="+", help="two or more saved fits of the same data; or with --formula, the data")
+    add = parser.add_argument_group("the models, one for each count and latency").add_argument
+    add("--formula", help="such as 'Surv(time, event) ~ arm'")
+    add("--count", "--counts", nargs="+", help=f"of {_COUNTS}; by default bernoulli and poisson")
+    add(
+        "--latency",
+        "--latencies",
+        nargs="+",
+        help=f"of {_LATENCIES}; by default weibull, lognormal, loglogistic, spline",
+    )
+    _cure_model(parser)
+    _sampling(parser)
+    add = parser.add_argument_group("output").add_argument
+    add("--report", metavar="FILE", help="write an HTML report")
+    add("--by", metavar="COLUMN", help="the arms; by default the first covariate with few values")
+    add("--horizon", type=float, metavar="T", help="of the extrapolation; by default three times the follow-up")
+    add("--discount", type=float, default=0.0, metavar="RATE", help="of life-years, such as 0.035")
+    add("--curves", metavar="FILE", help="write 1,000 draws of each survival curve, as CSV")
+    add("--times", type=float, nargs="+", metavar="T", help="of those curves; by default 100 steps up to the horizon")
+    _reading(parser)
 
 
 def _coverage(parser: argparse.ArgumentParser) -> None:
@@ -79,16 +126,23 @@ def _coverage(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--checkpoint", metavar="FILE", help="go on from it after an interruption")
 
 
+def _experiment(parser: argparse.ArgumentParser) -> None:
+    _coverage(parser)
+    parser.add_argument("--report", metavar="FILE", help="write an HTML report")
+    parser.add_argument("--latex", metavar="FILE", help="write the table for LaTeX")
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """The arguments, or a ValueError of one line."""
     parser = _Parser(prog="jaxcure", description="Bayesian cure-rate models and count regression.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jaxcure {__version__}")
-    commands: Any = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (fill, purpose) in {
         "fit": (_fit, "fit a model to a data file"),
         "predict": (_predict, "predict from a saved fit, as CSV"),
-        "compare": (_compare, "rank saved fits"),
+        "compare": (_compare, "rank and average saved fits, or cure models of a data file"),
         "coverage": (_coverage, "run a coverage study"),
+        "experiment": (_experiment, "run a simulation study of several scenarios and models"),
     }.items():
         fill(command := commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False))
         if name != "predict":

@@ -1,1 +1,40 @@
-"""From files and frames to checked arrays. Nothing here knows a sampler."""
+"""A data frame to arrays: checked columns, formulas and designs."""
+
+from ._columns import Data, Legacy, Table, as_frame, find_column, level_label, refuse
+from ._conversion import Uses, checked_table, conformed
+from ._design import Design, group_codes
+from ._events import Events, indicator
+from ._expression import Expression
+from ._formula import Formula
+from ._life_table import LifeTable, cells_of, decode_life_table, encode_life_table
+from ._mortality import OLDEST, Mortality, Paths, Subjects
+from ._survival import SurvivalResponse, Times
+
+__all__ = [
+    "OLDEST",
+    "Data",
+    "Design",
+    "Events",
+    "Expression",
+    "Formula",
+    "Legacy",
+    "LifeTable",
+    "Mortality",
+    "Paths",
+    "Subjects",
+    "SurvivalResponse",
+    "Table",
+    "Times",
+    "Uses",
+    "as_frame",
+    "cells_of",
+    "checked_table",
+    "conformed",
+    "decode_life_table",
+    "encode_life_table",
+    "find_column",
+    "group_codes",
+    "indicator",
+    "level_label",
+    "refuse",
+]

@@ -4,16 +4,19 @@ import math
 import re
 import threading
 import warnings
-from typing import Any
+from collections.abc import Mapping
 
+import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import DataMismatchWarning
+from formulaic.materializers.types import FactorValues
 
-from .._arguments import suggest
+from .._limits import MOST_DESIGN_COLUMNS, require_within
 from .._machine import require_memory
-from ._columns import Table, refuse
-from ._expression import ELEMENTWISE
+from .._plain import Plain
+from ._columns import Table, level_label, refuse, refuse_new_levels
+from ._evaluation import Evaluator, Value
 from ._formula import Formula
 
 _warning_filters = threading.Lock()  # they are global, and batches prepare data in several threads
@@ -23,86 +26,101 @@ class Design:
     """The fixed terms of one formula, with the levels and transforms of the table that it was made from."""
 
     def __init__(self, formula: Formula, table: Table) -> None:
-        self.formula, frame, show = formula, table.frame, formula.aliases.show
+        self.formula, frame = formula, table.frame
         self.levels = {
-            name: pd.Categorical(frame[name]).categories
+            name: pd.Categorical(frame[name]).remove_unused_categories().categories
             for name in formula.fixed_columns
             if name in formula.factors or frame[name].dtype == "category"
         }
         # Sums of plain numeric columns are the usual case, and formulaic takes as long over them as a small fit.
         terms = [str(term) for term in formula.terms]
         self._plain = terms if not self.levels and all(re.fullmatch(r"1|v\d+_", term) for term in terms) else None
-        self._spec: Any = None
-        if self._plain is None:
-            self._check_size(frame)
-            for code in formula.codes:
-                formula.aliases.check_comparisons(code, frame)
-        self.fitted = self.matrix(table)
+        self._spec: formulaic.ModelSpec | None = None
+        self._learnt: dict[str, Plain] = {}
+        for tree in formula.calls.values():
+            formula.aliases.check_comparisons(tree, frame)
+        # A relative predictor's factors are coded as beside an intercept, which is then left out.
+        self._first = 1 if formula.is_relative and "1" in terms else 0
+        self.fitted = self._whole_matrix(table)[:, self._first :]
         names = terms if self._spec is None else self._spec.column_names
-        self.labels = ["Intercept" if name == "1" else "".join(_shown(name, show)) for name in names]
-        self.has_intercept = "1" in terms
+        self.labels = ["Intercept" if name == "1" else _shown(name, formula) for name in names[self._first :]]
+        self.has_intercept = "1" in terms and not formula.is_relative
         self._refuse_undefined(self.fitted, frame)
 
-    def _check_size(self, frame: pd.DataFrame) -> None:
-        sizes = {name: len(levels) for name, levels in self.levels.items()}
-        used = (self.formula.aliases.columns(str(term)) for term in self.formula.terms)
-        width = sum(math.prod(sizes.get(name, 1) for name in names) for names in used)
-        for name in sorted(sizes, key=lambda name: -sizes[name])[:1]:
-            what, remedy = (
-                f"factor {name!r}, with {sizes[name]:,} levels,",
-                f"Remove it, or in a GLM write (1 | {name}).",
-            )
-            require_memory(8.0 * width * (6 * len(frame) + 300 * width), what, remedy)
-            if sizes[name] == len(frame) > 20:
-                raise ValueError(f"{what} has one for each row; the limit is fewer levels than rows. {remedy}")
+    def _check_size(self, values: Mapping[str, Value], rows: int) -> None:
+        """Before formulaic codes and crosses the values."""
+        widths = {name: _width(value) for name, value in values.items()}
+        width = sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in self.formula.terms)
+        what, remedy = f"{self.formula.argument} gives about {width:,} columns", "Remove some terms."
+        for name in sorted(self.levels, key=lambda name: -len(self.levels[name]))[:1]:
+            what += f", as factor {name!r} has {len(self.levels[name]):,} levels"
+            remedy = f"Remove it, or write (1 | {name})."
+            if len(self.levels[name]) == rows > 20:
+                raise ValueError(f"{what}, one for each row; the limit is fewer levels than rows. {remedy}")
+        require_within(width, MOST_DESIGN_COLUMNS, what, remedy)
+        require_memory(8.0 * width * (6 * rows + 300 * width), f"{what}, which", remedy)
 
     def _refuse_undefined(self, matrix: np.ndarray, frame: pd.DataFrame) -> None:
         for j in np.flatnonzero(~np.isfinite(matrix).all(0)):
             remedy = "Mend those rows, or change the transform."
             refuse(~np.isfinite(matrix[:, j]), frame, f"term {self.labels[j]!r} is not finite", remedy, matrix[:, j])
 
-    def _inputs(self, frame: pd.DataFrame) -> dict[str, Any]:
-        inputs: dict[str, Any] = {}
-        for name in self.formula.fixed_columns:
-            column = frame[name]
-            if name in self.levels:
-                codes = level_codes(self.levels[name], column)
-                first = column.to_numpy()[np.argmin(codes)]
-                refuse(
-                    codes < 0,
-                    frame,
-                    f"column {name!r} has a level that was not in the fitted data",
-                    suggest(first, self.levels[name]),
-                    column,
+    def _as_factor(self, name: str, frame: pd.DataFrame) -> pd.Categorical:
+        codes = level_codes(self.levels[name], frame[name])
+        refuse_new_levels(codes < 0, frame, name, frame[name], self.levels[name])
+        return pd.Categorical.from_codes(codes, self.levels[name])
+
+    def _values(self, table: Table) -> dict[str, Value]:
+        """Of each column and each call, under the names that formulaic knows."""
+        frame, formula = table.frame, self.formula
+        factors = {formula.aliases.alias(name): self._as_factor(name, frame) for name in self.levels}
+        own, bare = {}, {}
+        for name in formula.fixed_columns:
+            alias, is_factor = formula.aliases.alias(name), frame[name].dtype == "category"
+            if name not in self.levels and is_factor:
+                raise ValueError(
+                    f"column {name!r} was numeric in the fitted data, but now holds {frame[name].iloc[0]!r}"
                 )
-                values: Any = pd.Categorical.from_codes(codes, self.levels[name])
-            elif column.dtype == "category":
-                raise ValueError(f"column {name!r} was numeric in the fitted data, but now holds {column.iloc[0]!r}")
-            else:
-                values = column.to_numpy(float)
-            inputs[self.formula.aliases.alias(name)] = values
-        return inputs
+            own[alias] = frame[name].array if is_factor else frame[name].to_numpy(float)
+            bare[alias] = factors[alias] if is_factor else own[alias]
+        if table.legacy:  # C(k) made k a factor in every term
+            own, bare = own | factors, bare | factors
+        evaluator = Evaluator(own, table.legacy, factors, self._learnt)
+        for name in dict.fromkeys(factor.expr for term in formula.terms for factor in term.factors):
+            if name in formula.calls:
+                try:
+                    bare[name] = evaluator.value(formula.calls[name])
+                except Exception as error:  # formulaic's transforms refuse bad arguments in many ways
+                    raise ValueError(f"in {formula.argument}, cannot compute {formula.show(name)}: {error}") from None
+        return bare
 
     def matrix(self, table: Table) -> np.ndarray:
         """Of shape (rows, terms)."""
-        inputs, count = self._inputs(table.frame), len(table.frame)
+        matrix = self._whole_matrix(table)[:, self._first :]
+        self._refuse_undefined(matrix, table.frame)
+        return matrix
+
+    def _whole_matrix(self, table: Table) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            values, count = self._values(table), len(table.frame)
         if self._plain is not None:
-            return np.array([inputs.get(term, np.ones(count)) for term in self._plain]).reshape(-1, count).T
-        data = pd.DataFrame(inputs, range(count))
+            return np.array([values.get(term, np.ones(count)) for term in self._plain]).reshape(-1, count).T
+        if self._spec is None:
+            self._check_size(values, count)
+        rows = pd.DataFrame(index=range(count))
+        context = {name: pd.Series(v) if type(v) is pd.Categorical else v for name, v in values.items()}
         with _warning_filters, warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             try:
-                if self._spec is not None:
-                    matrix = np.asarray(self._spec.get_model_matrix(data, context=ELEMENTWISE), float)
-                    self._refuse_undefined(matrix, table.frame)
-                    return matrix
-                result = self.formula.terms.get_model_matrix(
-                    data, context=ELEMENTWISE, output="numpy", na_action="ignore"
-                )
-            except (FormulaicError, DataMismatchWarning, TypeError) as error:
-                raise ValueError(f"{self.formula.argument}: {self.formula.aliases.show(str(error))}") from None
-        self._spec = result.model_spec
-        return np.asarray(result, float)
+                if self._spec is None:
+                    result = self.formula.terms.get_model_matrix(
+                        rows, context=context, output="numpy", na_action="ignore"
+                    )
+                    self._spec = result.model_spec
+                    return np.asarray(result, float)
+                return np.asarray(self._spec.get_model_matrix(rows, context=context), float)
+            except Exception as error:  # as above
+                raise ValueError(f"{self.formula.argument}: {self.formula.show(str(error))}") from None
 
     def offset(self, table: Table) -> np.ndarray:
         """The sum of the offsets."""
@@ -117,7 +135,8 @@ class Design:
         centring = np.eye(size)
         if self.has_intercept:
             centring[0, 1:] = -(weights @ self.fitted)[1:]
-        x = (self.fitted @ centring) * np.sqrt(weights)[:, None]
+        x = self.fitted - weights @ self.fitted if self._first else self.fitted @ centring
+        x = x * np.sqrt(weights)[:, None]
         r = np.asarray(np.linalg.qr(np.pad(x, ((0, max(size - len(x), 0)), (0, 0))), "r"))
         norms = np.linalg.norm(x, axis=0)
         for j, label in enumerate(self.labels):
@@ -130,26 +149,34 @@ class Design:
         return centring @ np.linalg.inv(r * np.sign(np.diag(r))[:, None])
 
 
-def _shown(label: str, show: Any) -> list[str]:
+def _width(value: Value) -> int:
+    """At most how many columns it is coded as."""
+    plain: Value = getattr(value, "__wrapped__", value)
+    if isinstance(plain, dict):
+        return len(plain)
+    if np.ndim(plain) == 2:
+        return int(np.shape(plain)[1])
+    is_factor = isinstance(plain, pd.Categorical) or isinstance(value, FactorValues)
+    return int(pd.Series(plain).nunique()) if is_factor else 1
+
+
+def _shown(label: str, formula: Formula) -> str:
     """A column's label with the user's names, leaving the level in square brackets alone."""
-    return [part if i % 2 else show(part) for i, part in enumerate(re.split(r"(\[[^\]]*\])", label))]
+    return "".join(part if i % 2 else formula.show(part) for i, part in enumerate(re.split(r"(\[[^\]]*\])", label)))
 
 
 def level_codes(levels: pd.Index, column: pd.Series) -> np.ndarray:
     """Each value's place among the levels, or -1. The number 2 matches 2.0 and "2"."""
     own = pd.Categorical(column)
-    places = {label(level): i for i, level in enumerate(levels)}
-    return np.array([places.get(label(level), -1) for level in own.categories])[own.codes]
-
-
-def label(level: Any) -> str:
-    """A level as text."""
-    return str(int(level) if isinstance(level, float | bool) and float(level).is_integer() else level)
+    places = {level_label(level): i for i, level in enumerate(levels)}
+    return np.array([places.get(level_label(level), -1) for level in own.categories])[own.codes]
 
 
 def group_codes(frame: pd.DataFrame, names: list[str]) -> tuple[np.ndarray, list[str]]:
     """Each row's group, and the groups' labels, for one column or the combinations of several."""
     factors = [pd.Categorical(frame[name]) for name in names]
     cells, codes = np.unique(np.stack([factor.codes for factor in factors], 1), axis=0, return_inverse=True)
-    texts = [[label(level).replace(":", "\\:" if len(names) > 1 else ":") for level in f.categories] for f in factors]
+    texts = [
+        [level_label(level).replace(":", "\\:" if len(names) > 1 else ":") for level in f.categories] for f in factors
+    ]
     return codes.ravel().astype(np.int32), [":".join(t[i] for t, i in zip(texts, cell, strict=True)) for cell in cells]

@@ -2,32 +2,67 @@
 
 import ast
 import re
-from typing import Any
+from functools import reduce
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 
 from .._arguments import suggest
-from ._cells import tidy
+from ..files import tidy
 from ._columns import Table, refuse
+from ._evaluation import CODINGS, ELEMENTWISE, OPERATORS, Evaluator
 
-ELEMENTWISE = {
-    name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
-}
-ELEMENTWISE |= {"I": lambda x: x, "minimum": np.minimum, "maximum": np.maximum}
-LEARNT = ("C", "center", "scale", "standardize", "poly", "bs", "cr", "Treatment", "Sum", "Helmert")
 _SPELLINGS = {f"np.{name}": name for name in ELEMENTWISE} | {"factor": "C", "as.factor": "C"}
 _SPELLINGS |= {"contr.treatment": "Treatment", "contr.sum": "Sum", "contr.helmert": "Helmert"}
 _CONSTANTS = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False", "None": "None"}
 _NODES = (
     ast.Expression, ast.Constant, ast.Name, ast.Load, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword,
-    ast.List, ast.Tuple, ast.operator, ast.unaryop, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE,
+    ast.List, ast.Tuple, ast.In, *OPERATORS,
 )  # fmt: skip
 STRING = r"""'[^'\\]*'|"[^"\\]*\""""
 _TOKEN = re.compile(
-    rf"{STRING}|`(?P<quoted>[^`]+)`|\d[\d.]*(?:[eE][-+]?\d+)?|(?P<word>[^\W\d][\w.]*)(?=(?P<next>\s*(?:\(|=(?!=))?))|\^"
+    rf"{STRING}|%in%|`(?P<quoted>[^`]+)`|\d[\d.]*(?:[eE][-+]?\d+)?|(?P<word>[^\W\d][\w.]*)(?=(?P<next>\s*(?:\(|=(?!=))?))|\^"
 )
 _ALIAS = re.compile(rf"{STRING}|\bv(\d+)_")
+
+
+_R_OPERATORS = {"%in%": " in ", "&&": " and ", "&": " and ", "||": " or ", "|": " or ", "!": " not ", "!=": "!="}
+_R_OPERATOR = re.compile(rf"{STRING}|%in%|&&?|\|\|?|!=?")
+_LACKING = {
+    "strata": "Write the column as a factor in formula, and in location= and scale= to give each level its own curve.",
+    "cluster": "For subjects who are alike within a group g, write (1 | g).",
+    "frailty": "Write (1 | g).",
+    "tt": "For an effect that changes with time, put the covariate in scale= as well as in location=.",
+    "ifelse": "A comparison counts as 1 or 0, so write I(x > 0), or I(a * (x > 0)).",
+    "relevel": "Write C(g, Treatment('level')).",
+    "cut": "Add comparisons, as in I(x > 50) + I(x > 70), or make the column with pandas.cut.",
+    **dict.fromkeys(["s", "pspline", "rcs"], "For a smooth curve, write ns(x, df=4)."),
+}
+
+
+class _AsBitwise(ast.NodeTransformer):
+    """`and`, `or` and `not` bind as R's &, | and ! do. Once they are parsed, they become the elementwise operators."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda left, right: ast.BinOp(left, sign, right), map(self.visit, node.values))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        return ast.UnaryOp(ast.Invert() if isinstance(node.op, ast.Not) else node.op, self.visit(node.operand))
+
+
+def _constants(node: ast.AST) -> list[object]:
+    """A constant, or those in a list."""
+    match node:
+        case ast.List(items) | ast.Tuple(items) | ast.Call(ast.Name("c"), items):
+            return [item.value for item in items if isinstance(item, ast.Constant)]
+    return [node.value] if isinstance(node, ast.Constant) else []
+
+
+def column_values(column: pd.Series) -> np.ndarray | pd.Categorical:
+    """As an `Evaluator` takes them."""
+    return column.array if column.dtype == "category" else column.to_numpy()
 
 
 class Aliases:
@@ -43,7 +78,8 @@ class Aliases:
             word = match["word"]
             if not (word or match["quoted"]):
                 return "**" if match[0] == "^" else match[0]
-            if word and (match["next"].strip() or word.startswith("contr.")):
+            names_coding = word in CODINGS and re.search(r"\bC\(.*[,=]\s*$", match.string[: match.start()])
+            if word and (match["next"].strip() or word.startswith("contr.") or names_coding):
                 return _SPELLINGS.get(word, word)
             if word in _CONSTANTS:
                 return _CONSTANTS[word]
@@ -53,9 +89,10 @@ class Aliases:
 
         return _TOKEN.sub(replace, tidy(text))
 
-    def show(self, text: str) -> str:
-        """The text with the columns' own names."""
-        return _ALIAS.sub(lambda m: self.names[int(m[1])] if m[1] and int(m[1]) < len(self.names) else m[0], text)
+    def show(self, text: str, quoted: bool = False) -> str:
+        """The text with the columns' own names, in backticks if it is to be parsed again."""
+        names = [f"`{name}`" for name in self.names] if quoted else self.names
+        return _ALIAS.sub(lambda m: names[int(m[1])] if m[1] and int(m[1]) < len(names) else m[0], text)
 
     def columns(self, code: str) -> list[str]:
         """The columns that the code uses."""
@@ -67,47 +104,47 @@ class Aliases:
 
     def parse(self, code: str, functions: tuple[str, ...] = ()) -> ast.Expression:
         """The syntax tree, if it holds only arithmetic, comparisons and known functions."""
+        text, known = self.show(code).strip(), [*ELEMENTWISE, "c", *functions]
         try:
-            tree = ast.parse(code.strip(), mode="eval")
-        except (SyntaxError, RecursionError):
-            raise ValueError(
-                f"cannot read {self.show(code).strip()!r}. Put `backticks` round a name with spaces."
-            ) from None
-        known = [*ELEMENTWISE, *functions]
+            python = _R_OPERATOR.sub(lambda match: _R_OPERATORS.get(match[0], match[0]), code)
+            tree = _AsBitwise().visit(ast.parse(re.sub(r"\s*\n\s*", " ", python).strip(), mode="eval"))
+            ast.unparse(tree)  # it goes as deep as any later walk does
+        except SyntaxError:
+            raise ValueError(f"cannot read {text!r}. Put `backticks` round a name with spaces.") from None
+        except (RecursionError, MemoryError):
+            raise ValueError("one term has too many operations. Compute it as a column first.") from None
         for node in ast.walk(tree):
             if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) not in known:
-                raise ValueError(f"a formula cannot call {self.show(name)!r}. {suggest(name, known)}")
-            stray = isinstance(node, ast.Name) and node.id not in known and not re.fullmatch(r"v\d+_", node.id)
-            # Python's integers have no bound, so a power of constants could take for ever.
-            endless = (
-                isinstance(node, ast.BinOp)
-                and isinstance(node.op, ast.Pow | ast.LShift)
-                and not self.columns(ast.unparse(node))
-            )
-            if stray or endless or not isinstance(node, _NODES):
                 raise ValueError(
-                    f"{self.show(code).strip()!r} is not allowed in a formula: compute it as a column first"
+                    f"a formula cannot call {self.show(name)!r}. {_LACKING.get(name) or suggest(name, known)}"
                 )
+            stray = isinstance(node, ast.Name) and node.id not in known and not re.fullmatch(r"v\d+_", node.id)
+            hidden = isinstance(node, ast.keyword) and (node.arg or "_").startswith("_")
+            if stray or hidden or not isinstance(node, _NODES):
+                raise ValueError(f"{text!r} is not allowed in a formula: compute it as a column first")
         return tree
 
-    def check_comparisons(self, code: str, frame: pd.DataFrame) -> None:
+    def check_comparisons(self, tree: ast.AST, frame: pd.DataFrame) -> None:
         """Refuse a test of a column against a label that it never holds, which would be false for every row."""
-        for node in ast.walk(ast.parse(code.strip(), mode="eval")):
-            if (
-                isinstance(node, ast.Compare)
-                and isinstance(node.left, ast.Name)
-                and isinstance(node.comparators[0], ast.Constant)
-            ):
-                column, value = frame[name := self.show(node.left.id)], node.comparators[0].value
-                if (isinstance(value, str) or column.dtype == "category") and value not in set(column):
-                    raise ValueError(f"column {name!r} never holds {value!r}. {suggest(value, column.unique())}")
+        for node in ast.walk(tree):
+            if not isinstance(node, ast.Compare):
+                continue
+            for side, other in permutations([node.left, node.comparators[0]]):
+                if not isinstance(side, ast.Name) or (name := self.show(side.id)) not in frame:
+                    continue
+                is_factor = frame[name].dtype == "category"
+                for value in _constants(other):
+                    held = frame[name].cat.categories if is_factor else frame[name].unique()
+                    if (is_factor or isinstance(value, str)) and value not in set(held):
+                        raise ValueError(f"column {name!r} never holds {value!r}. {suggest(value, held)}")
 
 
 class Expression:
     """One value a row, such as `status == 1` or `end - start`."""
 
     def __init__(self, code: str, aliases: Aliases) -> None:
-        self.code, self.aliases = ast.unparse(aliases.parse(code)), aliases
+        self.tree, self.aliases = aliases.parse(code), aliases
+        self.code = ast.unparse(self.tree)
         self.columns, self.text = aliases.columns(self.code), aliases.show(self.code)
         self.column = self.text if [self.text] == self.columns else None  # if it is a bare column
 
@@ -120,19 +157,18 @@ class Expression:
         return cls(aliases.hide(f"`{name}`"), aliases)
 
     def _evaluate(self, table: Table, shift: float) -> np.ndarray:
-        values = {name: np.asarray(table.frame[name]) for name in self.columns}
+        values = {name: column_values(table.frame[name]) for name in self.columns}
         scope = {self.aliases.alias(k): v + shift if k in table.dates else v for k, v in values.items()}
         try:
             with np.errstate(all="ignore"):
-                result = eval(self.code, {"__builtins__": {}, **ELEMENTWISE}, scope)  # `parse` has vetted it
-                return np.broadcast_to(result, len(table.frame))
+                return np.broadcast_to(Evaluator(scope, table.legacy).value(self.tree), len(table.frame))
         except (TypeError, ValueError, ArithmeticError) as error:
             raise ValueError(f"cannot compute {self.text}: {error}") from None
 
     def values(self, table: Table, learning: bool = True) -> np.ndarray:
         """Numbers, flags or labels."""
         if learning and self.column is None:
-            self.aliases.check_comparisons(self.code, table.frame)
+            self.aliases.check_comparisons(self.tree, table.frame)
         values = self._evaluate(table, 0)
         if table.dates & set(self.columns) and not np.allclose(values, self._evaluate(table, 1000), equal_nan=True):
             raise ValueError(f"{self.text!r} is a date, not a duration. Subtract the starting date: end - start.")
@@ -161,11 +197,20 @@ class Expression:
         refuse(whole & (values != np.round(values)), table.frame, f"{self.text!r} is fractional", remedy, values)
         return values
 
-    def setting(self) -> tuple[str, Any]:
-        """For simulation: the column to write, and for `column == value` the value that makes it true."""
-        tree: Any = ast.parse(self.code, mode="eval").body
-        if self.column is not None:
-            return self.column, None
-        if isinstance(tree, ast.Compare) and isinstance(tree.ops[0], ast.Eq) and isinstance(tree.left, ast.Name):
-            return self.columns[0], ast.literal_eval(tree.comparators[0])
+    def counts_days(self, table: Table) -> bool:
+        """Whether it is a duration, or a difference of dates, that has not been scaled."""
+        in_days = bool(self.columns) and set(self.columns) <= table.dates | table.durations
+        return in_days and bool(re.fullmatch(r"v\d+_( - v\d+_)?", self.code))
+
+    def columns_for(self, values: np.ndarray, other_label: str) -> dict[str, np.ndarray]:
+        """For simulation: the column under which it has these values. For `column == value` they are 1 or 0."""
+        match self.tree.body:
+            case ast.Name():
+                return {self.columns[0]: values}
+            case ast.UnaryOp(ast.Invert(), ast.Name()):
+                return {self.columns[0]: 1 - values}
+            case ast.Compare(ast.Name(), [ast.Eq()], [constant]):
+                value = ast.literal_eval(constant)
+                other = other_label if isinstance(value, str) else int(value == 0)
+                return {self.columns[0]: np.where(values > 0, value, other)}
         raise ValueError(f"cannot simulate {self.text!r}: name a plain column there")

@@ -1,63 +1,164 @@
-"""Formulas: the response, offsets and grouping factors are taken out here, and formulaic reads the rest."""
+"""Formulas: the response, offsets and grouping factors are taken out here, and formulaic crosses the rest."""
 
+import ast
+import math
 import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor
 
-from ._expression import LEARNT, STRING, Aliases, Expression
+from .._limits import (
+    MOST_DESIGN_COLUMNS,
+    MOST_FORMULA_CHARACTERS,
+    MOST_FORMULA_DEPTH,
+    MOST_FORMULA_PRODUCTS,
+    require_within,
+)
+from ._evaluation import LEARNT
+from ._expression import STRING, Aliases, Expression
+
+_PIECE = re.compile(rf"{STRING}|.", re.DOTALL)
+_CALL_START = re.compile(rf"{STRING}|(?P<call>[^\W\d][\w.]*\s*\(|\{{)")
+_DOT = re.compile(rf"{STRING}|`[^`]+`|(?P<dot>(?<![\w.)\]])\.(?![\w.]))")
+_FIRST_CHARACTERS = 200  # of a formula, in a message
 
 
-def _split(code: str, separator: str) -> list[str]:
-    """At separators outside brackets and quotes. A minus stays with the term that follows it."""
-    parts, depth, start = [], 0, 0
-    for match in re.finditer(rf"{STRING}|.", code, re.DOTALL):
-        depth += (match[0] in "([{") - (match[0] in ")]}")
-        if depth == 0 and match[0] in separator:
-            parts.append(code[start : match.start()].strip())
-            start = match.start() + (match[0] != "-")
+def _pieces(code: str) -> Iterator[tuple[re.Match[str], int]]:
+    """Each character or string, with the depth of brackets after it."""
+    depth = 0
+    for match in _PIECE.finditer(code):
+        if match[0] in ("(", "[", "{"):
+            depth += 1
+            require_within(depth, MOST_FORMULA_DEPTH, "its brackets go too deep", "Compute a part as a column first.")
+        elif match[0] in (")", "]", "}"):
+            depth -= 1
+        yield match, depth
     if depth:
         raise ValueError("its brackets do not match")
+
+
+def _split(code: str, separators: str) -> list[str]:
+    """At separators outside brackets and quotes. A minus stays with the term that follows it."""
+    parts, start = [], 0
+    for match, depth in _pieces(code):
+        if depth == 0 and match[0] in separators:
+            parts.append(code[start : match.start()].strip())
+            start = match.start() if match[0] == "-" else match.end()
     return [*parts, code[start:].strip()]
 
 
-class Formula:
-    """A parsed `response ~ terms`. It holds no data."""
+def _products(code: str) -> float:
+    """A bound on how many terms formulaic makes of it, before it merges the repeats."""
+    if len(parts := _split(code, "+-")) > 1:
+        return sum(_products(part.lstrip("-")) for part in parts if part)
+    if len(parts := _split(code, "*/%")) > 1:
+        return math.prod(1 + _products(part) for part in parts) - 1
+    if len(parts := _split(code, ":")) > 1:
+        return math.prod(map(_products, parts))
+    if len(parts := _split(code, "^")) > 1:
+        power = math.prod(float(digits) for digits in re.findall(r"\d+", "".join(parts[1:])))
+        return max(power, math.exp(min(power * math.log(max(_products(parts[0]), 1)), 100)))
+    return _products(code[1:-1]) if code.startswith(("(", "[")) and code.endswith((")", "]")) else 1.0
 
-    def __init__(self, text: str, argument: str, has_response: bool = False) -> None:
+
+class Formula:
+    """A parsed `response ~ terms`. It holds no data.
+
+    formulaic sees only names. Each call stands as f0_, f1_, ..., and is computed from its checked tree in `calls`.
+    """
+
+    def __init__(self, text: str, argument: str, has_response: bool = False, is_relative: bool = False) -> None:
+        form = "response ~ terms" if has_response else "~ terms"
         if not isinstance(text, str):
-            raise ValueError(f"{argument} must be a string such as {'y ' * has_response + '~ x'!r}")
+            raise ValueError(f"{argument} must be a string of the form {form!r}")
+        require_within(len(text), MOST_FORMULA_CHARACTERS, f"{argument} has too many characters", "Use a dot.")
         self.text, self.argument, self.aliases = text, argument, Aliases()
+        self.is_relative = is_relative  # as a hazard ratio is: the baseline takes the place of its intercept
+        self.has_dot = any(match["dot"] for match in _DOT.finditer(text))
         self.offsets: list[Expression] = []
-        self.groups: dict[str, list[str]] = {}  # each grouping factor's name, and the columns that define it
+        self.groups: dict[str, GroupTerm] = {}  # by the grouping factor's name
+        self.calls: dict[str, ast.Expression] = {}
+        where = f"{argument} {text if len(text) <= _FIRST_CHARACTERS else text[:_FIRST_CHARACTERS] + '...'!r}"
         try:
-            *left, right = _split(self.aliases.hide(text), "~")
+            *left, right = _split(self.aliases.hide(_with_dots_as(text, "`.`")), "~")
             if len(left) > 1 or bool(left and left[0]) != has_response or not right:
-                raise ValueError(
-                    f"it must have the form {'response ' * has_response + '~ terms'!r}; '~ 1' has no terms"
-                )
+                raise ValueError(f"it must have the form {form!r}; '~ 1' has no terms")
             self._left = left[0] if has_response else ""
-            fixed = " ".join(t if t[0] == "-" else f"+ {t}" for t in _split(right, "+-") if t and not self._takes(t))
-            self.terms = formulaic.Formula(f"1 {fixed}", _ordering="none")
-            self.codes = list(dict.fromkeys(factor.expr for term in self.terms for factor in term.factors))
-            for code in self.codes:
-                self.aliases.parse(code, LEARNT)
+            self.terms = self._fixed_terms([term for term in _split(right, "+-") if term and not self._takes(term)])
         except FormulaicError as error:
-            reason = self.aliases.show(str(error).splitlines()[0])
-            raise ValueError(f"{argument} {text!r}: {reason} Put `backticks` round a name with spaces.") from None
-        except SyntaxError:
-            raise ValueError(f"{argument} {text!r}: cannot read one of its terms") from None
+            reason = self.show(str(error).splitlines()[0])
+            raise ValueError(f"{where}: {reason} Put `backticks` round a name with spaces.") from None
+        except (SyntaxError, RecursionError):
+            raise ValueError(f"{where}: cannot read one of its terms") from None
         except ValueError as error:
-            raise ValueError(f"{argument} {text!r}: {error}") from None
-        self.fixed_columns = self.aliases.columns(" ".join(self.codes))
-        self.grouping_columns = [name for names in self.groups.values() for name in names]
-        self.columns = list(
-            dict.fromkeys(self.fixed_columns + [name for offset in self.offsets for name in offset.columns])
+            raise ValueError(f"{where}: {error}") from None
+        codes = " ".join(self._with_calls(str(term)) for term in self.terms)
+        self.fixed_columns = self.aliases.columns(codes)
+        slopes = [term.slopes for term in self.groups.values() if term.slopes]
+        self.factors = self.aliases.columns(" ".join(re.findall(r"\bC\((v\d+_)[,)]", codes)))
+        self.factors += [name for formula in slopes for name in formula.factors]
+        self.grouping_columns = [name for term in self.groups.values() for name in term.columns]
+        self.offset_columns = [name for offset in self.offsets for name in offset.columns]
+        self.columns: list[str] = list(
+            dict.fromkeys([*self.fixed_columns, *self.offset_columns, *(name for f in slopes for name in f.columns)])
         )
-        self.factors = self.aliases.columns(" ".join(re.findall(r"\bC\((v\d+_)[,)]", " ".join(self.codes))))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is the same for every row."""
+        return not (self.columns or self.groups or self.has_dot)
+
+    def expanded(self, rest: Sequence[str]) -> "Formula":
+        """With these columns in the place of its dot."""
+        if not self.has_dot:
+            return self
+        if not rest:
+            raise ValueError(f"the dot in {self.argument} stands for the data's other columns, but there are none")
+        terms = " + ".join(f"`{name}`" for name in rest)
+        return Formula(_with_dots_as(self.text, f"({terms})"), self.argument, bool(self._left), self.is_relative)
+
+    def _with_calls(self, code: str) -> str:
+        return re.sub(r"\bf\d+_", lambda m: ast.unparse(self.calls[m[0]]) if m[0] in self.calls else m[0], code)
+
+    def show(self, code: str) -> str:
+        """A term as the user knows it."""
+        return self.aliases.show(self._with_calls(code))
+
+    def _named_call(self, code: str) -> str:
+        tree = self.aliases.parse(code[1:-1] if code.startswith("{") else code, LEARNT)
+        if isinstance(tree.body, ast.Name):
+            return tree.body.id
+        same = (name for name, known in self.calls.items() if ast.dump(known) == ast.dump(tree))
+        self.calls[name := next(same, f"f{len(self.calls)}_")] = tree
+        return name
+
+    def _without_calls(self, term: str) -> str:
+        start = next((match for match in _CALL_START.finditer(term) if match["call"]), None)
+        if start is None:
+            return term
+        opening = start.end() - 1
+        end = opening + next(match.end() for match, depth in _pieces(term[opening:]) if depth == 0)
+        name = self._named_call(term[start.start() : end])
+        return f"{term[: start.start()]} {name} {self._without_calls(term[end:])}"
+
+    def _fixed_terms(self, parts: list[str]) -> formulaic.SimpleFormula:
+        code = " ".join(["1", *(self._without_calls(part if part[0] == "-" else f"+ {part}") for part in parts)])
+        remedy = "Cross fewer terms."
+        require_within(_products(code.replace("**", "^")), MOST_FORMULA_PRODUCTS, "it crosses too many terms", remedy)
+        if stray := re.search(r"[^\w\s+\-*/:()%.]", code):
+            raise ValueError(f"cannot read {stray[0]!r} here. Put a calculation in I(...), and a name in `backticks`.")
+        terms = formulaic.Formula(code, _ordering="none")
+        require_within(len(terms), MOST_DESIGN_COLUMNS, "it has too many terms", remedy)
+        for factor in (factor for term in terms for factor in term.factors):
+            if factor.eval_method is Factor.EvalMethod.PYTHON or not re.fullmatch(r"[vf]\d+_|[\d.]+", factor.expr):
+                raise ValueError(f"{self.show(factor.expr)!r} is not allowed in a formula")
+        return terms
 
     def _takes(self, term: str) -> bool:
-        """Whether the term is an offset or a random intercept, which is then noted."""
+        """Whether the term is an offset or holds group effects, and so is noted here."""
         if match := re.fullmatch(r"offset\s*\((.*)\)", term, re.DOTALL):
             self.offsets.append(Expression(match[1], self.aliases))
             return True
@@ -65,27 +166,56 @@ class Formula:
             raise ValueError("a random intercept needs its brackets: (1 | g)")
         if not (match := re.fullmatch(r"\((.*)\)", term, re.DOTALL)) or len(sides := _split(match[1], "|")) == 1:
             return False
-        if sides[0] != "1" or len(sides) > 2:
-            raise ValueError(
-                f"{self.aliases.show(term)} has a random slope. Only random intercepts, (1 | g), are supported."
-            )
-        if not re.fullmatch(r"v\d+_(\s*[:/]\s*v\d+_)*", sides[1]):
+        if sides[1:-1] not in ([], [""]) or not re.fullmatch(r"v\d+_(\s*[:/]\s*v\d+_)*", sides[-1]):
             raise ValueError(f"in {self.aliases.show(term)} the groups must be columns: g, a/b or a:b")
         names: list[str] = []
-        for part in _split(sides[1], "/"):
+        for part in _split(sides[-1], "/"):
             names = names + self.aliases.columns(part)
-            self.groups[":".join(names).replace("/", "_")] = names
+            self._note_group(names, self.aliases.show(sides[0], quoted=True), is_correlated=len(sides) == 2)
         return True
+
+    def _note_group(self, columns: list[str], terms: str, is_correlated: bool) -> None:
+        name = ":".join(columns).replace("/", "_")
+        slopes = None if terms == "1" else Formula(f"~ {terms}", f"the slopes of {name!r}")
+        if slopes and (slopes.groups or slopes.offsets or slopes.has_dot or not len(slopes.terms)):
+            raise ValueError(f"({terms} | {name}) must have plain terms before its bar")
+        if name in self.groups and (slopes or self.groups[name].slopes):
+            raise ValueError(f"it has two terms for {name!r}. Write (x | {name}), or (x || {name}) for no correlation.")
+        self.groups[name] = GroupTerm(columns, slopes, is_correlated)
 
     def response(self) -> Expression:
         """The left side, as one expression."""
-        if self._left.startswith(("Surv", "Interval", "cbind")):
-            raise ValueError(
-                "a GLM's response is one column. Use CureModel for times, and trials= for a binomial's trials."
-            )
+        if self._left.startswith(("Surv", "Interval")):
+            raise ValueError("a GLM's response is one column, or cbind(successes, failures). Use CureModel for times.")
         return Expression(self._left, self.aliases)
 
-    def response_call(self) -> tuple[str, list[Expression]]:
-        """The left side as a name and its arguments, such as Surv(time, event)."""
-        match = re.fullmatch(r"(\w+)\s*\((.*)\)", self._left, re.DOTALL)
-        return (match[1], [Expression(code, self.aliases) for code in _split(match[2], ",")]) if match else ("", [])
+    def response_call(self) -> "ResponseCall":
+        """The left side as a call, such as Surv(time, event)."""
+        match = re.fullmatch(r"(?:v\d+_::)?(\w+)\s*\((.*)\)", self._left, re.DOTALL)
+        call = ResponseCall(match[1] if match else "", [], {})
+        for code in _split(match[2], ",") if match else ():
+            if named := re.fullmatch(r"(\w+)\s*=(?!=)(.*)", code, re.DOTALL):
+                call.named[named[1]] = Expression(named[2], self.aliases)
+            else:
+                call.arguments.append(Expression(code, self.aliases))
+        return call
+
+
+class GroupTerm(NamedTuple):
+    """(slopes | columns). Without slopes it is a random intercept."""
+
+    columns: list[str]
+    slopes: Formula | None
+    is_correlated: bool
+
+
+class ResponseCall(NamedTuple):
+    """A function's name, with its arguments by place and by name."""
+
+    name: str
+    arguments: list[Expression]
+    named: dict[str, Expression]
+
+
+def _with_dots_as(text: str, replacement: str) -> str:
+    return _DOT.sub(lambda match: replacement if match["dot"] else match[0], text)

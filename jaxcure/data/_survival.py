@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arguments import suggest
 from ._columns import Table, refuse
-from ._events import indicator
+from ._events import Events, indicator
+from ._expression import Expression
 from ._formula import Formula
 
 
@@ -16,25 +18,63 @@ class Times(NamedTuple):
     left: np.ndarray
     right: np.ndarray
 
+    @property
+    def exact(self) -> np.ndarray:
+        """Whether each row is an event at a known time."""
+        return self.left == self.right
+
+    @property
+    def bracketed(self) -> np.ndarray:
+        """Whether each row is an event between two times."""
+        return np.isfinite(self.right) & (self.left < self.right)
+
+    @property
+    def last(self) -> float:
+        """The end of follow-up."""
+        return float(np.where(np.isfinite(self.right), self.right, self.left).max())
+
+
+def _arguments(formula: Formula) -> tuple[bool, list[Expression]]:
+    """Whether the response is an interval, and its arguments in order. They may be named as in R's Surv."""
+    name, unnamed, named = formula.response_call()
+    kind = named.pop("type").text.strip("'") if "type" in named else None
+    if kind not in (None, "right", "counting", "interval2"):
+        raise ValueError(
+            f"Surv has no type={kind!r} here. For left or interval censoring write Surv(left, right, "
+            "type='interval2'), with a missing value at an open end."
+        )
+    interval, count = name == "Interval" or kind == "interval2", len(unnamed) + len(named)
+    if name not in ("Surv", "Interval") or count not in (2, 3) or (kind == "interval2" and count == 3):
+        raise ValueError(
+            f"formula {formula.text!r} must start with Surv(time, event), Surv(entry, time, event), "
+            "Interval(left, right) or Interval(entry, left, right)"
+        )
+    if name == "Interval":
+        places = ["entry", "left", "right"][-count:]
+    else:
+        places = ["time", "time2", "event"] if count == 3 else ["time", "time2" if "time2" in named else "event"]
+    for key in set(named) - set(places):
+        raise ValueError(f"{name} has no argument {key!r} here. {suggest(key, places)}")
+    if places == ["time", "time2"] and not interval:
+        raise ValueError("Surv(time, time2) needs an event, or type='interval2'")
+    remaining = iter(unnamed)
+    return interval, [named[place] if place in named else next(remaining) for place in places]
+
 
 class SurvivalResponse:
     """The left side of a cure model's formula."""
 
     def __init__(self, formula: Formula) -> None:
-        kind, arguments = formula.response_call()
-        if kind not in ("Surv", "Interval") or len(arguments) not in (2, 3):
-            raise ValueError(
-                f"formula {formula.text!r} must start with Surv(time, event), Surv(entry, time, event), "
-                "Interval(left, right) or Interval(entry, left, right)"
-            )
-        self.interval, self.entry = kind == "Interval", arguments[0] if len(arguments) == 3 else None
+        self.interval, arguments = _arguments(formula)
+        self.entry = arguments[0] if len(arguments) == 3 else None
         self.first, self.second = arguments[-2:]
         self.columns = [name for argument in arguments for name in argument.columns]
         self.open_ended = {*self.first.columns, *self.second.columns} if self.interval else set()
         self.labels = [] if self.interval else self.second.columns
+        self.time_columns = [name for part in (arguments if self.interval else arguments[:-1]) for name in part.columns]
 
-    def read(self, table: Table) -> tuple[Times, list[str]]:
-        """The checked times, and how they were read."""
+    def read(self, table: Table) -> tuple[Times, Events | None]:
+        """The checked times, and for `Surv` how its events were read."""
         frame, time = table.frame, self.first.text
         entry = self.entry.non_negative(table) if self.entry else np.zeros(len(frame))
         if self.interval:
@@ -44,15 +84,15 @@ class SurvivalResponse:
             left, right = np.where(np.isnan(left), 0, left), np.where(np.isnan(right), np.inf, right)
             refuse((left < 0) | np.isinf(left), frame, f"{time!r} is negative or infinite", "Mend those rows.", left)
             refuse(right < left, frame, f"{self.second.text!r} is before {time!r}", "Mend those rows.", right)
-            left, readings = np.where((left == 0) & (right > entry), entry, left), []
+            left, events = np.where((left == 0) & (right > entry), entry, left), None
         else:
             left = self.first.non_negative(table)
             start = f"{self.entry.text}, " if self.entry else ""
-            event, reading = indicator(self.second, table, f"Surv({start}{time}, {{}})")
-            right, readings = np.where(event, left, np.inf), [reading]
+            events = indicator(self.second, table, f"Surv({start}{time}, {{}})")
+            right = np.where(events.happened, left, np.inf)
         remedy = "An event needs a positive time, such as half the smallest unit."
         refuse(right == 0, frame, f"{time!r} has an event at time zero", remedy)
         if self.entry:
             late = (entry > left) | (entry == right)
             refuse(late, frame, f"entry {self.entry.text!r} is not before exit {time!r}", "Mend those rows.", entry)
-        return Times(entry, left, right), readings
+        return Times(entry, left, right), events

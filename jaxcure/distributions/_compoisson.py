@@ -1,7 +1,5 @@
 """The Conway-Maxwell-Poisson distribution."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,8 +7,10 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from . import _rejection, _series
-from ._elementary import floats
+from ..numerics import floats, usual_promotion
+from . import _series
+from ._rejection import draw_compoisson
+from ._series import compoisson_log_pmf
 
 
 class COMPoisson(Distribution):
@@ -18,6 +18,9 @@ class COMPoisson(Distribution):
 
     `mu` is near the mean and its floor is the mode. Parameters broadcast. Like every NumPyro distribution it
     computes in JAX's current precision; in float64, log Z is good to 1e-10.
+
+    >>> round(float(jc.distributions.COMPoisson(3.0, 1.0).mean), 4)
+    3.0
     """
 
     arg_constraints = {"mu": constraints.positive, "nu": constraints.positive}  # noqa: RUF012
@@ -65,20 +68,21 @@ class COMPoisson(Distribution):
         """The exact variance."""
         return _series.moments(self._log_mu, self.nu)[1]
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Exact draws. An invalid parameter, or counts too large for a float to hold exactly, give -1."""
-        return _rejection.sample(key, self._log_mu, self.nu, self.shape(tuple(sample_shape))).astype(int)
+        return draw_compoisson(key, self._log_mu, self.nu, self.shape(tuple(sample_shape))).astype(int)
 
-    def sample_size_biased(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample_size_biased(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Exact draws from the law proportional to j P(j); -1 as for `sample`."""
         shape = self.shape(tuple(sample_shape))
-        return _rejection.sample(key, self._log_mu, self.nu, shape, jnp.array(True)).astype(int)
+        return draw_compoisson(key, self._log_mu, self.nu, shape, jnp.array(True)).astype(int)
 
 
+@usual_promotion()
 @jax.jit
 def _log_prob(log_mu: Array, nu: Array, value: ArrayLike) -> Array:
     log_mu, nu, value = floats(log_mu, nu, value)
     inside = (value >= 0) & (value == jnp.floor(value)) & (value < jnp.inf)
     k = jnp.where(inside, value, 0)
-    result = _series.log_pmf(log_mu, nu, k, jnp.where(k < 2, 0, lax.lgamma(k + 1)))
+    result = compoisson_log_pmf(log_mu, nu, k, jnp.where(k < 2, 0, lax.lgamma(k + 1)))
     return jnp.where((nu > 0) & ~jnp.isnan(value), jnp.where(inside, result, -jnp.inf), jnp.nan)

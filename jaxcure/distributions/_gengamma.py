@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._elementary import HALF_LOG_2PI, expm1_excess, log, log1p, stirling_remainder
+from ..numerics import HALF_LOG_2PI, expm1_excess, log, log1p, stirling_remainder
+from ._tails import LogLaw
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 _DROP = 32.0
@@ -21,8 +22,8 @@ def _log_constant(xi: Array) -> Array:
     return -HALF_LOG_2PI - jnp.where(small, stirling_remainder(jnp.where(small, xi**2, 1)), direct)
 
 
-def gengamma_log_sf_pdf(w: Array, xi: Array) -> tuple[Array, Array]:
-    """log P(W > w) and the log-density."""
+def gengamma_law(w: Array, xi: Array) -> LogLaw:
+    """Where the density is under exp(-1e120), it is taken as 0."""
     lower = w < 0
     inside = ~(xi * w > 0.4 * jnp.log(jnp.finfo(w.dtype).max))
     # Reflect, so that the integral runs upward from a >= 0, with shape q.
@@ -43,6 +44,6 @@ def gengamma_log_sf_pdf(w: Array, xi: Array) -> tuple[Array, Array]:
 
     # Squaring the nodes crowds them toward a, where a long exponential tail still curves.
     u, weights = (x.astype(w.dtype).reshape(-1, *[1] * end.ndim) for x in ((_POINTS + 1) / 2, _WEIGHTS))
-    log_tail = log_pdf + log(end * (weights * u * jnp.exp(-fall(end * u**2))).sum(0))
-    log_sf = jnp.where(lower, log1p(-jnp.exp(log_tail)), log_tail)
-    return jnp.where(inside, log_sf, jnp.where(lower, 0, -jnp.inf)), jnp.where(inside, log_pdf, -jnp.inf)
+    log_tail_over_pdf = log(end * (weights * u * jnp.exp(-fall(end * u**2))).sum(0))
+    law = LogLaw.from_smaller_tail(~lower, log_pdf + log_tail_over_pdf, log_pdf, -log_tail_over_pdf)
+    return law.within(inside, ~lower)

@@ -1,7 +1,5 @@
 """The log-GEV distribution: log T = loc + scale W, with W a standard generalised extreme value."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,7 +7,8 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from ._elementary import expm1_excess, floats, log1mexp, log1p_ratio
+from ..numerics import expm1_excess, floats, log1mexp, log1p_ratio, once, usual_promotion
+from ._tails import TINY, LogLaw
 
 
 def _gumbel_scale(w: Array, xi: Array) -> tuple[Array, Array]:
@@ -21,15 +20,17 @@ def _gumbel_scale(w: Array, xi: Array) -> tuple[Array, Array]:
     return jnp.where(inside, y, 0), inside
 
 
-def gev_log_sf_pdf(w: Array, xi: Array) -> tuple[Array, Array]:
-    """log P(W > w) and the log-density, with finite gradients on both sides of the support's edge."""
+@usual_promotion()
+def gev_law(w: Array, xi: Array) -> LogLaw:
+    """The standard GEV, with finite gradients on both sides of the support's edge."""
     y, inside = _gumbel_scale(w, xi)
-    t = jnp.exp(-y)
-    far = y > 35
-    log_sf = jnp.where(far, -y, log1mexp(-jnp.where(far, 1, t)))
-    return jnp.where(inside, log_sf, jnp.where(w < 0, 0, -jnp.inf)), jnp.where(inside, -(1 + xi) * y - t, -jnp.inf)
+    log_cdf = -once(jnp.exp(-y))
+    log_sf = jnp.where(-y < TINY, -y, log1mexp(log_cdf))
+    log_hazard = log_cdf - xi * y - (y + log_sf)
+    return LogLaw(log_sf, log_cdf, log_cdf - (1 + xi) * y, log_hazard).within(inside, w > 0)
 
 
+@usual_promotion()
 def gev_from_gumbel(y: Array, xi: Array) -> Array:
     """The inverse of y(w): expm1(xi y) / xi."""
     finite = jnp.isfinite(y)
@@ -43,6 +44,9 @@ class LogGEV(Distribution):
 
     It is smooth through xi = 0, the Frechet law. For xi > 0 times have a lower bound and for xi < 0 an upper
     one; beyond it `log_prob` is -inf. SciPy's `genextreme` has c = -xi.
+
+    >>> round(float(jc.distributions.LogGEV(0.0, 1.0, 0.3).cdf(1.0)), 4)  # exp(-1)
+    0.3679
     """
 
     arg_constraints = {"loc": constraints.real, "scale": constraints.positive, "xi": constraints.real}  # noqa: RUF012
@@ -64,23 +68,21 @@ class LogGEV(Distribution):
     def log_prob(self, value: ArrayLike) -> Array:
         """The log-density."""
         w, log_time = self._standardise(value)
-        return gev_log_sf_pdf(w, self.xi)[1] - jnp.log(self.scale) - log_time
+        return gev_law(w, self.xi).log_pdf - jnp.log(self.scale) - log_time
 
     def log_survival(self, value: ArrayLike) -> Array:
         """log P(T > value), for censored observations."""
-        return gev_log_sf_pdf(self._standardise(value)[0], self.xi)[0]
+        return gev_law(self._standardise(value)[0], self.xi).log_sf
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(T <= value)."""
-        w = self._standardise(value)[0]
-        y, inside = _gumbel_scale(w, self.xi)
-        return jnp.where(inside, jnp.exp(-jnp.exp(-y)), w > 0)
+        return jnp.exp(gev_law(self._standardise(value)[0], self.xi).log_cdf)
 
     def icdf(self, q: ArrayLike) -> Array:
         """The quantile function."""
         return jnp.exp(self.loc + self.scale * gev_from_gumbel(-jnp.log(-jnp.log(q)), self.xi))
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draws, differentiable in the parameters."""
         y = jax.random.gumbel(key, self.shape(tuple(sample_shape)), self.loc.dtype)
         return jnp.exp(self.loc + self.scale * gev_from_gumbel(y, self.xi))

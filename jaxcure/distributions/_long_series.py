@@ -23,12 +23,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._elementary import log1p, once, stirling_remainder
+from ..numerics import log1p, once, stirling_remainder
 
 NODES = 88
 _HEAD, _STENCIL = 26, 20
 _JOINT = _HEAD - _STENCIL / 2 - 0.5
 _DROP = 34.0
+FIRST_TERM_ONLY = -60.0  # a log lambda at which the rest of the series is lost to rounding
 
 
 class Terms(NamedTuple):
@@ -142,8 +143,8 @@ def log_pgf_and_partials(eta: Array, nu: Array, log_s: Array, order: Array) -> t
 
     The arguments are vectors of one shape.
     """
-    # Once lambda s < e^-60 only the first term counts. Holding s there keeps s = 0 free of 0 * inf.
-    log_s = jnp.maximum(log_s, jnp.minimum(-60 - nu * eta, 0))
+    # Once lambda s is that small, only the first term counts. Holding s there keeps s = 0 free of 0 * inf.
+    log_s = jnp.maximum(log_s, jnp.minimum(FIRST_TERM_ONLY - nu * eta, 0))
     rule = terms(jnp.stack([eta, eta + log_s / nu]), nu)
     plain, tilted = (Terms(*(a[..., i, :] for a in rule)) for i in range(2))
     count = tilted.mode + tilted.offset

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._elementary import floats, log, log1p, once
+from ..numerics import floats, log, log1p, once, usual_promotion
 from ._long_series import log_term_ratio
 
-INVALID = -1
-_COMPACT_FROM = 2048
+INVALID_COUNT = -1
+_COMPACT_FROM = 512  # elements. For fewer, gathering the rejected ones costs more than proposing for all again.
 
 
 class Envelope(NamedTuple):
@@ -125,15 +125,16 @@ def _until_accepted(key: Array, hull: Envelope, draws: Array, any_biased: bool) 
     return lax.while_loop(lambda carry: jnp.isnan(carry[1]).any(), retry, (jnp.int32(0), draws))[1]
 
 
+@usual_promotion()
 @partial(jax.jit, static_argnames="shape")
-def sample(key: Array, eta: Array, nu: Array, shape: tuple[int, ...], biased: Array | None = None) -> Array:
-    """Draws as floats of the given shape; `INVALID` where the parameters are not valid."""
+def draw_compoisson(key: Array, eta: Array, nu: Array, shape: tuple[int, ...], biased: Array | None = None) -> Array:
+    """Draws as floats of the given shape; `INVALID_COUNT` where the parameters are not valid."""
     eta, nu = jnp.broadcast_arrays(*lax.stop_gradient(floats(eta, nu)))
     eta = jnp.where(eta == -jnp.inf, -(jnp.finfo(eta.dtype).max ** 0.5), eta)  # mu = 0: only the first term is left
     any_biased, size = biased is not None, math.prod(shape)
     hull = envelope(eta, nu, None if biased is None else jnp.broadcast_to(biased, eta.shape))
     hull = Envelope(*(jnp.broadcast_to(a, shape).ravel() for a in hull))
-    pending = jnp.where(jnp.isnan(hull.mass), INVALID, jnp.nan).astype(eta.dtype)
+    pending = jnp.where(jnp.isnan(hull.mass), INVALID_COUNT, jnp.nan).astype(eta.dtype)
     if size < _COMPACT_FROM:
         return _until_accepted(key, hull, pending, any_biased).reshape(shape)
 

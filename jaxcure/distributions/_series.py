@@ -1,59 +1,144 @@
 """The COM-Poisson's probabilities and generating function, in terms of eta = log mu and nu.
 
-Each element takes the short series if a bound on its tail allows, and the long one otherwise.
+Each element takes the expansion if mu is large, the short series if a bound on its tail allows, and else the long one.
 """
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..numerics import Pointwise, differentiable, floats, log, usual_promotion, with_fallback
+from . import _expansion as expansion
 from . import _long_series as long
 from . import _short_series as short
 from . import _steep_series as steep
-from ._elementary import floats, log
-from ._pointwise import Pointwise, differentiable, with_fallback
+from ._long_series import FIRST_TERM_ONLY
+from ._tails import Tails
+
+Results = tuple[Array, ...]  # a value and then, if they are asked for, its partial derivatives
+_STEEP_NU = 8  # from about here on, four terms either side of the mode can be all there is
+_LONG_OVER_STEEP = 32  # what the long series costs an element, over what the steep one does
 
 
-def _two_speed(fast: Callable[..., tuple[Array, ...]], general: Pointwise, varying: int) -> Pointwise:
-    plain = jax.jit(with_fallback(fast, lambda *args: general(*args)[:1]))
-    return differentiable(plain, varying, jax.jit(with_fallback(partial(fast, partials=True), general)))
+def _tiered(quick: Callable[..., Results], general: Pointwise, varying: int) -> Pointwise:
+    """`quick`, and `general` for the elements where that gives NaN."""
+    value_only = jax.jit(with_fallback(partial(quick, partials=False), lambda *args: general(*args)[:1]))
+    return differentiable(value_only, varying, jax.jit(with_fallback(partial(quick, partials=True), general)))
 
 
-def _short_or_steep(eta: Array, nu: Array, log_s: Array, order: Array, partials: bool = False) -> tuple[Array, ...]:
-    results = short.log_pgf(eta, nu, log_s, order, partials)
+def _with_partials(function: Callable[..., Array], *arguments: Array) -> Results:
+    arguments = tuple(jnp.broadcast_arrays(*arguments))
+    value, pull_back = jax.vjp(function, *arguments)
+    return value, *pull_back(jnp.ones_like(value))
+
+
+def _replaced(rows: Array, new: Results, old: Results) -> Results:
+    """As many results as `old` has, from `new` in these rows."""
+    return tuple(jnp.where(rows, a, b) for a, b in zip(new, old, strict=False))
+
+
+def _quick_pmf(eta: Array, nu: Array, k: Array, log_factorial: Array, partials: bool) -> Results:
+    eta = jnp.broadcast_to(eta, jnp.broadcast_shapes(eta.shape, nu.shape))
+    any_large = expansion.may_apply(eta)
+
+    def without_large() -> Array:
+        return jnp.where(expansion.applies(eta, nu), FIRST_TERM_ONLY / nu, eta)
+
+    results = short.log_pmf(lax.cond(any_large, without_large, lambda: eta), nu, k, log_factorial, partials)
+
+    def expanded() -> Results:
+        large = expansion.applies(eta, nu)
+        arguments = (jnp.where(large, eta, expansion.SOME_LARGE_ETA), nu, k)
+        new = _with_partials(expansion.log_pmf, *arguments) if partials else (expansion.log_pmf(*arguments),)
+        return _replaced(large, new, results)
+
+    return lax.cond(any_large, expanded, lambda: results)
+
+
+class _Ways(NamedTuple):
+    """G(s) is a ratio of two series, at mu s^(1 / nu) and at mu. Both may take the expansion, or the second alone."""
+
+    both: Array
+    second_alone: Array
+    held_log_s: Array  # no lower than it need be, so that s = 0 gives no 0 * inf
+    tilted_eta: Array
+
+    @classmethod
+    def of(cls, eta: Array, nu: Array, log_s: Array, partials: bool) -> "_Ways":
+        held_log_s = jnp.maximum(log_s, FIRST_TERM_ONLY - nu * eta)
+        tilted_eta, large = eta + held_log_s / nu, expansion.applies(eta, nu)
+        both = large & expansion.applies(tilted_eta, nu)
+        # Gradient methods seldom go where G is that small, so there the long series will do.
+        second_alone = jnp.zeros_like(both) if partials else large & ~both
+        return cls(both, second_alone, held_log_s, tilted_eta)
+
+
+def _quick_pgf(
+    eta: Array, nu: Array, log_s: Array, log_cdf: Array, order: Array, partials: bool, often_steep: bool
+) -> Results:
+    eta, log_s, _ = jnp.broadcast_arrays(eta, log_s, nu)
+    any_large = expansion.may_apply(eta)
+
+    def left_to_the_series() -> Results:
+        ways = _Ways.of(eta, nu, log_s, partials)
+        own_eta = jnp.where(ways.both, FIRST_TERM_ONLY / nu, jnp.where(ways.second_alone, ways.tilted_eta, eta))
+        return own_eta, jnp.where(ways.both | ways.second_alone, 0, log_s), ways.second_alone
+
+    own_eta, own_log_s, undivided = lax.cond(
+        any_large, left_to_the_series, lambda: (eta, log_s, jnp.zeros_like(eta, bool))
+    )
+    series = short.log_pgf(own_eta, nu, own_log_s, order, undivided, partials)
+    if partials:
+        series = (*series, jnp.zeros_like(series[0]))  # by log F, which only the expansion reads
+
+    def expanded() -> Results:
+        ways = _Ways.of(eta, nu, log_s, partials)
+        large_eta = jnp.where(ways.both, eta, expansion.SOME_LARGE_ETA)
+        arguments = (large_eta, nu, jnp.where(ways.both, log_s, 0), log_cdf, order)
+        if partials:
+            return _replaced(ways.both, _with_partials(expansion.log_pgf, *arguments), series)
+        divided = series[0] - order * ways.held_log_s - expansion.log_normalizer(eta, nu)
+        return (jnp.where(ways.both, expansion.log_pgf(*arguments), jnp.where(undivided, divided, series[0])),)
+
+    results = lax.cond(any_large, expanded, lambda: series)
+    if not often_steep:
+        return results
     failed = jnp.isnan(results[0])
 
-    def mended() -> tuple[Array, ...]:
-        return tuple(
-            jnp.where(failed, new, old) for new, old in zip(steep.log_pgf(eta, nu, log_s, order), results, strict=False)
-        )
+    def with_steep() -> Results:
+        return _replaced(failed, (*steep.log_pgf(eta, nu, log_s, order), jnp.zeros_like(eta)), results)
 
-    return lax.cond(jnp.sum(failed & (nu > 8)) > failed.size // 32, mended, lambda: results)
+    return lax.cond(jnp.sum(failed & (nu > _STEEP_NU)) > failed.size // _LONG_OVER_STEEP, with_steep, lambda: results)
 
 
-_log_pmf = _two_speed(short.log_pmf, long.log_pmf_and_partials, 2)
-_log_pgf = _two_speed(short.log_pgf, long.log_pgf_and_partials, 3)
-_steep_log_pgf = _two_speed(_short_or_steep, long.log_pgf_and_partials, 3)
+def _general_pgf(eta: Array, nu: Array, log_s: Array, _: Array, order: Array) -> Results:
+    return *long.log_pgf_and_partials(eta, nu, log_s, order), jnp.zeros_like(eta)
 
 
-def log_pmf(eta: ArrayLike, nu: ArrayLike, k: ArrayLike, log_factorial: ArrayLike) -> Array:
-    """log P(N = k), given log k!. The arguments broadcast."""
-    return _log_pmf(*floats(eta, nu, k, log_factorial))[0]
+_log_pmf = _tiered(_quick_pmf, long.log_pmf_and_partials, 2)
+_log_pgf = {flag: _tiered(partial(_quick_pgf, often_steep=flag), _general_pgf, 4) for flag in (False, True)}
 
 
-def log_pgf(eta: ArrayLike, nu: ArrayLike, log_s: ArrayLike, order: ArrayLike, often_steep: bool = False) -> Array:
+def compoisson_log_pgf(eta: ArrayLike, nu: ArrayLike, s: Tails, order: ArrayLike, often_steep: bool = False) -> Array:
     """log G(s) where `order` is 0, and log G'(s) where it is 1. The arguments broadcast.
 
     `often_steep` changes no result: it compiles one more branch, which is quick for a huge nu.
     """
-    return (_steep_log_pgf if often_steep else _log_pgf)(*floats(eta, nu, log_s, order))[0]
+    return _log_pgf[often_steep](*floats(eta, nu, s.log_sf, s.log_cdf, order))[0]
 
 
-moments = jax.jit(long.moments)
+@usual_promotion()
+def compoisson_log_pmf(eta: ArrayLike, nu: ArrayLike, k: ArrayLike, log_factorial: ArrayLike) -> Array:
+    """log P(N = k), given log k!. The arguments broadcast."""
+    return _log_pmf(*floats(eta, nu, k, log_factorial))[0]
+
+
+moments = usual_promotion()(jax.jit(long.moments))
 
 
 @jax.jit
@@ -80,6 +165,7 @@ def _smaller_tail(eta: Array, nu: Array, k: Array) -> tuple[Array]:
     return (jnp.where(lower, tail, 1 - tail),)
 
 
+@usual_promotion()
 def cdf(eta: ArrayLike, nu: ArrayLike, value: ArrayLike) -> Array:
     """P(N <= value)."""
     eta, nu, value = floats(eta, nu, value)
@@ -88,6 +174,7 @@ def cdf(eta: ArrayLike, nu: ArrayLike, value: ArrayLike) -> Array:
     return jnp.select([value < 0, value == jnp.inf, jnp.isnan(value)], [0, 1, jnp.nan], result)
 
 
+@usual_promotion()
 @jax.jit
 def icdf(eta: Array, nu: Array, q: Array) -> Array:
     """The smallest k with P(N <= k) >= q, as a float: inf at q = 1, and NaN outside [0, 1]."""

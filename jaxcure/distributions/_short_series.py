@@ -16,15 +16,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._elementary import exp2_negative, log, log1p, once
+from ..numerics import exp2_negative, log, log1p, once
 
 _STEP, _HEAD, _BLOCK = 8, 64, 4
 _PRIMES = [j for j in range(2, _HEAD + 2) if all(j % k for k in range(2, j))]
-_LENGTHS = np.array([16, 24, 32, 40, 48, 64, 80, 112, 160, 256, 512])
+_LENGTHS = np.array([16, 24, 32, 40, 48, 64, 80, 112, 160, 256, 512, 1024, 2048])
 _J = np.arange(_LENGTHS[-1] + 2.0)
 _LOG_J = np.log(np.maximum(_J, 1))
 _LOG_FACTORIAL = np.cumsum(_LOG_J)
 _TOLERANCE = 1e-11
+_LEAST_FALL = 0.05  # of the log of a term, from one to the next, where the series is cut
+_TAIL_FACTOR = 421  # 1 / (1 - r)^2 at r = e^-0.05
+_PROBED_TERMS = (1, 4, 12, 30, 70, 160)  # the largest of these stands for the largest term
+_LONG_AT_ONCE = 16  # the long series costs as much for one element as for this many
 # What the long series costs an element, in terms of this one, with nu shared or not.
 _LONG_COST = {True: 6000, False: 1600}
 
@@ -36,13 +40,13 @@ def _suffices(eta: Array, nu: Array, length: Array) -> Array:
     That bounds the tail of every sum here: a factor s^j only makes it relatively smaller.
     """
     info = jnp.finfo(eta.dtype)
-    margins = _LOG_J + math.log(421 / max(_TOLERANCE, float(info.eps)))
+    margins = _LOG_J + math.log(_TAIL_FACTOR / max(_TOLERANCE, float(info.eps)))
     log_j, log_factorial, margin = (jnp.asarray(a, eta.dtype)[length + 1] for a in (_LOG_J, _LOG_FACTORIAL, margins))
-    some_term = reduce(jnp.maximum, [j * eta - float(_LOG_FACTORIAL[j]) for j in (1, 4, 12, 30, 70, 160)])
+    some_term = reduce(jnp.maximum, [j * eta - float(_LOG_FACTORIAL[j]) for j in _PROBED_TERMS])
     fall = nu * (some_term - (length + 1).astype(eta.dtype) * eta + log_factorial)
     # A block's coefficient may underflow only where lambda's powers leave its term negligible.
     modest = nu * jnp.maximum(some_term, _BLOCK * eta) < 0.75 * math.log(info.max)
-    return (fall >= margin) & (nu * (log_j - eta) >= 0.05) & modest
+    return (fall >= margin) & (nu * (log_j - eta) >= _LEAST_FALL) & modest
 
 
 def _count(flags: Array) -> Array:
@@ -57,7 +61,7 @@ def _length(eta: Array, nu: Array, lengths: np.ndarray) -> tuple[Array, Array]:
     """The cheapest number of terms, counting the elements that it leaves to the long series, and who they are not."""
     shared = nu.size < eta.size
     left = _count(~_suffices(eta, nu, jnp.asarray(lengths).reshape(-1, *[1] * eta.ndim)))
-    cost = (left + 16 * (left > 0)) * _LONG_COST[shared] + lengths.astype(np.float32) * eta.size
+    cost = jnp.where(left > 0, left + _LONG_AT_ONCE, 0) * _LONG_COST[shared] + lengths.astype(np.float32) * eta.size
     length = jnp.asarray(lengths)[jnp.argmin(cost)]
     return length, _suffices(eta, nu, length)
 
@@ -139,15 +143,19 @@ def log_pmf(eta: Array, nu: Array, k: Array, log_factorial: Array, partials: boo
     return value, nu * (k - mean), eta * (k - mean) - log_factorial + mean_log_factorial
 
 
-def log_pgf(eta: Array, nu: Array, log_s: Array, order: Array, partials: bool = False) -> tuple[Array, ...]:
-    """log G(s) where `order` is 0 and log G'(s) where it is 1; with `partials`, also by eta, nu and log s."""
+def log_pgf(eta: Array, nu: Array, log_s: Array, order: Array, undivided: Array, partials: bool) -> tuple[Array, ...]:
+    """log G(s) where `order` is 0 and log G'(s) where it is 1; with `partials`, also by eta, nu and log s.
+
+    Without `partials`, the sum is not divided by Z where `undivided` holds.
+    """
     lam = jnp.exp(nu * eta)
     lam, z, _ = jnp.broadcast_arrays(lam, once(lam * jnp.exp(log_s)), order)
     sums, complete = _sums(eta, nu, [lam, z], order, True) if partials else _tails(eta, nu, [lam, z], order)
     if not partials:
         (plain, tilted), blocks = sums[0], _blocks(nu)
         total = jnp.where(order > 0, lam * _with_head(tilted, z, blocks, 1), 1 + z * _with_head(tilted, z, blocks, 0))
-        return (_marked(log(total / (1 + lam * _with_head(plain, lam, blocks, 0))), complete),)
+        normalizer = jnp.where(undivided, 1, 1 + lam * _with_head(plain, lam, blocks, 0))
+        return (_marked(log(total / normalizer), complete),)
     plain, tilted = lam * sums[:, 0], jnp.where(order > 0, lam, z) * sums[:, 1]
     normalizer, total = 1 + plain[0], 1 - order + tilted[0]
     mean = tilted[1] / total

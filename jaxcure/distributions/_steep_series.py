@@ -6,8 +6,8 @@ Powers of lambda overflow there, so the short series fails for every row at once
 import jax.numpy as jnp
 from jax import Array
 
-from ._elementary import log, once
-from ._long_series import log_term_ratio
+from ..numerics import log, once
+from ._long_series import FIRST_TERM_ONLY, log_term_ratio
 
 _REACH, _DROP = 4, 32.0
 
@@ -31,7 +31,7 @@ def _sums(eta: Array, nu: Array, order: Array) -> tuple[Array, ...]:
 def log_pgf(eta: Array, nu: Array, log_s: Array, order: Array) -> tuple[Array, ...]:
     """As `_long_series.log_pgf_and_partials`."""
     eta, nu, log_s, order = jnp.broadcast_arrays(eta, nu, log_s, order)
-    log_s = jnp.maximum(log_s, jnp.minimum(-60 - nu * eta, 0))
+    log_s = jnp.maximum(log_s, jnp.minimum(FIRST_TERM_ONLY - nu * eta, 0))
     modes, logs, offsets, gaps = _sums(once(jnp.stack([eta, eta + log_s / nu])), nu, jnp.stack([0 * order, order]))
     step = modes[1] - modes[0]
     between = jnp.sign(step) * log_term_ratio(eta, modes.min(0), jnp.abs(step))

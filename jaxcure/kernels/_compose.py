@@ -1,10 +1,11 @@
 """One sweep through several kernels."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
 
+from ..numerics import PyTree
 from ._kernel import Kernel, Position, as_arrays
 
 
@@ -12,13 +13,19 @@ class SweepState(NamedTuple):
     """The position, and each kernel's own state as it was left."""
 
     position: Position
-    parts: tuple[Any, ...]
+    parts: tuple[PyTree, ...]
 
 
 def compose(*kernels: Kernel, **named: Kernel) -> Kernel:
     """Run the kernels in order. `info` is a dict of theirs, under their keywords or else their sites' names.
 
     Each kernel works out its density anew when its turn comes, so none is ever stale.
+
+    >>> log_density = lambda p: -(p["x"] ** 2 + (p["y"] - p["x"]) ** 2) / 2
+    >>> sweep = jc.kernels.compose(jc.kernels.random_walk(log_density, "x"), jc.kernels.random_walk(log_density, "y"))
+    >>> state, info = sweep.step(jax.random.key(0), sweep.init({"x": 0.0, "y": 0.0}))
+    >>> list(info)
+    ['x', 'y']
     """
     members: dict[str, Kernel] = {}
     for i, kernel in enumerate(kernels):
@@ -31,7 +38,7 @@ def compose(*kernels: Kernel, **named: Kernel) -> Kernel:
     def init(position: Position) -> SweepState:
         return SweepState(position := as_arrays(position), tuple(k.init(position) for k in members.values()))
 
-    def step(key: Array, state: SweepState) -> tuple[SweepState, dict[str, Any]]:
+    def step(key: Array, state: SweepState) -> tuple[SweepState, dict[str, PyTree]]:
         position, parts, infos = state.position, list(state.parts), {}
         for i, ((name, kernel), own) in enumerate(zip(members.items(), jax.random.split(key, len(parts)), strict=True)):
             refresh = getattr(kernel, "refresh", None)
@@ -39,7 +46,7 @@ def compose(*kernels: Kernel, **named: Kernel) -> Kernel:
             position = parts[i].position
         return SweepState(position, tuple(parts)), infos
 
-    def adapt(state: SweepState, infos: dict[str, Any], i: Array, total: Array) -> SweepState:
+    def adapt(state: SweepState, infos: dict[str, PyTree], i: Array, total: Array) -> SweepState:
         parts = list(state.parts)
         for j, (name, kernel) in enumerate(members.items()):
             if own := getattr(kernel, "adapt", None):

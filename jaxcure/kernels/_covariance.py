@@ -10,8 +10,8 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 _EDGES = np.array([0.1, 0.15, 0.25, 0.45, 0.85])  # shares of warm-up; the rest tunes the step size alone
-_SHORTEST_WARMUP = 100
-DENSE_UP_TO = 100
+_SHORTEST_WARMUP = 100  # steps. The windows of a shorter one hold too few to learn a shape from.
+DENSE_UP_TO = 100  # coordinates. A warm-up of the usual length cannot fill a larger matrix.
 
 
 class Estimate(NamedTuple):

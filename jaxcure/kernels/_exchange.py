@@ -1,21 +1,21 @@
 """The exchange algorithm, for likelihoods whose normalising constant is out of reach."""
 
 from collections.abc import Callable
-from typing import Any
 
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._kernel import Kernel, LogDensity, Position, Sites
+from ..numerics import PyTree
+from ._kernel import Density, Kernel, Position, Sites
 from ._random_walk import Blocks, Tune, walk
 from ._sites import Support
 
 
 def exchange(
-    log_prior: LogDensity,
-    log_unnormalized: Callable[[Position, Any], Array],
-    simulate: Callable[[Array, Position], Any],
-    observed: Any,
+    log_prior: Density,
+    log_unnormalized: Callable[[Position, PyTree], Array],
+    simulate: Callable[[Array, Position], PyTree],
+    observed: PyTree,
     sites: Sites = None,
     *,
     covariance: ArrayLike = 1.0,
@@ -31,6 +31,15 @@ def exchange(
     min(1, q(y | theta') q(y* | theta) p(theta') / (q(y | theta) q(y* | theta') p(theta))).
 
     `observed` is the data y, or a function of the position where y is latent. The rest is as for `random_walk`.
+
+    >>> kernel = jc.kernels.exchange(  # one Poisson count, with its normalising constant left out
+    ...     lambda p: -p["eta"] ** 2 / 2,
+    ...     lambda p, y: y * p["eta"],
+    ...     lambda key, p: jax.random.poisson(key, jnp.exp(p["eta"])),
+    ...     observed=3,
+    ... )
+    >>> round(float(jc.sample(kernel, {"eta": 0.0}, thin=5, progress=False).posterior["eta"].mean()), 1)
+    0.7
     """
 
     def log_density(position: Position) -> Array:

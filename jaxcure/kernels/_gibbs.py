@@ -1,12 +1,14 @@
 """Draws from a full conditional."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from ._kernel import Info, Kernel, Position, Sites, as_arrays, choose, name_of
+from ..numerics import choose
+from ._kernel import Info, Kernel, Position, Sites, as_arrays, name_of
 from ._sites import site_names, updated
 
 
@@ -16,11 +18,15 @@ class GibbsState(NamedTuple):
     position: Position
 
 
-def gibbs(draw: Callable[[Array, Position], Any], sites: Sites = None) -> Kernel:
+def gibbs(draw: Callable[[Array, Position], Position | ArrayLike], sites: Sites = None) -> Kernel:
     """Replace `sites` by a draw from their law given the rest (Geman and Geman 1984).
 
     `draw(key, position)` returns a dict, or an array where `sites` is one name. A draw that holds a NaN is rejected
     and counted.
+
+    >>> rate = jc.kernels.gibbs(lambda key, p: dist.Gamma(2 + 7, 1 + 3).sample(key), "rate")
+    >>> round(float(jc.sample(rate, {"rate": 1.0}, progress=False).posterior["rate"].mean()))
+    2
     """
 
     def step(key: Array, state: GibbsState) -> tuple[GibbsState, Info]:

@@ -1,17 +1,30 @@
 """Metropolis-Hastings with proposals from iteratively weighted least squares."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.typing import ArrayLike
 
 from ._kernel import Info, Kernel, Position, as_arrays, decide, hastings
 from ._sites import site_names
 
-_DAMPED, _DAMPED_EARLY = 0.1, 0.7
+_DAMPED, _DAMPED_EARLY = 0.1, 0.7  # the share of proposals that are damped, later and early in warm-up
+_GREAT_GAIN = 5  # in log-density: too large for a chain that is already in the posterior's bulk
+RowTerms = Array | tuple[Array, ...]  # each row's log-likelihood, alone or with its slope and weight
+
+
+@runtime_checkable
+class CoefficientPrior(Protocol):
+    """What IWLS needs of a prior. NumPyro's distributions have it."""
+
+    @property
+    def support(self) -> Callable[[Array], ArrayLike]: ...
+
+    def log_prob(self, value: Array, /) -> ArrayLike: ...
 
 
 class IwlsState(NamedTuple):
@@ -30,29 +43,29 @@ class _Local(NamedTuple):
     root: Array
 
 
-def _derivatives(function: Callable[[Array], Any], x: Array) -> tuple[Array, Array, Array]:
+def _derivatives(function: Callable[[Array], RowTerms], x: Array) -> tuple[Array, Array, Array]:
     """An elementwise function, its slope, and its downward curvature where that is positive."""
     ones = jnp.ones_like(x)
     (value, slope), (_, curvature) = jax.jvp(lambda x: jax.jvp(function, (x,), (ones,)), (x,), (ones,))
     return value, slope, jnp.maximum(-curvature, 0)
 
 
-def _prior_precision(law: Any, like: Array) -> Array:
+def _prior_precision(law: CoefficientPrior, like: Array) -> Array:
     if hasattr(law, "precision_matrix"):
         return law.precision_matrix
     try:
-        return jnp.broadcast_to(jnp.nan_to_num(1 / law.variance), like.shape)
+        return jnp.broadcast_to(jnp.nan_to_num(1 / getattr(law, "variance", jnp.inf)), like.shape)
     except NotImplementedError:
         return jnp.zeros_like(like)
 
 
 def iwls(
-    log_likelihood: Callable[[Array, Position], Any],
+    log_likelihood: Callable[[Array, Position], RowTerms],
     site: str,
     *,
-    prior: Any,
-    design: Any = None,
-    groups: Any = None,
+    prior: CoefficientPrior | Callable[[Position], CoefficientPrior],
+    design: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
     derivatives: bool = False,
 ) -> Kernel:
     """Gamerman's (1997) sampler for the coefficients b of a linear predictor, for any family and link.
@@ -68,6 +81,11 @@ def iwls(
       that eta = b[groups]; the levels are then proposed and accepted each on its own, all at once.
     - `prior`: a NumPyro distribution, or a function from the position to one; of scalars for `groups`. R is its
       covariance. It need not be normal.
+
+    >>> y, design = np.array([2, 5, 9]), np.array([[1.0, -1], [1, 0], [1, 1]])
+    >>> kernel = jc.kernels.iwls(lambda eta, _: y * eta - jnp.exp(eta), "b", prior=dist.Normal(0, 3), design=design)
+    >>> jc.sample(kernel, {"b": np.zeros(2)}, progress=False).posterior["b"].shape
+    (4, 1000, 2)
     """
     if (design is None) == (groups is None):
         raise ValueError("iwls needs either design or groups, and not both")
@@ -81,20 +99,22 @@ def iwls(
         return x @ inverse, inverse
 
     def at(b: Array, position: Position) -> _Local:
-        law = prior if hasattr(prior, "log_prob") else prior(position)
+        law = prior if isinstance(prior, CoefficientPrior) else prior(position)
 
         def log_prior(b: Array) -> Array:
             inside = law.support(b) if grouped else jnp.all(law.support(b))
             return jnp.where(inside, law.log_prob(b), -jnp.inf)
 
-        def rows(eta: Array) -> Any:
+        def rows(eta: Array) -> RowTerms:
             return log_likelihood(eta, position)
 
         eta = b[jnp.asarray(groups)] if grouped else jnp.asarray(design, float) @ b
         value, slope, weight = rows(eta) if derivatives else _derivatives(rows, eta)
         gradient, precision = jax.grad(lambda b: log_prior(b).sum())(b), _prior_precision(law, b)
         if grouped:
-            value, slope, weight = (jax.ops.segment_sum(part, groups, len(b)) for part in (value, slope, weight))
+            value, slope, weight = (
+                jax.ops.segment_sum(part, jnp.asarray(groups), len(b)) for part in (value, slope, weight)
+            )
             return _Local(value + log_prior(b), (slope + gradient) / (weight + precision), jnp.sqrt(weight + precision))
         q, back = fixed_basis()
         precision = back.T @ (precision @ back if precision.ndim == 2 else precision[:, None] * back)
@@ -115,7 +135,7 @@ def iwls(
         b = position[site]
         if b.ndim != 1 or not jnp.issubdtype(b.dtype, jnp.floating):
             raise ValueError(f"site {site!r} must be a vector of floats")
-        if not grouped and jnp.shape(design)[1:] != b.shape:
+        if design is not None and jnp.shape(design)[1:] != b.shape:
             raise ValueError(f"design has shape {jnp.shape(design)}, but site {site!r} has {len(b)} coefficients")
         if grouped and not isinstance(groups, jax.core.Tracer):
             with jax.ensure_compile_time_eval():
@@ -139,14 +159,15 @@ def iwls(
             return point + (jump if grouped else fixed_basis()[1] @ jump), (point, jump, here)
 
         # A loop over the current and the proposed point compiles the likelihood once.
-        _, ((_, proposed), (jump, _), (value, newton, root)) = lax.scan(visit, b, length=2)
-        gap = (-jump - h * newton[1]) / width
-        reverse = root[1] * gap if grouped else root[1].T @ gap
-        log_root = jnp.log(root if grouped else jnp.diagonal(root, 0, 1, 2))
-        correction = log_root[1] - log_root[0] + (noise**2 - reverse**2) / 2
-        ratio = hastings(value[1], value[0], correction if grouped else correction.sum())
+        _, ((_, proposed), (jump, _), both) = lax.scan(visit, b, length=2)
+        here, there = (_Local(*parts) for parts in zip(*both, strict=True))
+        gap = (-jump - h * there.step) / width
+        reverse = there.root * gap if grouped else there.root.T @ gap
+        log_root_here, log_root_there = jnp.log(both.root if grouped else jnp.diagonal(both.root, 0, 1, 2))
+        correction = log_root_there - log_root_here + (noise**2 - reverse**2) / 2
+        ratio = hastings(there.value, here.value, correction if grouped else correction.sum())
         # Far from the mode the way back is so unlikely that even a great gain is refused. Early warm-up takes it.
-        climbing = early & (value[1] > value[0] + 5) & (value[1] < jnp.inf)
+        climbing = early & (there.value > here.value + _GREAT_GAIN) & (there.value < jnp.inf)
         accepted, info = decide(uniform, jnp.where(climbing, 0, ratio))
         return state._replace(position={**state.position, site: jnp.where(accepted, proposed, b)}), info
 

@@ -1,16 +1,16 @@
 """The kernel protocol, and the Metropolis decision that most kernels share."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-Position = dict[str, Any]
-LogDensity = Callable[[Position], Array]
+from ..numerics import PyTree
+
+Position = dict[str, Array]
+Density = Callable[[Position], Array]
 Sites = str | Sequence[str] | None
-Tree = TypeVar("Tree")
 
 
 class Kernel(NamedTuple):
@@ -21,12 +21,18 @@ class Kernel(NamedTuple):
     - `adapt(state, info, i, total) -> state` follows step `i` of the `total` in warm-up, and no other.
     - `refresh(state, position) -> state` takes in a position that another kernel moved, and keeps what was
       tuned. Without it `compose` calls `init`.
+
+    >>> walk = jc.kernels.random_walk(lambda p: -p["x"] ** 2 / 2)
+    >>> untuned = jc.kernels.Kernel(walk.init, walk.step)
+    >>> state, info = untuned.step(jax.random.key(0), untuned.init({"x": 0.0}))
+    >>> list(state.position)
+    ['x']
     """
 
-    init: Callable[[Position], Any]
-    step: Callable[[Array, Any], tuple[Any, Any]]
-    adapt: Callable[[Any, Any, Array, Array], Any] | None = None
-    refresh: Callable[[Any, Position], Any] | None = None
+    init: Callable[[Position], PyTree]
+    step: Callable[[Array, PyTree], tuple[PyTree, PyTree]]
+    adapt: Callable[[PyTree, PyTree, Array, Array], PyTree] | None = None
+    refresh: Callable[[PyTree, Position], PyTree] | None = None
     name: str = ""
 
 
@@ -55,11 +61,6 @@ def hastings(proposed: Array, current: Array, correction: Array | float = 0.0) -
     """The log acceptance ratio. Zero density is a plain rejection, whatever the correction; infinite density is NaN."""
     ratio = jnp.where(proposed == jnp.inf, jnp.nan, proposed - current + correction)
     return jnp.where(proposed == -jnp.inf, -jnp.inf, ratio)
-
-
-def choose(accepted: Array, new: Tree, old: Tree) -> Tree:
-    """`new` if accepted, else `old`."""
-    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
 
 
 def as_arrays(position: Position) -> Position:

@@ -1,28 +1,34 @@
 """Metropolis-Hastings with the user's own proposal."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from ._kernel import Info, Kernel, LogDensity, Position, Sites, State, as_arrays, choose, decide, hastings, name_of
+from ..numerics import choose
+from ._kernel import Density, Info, Kernel, Position, Sites, State, as_arrays, decide, hastings, name_of
 from ._sites import updated
 
 
 def metropolis_hastings(
-    log_density: LogDensity,
+    log_density: Density,
     sites: Sites = None,
     *,
-    propose: Callable[[Array, Position], Any],
+    propose: Callable[[Array, Position], Position | ArrayLike],
     log_proposal: Callable[[Position, Position], Array] | None,
 ) -> Kernel:
     """Accept a proposal y from x with probability min(1, p(y) q(x | y) / (p(x) q(y | x))) (Hastings 1970).
 
     `propose(key, position)` returns the new values: a dict, or an array where `sites` is one name.
     `log_proposal(to, start)` is log q(to | start) for two whole positions; None says that q is symmetric.
+
+    >>> step = lambda key, p: p["x"] + jax.random.uniform(key, minval=-3, maxval=3)
+    >>> kernel = jc.kernels.metropolis_hastings(lambda p: -p["x"] ** 2 / 2, "x", propose=step, log_proposal=None)
+    >>> round(float(jc.sample(kernel, {"x": 0.0}, thin=2, progress=False).posterior["x"].std()))
+    1
     """
 
     def init(position: Position) -> State:
@@ -42,11 +48,15 @@ def metropolis_hastings(
     return Kernel(init, step, name=name_of(sites))
 
 
-def independence(log_density: LogDensity, proposal: Mapping[str, Distribution]) -> Kernel:
+def independence(log_density: Density, proposal: Mapping[str, Distribution]) -> Kernel:
     """Metropolis-Hastings with proposals that ignore the state: a NumPyro distribution for each site that moves.
 
     The proposal's tails must be at least as heavy as the target's, or the chain sticks in them (Tierney 1994).
     A scalar distribution serves each element of an array.
+
+    >>> kernel = jc.kernels.independence(lambda p: -p["x"] ** 2 / 2, {"x": dist.StudentT(4.0)})
+    >>> round(float(jc.sample(kernel, {"x": 0.0}, progress=False).posterior["x"].std()))
+    1
     """
 
     def propose(key: Array, position: Position) -> Position:

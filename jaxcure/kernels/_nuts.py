@@ -1,6 +1,7 @@
 """NumPyro's No-U-Turn sampler as a kernel."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,12 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 from numpyro.infer import hmc_util
 
+from ..numerics import PyTree, choose
 from . import _covariance
-from ._kernel import Kernel, LogDensity, Position, Sites, as_arrays, choose, name_of
+from ._kernel import Density, Kernel, Position, Sites, as_arrays, name_of
 from ._sites import Support, Vector
+
+_DIVERGENT = 1000.0  # an error in the energy that ends a tree, as in Stan
 
 
 class NutsState(NamedTuple):
@@ -22,7 +26,7 @@ class NutsState(NamedTuple):
     x: Array
     gradient: Array
     step_size: Array
-    averaging: Any
+    averaging: PyTree
     estimate: _covariance.Estimate
 
 
@@ -37,7 +41,7 @@ class NutsInfo(NamedTuple):
 
 
 def nuts(
-    log_density: LogDensity,
+    log_density: Density,
     sites: Sites = None,
     *,
     covariance: ArrayLike = 1.0,
@@ -51,10 +55,14 @@ def nuts(
 
     `covariance` is the inverse metric to start from, laid out as for `random_walk`. Warm-up tunes it and the step
     size. The metric is dense for a matrix, or for a number and up to 100 coordinates; otherwise it is diagonal.
+
+    >>> kernel = jc.kernels.nuts(lambda p: -jnp.sum(p["x"] ** 2) / 2)
+    >>> jc.sample(kernel, {"x": np.zeros(3)}, progress=False).posterior["x"].shape
+    (4, 1000, 3)
     """
     start_averaging, average = hmc_util.dual_averaging()
 
-    def potential_of(position: Position) -> tuple[Vector, Any]:
+    def potential_of(position: Position) -> tuple[Vector, Callable[[Array], Array]]:
         vector = Vector(position, sites, support)
         if vector.integer.any():
             raise ValueError("nuts needs gradients, so it cannot move an integer site: use random_walk or gibbs")
@@ -65,12 +73,12 @@ def nuts(
 
         return vector, potential
 
-    def located(position: Position) -> dict[str, Any]:
+    def located(position: Position) -> dict[str, PyTree]:
         vector, potential = potential_of(position)
         value, gradient = jax.value_and_grad(potential)(x := vector.flatten(position))
         return {"position": position, "log_density": -value, "x": x, "gradient": -gradient}
 
-    def restarted(size: Array) -> Any:
+    def restarted(size: Array) -> PyTree:
         return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), start_averaging(jnp.log(10 * size)))
 
     def init(position: Position) -> NutsState:
@@ -87,7 +95,7 @@ def nuts(
         metric, kinetic = root @ root.T if root.ndim == 2 else root**2, hmc_util.euclidean_kinetic_energy
         leapfrog = hmc_util.velocity_verlet(potential, kinetic)[1]
         start = hmc_util.IntegratorState(state.x, momentum, -state.log_density, -state.gradient)
-        tree = hmc_util.build_tree(leapfrog, kinetic, start, metric, state.step_size, tree_key, 1000.0, max_depth)
+        tree = hmc_util.build_tree(leapfrog, kinetic, start, metric, state.step_size, tree_key, _DIVERGENT, max_depth)
         state = state._replace(
             position=vector.place(tree.z_proposal, state.position)[0],
             log_density=-tree.z_proposal_pe,
@@ -99,7 +107,8 @@ def nuts(
 
     def adapt(state: NutsState, info: NutsInfo, i: Array, total: Array) -> NutsState:
         averaging = average(target_acceptance - info.acceptance_rate, state.averaging)
-        size = jnp.exp(jnp.where(i + 1 == total, averaging[1], averaging[0]))
+        log_size, averaged_log_size, *_ = averaging
+        size = jnp.exp(jnp.where(i + 1 == total, averaged_log_size, log_size))
         doubt = 5.0 + (2 * state.x.size if state.estimate.root.ndim == 2 else 0)
         estimate, closed = _covariance.learn(state.estimate, state.x, i, total, doubt)
         return state._replace(step_size=size, averaging=choose(closed, restarted(size), averaging), estimate=estimate)

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..numerics import choose
 from . import _covariance
-from ._kernel import Kernel, LogDensity, Position, Sites, as_arrays, choose, decide, hastings, name_of
+from ._kernel import Density, Kernel, Position, Sites, as_arrays, decide, hastings, name_of
 from ._sites import Support, Vector
 
 Blocks = Literal["all", "each"] | Sequence[Sequence[int]]
@@ -37,7 +38,7 @@ class WalkInfo(NamedTuple):
 
 
 def random_walk(
-    log_density: LogDensity,
+    log_density: Density,
     sites: Sites = None,
     *,
     covariance: ArrayLike = 1.0,
@@ -56,6 +57,10 @@ def random_walk(
     - `target_acceptance`: by default from 0.44 for one coordinate down to 0.234 for many.
     - `support`: a NumPyro constraint for each site that has one. Continuous sites move on the unconstrained scale,
       with the Jacobian added; integer sites move by rounded steps. `log_density` is always on the sites' own scale.
+
+    >>> kernel = jc.kernels.random_walk(lambda p: -p["x"], support={"x": dist.constraints.positive})
+    >>> round(float(jc.sample(kernel, {"x": 1.0}, thin=3, progress=False).posterior["x"].mean()))
+    1
     """
     return walk(log_density, None, sites, covariance, blocks, tune, target_acceptance, support)
 
@@ -84,12 +89,17 @@ def _block_roots(root: Array, members: np.ndarray, conditional: bool) -> Array:
     return jnp.linalg.cholesky(jnp.linalg.inv(parts) if conditional else parts)
 
 
+def _best_acceptance(size: np.ndarray) -> np.ndarray:
+    """From 0.44 for one coordinate down to 0.234 for many (Roberts and Rosenthal 2001)."""
+    return 0.234 + 0.206 / size
+
+
 def _log_size(roots: Array, real: np.ndarray) -> Array:
     return (jnp.log(roots if roots.ndim == 2 else jnp.diagonal(roots, 0, 1, 2)) * real).sum(1) / real.sum(1)
 
 
 def walk(
-    log_density: LogDensity,
+    log_density: Density,
     correction: Callable[[Array, Position, Position], Array] | None,
     sites: Sites,
     covariance: ArrayLike,
@@ -112,9 +122,9 @@ def walk(
         vector, members = layout(position := as_arrays(position))
         dense = tune is True and members.shape[1] > 1 and vector.size <= _covariance.DENSE_UP_TO
         estimate = _covariance.begin(covariance, vector.size, dense)
-        outside = jnp.isnan(vector.flatten(position)).any() | ~(
-            vector.place(vector.flatten(position), position)[1] > -jnp.inf
-        )
+        x = vector.flatten(position)
+        _, log_jacobian = vector.place(x, position)
+        outside = jnp.isnan(x).any() | ~(log_jacobian > -jnp.inf)
         value = jnp.where(outside, -jnp.inf, log_density(position))
         roots = _block_roots(estimate.root, members, False)
         return WalkState(position, value, roots, jnp.zeros(len(members), float), jnp.zeros((), float), estimate)
@@ -145,7 +155,7 @@ def walk(
     def adapt(state: WalkState, info: WalkInfo, i: Array, total: Array) -> WalkState:
         vector, members = layout(state.position)
         real = members < vector.size
-        error = info.block_acceptance - (0.234 + 0.206 / real.sum(1) if target is None else target)
+        error = info.block_acceptance - (_best_acceptance(real.sum(1)) if target is None else target)
         # Robbins-Monro. The gain is large at first, as the scale may be wrong by orders of magnitude.
         gain = jnp.where(i < total // 10, 1.0, 2 / (state.tuned_for + 5) ** 0.7)
         state = state._replace(log_scale=state.log_scale + gain * error, tuned_for=state.tuned_for + 1)

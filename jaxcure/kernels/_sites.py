@@ -1,16 +1,16 @@
 """The sites that a kernel owns: their names, their updates, and their view as one unconstrained vector."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import biject_to, constraints
 
 from ._kernel import Position, Sites
 
-Support = Mapping[str, Any] | None
+Support = Mapping[str, constraints.Constraint] | None
 
 
 def site_names(sites: Sites, position: Position) -> list[str]:
@@ -22,11 +22,11 @@ def site_names(sites: Sites, position: Position) -> list[str]:
     return names
 
 
-def updated(position: Position, sites: Sites, values: Any) -> Position:
+def updated(position: Position, sites: Sites, values: Position | ArrayLike) -> Position:
     """The position with new values: a dict of them, or a bare array where `sites` is one name."""
     names = site_names(sites, position)
     if not isinstance(values, Mapping):
-        values = dict.fromkeys(names[:1], values)
+        values = dict.fromkeys(names[:1], jnp.asarray(values))
     if set(values) != set(names):
         raise ValueError(f"expected a dict of new values for the sites {names}, but got {sorted(values)}")
     result = dict(position)

@@ -1,1 +1,47 @@
-"""Models: from a table to a pure density, a sampler and a fit."""
+"""What a model must provide, and the models that come with the package."""
+
+from ._counts import COUNTS, Count, LogMu
+from ._definition import Censoring, Definition, Params, Points, Scheme, Simulator
+from ._model import (
+    BaseModel,
+    FitOfModel,
+    FormulaModel,
+    at_values,
+    definition_of,
+    fit_of,
+    rebuilt,
+    simulation_stream,
+    simulator_of,
+)
+from ._predictors import Outcome, Predictors, true_values, with_columns
+from ._restoring import NO_CODE, bare_problem, restored, unpickled, warn_if_meaning_changed
+
+__all__ = [
+    "COUNTS",
+    "NO_CODE",
+    "BaseModel",
+    "Censoring",
+    "Count",
+    "Definition",
+    "FitOfModel",
+    "FormulaModel",
+    "LogMu",
+    "Outcome",
+    "Params",
+    "Points",
+    "Predictors",
+    "Scheme",
+    "Simulator",
+    "at_values",
+    "bare_problem",
+    "definition_of",
+    "fit_of",
+    "rebuilt",
+    "restored",
+    "simulation_stream",
+    "simulator_of",
+    "true_values",
+    "unpickled",
+    "warn_if_meaning_changed",
+    "with_columns",
+]

@@ -1,41 +1,77 @@
 """Laws of a count N with predictors eta and delta: the cure model's latent counts, and the GLM's count families."""
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
-from ..distributions import _rejection, _series
-from ..distributions._elementary import log1p_ratio, softplus
-from ..sampling._engine import Call, Engine
+from ..distributions import TINY, Tails, compoisson_log_mu, compoisson_log_pgf, compoisson_log_pmf, draw_compoisson
+from ..numerics import key_from, log1mexp, once, softplus
+from ..runtime import Call, Engine, elementwise
 
 _DRAWN_AT_ONCE = 1024
+# A log G(s) nearer to 0 than this has lost digits. Then 1 - G(s) is (1 - s) G' at the midpoint, to 1e-9 or better.
+_NEAR_ZERO = 1e-4
+_UNDERFLOWING = 1e-30  # the same, for a closed form that loses nothing until it underflows
+
+LogMu: TypeAlias = Callable[..., Array]  # from eta and nu, in JAX or in NumPy
 
 
 class Count(NamedTuple):
-    """`log_pgf(eta, delta, log s, order)` is log G(s) for order 0 and log G'(s) for 1. `draw` works in NumPy."""
+    """A law by its generating function G.
+
+    - `log_pgf(eta, delta, s, order)` is log G(s) for order 0, and log G'(s) for 1.
+    - `given_survival(eta, delta, s)` is the eta of N among those whose causes, each of survival s > 0, have not come.
+    - `draw(rng, eta, delta)` works in NumPy.
+    """
 
     log_pgf: Callable[..., Array]
+    given_survival: Callable[[Array, Array, Tails], Array]
     draw: Callable[[np.random.Generator, np.ndarray, np.ndarray], np.ndarray]
     parameters: tuple[str, ...] = ("beta",)
-    log_mu: Callable[[Any, Any], Any] | None = None  # for a COM-Poisson, log mu from eta and nu
+    log_mu: LogMu | None = None  # for a COM-Poisson
+    near_zero: float = _UNDERFLOWING
+    # If the predictor is not the eta of those functions: that eta, from the predictor and delta.
+    own_eta: Callable[[Array, Array], Array] | None = None
+
+    @property
+    def allows_cure(self) -> bool:
+        """Whether N can be 0."""
+        return "beta" in self.parameters
+
+    def log_zero(self, eta: Array, delta: Array) -> Array:
+        """log P(N = 0). For a COM-Poisson it takes one series, where G takes two."""
+        if self.log_mu is None:
+            return self.log_pgf(eta, delta, Tails.after_all(), 0.0)
+        nu = once(jnp.exp(-delta))
+        return compoisson_log_pmf(self.log_mu(eta, nu), nu, 0.0, 0.0)
+
+    def eta_on_host(self, predictor: np.ndarray, delta: np.ndarray) -> np.ndarray:
+        """The eta of its functions."""
+        return predictor if self.own_eta is None else elementwise(self.own_eta, predictor, delta)
+
+    def log_complement(self, s: Tails, log_pgf: Array, log_slope_halfway: Array) -> Array:
+        """log(1 - G(s)) to full relative accuracy, given log G(s) and log G' at `s.halfway()`."""
+        return jnp.where(log_pgf < -self.near_zero, log1mexp(log_pgf), s.log_cdf + log_slope_halfway)
 
 
-def _draw_chunk(_: Any, lane: tuple[Array, Array, Array]) -> Array:
-    return _rejection.sample(jax.random.wrap_key_data(lane[2], impl="threefry2x32"), *lane[:2], lane[0].shape)
+def _draw_chunk(_: None, lane: tuple[Array, Array, Array]) -> Array:
+    log_mu, nu, key = lane
+    return draw_compoisson(key_from(key), log_mu, nu, log_mu.shape)
 
 
-def _compoisson(log_mu: Callable[[Any, Any], Any]) -> Count:
-    def log_pgf(eta: Array, delta: Array, log_s: Array, order: Array, often_steep: bool = False) -> Array:
-        return _series.log_pgf(log_mu(eta, nu := jnp.exp(-delta)), nu, log_s, order, often_steep)
+def _compoisson(log_mu: LogMu, given_survival: Callable[[Array, Array, Tails], Array]) -> Count:
+    def log_pgf(eta: Array, delta: Array, s: Tails, order: Array, often_steep: bool = False) -> Array:
+        nu = once(jnp.exp(-delta))
+        return compoisson_log_pgf(log_mu(eta, nu), nu, s, order, often_steep)
 
     def draw(rng: np.random.Generator, eta: np.ndarray, delta: np.ndarray) -> np.ndarray:
         eta, nu = np.broadcast_arrays(eta, np.exp(-delta))
-        shape = (-(-eta.size // _DRAWN_AT_ONCE), _DRAWN_AT_ONCE)
+        shape = (math.ceil(eta.size / _DRAWN_AT_ONCE), _DRAWN_AT_ONCE)
         lanes = (
             np.resize(log_mu(eta, nu), shape),
             np.resize(nu, shape),
@@ -46,11 +82,15 @@ def _compoisson(log_mu: Callable[[Any, Any], Any]) -> Count:
             raise ValueError("beta and gamma give counts too large to simulate")
         return counts
 
-    return Count(log_pgf, draw, ("beta", "gamma"), log_mu)
+    return Count(log_pgf, given_survival, draw, ("beta", "gamma"), log_mu, _NEAR_ZERO)
 
 
-def _poisson(eta: Array, _: Array, log_s: Array, order: Array) -> Array:
-    return order * eta + jnp.exp(eta) * jnp.expm1(log_s)
+def _rate_times_survival(eta: Array, _: Array, s: Tails) -> Array:
+    return eta + s.log_sf
+
+
+def _poisson(eta: Array, _: Array, s: Tails, order: Array) -> Array:
+    return order * eta - jnp.exp(eta + s.log_cdf)
 
 
 def _draw_poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
@@ -59,25 +99,43 @@ def _draw_poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
     return rng.poisson(mean)
 
 
-def _negbin(eta: Array, delta: Array, log_s: Array, order: Array) -> Array:
-    # log1p(phi x) / phi is written so that it tends to x, the Poisson's, as phi -> 0.
-    x, phi = -jnp.exp(eta) * jnp.expm1(log_s), jnp.exp(delta)
-    return order * eta - x * log1p_ratio(phi * x) * (1 + order * phi)
+def _negbin(eta: Array, delta: Array, s: Tails, order: Array) -> Array:
+    # With x = mu F, log G is -log(1 + phi x) / phi. That tends to -x, the Poisson's, as phi x -> 0.
+    log_x = eta + s.log_cdf
+    poisson, log_base = log_x + delta < TINY, softplus(log_x + delta)
+    fall = jnp.exp(jnp.where(poisson, log_x, -delta)) * jnp.where(poisson, 1, log_base)
+    return order * (eta - log_base) - fall
+
+
+def _negbin_given_survival(eta: Array, delta: Array, s: Tails) -> Array:
+    return eta + s.log_sf - softplus(eta + delta + s.log_cdf)
 
 
 def _draw_negbin(rng: np.random.Generator, eta: np.ndarray, delta: np.ndarray) -> np.ndarray:
     return _draw_poisson(rng, rng.gamma(np.exp(-delta), np.exp(eta + delta)))
 
 
-def _bernoulli(eta: Array, _: Array, log_s: Array, order: Array) -> Array:
-    return jnp.where(order > 0, eta, softplus(eta + log_s)) - softplus(eta)
+def _bernoulli(eta: Array, _: Array, s: Tails, order: Array) -> Array:
+    return jnp.where(order > 0, eta, softplus(eta + s.log_sf)) - softplus(eta)
 
 
+def _one_cause(_: Array, __: Array, s: Tails, order: Array) -> Array:
+    return jnp.where(order > 0, 0, s.log_sf)
+
+
+def _log_mu_of_mean(eta: Array, delta: Array) -> Array:
+    return compoisson_log_mu(eta, jnp.exp(-delta))
+
+
+_BY_MU = _compoisson(lambda eta, nu: eta, lambda eta, delta, s: eta + s.log_sf * jnp.exp(delta))
 COUNTS = {
-    "compoisson": _compoisson(lambda eta, nu: eta),
-    "compoisson_rate": _compoisson(lambda eta, nu: eta / nu),
-    "poisson": Count(_poisson, lambda rng, eta, _: _draw_poisson(rng, np.exp(eta))),
-    "negbin": Count(_negbin, _draw_negbin, ("beta", "gamma")),
-    "bernoulli": Count(_bernoulli, lambda rng, eta, _: rng.binomial(1, special.expit(eta))),
-    "none": Count(lambda _, __, log_s, order: jnp.where(order > 0, 0, log_s), lambda _, eta, __: np.ones_like(eta), ()),
+    "compoisson": _BY_MU,
+    "compoisson_mean": _BY_MU._replace(own_eta=_log_mu_of_mean),
+    "compoisson_rate": _compoisson(lambda eta, nu: eta / nu, _rate_times_survival),
+    "poisson": Count(_poisson, _rate_times_survival, lambda rng, eta, _: _draw_poisson(rng, np.exp(eta))),
+    "negbin": Count(_negbin, _negbin_given_survival, _draw_negbin, ("beta", "gamma")),
+    "bernoulli": Count(
+        _bernoulli, _rate_times_survival, lambda rng, eta, _: rng.binomial(1, special.expit(eta)), near_zero=_NEAR_ZERO
+    ),
+    "none": Count(_one_cause, lambda eta, _, __: eta, lambda _, eta, __: np.ones_like(eta), ()),
 }

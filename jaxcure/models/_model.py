@@ -1,160 +1,67 @@
-"""What every model shares: from a table to a density, a mode or a fit."""
+"""What users call on any model: from a table to a density, a mode or a fit."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, ClassVar, Generic, TypeVar
+import copy
+from collections.abc import Callable, Mapping
+from typing import Generic, TypeVar
 
 import numpy as np
-import pandas as pd
 
-from .._arguments import no_others, one_of
+from .._arguments import no_others
 from .._machine import PathLike
+from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
-from ..data._columns import Table, as_frame, checked_table, find_column
-from ..data._design import Design, group_codes
-from ..data._formula import Formula
-from ..sampling._checkpoint import checkpointing
-from ..sampling._engine import Engine, Pipeline
-from ..sampling._progress import progress_bar
-from ..sampling._runner import Run, Settings
-from ..sampling._sample import random_stream
-from ._elementwise import pointwise
-from ._fit import Fit
-from ._log_density import LogDensity
-from ._mode import Mode, find_mode
-from ._posterior import Likelihood, Values
-from ._prior_text import encode
-from ._priors import Coefficients, Scalar, checked_priors
-from ._problem import Problem, Setup
-from ._samplers import Job
+from ..data import Data
+from ..posterior import Job, LogDensity, Mode, Prior, Problem, UnsavedPrior, pointwise
+from ..results import Fit, Record
+from ..runtime import Engine, checkpointing, random_stream
+from ..samplers import Run, run_to_end
+from ._definition import Definition, Params, Simulator
 
-F = TypeVar("F", bound=Fit)
+FitOfModel = TypeVar("FitOfModel", bound=Fit)
 
 
-class Model(ABC, Generic[F]):
-    """A model holds formulas and priors, and no data."""
+class BaseModel(Generic[FitOfModel]):
+    """A model holds its definition and priors, and no data."""
 
-    _DEFAULT_OPTIONS: ClassVar[dict[str, Any]]
-    _fit_class: type[F]
-    _likelihood: Likelihood
-    _samplers: list[str]
+    def __init__(self, definition: Definition, fit_class: type[FitOfModel]) -> None:
+        self._definition, self._fit_class = definition, fit_class
 
-    def __init__(
-        self,
-        formula: Formula,
-        options: dict[str, Any],
-        predictors: dict[str, Formula],
-        scalars: list[str],
-        priors: Mapping[str, Any] | None,
-    ) -> None:
-        self.formula, self._options, self._predictors, self._groups = formula.text, options, predictors, formula.groups
-        for name, predictor in predictors.items():
-            if name != "beta" and (predictor.groups or predictor.offsets):
-                raise ValueError(f"{predictor.argument} cannot have a random intercept or an offset")
-            if not len(predictor.terms):
-                raise ValueError(f"{predictor.argument} has no terms. Keep the intercept, and fix {name} in priors.")
-        spreads = [f"{kind}_{name}" for name in self._groups for kind in ("sd", "precision")]
-        self.priors = checked_priors(priors, [*predictors, *scalars, *spreads])
-        self._covariates = list(dict.fromkeys(name for predictor in predictors.values() for name in predictor.columns))
-        self._covariates += [name for name in dict.fromkeys(formula.grouping_columns) if name not in self._covariates]
-        self._factors = {
-            name for predictor in predictors.values() for name in predictor.factors + formula.grouping_columns
-        }
-        # Set by subclasses: the response's columns, those known before it is, and those that may be missing.
-        self._response_columns: list[str] = []
-        self._given_columns: list[str] = []
-        self._open_ended: set[str] = set()
+    @property
+    def formula(self) -> str:
+        """As it was given.
+
+        >>> fit.model.formula
+        'numbids ~ whtknght'
+        """
+        return self._definition.description.formula
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """Those that were given. A fit's `priors` has the defaults too.
+
+        >>> list(jc.GLM("y ~ x", priors={"sigma": 1.0}).priors)
+        ['sigma']
+        """
+        return self._definition.priors
+
+    @priors.setter
+    def priors(self, priors: dict[str, Prior]) -> None:
+        self._definition = copy.copy(self._definition)  # a copy of the model may share it
+        self._definition.priors = priors
 
     def __repr__(self) -> str:
-        options = "".join(f", {k}={v!r}" for k, v in self._options.items() if v != self._DEFAULT_OPTIONS.get(k))
-        return f"{type(self).__name__}({self.formula!r}{options})"
-
-    @abstractmethod
-    def _outcome(self, table: Table) -> tuple[Values, Values, list[str]]:
-        """The response's arrays for the likelihood, the same as the user knows them, and how they were read."""
-
-    @abstractmethod
-    def _defaults(self, rows: Values, observed: Values) -> dict[str, Coefficients | Scalar]:
-        """The default priors. `observed` is empty before there is a response."""
-
-    @abstractmethod
-    def _check_estimable(self, problem: Problem) -> None:
-        """Refuse data that have a likelihood but cannot be fitted."""
-
-    @abstractmethod
-    def _starts(self, setup: Setup, rng: np.random.Generator) -> np.ndarray:
-        """Values of x from which to seek modes."""
-
-    @abstractmethod
-    def _sample(self, setup: Setup, rng: np.random.Generator, job: Job) -> Pipeline[Run]:
-        """The job's sampler."""
-
-    @abstractmethod
-    def _simulated(self, values: Values, problem: Problem, rng: np.random.Generator, **scheme: Any) -> Values:
-        """The response's columns, drawn at the parameters' values."""
-
-    def _reparametrised(self, setup: Setup) -> Setup:
-        """With the coordinates that suit samplers best."""
-        return setup
-
-    def _description(self) -> dict[str, Any]:
-        """Plain data from which the model can be built again."""
-        priors = {name: encode(prior) for name, prior in self.priors.items()}
-        return {"class": type(self).__name__, "formula": self.formula, "options": self._options, "priors": priors}
-
-    def _problem(self, data: Any, dropna: bool = False, response: bool = True) -> Problem:
-        names = dict.fromkeys(self._response_columns * response + self._covariates + self._given_columns)
-        open_ended = self._open_ended - {*self._covariates, *self._given_columns}
-        table = data if isinstance(data, Table) else checked_table(data, names, self._factors, open_ended, dropna)
-        rows, observed, readings = self._outcome(table) if response else ({}, {}, [])
-        designs = {name: Design(formula, table) for name, formula in self._predictors.items()}
-        rows = {"weight": np.ones(len(table.frame)), **rows} | {
-            name: design.fitted.T for name, design in designs.items()
-        }
-        if "beta" in designs and designs["beta"].formula.offsets:
-            rows["offset"] = designs["beta"].offset(table)
-        groups = {}
-        for name, columns in self._groups.items():
-            rows[f"u_{name}"], groups[name] = group_codes(table.frame, columns)
-        defaults = self._defaults(rows, observed)
-        return Problem(table, designs, groups, self._likelihood, rows, observed, defaults, (*table.readings, *readings))
-
-    def _fitted_problem(self, data: Any, dropna: bool) -> Problem:
-        problem = self._problem(data, dropna)
-        self._check_estimable(problem)
-        if problem.table.dropped:
-            warn(problem.table.readings[-1], DataWarning)
-        return problem
-
-    def _job(self, settings: Settings, sampler: str, seed: int, precision: str, keep_latent: bool = False) -> Job:
-        if keep_latent and (sampler != "exchange" or "alpha" not in self._predictors):
-            raise ValueError("keep_latent needs a cure model and sampler='exchange': other samplers sum the counts out")
-        return Job(settings, one_of("sampler", sampler, self._samplers), seed, precision, keep_latent)
-
-    def _pipeline(
-        self, problem: Problem, job: Job, index: int = 0, sizes: Mapping[str, int] | None = None
-    ) -> Pipeline[Run]:
-        setup = self._reparametrised(problem.setup(self.priors, sizes=sizes))
-        job.settings.require_memory(setup.posterior.size + problem.count * job.keep_latent)
-        run = yield from self._sample(setup, random_stream(job.seed, index), job)
-        # JAX sorts a dict's keys, and a batch fills up the groups and rows.
-        order = [name for name in [*problem.labels, "N"] if name in run.draws]
-        counts = {f"u_{name}": len(levels) for name, levels in problem.groups.items()} | {"N": problem.count}
-        return run._replace(draws={name: run.draws[name][..., : counts.get(name)] for name in order})
-
-    def _afterwards(self) -> list[Any]:
-        """Calls that a fit makes after sampling, which can be compiled meanwhile."""
-        return []
+        description = self._definition.description
+        options = "".join(f", {name}={value!r}" for name, value in description.given_options.items())
+        return f"{description.kind}({description.formula!r}{options})"
 
     def fit(
         self,
-        data: Any,
+        data: Data,
         *,
         chains: int = 4,
         draws: int = 1000,
         warmup: int | None = None,
-        thin: int = 1,
+        thin: int | None = None,
         seed: int = 0,
         sampler: str = "auto",
         progress: bool = True,
@@ -162,54 +69,86 @@ class Model(ABC, Generic[F]):
         precision: str = "float64",
         checkpoint: PathLike | None = None,
         keep_latent: bool = False,
-        **unknown: Any,
-    ) -> F:
+        **unknown: object,
+    ) -> FitOfModel:
         """Sample the posterior, given a pandas or Polars frame or a dict of arrays.
 
-        - `draws` are kept in each chain. `warmup` counts transitions a chain; None lets the sampler choose.
-        - `sampler`: "auto", "nuts", "random_walk", "iwls" for a GLM, or "exchange" for COM-Poisson counts.
+        - `draws` are kept in each chain. `warmup` and `thin` count transitions; None lets the sampler choose.
+        - `sampler`: "auto", "population", "nuts", "random_walk", "iwls" for a GLM, or "exchange" for a COM-Poisson.
         - `dropna`: drop rows with missing values in the columns used, and say how many, rather than refuse them.
         - `checkpoint`: a file from which the same call goes on after an interruption.
         - `keep_latent`: store the cure model's latent counts as `N`; it needs `sampler="exchange"`.
 
         A failed diagnostic sets `converged` to False and gives a `ConvergenceWarning`.
+
+        >>> jc.GLM("numbids ~ whtknght", "poisson").fit(bids, seed=1, progress=False).converged
+        True
         """
-        no_others(Model.fit, unknown)
-        engine, job = (
-            Engine(precision),
-            self._job(Settings(chains, draws, warmup, thin), sampler, seed, precision, keep_latent),
-        )
-        problem = self._fitted_problem(data, dropna)
+        no_others(BaseModel.fit, unknown)
+        definition, sampling = self._definition, self._definition.sampling
+        job = Job.of(chains, draws, warmup, thin, sampler, seed, precision, keep_latent)
+        sampling.check(job)
+        problem = self._estimable(data, dropna)
+        engine = Engine(precision, user_code=problem.runs_user_code)
 
-        def identity() -> dict[str, Any]:
-            return {"model": self._description(), "data": problem.fingerprint(), **job.identity()}
+        def identity() -> Plain:
+            return {
+                "model": definition.description.plain(definition.priors),
+                "data": problem.fingerprint(),
+                **job.identity(),
+            }
 
-        with checkpointing(checkpoint, "fit", identity) as journal, progress_bar(progress) as watch:
-            run = engine.run(self._pipeline(problem, job), journal, watch, self._afterwards())
-        fit = self._fit_class(self, problem, job, run)
+        with checkpointing(checkpoint, "fit", identity) as journal:
+            run = run_to_end(engine, sampling.pipeline(problem, job), journal, progress, sampling.afterwards())
+        fit = fit_of(self, Record(definition.description, problem, job, run))
         if fit.problems:
             warn(" ".join(["The fit has not converged.", *fit.problems]), ConvergenceWarning)
         for note in fit.notes:
-            warn(note, DataWarning)
+            if note not in problem.cautions:
+                warn(note, DataWarning)
         return fit
 
-    def log_likelihood(self, params: Mapping[str, Any], data: Any) -> np.ndarray:
-        """One value a row, with constants and weights. Fixed parameters may be left out; effects `u_g` may not."""
-        problem = self._problem(data)
-        values = problem.parameters(params, self.priors, ("sd_",))
-        return pointwise(self._likelihood, problem.rows, {name: value[None] for name, value in values.items()})[0]
+    def _estimable(self, data: Data, dropna: bool) -> Problem:
+        problem = self._definition.problem(data, dropna)
+        self._definition.check(problem)
+        if problem.table.dropped:
+            warn(problem.table.readings[-1], DataWarning)
+        for caution in problem.cautions:
+            warn(caution, DataWarning)
+        return problem
 
-    def log_density(self, data: Any, *, dropna: bool = False, precision: str = "float64") -> LogDensity:
-        """The log posterior as a pure function for any JAX sampler, with `.initial_position` and `.constrain`."""
-        setup = self._reparametrised(self._fitted_problem(data, dropna).setup(self.priors))
-        return LogDensity(setup.posterior, setup.start, precision)
+    def log_likelihood(self, params: Params, data: Data) -> np.ndarray:
+        """One value a row, with constants and weights. Fixed parameters may be left out; effects `u_g` may not.
 
-    def mode(self, data: Any, *, prior: bool = True, dropna: bool = False, seed: int = 0) -> Mode:
-        """The posterior mode, or with `prior=False` the maximum-likelihood estimate, from several starts."""
-        if self._groups:
-            raise ValueError("mode is not offered with random intercepts, where the joint mode has sd = 0. Use fit.")
-        setup, rng = self._fitted_problem(data, dropna).setup(self.priors, flat=not prior), random_stream(seed)
-        best = Engine().run(find_mode(replace(setup.posterior, jacobian=False), self._starts(setup, rng), rng))
+        >>> jc.GLM("y ~ 1", "poisson").log_likelihood({"beta": 0.0}, {"y": [0, 1]}).round(6).tolist()
+        [-1.0, -1.0]
+        """
+        problem = self._definition.problem(data)
+        unneeded = [name for name in problem.incidental if name not in problem.effects]
+        unneeded += [name for effects in problem.effects.values() for name in effects.law]
+        values = problem.parameters(params, unneeded)
+        return pointwise(problem.likelihood, problem.rows, {name: value[None] for name, value in values.items()})[0]
+
+    def log_density(self, data: Data, *, dropna: bool = False, precision: str = "float64") -> LogDensity:
+        """The log posterior as a pure function for any JAX sampler, with `.initial_position` and `.constrain`.
+
+        >>> density = fit.model.log_density(bids)
+        >>> density(density.initial_position).shape
+        ()
+        """
+        return self._definition.sampling.log_density(self._estimable(data, dropna), precision)
+
+    def mode(self, data: Data, *, prior: bool = True, dropna: bool = False, seed: int = 0) -> Mode:
+        """The posterior mode, or with `prior=False` the maximum-likelihood estimate, from several starts.
+
+        >>> fit.model.mode(bids, prior=False).params["beta"].round(2).tolist()
+        [0.16, 0.59]
+        """
+        problem = self._estimable(data, dropna)
+        if problem.effects:
+            raise ValueError("mode is not offered with group effects, where the joint mode has sd = 0. Use fit.")
+        search = self._definition.sampling.mode(problem, prior, random_stream(seed))
+        best = Engine(user_code=problem.runs_user_code).run(search)
         if not best.converged:
             warn(
                 "No clear maximum was found: it may lie on an edge or at infinity. Use priors, or fit.",
@@ -217,23 +156,59 @@ class Model(ABC, Generic[F]):
             )
         return best
 
-    def _simulate(
-        self, params: Mapping[str, Any], covariates: Any, rng: np.random.Generator, **scheme: Any
-    ) -> pd.DataFrame:
-        frame = as_frame(covariates, "covariates")
-        problem = self._problem(frame, response=False)
-        values = problem.parameters(params, self.priors, ("u_", "sd_"))
-        for name, levels in problem.groups.items():
-            if f"u_{name}" not in values:
-                if f"sd_{name}" not in values:
-                    raise ValueError(f"params lacks sd_{name}, or the effects u_{name}")
-                values[f"u_{name}"] = rng.normal(0, values[f"sd_{name}"], len(levels))
-        columns = self._simulated(values, problem, rng, **scheme)
-        return frame.assign(**{_own_name(frame, name): column for name, column in columns.items()})
+
+class FormulaModel(BaseModel[FitOfModel]):
+    """A model that its arguments describe in full. A pickle holds only those, and so outlives changes to the inside."""
+
+    def __getstate__(self) -> Plain:
+        return {"formula": self.formula, "_options": self._definition.description.options, "priors": self.priors}
+
+    def __setstate__(self, state: Plain) -> None:
+        vars(self).update(vars(rebuilt(type(self), state["formula"], state["_options"], state["priors"])))
 
 
-def _own_name(frame: pd.DataFrame, name: str) -> str:
-    try:
-        return str(find_column(frame, name))
-    except ValueError:
-        return name
+Built = TypeVar("Built", bound=BaseModel)
+
+
+def rebuilt(kind: Callable[..., Built], formula: str, options: Mapping[str, object], priors: dict[str, Prior]) -> Built:
+    """A model from its saved arguments. A prior that could not be saved is refused only when it is needed."""
+    model = kind(formula, **options, priors={name: p for name, p in priors.items() if not isinstance(p, UnsavedPrior)})
+    model.priors = priors
+    return model
+
+
+# These are functions, not methods, so that a model's public names stay few.
+
+
+def definition_of(model: BaseModel) -> Definition:
+    """What the model provides."""
+    if not isinstance(model, BaseModel):
+        raise ValueError(f"model must be one of jaxcure's models, such as a CureModel, not {type(model).__name__}")
+    return model._definition
+
+
+def fit_of(model: BaseModel[FitOfModel], record: Record) -> FitOfModel:
+    """The model's kind of fit."""
+    return model._fit_class(model, record)
+
+
+def simulator_of(model: BaseModel) -> Simulator:
+    """Its simulator, or an error that says it has none."""
+    if (simulator := definition_of(model).simulator) is None:
+        raise ValueError("this model cannot simulate data. Give it a simulate function.")
+    return simulator
+
+
+def simulation_stream(seed: int | np.random.Generator) -> np.random.Generator:
+    """The random numbers of `simulate`. A generator is used as it is, so that the method can serve a study."""
+    return seed if isinstance(seed, np.random.Generator) else random_stream(seed, purpose=1)
+
+
+def at_values(model: BaseModel[FitOfModel], params: Params, data: Data) -> FitOfModel:
+    """A fit with one draw, at these parameters, so that its predictions are the model's own there."""
+    definition = definition_of(model)
+    problem = definition.problem(data)
+    values = problem.parameters(params, [name for name in problem.incidental if name not in problem.effects])
+    draws = {name: value[None, None] for name, value in values.items()}
+    job, run = Job.of(1, 1, None, None, "auto", 0, "float64"), Run(draws, {}, {"sampler": "none"})
+    return fit_of(model, Record(definition.description, problem, job, run))

@@ -1,16 +1,19 @@
 """Plots of a coverage study."""
 
+import math
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from scipy import stats
 
+from ..studies import Study
 from ._style import COLOURS, GREY, axes, plain
 
 
-def coverage(study: Any, ax: Any) -> Any:
+def plot_coverage(study: Study, ax: Axes | None) -> Axes:
     """Actual against nominal, over the band that holds a calibrated curve at each level 95 times in 100."""
     ax, table, count = axes(ax, 5.2, 5.0), study.percentiles(), len(study.converged) - len(study.errors)
     levels = np.arange(1, 100) / 100
@@ -30,10 +33,10 @@ def coverage(study: Any, ax: Any) -> Any:
     return ax
 
 
-def ranks(study: Any) -> Any:
+def plot_ranks(study: Study) -> Figure:
     """A histogram for each parameter, over the range that holds a bin 99 times in 100."""
     counts, tests = study.ranks(), study.summary()["uniformity_p"]
-    columns, rows = min(len(tests), 3), -(-len(tests) // 3)
+    columns, rows = min(len(tests), 3), math.ceil(len(tests) / 3)
     figure = pyplot.figure(figsize=(2.9 * columns, 2.2 * rows), layout="constrained")
     for i, name in enumerate(study.parameters):
         ax = axes(figure.add_subplot(rows, columns, i + 1))

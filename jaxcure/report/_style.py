@@ -1,28 +1,32 @@
 """The plots' common look."""
 
-from typing import Any
+import numpy as np
+import pandas as pd
+from matplotlib import pyplot
+from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C")
 GREY = "#666666"
 
 
-def axes(ax: Any, width: float = 6.4, height: float = 4.2) -> Any:
+def axes(ax: Axes | None, width: float = 6.4, height: float = 4.2) -> Axes:
     """The user's axes, or new ones."""
     if ax is None:
-        from matplotlib import pyplot
-
         ax = pyplot.figure(figsize=(width, height), layout="constrained").add_subplot()
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def plain(text: Any) -> str:
-    """A user's text, which matplotlib must not take for mathematics."""
-    return str(text).replace("$", r"\$")
+def plain(text: object) -> str:
+    """A user's text. matplotlib would take $ for mathematics, and leave a label that starts with _ out of a legend."""
+    text = str(text).replace("$", r"\$")
+    return f"\u200b{text}" if text.startswith("_") else text
 
 
-def band(ax: Any, x: Any, table: Any, colour: str, label: str | None = None, centre: str = "mean") -> None:
+def band(
+    ax: Axes, x: np.ndarray, table: pd.DataFrame, colour: str, label: str | None = None, centre: str = "mean"
+) -> None:
     """A curve with its interval."""
     ax.fill_between(x, table["hpd_low"], table["hpd_high"], color=colour, alpha=0.18, linewidth=0)
     ax.plot(x, table[centre], color=colour, linewidth=1.8, label=label)

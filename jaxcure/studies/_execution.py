@@ -1,21 +1,25 @@
 """Running numbered tasks in batches, here or on a Dask cluster, with a checkpoint of those that are done."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from functools import partial
+from itertools import islice
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 from .._arguments import whole
 from .._machine import PathLike
-from ..models.glm._one_block import worth_a_trial
-from ..sampling._checkpoint import checkpointing
-from ..sampling._engine import Engine, Pipeline
-from ..sampling._progress import progress_bar
+from .._plain import Plain
+from ..posterior import Job, Problem, Sampling
+from ..runtime import Engine, Entry, Pipeline, checkpointing, progress_bar
 
-Outcome = tuple[dict[str, Any], list[np.ndarray]]  # plain notes, with "error" if the task failed, and arrays
-Task = Callable[[int, Any], Pipeline[Outcome]]
-_ELEMENTS_ON_CPU, _TASKS_IN_A_PARCEL = 4096, 4
+Item = TypeVar("Item")
+Task = Callable[[int, Item], Pipeline[Entry]]  # an entry's notes hold "error" if its task failed
+Client: TypeAlias = Any  # Dask's, which need not be installed
+_ELEMENTS_ON_CPU = 4096  # under one vmap; more leave the cache
+_TASKS_IN_A_PARCEL, _PARCELS_FOR_A_THREAD = 4, 4
+_FEWEST_THREADS = 8  # that are reckoned with, as a cluster's workers may come later
 
 
 @dataclass(frozen=True)
@@ -25,81 +29,113 @@ class Resources:
     precision: str
     batch_size: int | None
     memory: float
-    client: Any
+    client: Client | None
     checkpoint: PathLike | None
     progress: bool
+    user_code: bool
 
     def size(self, count: int, elements: int | None, bytes_each: float) -> int:
         """How many data sets go under one vmap. `elements` is one's width, or None if it fills a CPU core by itself."""
         engine = Engine(self.precision)
+        workers = len(engine.workers)
         if not self.memory > 0:
             raise ValueError(f"memory must be a positive number of bytes, not {self.memory!r}")
         if self.batch_size is not None:
             return min(whole("batch_size", self.batch_size, 1), count)
-        most = min(count / len(engine.workers), self.memory / len(engine.workers) / bytes_each)
-        most = min(most, 1 if elements is None else _ELEMENTS_ON_CPU / elements) if engine.on_cpu else most
-        batches = len(engine.workers) * -(-count // (len(engine.workers) * max(int(most), 1)))
-        return -(-count // batches)
+        most = min(count / workers, self.memory / workers / bytes_each)
+        if engine.on_cpu:
+            most = min(most, 1 if elements is None else _ELEMENTS_ON_CPU / elements)
+        batches = workers * math.ceil(count / (workers * max(int(most), 1)))
+        return math.ceil(count / batches)
+
+    def size_for_fits(self, sampling: Sampling, largest: Problem, job: Job, count: int) -> int:
+        """`size` for fits of a model, given its largest data set."""
+        chains = job.settings.chains
+        sweeps = 16 * 40 * largest.count  # 16 points at once, each with some 40 numbers a row
+        buffers = largest.size * (4 * 1024 + 3 * job.settings.draws)
+        numbers = chains * (sweeps + buffers) + 3 * largest.count * len(largest.rows)
+        return self.size(count, None if sampling.fills_a_core(largest, job) else chains * largest.count, 8 * numbers)
 
 
-def _here(
-    task: Task, items: Mapping[int, Any], precision: str, size: int, threads: int | None = None
-) -> Iterator[tuple[int, Outcome]]:
-    for index, result in Engine(precision, threads).run_many(((i, task(i, item)) for i, item in items.items()), size):
+class _Parcel(NamedTuple, Generic[Item]):
+    """Numbered items, with all that a worker needs for them."""
+
+    task: Task[Item]
+    items: Mapping[int, Item]
+    precision: str
+    user_code: bool
+    size: int
+
+
+def _here(parcel: _Parcel[Item], threads: int | None = None) -> Iterator[tuple[int, Entry]]:
+    pipelines = ((i, parcel.task(i, item)) for i, item in parcel.items.items())
+    for index, result in Engine(parcel.precision, threads, parcel.user_code).run_many(pipelines, parcel.size):
         yield index, ({"error": str(result)}, []) if isinstance(result, ValueError) else result
 
 
-def _parcel(task: Task, items: Mapping[int, Any], precision: str, size: int) -> list[tuple[int, Outcome]]:
-    return list(_here(task, items, precision, size, threads=1))
+def _on_worker(parcel: _Parcel[Item]) -> list[tuple[int, Entry]]:
+    return list(_here(parcel, threads=1))
 
 
-def _on_cluster(
-    client: Any, task: Task, items: Mapping[int, Any], precision: str, size: int
-) -> Iterator[tuple[int, Outcome]]:
+def _on_cluster(client: Client, everything: _Parcel[Item]) -> Iterator[tuple[int, Entry]]:
     """The inputs travel with each parcel, so the scheduler can hand a lost worker's parcels to another."""
     if not hasattr(client, "submit") or not hasattr(client, "scheduler_info"):
         raise ValueError("client must be a dask.distributed.Client; install jaxcure with its 'dask' extra")
     from distributed import as_completed
 
-    indices, step = list(items), size * -(-_TASKS_IN_A_PARCEL // size)
-    parcels = ({i: items[i] for i in indices[start : start + step]} for start in range(0, len(indices), step))
-    futures = [client.submit(_parcel, task, parcel, precision, size, pure=False) for parcel in parcels]
+    items, step = iter(everything.items.items()), everything.size * math.ceil(_TASKS_IN_A_PARCEL / everything.size)
+    running = as_completed(loop=client.loop)
+    futures: set = set()
+
+    def fill() -> None:
+        """Only so many wait at once, so that memory does not grow with the study."""
+        room = _PARCELS_FOR_A_THREAD * max(sum(client.nthreads().values()), _FEWEST_THREADS)
+        while len(futures) < room and (part := dict(islice(items, step))):
+            futures.add(future := client.submit(partial(_on_worker, everything._replace(items=part)), pure=False))
+            running.add(future)
+
     try:
-        for future in as_completed(futures, loop=client.loop):
+        fill()
+        for future in running:
             yield from future.result()
+            futures.remove(future)
             future.release()
+            fill()
     finally:
         client.cancel([future for future in futures if not future.done()])
 
 
+def outcomes_of(
+    task: Task[Item], items: Mapping[int, Item], size: int, resources: Resources
+) -> Iterator[tuple[int, Entry]]:
+    """As they finish. One that fails with a ValueError spoils no other."""
+    parcel = _Parcel(task, items, resources.precision, resources.user_code, size)
+    return _here(parcel) if resources.client is None else _on_cluster(resources.client, parcel)
+
+
+@contextmanager
+def users_part(what: str) -> Iterator[None]:
+    """Any error of a user's function becomes a ValueError, and so spoils only its own task."""
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(f"{what} failed with {type(error).__name__}: {error}") from error
+
+
 def execute(
-    task: Task, items: Sequence[Any], size: int, resources: Resources, kind: str, identity: Any
-) -> list[Outcome]:
-    """Every item's outcome, in order. One that fails with a ValueError spoils no other."""
+    task: Task[Item], items: Sequence[Item], size: int, resources: Resources, kind: str, identity: Callable[[], Plain]
+) -> list[Entry]:
+    """Every item's outcome, in order."""
     with checkpointing(resources.checkpoint, kind, identity) as record, progress_bar(resources.progress) as watch:
-        done = {note["index"]: (note, arrays) for note, arrays in (record.entries if record else ())}
+        done = {note["index"]: (note, arrays) for note, arrays in (record.finished() if record else ())}
         # A batch that was cut short runs again whole, so that each data set has the neighbours of an unbroken run.
         open_batches = {i // size for i in range(len(items)) if i not in done}
         pending = {i: item for i, item in enumerate(items) if i // size in open_batches}
-        arguments = (task, pending, resources.precision, size)
-        for index, (note, arrays) in (
-            _here(*arguments) if resources.client is None else _on_cluster(resources.client, *arguments)
-        ):
+        for index, (note, arrays) in outcomes_of(task, pending, size, resources):
             if index not in done:
                 done[index] = (note | {"index": index}, arrays)
                 if record:
                     record.record(*done[index])
             if watch:
-                watch("fits", len(done), len(items))
+                watch("fits", min(len(done), len(items)), len(items))
     return [done[i] for i in range(len(items))]
-
-
-def model_batch_size(problem: Any, job: Any, count: int, resources: Resources) -> int:
-    """`Resources.size` for fits of a model, given its largest data set."""
-    chains, columns = job.settings.chains, problem.size
-    levels = [len(labels) for labels in problem.groups.values()]
-    fills_a_core = job.sampler == "nuts" or (worth_a_trial(job, columns, levels) if levels else job.sampler == "auto")
-    working = 8 * chains * (problem.count * 16 * 40 + columns * (4 * 1024 + 3 * job.settings.draws))
-    return resources.size(
-        count, None if fills_a_core else chains * problem.count, working + 8 * problem.count * 3 * len(problem.rows)
-    )

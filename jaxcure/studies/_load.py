@@ -1,25 +1,52 @@
 """Opening what was saved."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from .._machine import PathLike
-from ..models._storage import load_fit
-from ..models.cure._model import CureModel
-from ..models.glm._model import GLM
-from ..sampling._checkpoint import read_archive
+from ..models import BaseModel, rebuilt, restored
+from ..models.cure import CureModel
+from ..models.glm import GLM
+from ..models.own import model_without_code
+from ..results import Fit, read_fit
+from ..runtime import read_archive
+from ._experiment_result import Experiment
 from ._study import Study
 
+_MODELS: dict[str, Callable[..., BaseModel]] = {"CureModel": CureModel, "GLM": GLM}
+Loaded: TypeAlias = Any  # a Study, or a Fit of the saved model's kind, which no type can foresee
 
-def load(path: PathLike) -> Any:
-    """Open a saved fit or study. No code from the file is run."""
+
+def _load_fit(path: Path) -> Fit:
+    try:
+        saved = read_fit(path)
+        kind, formula, options = saved.description
+        if saved.outline:
+            return restored(model_without_code(saved.description, saved.priors), saved)
+        return restored(rebuilt(_MODELS[kind], formula, options, saved.priors), saved)
+    except KeyError as error:
+        raise ValueError(f"cannot load {path}: it lacks {error}") from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"cannot load {path}: {error}") from None
+
+
+def load(path: PathLike) -> Loaded:
+    """Open a saved fit, study or experiment. No code from the file is run.
+
+    >>> fit.save("fit.nc")
+    >>> jc.load("fit.nc").summary().equals(fit.summary())
+    True
+    """
     if not (path := Path(path).expanduser()).is_file():
         raise ValueError(f"there is no file {path}")
     with path.open("rb") as file:
         is_archive = file.read(2) == b"PK"
     if not is_archive:
-        return load_fit(path, {"CureModel": CureModel, "GLM": GLM})
+        return _load_fit(path)
     header, arrays = read_archive(path)
+    if header["kind"] == "experiment result":
+        return Experiment(header, arrays)
     if header["kind"] != "study":
         raise ValueError(
             f"{path} is a checkpoint. To go on from it, repeat the call to {header['kind']} with checkpoint= this path."

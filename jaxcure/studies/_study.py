@@ -1,15 +1,19 @@
 """The result of a coverage study."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from .._machine import PathLike
-from ..models._fit import drawing
-from ..sampling._checkpoint import write_archive
+from .._plain import Plain
+from ..results import drawing
+from ..runtime import write_archive
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 FIELDS = ("truth", "mean", "sd", "hpd_low", "hpd_high", "below", "rank", "ess", "r_hat")
 RANKED_DRAWS, RANK_BINS = 99, 10
@@ -20,9 +24,12 @@ class Study:
 
     Summaries include the replicates that did not converge, as leaving them out would bias them; `converged_only=True`
     shows the difference. A replicate that could not be fitted at all, say for lack of events, is in `errors`.
+
+    >>> study.converged.tolist(), study.errors
+    ([True, True, True, True], {})
     """
 
-    def __init__(self, header: Mapping[str, Any], values: np.ndarray) -> None:
+    def __init__(self, header: Plain, values: np.ndarray) -> None:
         self._header, self._values = dict(header), values  # (replicate, parameter, field)
         self.parameters: list[str] = header["parameters"]
         self.converged = np.array(header["converged"], bool)
@@ -36,7 +43,11 @@ class Study:
 
     @property
     def replicates(self) -> pd.DataFrame:
-        """A row for each replicate and parameter. `below` is the share of the posterior under the truth."""
+        """A row for each replicate and parameter. `below` is the share of the posterior under the truth.
+
+        >>> study.replicates.loc[0, "truth"].tolist()
+        [0.0, 0.5]
+        """
         index = pd.MultiIndex.from_product(
             [range(len(self._values)), self.parameters], names=["replicate", "parameter"]
         )
@@ -47,6 +58,9 @@ class Study:
         """Bias, RMSE, and the HPD interval's width and coverage, each with its Monte Carlo error.
 
         `uniformity_p` is the chi-square test of the ranks, which must be uniform if the truth came from the prior.
+
+        >>> list(study.summary())[:4]
+        ['bias', 'bias_mcse', 'rmse', 'rmse_mcse']
         """
         fields, columns = self._fields(converged_only), {}
         error, inside = (
@@ -67,7 +81,11 @@ class Study:
         return pd.DataFrame(columns, self.parameters)
 
     def percentiles(self, converged_only: bool = False) -> pd.DataFrame:
-        """How often the truth lay under each posterior percentile, 1 to 99, with the binomial error at that level."""
+        """How often the truth lay under each posterior percentile, 1 to 99, with the binomial error at that level.
+
+        >>> list(study.percentiles())
+        ['nominal', 'coverage', 'mcse']
+        """
         below, levels = self._fields(converged_only)["below"], np.arange(1, 100) / 100
         index = pd.MultiIndex.from_product([self.parameters, range(1, 100)], names=["parameter", "percentile"])
         nominal = np.tile(levels, len(self.parameters))
@@ -77,21 +95,34 @@ class Study:
         )
 
     def ranks(self, converged_only: bool = False) -> pd.DataFrame:
-        """The histogram, in ten bins, of the truth's rank among 99 well-spaced draws (Talts and others 2018)."""
+        """The histogram, in ten bins, of the truth's rank among 99 well-spaced draws (Talts and others 2018).
+
+        >>> study.ranks().sum().tolist()
+        [4, 4]
+        """
         bins = self._fields(converged_only)["rank"].astype(int) * RANK_BINS // (RANKED_DRAWS + 1)
         counts = np.stack([np.bincount(column, minlength=RANK_BINS) for column in bins.T], 1)
         return pd.DataFrame(counts, pd.RangeIndex(RANK_BINS, name="bin"), self.parameters)
 
-    def plot_coverage(self, ax: Any = None) -> Any:
-        """Actual against nominal coverage of the percentiles, on matplotlib axes."""
-        return drawing("_calibration").coverage(self, ax)
+    def plot_coverage(self, ax: "Axes | None" = None) -> "Axes":
+        """Actual against nominal coverage of the percentiles, on matplotlib axes.
 
-    def plot_ranks(self) -> Any:
-        """The figure of the rank histograms."""
-        return drawing("_calibration").ranks(self)
+        >>> ax = study.plot_coverage()
+        """
+        return drawing().plot_coverage(self, ax)
+
+    def plot_ranks(self) -> "Figure":
+        """The figure of the rank histograms.
+
+        >>> figure = study.plot_ranks()
+        """
+        return drawing().plot_ranks(self)
 
     def save(self, path: PathLike) -> None:
-        """Write one file, which `jaxcure.load` opens."""
+        """Write one file, which `jaxcure.load` opens.
+
+        >>> study.save("study.npz")
+        """
         write_archive(path, self._header | {"kind": "study"}, {"values": self._values})
 
     def __repr__(self) -> str:

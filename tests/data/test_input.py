@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 import jaxcure as jc
+from jaxcure.models._model import definition_of
 
 DATA = pd.DataFrame(
     {"t": [1.0, 2, 3, 4, 5, 6], "d": [1, 0, 1, 1, 0, 0], "x": [0.5, -1, 2, 0, 1, 3], "g": list("abcabc")}
@@ -44,6 +45,20 @@ END = START + pd.to_timedelta(DATA["t"].to_numpy(), "D")
         ("Surv(t, d != 'well') ~ x", DATA.assign(d=["died", "well", "relapse", "died", "well", "well"])),
         ("Surv(t, d) ~ x", DATA.assign(t=END - START)),
         ("Surv(end - start, d) ~ x", DATA.assign(start=START, end=END.astype(str))),
+        ("Surv(event=d, time=t) ~ .", DATA[["x", "t", "d"]]),
+        ("Surv(t, !c) ~ . - d - g", DATA.assign(c=1 - DATA["d"])),
+        ("Surv(t, d == 1 | d == 3) ~ x", DATA.assign(d=[1, 2, 3, 1, 2, 2])),
+        ("Surv(t, (d > 0) + (d > 1)) ~ x", DATA.assign(d=[1, 0, 2, 2, 0, 0])),
+        ("Surv(t, !d %in% c('a', 'b')) ~ x", DATA.assign(d=list("cacdbb"))),
+        (
+            "Surv(t, d >= 'mild') ~ x",
+            DATA.assign(d=pd.Categorical.from_codes(2 * DATA["d"], ["none", "mild", "bad"], True)),
+        ),
+        (
+            "Surv(end - start, d) ~ x",
+            DATA.assign(start=START.strftime("%Y%m%d").astype(int), end=END.strftime("%d%b%y")),
+        ),
+        ("Surv(t, r, type='interval2') ~ x", DATA.assign(r=DATA["t"].where(DATA["d"] == 1))),
         ("Interval(t, right) ~ x", DATA.assign(right=DATA["t"].where(DATA["d"] == 1))),
     ],
 )
@@ -75,8 +90,18 @@ def test_spellings_give_the_closed_form(formula, data):
         ("Surv(e - s, d) ~ x", DATA.assign(s="01/02/2020", e="03/04/2021"), "dayfirst"),
         ("Interval(t, x) ~ 1", DATA, "'x' is before 't'"),
         ("Surv(t, d) ~ id", pd.DataFrame({"t": 1.0, "d": 1, "id": [f"p{i}" for i in range(99_999)]}), "'id'.*limit"),
+        ("Surv(t, d) ~ I(x * 9^9^9)", DATA, "not finite"),
+        ("Surv(t, d) ~ x", DATA.assign(d=["Failure", "Success"] * 3), "Say which value is the event"),
+        ("Surv(t, g >= 'b') ~ 1", DATA, "no order"),
+        ("Surv(t, d) ~ x", DATA.assign(x=["--", "--", 4, "--", 9, "--"]), "holds numbers, but has text"),
+        ("Surv(t - s, d) ~ x", DATA.assign(s=20200101, t=[20210199, *[20210301] * 5]), "not valid in row 0"),
+        ("Surv(t, d) ~ strata(g)", DATA, "as a factor"),
+        ("Surv(t, d) ~ scale(g)", DATA, "scale needs numbers"),
+        ("Surv(t, d) ~ bs(x, df=5000)", DATA, "limit is 1,000"),
+        ("Surv(t, d) ~ (t + d + x + g)^30", DATA, "crosses too many"),
+        (f"Surv(t, d) ~ {'(' * 60}x{')' * 60}", DATA, "too deep"),
+        ("Surv(t, x, d, type='interval') ~ 1", DATA, "interval2"),
         ("t ~ x", DATA, "must start with Surv"),
-        ("Surv(t, d) ~ x + (1 | g)", DATA, "random intercept"),
         ("Surv(t, d) ~ x +* 2", DATA, "formula"),
     ],
 )
@@ -92,7 +117,7 @@ def test_bad_survival_input_is_named(formula, data, message):
         ("abs(x) ~ 1", {"family": "negbin"}, "fractional in row 0"),
         ("t ~ 1", {"family": "binomial", "trials": "d"}, "exceeds its trials"),
         ("t ~ 1", {"family": "binomial"}, "trials="),
-        ("t ~ (x | g)", {"family": "poisson"}, "random slope"),
+        ("t ~ (1 | g) + (0 + x | g)", {"family": "poisson"}, "two terms for"),
         ("t ~ x", {"family": "poison"}, "Did you mean 'poisson'"),
         ("t ~ x", {"famly": "poisson"}, "Did you mean 'family'"),
         ("t ~ x", {"priors": {"betta": 1}}, "Did you mean 'beta'"),
@@ -117,7 +142,6 @@ def test_bad_regression_input_is_named(formula, options, message):
         "I([y for y in x])",
         "I(x[0])",
         "I(lambda: 1)",
-        "I(9**9**9)",
     ],
 )
 def test_a_formula_calls_only_the_listed_functions(term):
@@ -127,7 +151,7 @@ def test_a_formula_calls_only_the_listed_functions(term):
 
 
 def test_terms_keep_the_formulas_order_and_the_users_names():
-    problem = jc.GLM("t ~ I(x^2) + C(g, Treatment('b')) + d * x - d")._problem(DATA)
+    problem = definition_of(jc.GLM("t ~ I(x^2) + C(g, Treatment('b')) + d * x - d")).problem(DATA)
     assert problem.labels["beta"] == [
         "Intercept",
         "I(x ** 2)",

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxcure.distributions import LogGEV
-from jaxcure.distributions._gengamma import gengamma_log_sf_pdf
-from jaxcure.distributions._loggev import gev_log_sf_pdf
+from jaxcure.distributions._gengamma import gengamma_law
+from jaxcure.distributions._loggev import gev_law
 
 
 @given(st.floats(-1, 1) | st.sampled_from([0.0, 1e-9, -1e-5]), st.floats(0.3, 3))
@@ -30,11 +30,11 @@ def test_loggev_draws():
 
 
 def test_gradient_in_xi_is_smooth_through_zero():
-    slope = jax.vmap(jax.grad(lambda xi: gev_log_sf_pdf(jnp.array(1.5), xi)[1]))(jnp.array([-1e-9, 0, 1e-9]))
+    slope = jax.vmap(jax.grad(lambda xi: gev_law(jnp.array(1.5), xi).log_pdf))(jnp.array([-1e-9, 0, 1e-9]))
     assert_allclose(slope, -1.5 + 1.5**2 / 2 * (1 - np.exp(-1.5)), rtol=1e-7)
 
 
-@pytest.mark.parametrize("law", [gev_log_sf_pdf, gengamma_log_sf_pdf])
+@pytest.mark.parametrize("law", [gev_law, gengamma_law])
 def test_no_nan_gradient_outside_the_support(law):
     w, xi = (a.ravel() for a in np.meshgrid([-900.0, -2, 0, 2, 900], [-0.5, 0, 0.5]))
     assert np.isfinite(jax.jit(jax.vmap(jax.grad(lambda w, xi: sum(law(w, xi)), (0, 1))))(w, xi)).all()
@@ -47,9 +47,9 @@ def test_gengamma_matches_the_incomplete_gamma(xi):
         k = mpmath.mpf(xi) ** -2
         ends = [(v, mpmath.inf) if xi > 0 else (0, v) for v in (k * mpmath.exp(xi * x) for x in w)]
         expected = [float(mpmath.log(mpmath.gammainc(k, *end, regularized=True))) for end in ends]
-    assert_allclose(jax.jit(gengamma_log_sf_pdf)(w, float(xi))[0], expected, rtol=1e-9, atol=1e-10)
+    assert_allclose(jax.jit(gengamma_law)(w, float(xi))[0], expected, rtol=1e-9, atol=1e-10)
 
 
 def test_gengamma_is_normal_at_zero():
     w = np.linspace(-9, 30, 9)
-    assert_allclose(jax.jit(gengamma_log_sf_pdf)(w, 0.0), [stats.norm.logsf(w), stats.norm.logpdf(w)], atol=1e-10)
+    assert_allclose(jax.jit(gengamma_law)(w, 0.0)[::2], [stats.norm.logsf(w), stats.norm.logpdf(w)], atol=1e-10)

@@ -8,13 +8,19 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special
 
-from jaxcure.distributions import COMPoisson, _elementary, _series
+from jaxcure.distributions import COMPoisson, _series
+from jaxcure.distributions._tails import Tails
+from jaxcure.numerics import _elementary
 from tests.oracle import compoisson_table
 
 RNG = np.random.default_rng(0)
 MU = np.concatenate([10 ** RNG.uniform(-6, 6, 200), 10 ** RNG.uniform(-1, 3.5, 600), [1e-6, 1e-6, 1e6, 1e6, 3, 1]])
 NU = np.concatenate([10 ** RNG.uniform(-2, np.log10(50), 800), [0.01, 50, 0.01, 50, 50, 0.01]])
 TABLES = [compoisson_table(mu, nu) for mu, nu in zip(MU, NU, strict=True)]
+
+
+def log_pgf(eta, nu, log_s, order):
+    return _series.compoisson_log_pgf(eta, nu, Tails(log_s, jnp.log(-jnp.expm1(log_s))), order)
 
 
 def log_z(log_mu, nu):
@@ -55,20 +61,18 @@ def test_generating_function_and_its_gradient(order):
         shift = special.softmax(tilted) - special.softmax(v * g)
         value = special.logsumexp(tilted) - special.logsumexp(v * g)
         expected.append([value, v * shift @ j, shift @ (g - g.max()), special.softmax(tilted) @ (j - order)])
-    value, slopes = jax.jit(jax.vmap(jax.value_and_grad(_series.log_pgf, (0, 1, 2)), (0, 0, 0, None)))(
-        eta, nu, log_s, order
-    )
+    value, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_pgf, (0, 1, 2)), (0, 0, 0, None)))(eta, nu, log_s, order)
     expected = np.array(expected).T
-    assert_allclose(_series.log_pgf(eta, nu, log_s, order), expected[0], rtol=1e-10, atol=2e-10)
+    assert_allclose(log_pgf(eta, nu, log_s, order), expected[0], rtol=1e-10, atol=2e-10)
     assert_allclose(value, expected[0], rtol=1e-10, atol=2e-10)
     assert_allclose(slopes, expected[1:], rtol=1e-8, atol=1e-6)
 
 
 def test_huge_nu_fixes_the_count_and_makes_no_false_mode():
     nu = np.exp([10.0, 30.0, 60.0, 200.0])
-    assert_allclose(_series.log_pgf(np.log(2.5), nu, -0.3, 0), -0.6, atol=1e-13)
-    assert_allclose(_series.log_pgf(np.log(2.5), nu, -0.3, 1), np.log(2) - 0.3, atol=1e-13)
-    assert_allclose(_series.log_pgf(-1.0, nu, -0.3, 1), -nu)
+    assert_allclose(log_pgf(np.log(2.5), nu, -0.3, 0), -0.6, atol=1e-13)
+    assert_allclose(log_pgf(np.log(2.5), nu, -0.3, 1), np.log(2) - 0.3, atol=1e-13)
+    assert_allclose(log_pgf(-1.0, nu, -0.3, 1), -nu)
 
 
 def test_large_nu_loses_no_term_to_underflow():
@@ -77,15 +81,15 @@ def test_large_nu_loses_no_term_to_underflow():
     logs = nu * (j * np.log(mu) - special.gammaln(j + 1))
     assert_allclose(COMPoisson(mu, nu).log_normalizer, special.logsumexp(logs, 0), rtol=1e-12, atol=1e-12)
     assert_allclose(
-        _series.log_pgf(np.log(mu), nu, -0.3, 0), np.log(np.exp(-0.3 * j.T) @ special.softmax(logs, 0))[0], atol=1e-10
+        log_pgf(np.log(mu), nu, -0.3, 0), np.log(np.exp(-0.3 * j.T) @ special.softmax(logs, 0))[0], atol=1e-10
     )
 
 
 def test_generating_function_at_zero_and_for_enormous_counts():
     mu = np.array([2.0, 500.0, 1e12, 1e30])
-    assert_allclose(_series.log_pgf(np.log(mu), 1.0, -np.inf, 0), -mu, rtol=1e-12)
-    assert_allclose(_series.log_pgf(np.log(mu), 1.0, -np.inf, 1), np.log(mu) - mu, rtol=1e-12)
-    assert_allclose(_series.log_pgf(np.log(mu), 1.0, -1e-3, 0), mu * np.expm1(-1e-3), rtol=1e-10)
+    assert_allclose(log_pgf(np.log(mu), 1.0, -np.inf, 0), -mu, rtol=1e-12)
+    assert_allclose(log_pgf(np.log(mu), 1.0, -np.inf, 1), np.log(mu) - mu, rtol=1e-12)
+    assert_allclose(log_pgf(np.log(mu), 1.0, -1e-3, 0), mu * np.expm1(-1e-3), rtol=1e-10)
 
 
 @pytest.mark.parametrize(("lam", "nu"), [(0.9, 1e-4), (0.999, 1e-7), (1.3, 0.05)])

@@ -1,4 +1,4 @@
-"""Chains that start as exact draws must stay so. They are independent, so each test is an ordinary KS test."""
+"""Chains that start as exact draws must stay so. They are independent, so ordinary tests apply."""
 
 from importlib import import_module
 
@@ -30,10 +30,8 @@ def joint_draw(key):
     return {"a": a, "b": a + jax.random.normal(second)}
 
 
-def joint_p_value(end):
-    return min(
-        stats.kstest(end["a"], stats.gamma(3, scale=0.5).cdf).pvalue, stats.kstest(end["b"] - end["a"], "norm").pvalue
-    )
+def check(kernel):
+    return jc.check_kernel(lambda _: kernel, lambda key: (joint_draw(key), None), replicates=CHAINS, level=LEVEL)
 
 
 def draw_b(key, p):
@@ -101,18 +99,23 @@ def wrong_ratio(monkeypatch):
 
 @pytest.mark.parametrize("name", ON_JOINT)
 def test_kernel_keeps_the_joint(name):
-    assert joint_p_value(ends(ON_JOINT[name](), joint_draw)) > LEVEL
+    assert check(ON_JOINT[name]()).passed
 
 
 @pytest.mark.parametrize("name", ["walk", "walk each", "asymmetric", "independence", "exchange", "composed"])
 def test_wrong_ratio_is_caught(name, wrong_ratio):
-    assert joint_p_value(ends(ON_JOINT[name](), joint_draw)) < LEVEL
+    assert check(ON_JOINT[name]()).failed
 
 
 def test_wrong_conditional_and_wrong_energy_are_caught():
     narrow = kernels.gibbs(lambda key, p: p["a"] + 0.8 * jax.random.normal(key), "b")
     no_jacobian = kernels.nuts(lambda p: joint(p) - jnp.log(p["a"]), support=POSITIVE, max_depth=4)
-    assert max(joint_p_value(ends(kernel, joint_draw)) for kernel in (narrow, no_jacobian)) < LEVEL
+    assert check(narrow).failed[0] == "the spread of a given b"
+    assert check(no_jacobian).failed[0] == "the location of a"
+
+
+def test_a_kernel_that_never_moves_does_not_pass():
+    assert "never moved" in repr(check(kernels.gibbs(lambda key, p: p["b"], "b")))
 
 
 @pytest.mark.parametrize("grouped", [False, True])

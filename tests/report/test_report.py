@@ -39,6 +39,13 @@ def test_arviz_plots_are_figures(count_fit, kind):
     assert sum(ax.has_data() for ax in getattr(count_fit, f"plot_{kind}")().axes) >= 3
 
 
+def test_labels_stay_text_in_legends_and_titles(melanoma):
+    data = melanoma.assign(g=np.where(melanoma["ulcer"], "$9 (5%) to $20 or a good deal more", "_other"))
+    fit = jc.CureModel("Surv(years, event) ~ g - 1", "poisson", "exponential").fit(data, progress=False)
+    assert len(fit.plot_survival("g").get_legend().get_texts()) == 2
+    fit.plot_trace().canvas.draw()
+
+
 def test_users_text_is_escaped_and_failure_comes_first(tmp_path):
     data = {"y": [0, 2, 1, 5], "<b>$x^$": ["<script>", "$a_$", "<script>", "$a_$"]}
     with pytest.warns(jc.ConvergenceWarning):

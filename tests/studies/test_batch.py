@@ -15,11 +15,15 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import jaxcure as jc
+from jaxcure.models._model import definition_of
 from jaxcure.models.cure._latent import LatentCounts
-from jaxcure.sampling import _compiled
-from jaxcure.sampling._checkpoint import read_archive
-from jaxcure.sampling._engine import Call, Engine
-from jaxcure.sampling._runner import Advance, Begin, Settings
+from jaxcure.posterior._job import Job
+from jaxcure.posterior._setup import set_up
+from jaxcure.runtime import _compiled
+from jaxcure.runtime._checkpoint import read_archive
+from jaxcure.runtime._engine import Engine
+from jaxcure.samplers._runner import Chains
+from jaxcure.samplers._stages import Begin
 from tests.oracle import Z, assert_follows
 
 MODEL = jc.GLM("y ~ 1", priors={"beta": dist.Normal(0, 1), "sigma": 1})
@@ -36,9 +40,9 @@ def assert_exact(fit, data):
 
 @pytest.mark.parametrize(("sampler", "size"), [("auto", None), ("auto", 3), ("iwls", None)])
 def test_unequal_data_sets_get_their_own_posteriors_from_one_program(sampler, size):
-    before = set(_compiled._programs)
+    before = set(_compiled.OWN_PROGRAMS.known())
     batch = jc.fit_many(MODEL, sets := datasets(7), sampler=sampler, batch_size=size, progress=False)
-    programs = [(layout.stage, layout.width) for layout, _ in set(_compiled._programs) - before]
+    programs = [(layout.stage, layout.width) for layout, _ in set(_compiled.OWN_PROGRAMS.known()) - before]
     assert len(programs) == len(set(programs))
     for fit, data in zip(batch, sets, strict=True):
         assert_exact(fit, data)
@@ -86,14 +90,19 @@ def test_float32_is_within_monte_carlo_error(mixture_fit, melanoma):
 def test_the_hot_path_lowers_for_cuda_without_callbacks(melanoma, sampler):
     model = jc.CureModel("Surv(years, event) ~ ulcer")
     if sampler == "auto":
-        jobs = (model._job(Settings(4, 10, None, 1), name, 0, "float64") for name in ("auto", "nuts"))
-        calls = [next(model._pipeline(model._problem(melanoma), job)) for job in jobs]
+        jobs = (Job.of(4, 10, None, 1, name, 0, "float64") for name in ("auto", "nuts"))
+        calls = [
+            next(definition_of(model).sampling.pipeline(definition_of(model).problem(melanoma), job)) for job in jobs
+        ]
         assert [call.stage.__name__ for call in calls] == ["sweeps", "climb"]
     else:
-        setup, program = model._problem(melanoma).setup({}), LatentCounts(False)
-        state = jax.eval_shape(Begin(program), (setup.posterior,), setup.start)[0]
-        lanes = (jax.tree.map(lambda a: np.zeros((4, *a.shape), a.dtype), state), np.zeros((4, 2), np.uint32))
-        calls = [Call(Advance(program, 10), (setup.posterior,), lanes, (0, 10, 1, 5), together=True)]
+        setup, program = (
+            set_up(definition_of(model).problem(melanoma)),
+            LatentCounts(definition_of(model).likelihood, False),
+        )
+        shapes = jax.eval_shape(Begin(program), (setup.posterior, None), setup.start)
+        started = jax.tree.map(lambda a: np.zeros((4, *a.shape), a.dtype), shapes)
+        calls = [next(Chains(program, (setup.posterior, None), started, np.zeros((4, 2), np.uint32), True).warm_up(5))]
     for call in calls:
         layout, _, runs = Engine().pieces(call, 1)
         text = jax.export.export(jax.jit(_compiled.function_of(layout)), platforms=["cuda"])(*runs[0]).mlir_module()

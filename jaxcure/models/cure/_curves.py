@@ -1,132 +1,217 @@
-"""Survival curves for rows and posterior draws, and what is read off them. Arrays have shape (row, draw)."""
+"""Survival curves for rows and posterior draws. Arrays have shape (row, draw)."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
+from jax import Array
 
-from .._counts import COUNTS
-from .._elementwise import elementwise
-from .._posterior import Values
-from ._latencies import LATENCIES
-from ._likelihood import CureLikelihood
+from ...effects import fitted_effects
+from ...numerics import HostValues, PyTree
+from ...posterior import Problem
+from ...runtime import elementwise
+from ._background import Expected
+from ._laws import CureLaws, Place, series_effort
+from ._likelihood import Context, context_of, likelihood_of
 
+LogTime: TypeAlias = np.ndarray | float
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _W_EDGES = np.array([-20, -10, -6, -4, -3, -2.25, -1.5, -1, -0.5, 0, 0.75, 1.5, 2.5, 4, 7, 12, 24])
 _BELOW_HORIZON = np.array([0, 1, 2.5, 5, 9, 15, 30])
+_WORTH_SORTING = 2**15  # numbers
+_NO_CAUSES = -1e6  # an eta at which N is 0, even for a small nu
+_BEFORE_CURE = np.log1p(-np.array([0, 0.002, 0.03, 0.2]))  # under a hazard ratio, S may fall steeply at the very end
+_AGEING = np.arange(5.0, 125, 5)  # years. Survival from other causes and the discount are smooth between these.
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """An elementwise method of `CureLaws`, in a form that all models of those laws share a compilation of."""
+
+    laws: CureLaws
+    method: str
+    extras: tuple[str, ...] = ()  # the fields of `Place` that follow w and xi
+
+    def __call__(self, eta: Array, delta: Array, w: Array, xi: Array, *extras: Array) -> Array | tuple[Array, Array]:
+        return getattr(self.laws, self.method)(eta, delta, Place(w, xi, **dict(zip(self.extras, extras, strict=True))))
+
+
+class Span(NamedTuple):
+    """The times over which an area is taken, and how fast their weight falls from the start."""
+
+    start: float
+    end: float
+    discount_rate: float = 0.0  # for each unit of time
+    years: float | None = None  # in one unit of time, if anything changes by the year
 
 
 class Curves(NamedTuple):
-    """Each row's own curves."""
+    """Each row's own curves. With `expected`, survival and hazard are from all causes."""
 
-    likelihood: CureLikelihood
+    laws: CureLaws
     eta: np.ndarray
     delta: np.ndarray
     location: np.ndarray
-    sigma: Any
-    xi: Any
+    sigma: np.ndarray
+    xi: np.ndarray
+    log_ratio: np.ndarray | None = None
+    context: Context = Context()
+    weights: np.ndarray = np.empty(0)  # of a spline, in each draw
+    expected: Expected | None = None
 
     @classmethod
-    def of(cls, likelihood: CureLikelihood, rows: Values, values: Values) -> "Curves":
-        """From designs of shape (terms, rows), and parameters with the draws on their first axis."""
-        location = rows["alpha"].T @ values["alpha"].T
-        eta, delta = (rows[k].T @ values[k].T if k in rows else np.zeros_like(location) for k in ("beta", "gamma"))
-        eta = eta + rows["offset"][:, None] if "offset" in rows else eta
-        return cls(likelihood, eta, delta, location, values.get("sigma", 1.0), values.get("xi", 0.0))
+    def of(cls, problem: Problem, rows: HostValues, values: HostValues, effects: HostValues | None = None) -> "Curves":
+        """From designs of shape (terms, rows), and parameters with the draws on their first axis.
 
-    def _at(self, log_time: Any, order: int) -> np.ndarray:
-        w = (log_time - self.location) / self.sigma
-        return elementwise(self.likelihood.curve, self.eta, self.delta, w, self.xi, order)
+        `effects` has their part of each predictor. By default they are those of the rows' own groups.
+        """
+        likelihood, context = likelihood_of(problem), context_of(problem)
+        effects = fitted_effects(likelihood.groupings, rows, values) if effects is None else effects
+        zero = np.zeros((rows["alpha"].shape[1], len(values["alpha"])))
 
-    def log_survival(self, log_time: Any) -> np.ndarray:
+        def predictor(name: str) -> np.ndarray:
+            own = rows[name].T @ values[name].T if name in values else zero
+            return own + effects[name] if name in effects else own
+
+        eta = predictor("beta") + rows["offset"][:, None] if "offset" in rows else predictor("beta")
+        sigma = np.exp(predictor("omega")) if "omega" in rows else values.get("sigma", np.ones(1))
+        xi = sigma if likelihood.laws.latency.xi_is_sigma else values.get("xi", np.zeros(1))
+        log_ratio = predictor("theta") if "theta" in rows else None
+        eta = likelihood.laws.count.eta_on_host(eta, delta := predictor("gamma"))
+        curves = cls(likelihood.laws, eta, delta, predictor("alpha"), sigma, xi, log_ratio, context)
+        return curves._replace(weights=context.spline.weights(values["steps"])) if context.spline else curves
+
+    def of_rows(self, rows: np.ndarray) -> "Curves":
+        """Only these rows."""
+        fields = {name: getattr(self, name) for name in ("eta", "delta", "location", "sigma", "xi", "log_ratio")}
+        return self._replace(**{name: values[rows] for name, values in fields.items() if np.ndim(values) == 2})
+
+    @np.errstate(divide="ignore", over="ignore", invalid="ignore")
+    def _clock(self, log_time: LogTime) -> tuple[np.ndarray, np.ndarray]:
+        """w and log dw/dt."""
+        if self.laws.latency.clock == "log":
+            return (log_time - self.location) / self.sigma, -np.log(self.sigma) - log_time
+        time = np.exp(log_time)
+        if self.context.spline:
+            log_hazard, log_cumulative = np.log(self.context.spline.hazards(self.weights, time))
+        else:
+            log_hazard = np.where(self.xi == 0, 0, self.xi * time)
+            shrunk = np.where(self.xi == 0, time, -np.expm1(-np.abs(log_hazard)) / np.abs(self.xi))
+            log_cumulative = np.log(shrunk) + np.maximum(log_hazard, 0)
+        return log_cumulative - self.location, log_hazard - log_cumulative
+
+    @np.errstate(divide="ignore", over="ignore", invalid="ignore")
+    def log_time_of(self, w: np.ndarray | float) -> np.ndarray:
+        """The inverse of the clock. A spline's is for one draw."""
+        if self.laws.latency.clock == "log":
+            return self.location + self.sigma * w
+        cumulative = np.exp(w + self.location)
+        if self.context.spline:
+            return np.log(self.context.spline.time_of(self.weights, cumulative))
+        return np.log(np.where(self.xi == 0, cumulative, np.log1p(np.maximum(self.xi * cumulative, -1)) / self.xi))
+
+    def _elementwise(self, function: Callable[..., PyTree], *others: np.ndarray) -> PyTree:
+        """A function of eta, delta and the others. Neighbours share a series' length, so like draws go together."""
+        arrays = np.broadcast_arrays(self.eta, self.delta, *others)
+        if self.laws.count.log_mu is None or arrays[0].size < _WORTH_SORTING:
+            return elementwise(function, *arrays)
+        order = np.argsort(np.broadcast_to(series_effort(self.eta.max(0), self.delta.max(0)), arrays[0].shape[-1]))
+        results = elementwise(function, *(array.T[order] for array in arrays))
+        return jax.tree.map(lambda values: np.ascontiguousarray(values[np.argsort(order)].T), results)
+
+    def _at(self, quantity: str, log_time: LogTime) -> np.ndarray:
+        extras = {} if self.log_ratio is None else {"log_ratio": self.log_ratio}
+        if self.context.cure_time is not None:
+            extras["w_cure"] = self._clock(np.log(self.context.cure_time))[0]
+        function, w = Quantity(self.laws, quantity, tuple(extras)), self._clock(log_time)[0]
+        return self._elementwise(function, w, self.xi, *extras.values())
+
+    @property
+    def _is_improper(self) -> bool:
+        """A Gompertz with a falling hazard has a cured share of its own."""
+        return self.laws.latency.clock == "gompertz" and not self.laws.count.allows_cure
+
+    def _own_log_survival(self, log_time: LogTime) -> np.ndarray:
+        if np.ndim(log_time) == 0 and log_time == np.inf and self.laws.count.allows_cure:
+            return np.minimum(self._elementwise(self.laws.count.log_zero), 0)
+        return np.minimum(self._at("log_survival", log_time), 0)
+
+    def rough_log_survival(self, log_time: float) -> np.ndarray:
+        """P(N = 0) over the same among the survivors. It compiles no further series, but cancels for a huge mu."""
+        survivors = self._replace(eta=np.maximum(self._at("eta_of_survivors", log_time), _NO_CAUSES))
+        return np.fmin(self._own_log_survival(np.inf) - survivors._own_log_survival(np.inf), 0)
+
+    def log_survival(self, log_time: LogTime) -> np.ndarray:
         """Of the whole population; at an infinite time, the log cure fraction."""
-        return np.minimum(self._at(log_time, 0), 0)
+        own = self._own_log_survival(log_time)
+        return own + self.expected.log_survival(np.exp(log_time)) if self.expected else own
 
-    def log_density(self, log_time: Any) -> np.ndarray:
-        """Of the event time."""
-        return self._at(log_time, 1) - np.log(self.sigma) - log_time
+    def log_hazard(self, log_time: float) -> np.ndarray:
+        """Infinite where nobody is left."""
+        own = self._at("log_causes_and_hazard", log_time)[1] + self._clock(log_time)[1]
+        return np.logaddexp(own, np.log(self.expected.hazard(np.exp(log_time)))) if self.expected else own
+
+    def log_cured(self, log_time: float) -> np.ndarray:
+        """The log of the cured share among those with no event so far."""
+        if self._is_improper:
+            return np.fmin(
+                self._own_log_survival(np.inf) - self._own_log_survival(log_time), np.where(self.xi < 0, 0, -np.inf)
+            )
+        return np.minimum(self._at("log_cured_and_uncured", log_time)[0], 0)
+
+    def log_uncured_alive(self, log_time: float) -> np.ndarray:
+        """log P(T > t and not cured)."""
+        if self._is_improper:
+            return self.log_survival(log_time) + np.log(-np.expm1(self.log_cured(log_time)))
+        return self.log_survival(log_time) + self._at("log_cured_and_uncured", log_time)[1]
 
     def mean_count(self) -> np.ndarray:
         """E[N] = G'(1)."""
-        return np.exp(self._at(-np.inf, 1))
+        return np.exp(self._at("log_causes_and_hazard", -np.inf)[0])
 
-    def restricted_mean(self, horizon: float) -> np.ndarray:
-        """The area under the curve, by Gauss-Legendre in log time, on panels that follow both the curve and dt."""
-        end = np.log(horizon)
-        with np.errstate(divide="ignore"):
-            kink = np.divide(-1, self.xi) if self.likelihood.latency == "loggev" else 0.0
-        edges = [self.location + self.sigma * w for w in (*_W_EDGES, kink)] + [end - gap for gap in _BELOW_HORIZON]
-        ordered = np.sort(np.clip(np.broadcast_arrays(*edges), end - _BELOW_HORIZON[-1], end), 0)
-        area = np.exp(ordered[0])
-        for low, high in zip(ordered[:-1], ordered[1:], strict=True):  # noqa: RUF007
+    def _bends(self) -> list[np.ndarray]:
+        """Log times between which the curve is smooth."""
+        if spline := self.context.spline:
+            knots = np.append(spline.knots, (spline.knots[1:] + spline.knots[:-1]) / 2)
+            bends = [*np.log(knots), *(np.log(spline.knots[0]) - _BELOW_HORIZON[1:4])]
+            bends += [np.log(spline.knots[-1] * 1.5**power) for power in range(1, 10)]
+        else:
+            bends = [self.log_time_of(w) for w in _W_EDGES]
+        if self.laws.latency.is_gev:
+            bends.append(self.log_time_of(np.divide(-1, self.xi)))
+        if self.context.cure_time is not None:
+            bends.extend(np.log(self.context.cure_time) + _BEFORE_CURE)
+        return bends
+
+    @np.errstate(divide="ignore")
+    def area(self, span: Span) -> np.ndarray:
+        """Under the discounted curve, by Gauss-Legendre in log time, on panels that follow both the curve and dt."""
+        end = np.log(span.end)
+        start = np.log(span.start) if span.start else end - _BELOW_HORIZON[-1]
+        edges = [np.full_like(self.location, start), *self._bends(), *(end - _BELOW_HORIZON)]
+        if span.years:
+            edges.extend(np.log(span.start + _AGEING[span.end * span.years > _AGEING] / span.years))
+        ordered = np.sort(np.clip(np.broadcast_arrays(*edges), start, end), 0)
+        area = np.zeros_like(self.location) if span.start else np.exp(ordered[0])
+        for low, high in pairwise(ordered):
             if (high > low).any():
                 points = low + (high - low) * (_NODES[:, None, None] + 1) / 2
-                area = area + (high - low) / 2 * np.tensordot(_WEIGHTS, np.exp(self.log_survival(points) + points), 1)
+                logs = self.log_survival(points) + points - span.discount_rate * (np.exp(points) - span.start)
+                area = area + (high - low) / 2 * np.tensordot(_WEIGHTS, np.exp(logs), 1)
         return area
 
+    @np.errstate(divide="ignore", over="ignore")
     def draw_times(self, rng: np.random.Generator) -> np.ndarray:
         """Event times; infinite for the cured. The earliest of N latencies has S(T) = U^(1 / N)."""
-        counts = COUNTS[self.likelihood.count].draw(rng, self.eta, self.delta)
-        with np.errstate(divide="ignore", over="ignore"):
-            log_s = -rng.standard_exponential(counts.shape) / np.maximum(counts, 1)
-            w = LATENCIES[self.likelihood.latency].inverse(log_s, self.xi)
-            return np.where(counts > 0, np.exp(self.location + self.sigma * w), np.inf)
-
-
-class Averaged(NamedTuple):
-    """The curves of a population: `blocks()` yields its rows a few at a time, with weights that sum to 1."""
-
-    blocks: Callable[[], Iterator[tuple[Curves, np.ndarray]]]
-
-    def _log_mean(self, part: Callable[[Curves], np.ndarray]) -> np.ndarray:
-        total = np.array(-np.inf)
-        for curves, weights in self.blocks():
-            logs = part(curves)
-            top = np.nan_to_num(logs.max(0, keepdims=True))
-            total = np.logaddexp(total, top + np.log(weights @ np.exp(logs - top)))
-        return total
-
-    def log_survival(self, log_time: Any) -> np.ndarray:
-        return np.minimum(self._log_mean(lambda curves: curves.log_survival(log_time)), 0)
-
-    def log_density(self, log_time: Any) -> np.ndarray:
-        return self._log_mean(lambda curves: curves.log_density(log_time))
-
-    def mean_count(self) -> np.ndarray:
-        return np.exp(self._log_mean(lambda curves: np.log(curves.mean_count())))
-
-    def restricted_mean(self, horizon: float) -> np.ndarray:
-        return np.exp(self._log_mean(lambda curves: np.log(curves.restricted_mean(horizon))))
-
-
-def survival(curves: Curves | Averaged, time: float) -> np.ndarray:
-    """P(T > t)."""
-    return np.exp(curves.log_survival(np.log(time)))
-
-
-def hazard(curves: Curves | Averaged, time: float) -> np.ndarray:
-    """Infinite where nobody is left."""
-    log_survival = curves.log_survival(np.log(time))
-    return np.where(log_survival > -np.inf, np.exp(curves.log_density(np.log(time)) - log_survival), np.inf)
-
-
-def cure_probability(curves: Curves | Averaged, time: float) -> np.ndarray:
-    """P(cured | T > t)."""
-    log_cured = curves.log_survival(np.inf)
-    return np.where(log_cured > -np.inf, np.exp(log_cured - curves.log_survival(np.log(time))), 0)
-
-
-def uncured_survival(curves: Curves | Averaged, time: float) -> np.ndarray:
-    """P(T > t | not cured)."""
-    log_cured = curves.log_survival(np.inf)
-    return (np.expm1(log_cured) - np.expm1(curves.log_survival(np.log(time)))) / np.expm1(log_cured)
-
-
-def time_quantile(curves: Curves | Averaged, q: float) -> np.ndarray:
-    """The time by which a share q has had the event, by bisection over every log time that a float can hold."""
-    level = np.log1p(-q)
-    reached = curves.log_survival(700.0) < level
-    log_time = np.zeros(reached.shape)
-    for step in 700 / 2.0 ** np.arange(1, 42):
-        log_time += np.where(curves.log_survival(log_time) > level, step, -step)
-    return np.where(reached, np.exp(log_time), np.inf)
+        counts = self.laws.count.draw(rng, self.eta, self.delta)
+        log_s = -rng.standard_exponential(counts.shape) / np.maximum(counts, 1)
+        if self.log_ratio is not None:
+            log_s = log_s * np.exp(-self.log_ratio)
+        if self.context.cure_time is not None:  # the baseline's F is the cut one's, times its own at the cure time
+            log_sf_end, log_cdf_end = self._at("tails_at_cure", 0.0)
+            cdf = -np.expm1(log_s) * np.exp(log_cdf_end)
+            log_s = np.where(cdf < 0.5, np.log1p(-cdf), np.logaddexp(log_s + log_cdf_end, log_sf_end))
+        return np.where(counts > 0, np.exp(self.log_time_of(self.laws.latency.inverse(log_s, self.xi))), np.inf)

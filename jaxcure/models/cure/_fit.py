@@ -1,31 +1,20 @@
 """A fitted cure model."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Unpack
 
-import numpy as np
 import pandas as pd
 
 from ..._arguments import probability, whole
-from ...sampling._sample import random_stream
-from .._fit import Fit, drawing
-from .._tables import INTERVAL_COLUMNS, intervals
-from . import _checks, _curves
-from ._prediction import predict
+from ...data import Data
+from ...results import INTERVAL_COLUMNS, Fit, Prediction, drawing, intervals
+from ...runtime import random_stream
+from .. import Points
+from ._checks import replicated_curves, survival_residuals
+from ._prediction import PREDICTIONS, Options, time_grid
+from ._presentation import CurePresentation
 
-
-def _points(argument: str, values: Any, above: float | None = None, below: float = np.inf) -> np.ndarray:
-    try:
-        points = np.atleast_1d(np.asarray(values, float))
-    except (TypeError, ValueError):
-        points = np.array([np.nan])
-    if (
-        points.ndim != 1
-        or not len(points)
-        or not ((points >= 0 if above is None else points > above) & (points < below)).all()
-    ):
-        wanted = "at least 0" if above is None else f"above {above:g}"
-        raise ValueError(f"{argument} must be numbers, {wanted} and below {below:g}, not {values!r}")
-    return points
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class CureFit(Fit):
@@ -35,81 +24,145 @@ class CureFit(Fit):
     - `contrast={"treated": (1, 0)}`: the value at the first setting less that at the second, or with `ratio=True`
       divided by it.
     - `draws=True`: an array of shape (chain, draw, row[, point]), rather than a frame with HPD intervals of `prob`.
+    - `given=2`: among those with no event by time 2. A restricted mean then counts, and discounts, from there.
+    - `all_cause=True`: with the life table's deaths. Without it, a model that has a background hazard gives relative
+      survival and the excess hazard.
+    - `discount=0.035`: in a restricted mean, a time has the weight 1.035 ** -years.
+    - `effects`: "fitted" for each row's own group, with a fresh effect from `seed` if that was not fitted; "new" for
+      fresh effects in all; "zero"; or "average" over their law.
 
-    With a background hazard, survival is relative survival and the hazard is the excess hazard.
+    >>> gap = cure_fit.cure_fraction(average=True, contrast={"ulcer": (1, 0)})
+    >>> bool(gap["hpd_high"].item() < 0)
+    True
     """
 
-    def _grid(self, times: Any, positive: bool = False) -> tuple[str, np.ndarray]:
-        if times is None:
-            return "time", np.linspace(0, _checks.last_time(_checks.observed_times(self)[0]), 51)[int(positive) :]
-        return "time", _points("times", times, 0 if positive else None)
+    _presenter = CurePresentation
 
-    def cure_fraction(self, newdata: Any = None, **options: Any) -> Any:
-        """The probability of never having the event."""
-        return predict(self, _curves.survival, newdata, None, **options)
+    def cure_fraction(self, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
+        """The probability of never having the event.
 
-    def survival(self, newdata: Any = None, times: Any = None, **options: Any) -> Any:
-        """The probability of no event by each time; by default on a grid over follow-up."""
-        return predict(self, _curves.survival, newdata, self._grid(times), **options)
+        >>> cure_fit.cure_fraction({"ulcer": [0, 1]})["mean"].round(1).tolist()
+        [0.8, 0.4]
+        """
+        return PREDICTIONS["cure_fraction"](self._record, newdata, **options)
 
-    def hazard(self, newdata: Any = None, times: Any = None, **options: Any) -> Any:
-        """The hazard at each time. Averaged, it is the hazard of the averaged curve."""
-        return predict(self, _curves.hazard, newdata, self._grid(times, True), **options)
+    def survival(
+        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
+    ) -> Prediction:
+        """The probability of no event by each time; by default on a grid over follow-up.
 
-    def uncured_survival(self, newdata: Any = None, times: Any = None, **options: Any) -> Any:
-        """Survival among those who will have the event."""
-        return predict(self, _curves.uncured_survival, newdata, self._grid(times), **options)
+        >>> cure_fit.survival({"ulcer": [0, 1]}, 5)["mean"].round(1).tolist()
+        [0.9, 0.6]
+        """
+        return PREDICTIONS["survival"](self._record, newdata, times, **options)
 
-    def cure_probability(self, newdata: Any = None, times: Any = None, **options: Any) -> Any:
-        """The probability of being cured, given no event by each time."""
-        return predict(self, _curves.cure_probability, newdata, self._grid(times), **options)
+    def hazard(
+        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
+    ) -> Prediction:
+        """The hazard at each time. Averaged, it is the hazard of the averaged curve.
 
-    def time_quantile(self, newdata: Any = None, q: Any = 0.5, **options: Any) -> Any:
-        """The time by which a share q has had the event: infinite in draws where more than 1 - q are cured."""
-        return predict(self, _curves.time_quantile, newdata, ("q", _points("q", q, 0, 1)), **options)
+        >>> cure_fit.hazard({"ulcer": [0, 1]}, 2)["mean"].round(1).tolist()
+        [0.0, 0.1]
+        """
+        return PREDICTIONS["hazard"](self._record, newdata, times, **options)
 
-    def restricted_mean(self, newdata: Any = None, times: Any = None, **options: Any) -> Any:
-        """The mean time free of the event up to each horizon; by default the end of follow-up."""
-        horizons = self._grid(self._grid(None)[1][-1] if times is None else times, True)
-        return predict(self, lambda curves, time: curves.restricted_mean(time), newdata, horizons, **options)
+    def uncured_survival(
+        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
+    ) -> Prediction:
+        """Survival among those who will have the event.
 
-    def latent_count(self, newdata: Any = None, **options: Any) -> Any:
-        """The expected number of latent causes."""
-        return predict(self, lambda curves, _: curves.mean_count(), newdata, None, **options)
+        >>> cure_fit.uncured_survival({"ulcer": [0, 1]}, 2)["mean"].round(1).tolist()
+        [0.8, 0.8]
+        """
+        return PREDICTIONS["uncured_survival"](self._record, newdata, times, **options)
+
+    def cure_probability(
+        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
+    ) -> Prediction:
+        """The probability of being cured, given no event by each time.
+
+        >>> cure_fit.cure_probability({"ulcer": [0, 1]}, 30)["mean"].round(1).tolist()
+        [1.0, 1.0]
+        """
+        return PREDICTIONS["cure_probability"](self._record, newdata, times, **options)
+
+    def time_quantile(self, newdata: Data | None = None, q: Points = 0.5, **options: Unpack[Options]) -> Prediction:
+        """The time by which a share q has had the event: infinite in draws where more than 1 - q are cured.
+
+        >>> cure_fit.time_quantile({"ulcer": [0]})["median"].item()
+        inf
+        """
+        return PREDICTIONS["time_quantile"](self._record, newdata, q, **options)
+
+    def restricted_mean(
+        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
+    ) -> Prediction:
+        """The mean time free of the event up to each horizon; by default the end of follow-up.
+
+        >>> cure_fit.restricted_mean({"ulcer": [0, 1]}, 3)["mean"].round(1).tolist()
+        [2.9, 2.7]
+        """
+        return PREDICTIONS["restricted_mean"](self._record, newdata, times, **options)
+
+    def latent_count(self, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
+        """The expected number of latent causes.
+
+        >>> cure_fit.latent_count({"ulcer": [0, 1]})["mean"].round(1).tolist()
+        [0.2, 0.6]
+        """
+        return PREDICTIONS["latent_count"](self._record, newdata, **options)
 
     def residuals(self, kind: str = "quantile", *, seed: int = 0) -> pd.Series:
-        """Randomised "quantile" residuals, normal if the model holds; or "cox_snell", "martingale", "deviance"."""
-        return _checks.residuals(self, kind, random_stream(seed))
+        """Randomised "quantile" residuals, normal if the model holds; or "cox_snell", "martingale", "deviance".
+
+        >>> len(cure_fit.residuals("martingale"))
+        205
+        """
+        return survival_residuals(self._record, kind, random_stream(seed))
 
     def predictive_survival(
-        self, times: Any = None, *, replicates: int = 200, prob: float = 0.95, seed: int = 0
+        self, times: Points | None = None, *, replicates: int = 200, prob: float = 0.95, seed: int = 0
     ) -> pd.DataFrame:
-        """The `observed` Kaplan-Meier curve, beside those of data sets replicated from the posterior."""
-        when = self._grid(times)[1]
-        observed, copies = _checks.replicated_curves(
-            self, when, whole("replicates", replicates, 2), random_stream(seed)
+        """The `observed` Kaplan-Meier curve, beside those of data sets replicated from the posterior.
+
+        >>> cure_fit.predictive_survival(5)["observed"].round(2).item()
+        0.77
+        """
+        when = time_grid(self._record, times).values
+        observed, copies = replicated_curves(
+            self._record, when, whole("replicates", replicates, 2), random_stream(seed)
         )
         columns = dict(zip(INTERVAL_COLUMNS, intervals(copies, probability("prob", prob)).T, strict=True))
         return pd.DataFrame({"time": when, "observed": observed, **columns})
 
-    def plot_survival(self, by: str | None = None, *, prob: float = 0.95, at_risk: bool = True, ax: Any = None) -> Any:
-        """Fitted curves with bands over Kaplan-Meier, for each level of the covariate `by`, with numbers at risk."""
-        return drawing("_survival").survival(self, by, prob, at_risk, ax)
+    def plot_survival(
+        self, by: str | None = None, *, prob: float = 0.95, at_risk: bool = True, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Fitted curves with bands over Kaplan-Meier, for each level of the covariate `by`, with numbers at risk.
 
-    def plot_hazard(self, by: str | None = None, *, prob: float = 0.95, ax: Any = None) -> Any:
-        """The hazard, for each level of the covariate `by`."""
-        return drawing("_survival").hazard(self, by, prob, ax)
+        >>> ax = cure_fit.plot_survival("ulcer")
+        """
+        return drawing().plot_survival(self._record, by, prob, at_risk, ax)
 
-    def plot_cure_fraction(self, covariate: str, by: str | None = None, *, prob: float = 0.95, ax: Any = None) -> Any:
-        """The cure fraction against a covariate, averaged over the fitted rows' other covariates."""
-        return drawing("_survival").cure_fraction(self, covariate, by, prob, ax)
+    def plot_hazard(self, by: str | None = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """The hazard, for each level of the covariate `by`.
 
-    def plot_predictive(self, *, replicates: int = 50, seed: int = 0, ax: Any = None) -> Any:
-        """The Kaplan-Meier curve among those of replicated data sets."""
-        return drawing("_survival").predictive(self, whole("replicates", replicates, 2), seed, ax)
+        >>> ax = cure_fit.plot_hazard("ulcer")
+        """
+        return drawing().plot_hazard(self._record, by, prob, ax)
 
-    def _headline(self) -> str:
-        return f"{super()._headline()}, {np.isfinite(self._problem.observed['right']).sum():,} events"
+    def plot_cure_fraction(
+        self, covariate: str, by: str | None = None, *, prob: float = 0.95, ax: "Axes | None" = None
+    ) -> "Axes":
+        """The cure fraction against a covariate, averaged over the fitted rows' other covariates.
 
-    def _notes(self) -> list[str]:
-        return (_checks.follow_up_notes(self) if "beta" in self._problem.designs else []) + super()._notes()
+        >>> ax = cure_fit.plot_cure_fraction("ulcer")
+        """
+        return drawing().plot_cure_fraction(self._record, covariate, by, prob, ax)
+
+    def plot_predictive(self, *, replicates: int = 50, seed: int = 0, ax: "Axes | None" = None) -> "Axes":
+        """The Kaplan-Meier curve among those of replicated data sets.
+
+        >>> ax = cure_fit.plot_predictive()
+        """
+        return drawing().plot_predictive(self._record, whole("replicates", replicates, 2), seed, ax)

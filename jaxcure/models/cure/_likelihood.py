@@ -1,97 +1,176 @@
-"""The cure model's likelihood, with the latent count summed out."""
+"""The cure model's likelihood, with the latent count summed out.
+
+With G the count's generating function and S the latency's survival, the population's survival is G(S(t)). Among those
+with no event by a time, N is again of its family, with another eta. Delayed entry and intervals are computed from that
+law, and never as a difference of two log G, which for a huge mu would be all rounding error.
+"""
 
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from ...data._survival import Times
-from ...distributions._elementary import log1mexp, once
-from .._counts import COUNTS
-from .._posterior import Values, linear
-from ._latencies import LATENCIES
+from ...data import Times
+from ...distributions import Tails
+from ...effects import Grouping, plus_effects
+from ...numerics import HostValues, Values, log, log1mexp, log_add, once
+from ...posterior import Problem, linear
+from ._background import Background
+from ._latencies import gompertz_logs
+from ._laws import CureLaws, Place, Query, series_effort
+from ._spline import Spline, spline_weights
+
+
+def _with_other_causes(log_own: Array, log_alive: Array, rows: Values) -> Array:
+    """For an event, log(e^own + h e^alive), where h is the background hazard. A merged row has several h."""
+    hazards = jnp.atleast_2d(rows["hazard"])
+    possible = (rows["event"] > 0) & (hazards[0] > 0) & (log_alive > -jnp.inf)
+    alive, gap = jnp.where(possible, log_alive, 0), jnp.where(possible, log_own, 0) - jnp.where(possible, log_alive, 0)
+    scale = jnp.maximum(gap, 0)
+    terms = log(jnp.where(possible, hazards, 1) * once(jnp.exp(-scale)) + once(jnp.exp(gap - scale)))
+    return jnp.where(possible, alive + scale + (rows.get("hazard_share", 1) * terms).sum(0), log_own)
 
 
 @dataclass(frozen=True)
 class CureLikelihood:
-    """With G the count's generating function and S the latency's survival, the population's survival is G(S(t))."""
+    """Each row's contribution, as the table of study designs in docs/models.md gives it."""
 
-    count: str
-    latency: str
+    laws: CureLaws
     shared_dispersion: bool  # all rows have one delta, so they share the series' powers
     interval: bool = False
     entry: bool = False
     background: bool = False
-    plateau: bool = False  # the prior lets a COM-Poisson's nu grow so large that N is all but fixed
+    groupings: tuple[Grouping, ...] = ()
 
     @property
     def has_loop(self) -> bool:
-        return COUNTS[self.count].log_mu is not None or self.latency == "gengamma"
+        """Whether a row costs a series or a quadrature."""
+        return self.laws.count.log_mu is not None or self.laws.latency.has_loop
 
-    def _log_pgf(self, *arguments: Array) -> Array:
-        return COUNTS[self.count].log_pgf(*arguments, **({"often_steep": True} if self.plateau else {}))
+    @property
+    def points(self) -> list[str]:
+        """The times of a row at which the latency is needed."""
+        return [name for name, used in {"exit": True, "right": self.interval, "entry": self.entry}.items() if used]
 
-    def time_rows(self, times: Times) -> Values:
-        """The times at which G(S(t)) is needed, as logs of shape (point, row). Where S is 1, `timed` is 0."""
-        event = times.left == times.right
-        bounded = np.isfinite(times.right) & ~event
-        points = np.array(
-            [times.left, *[np.where(bounded, times.right, 0)] * self.interval, *[times.entry] * self.entry]
-        )
+    def time_rows(self, times: Times, context: "Context") -> HostValues:
+        """The `points` as logs, of shape (point, row). Where one is 0 or absent, `timed` is 0.
+
+        A cure time follows them as one more point. A spline has its bases at each, one under another.
+        """
+        right = np.where(times.bracketed, times.right, 0)
+        points = np.array([{"exit": times.left, "right": right, "entry": times.entry}[name] for name in self.points])
         filler = np.median(points[points > 0]) if (points > 0).any() else 1.0
-        return {
-            "log_time": np.log(np.where(points > 0, points, filler)),
-            "timed": (points > 0) * 1.0,
-            "event": event * 1.0,
-        }
+        rows = {"timed": (points > 0).astype(float), "event": times.exact.astype(float)}
+        points = np.where(points > 0, points, filler)
+        if context.cure_time is not None:
+            points = np.vstack([points, np.full(len(right), context.cure_time)])
+        if spline := context.spline:
+            heights, areas = spline.bases(points)
+            rows["heights"], rows["areas"] = heights[0].T, np.concatenate(areas, 1).T
+            rows["middle"] = np.repeat(spline.scaled_middle()[:, None], len(right), 1)
+        return {"log_time": np.log(points), **rows}
+
+    def predictor(self, name: str, values: Values, rows: Values) -> Array:
+        """That of a vector of coefficients, with its effects."""
+        design = rows[name][:, :1] if name == "gamma" and self.shared_dispersion else rows[name]
+        own = linear(values[name], design) if name in values else jnp.zeros(())
+        return plus_effects(own, name, self.groupings, values, rows)
 
     def predictors(self, values: Values, rows: Values) -> tuple[Array, Array]:
         """eta and delta."""
-        eta = linear(values["beta"], rows["beta"]) + rows.get("offset", 0) if "beta" in rows else jnp.zeros(())
-        if "gamma" not in rows:
-            return eta, jnp.zeros(())
-        return eta, linear(values["gamma"], rows["gamma"][:, :1] if self.shared_dispersion else rows["gamma"])
+        eta = self.predictor("beta", values, rows) + rows.get("offset", 0) if "beta" in rows else jnp.zeros(())
+        delta = self.predictor("gamma", values, rows) if "gamma" in rows else jnp.zeros(())
+        return (eta if self.laws.count.own_eta is None else self.laws.count.own_eta(eta, delta)), delta
 
-    def latency_terms(self, values: Values, rows: Values) -> tuple[Array, Array]:
-        """log S at every point, and log f at each event and 0 elsewhere."""
-        sigma = values.get("sigma", 1.0)
-        w = (rows["log_time"] - linear(values["alpha"], rows["alpha"])) * (1 / sigma)
-        log_s, log_f = LATENCIES[self.latency].log_sf_pdf(w, values.get("xi"))
-        log_f = jnp.where(rows["event"] > 0, log_f[0] - jnp.log(sigma) - rows["log_time"][0], 0)
-        return once(jnp.where(rows["timed"] > 0, log_s, 0)), log_f
+    def effort(self, values: Values, rows: Values) -> Array | None:
+        """That of a COM-Poisson's series."""
+        if (log_mu_of := self.laws.count.log_mu) is None:
+            return None
+        eta, delta = self.predictor("beta", values, rows), self.predictor("gamma", values, rows)
+        return series_effort(log_mu_of(eta + rows.get("offset", 0), jnp.exp(-delta)), delta).max()
+
+    def _clock(self, place: int, sigma: ArrayLike, values: Values, rows: Values) -> tuple[Array, Array]:
+        """w and log dw/dt at one of the points. For a spline, the second is right only at the exit."""
+        log_time, location = rows["log_time"][place], self.predictor("alpha", values, rows)
+        if self.laws.latency.clock == "log":
+            return (log_time - location) * (1 / sigma), -jnp.log(sigma) - log_time
+        if self.laws.latency.clock == "gompertz":
+            log_cumulative, log_hazard = gompertz_logs(log_time, values["xi"])
+        else:
+            weights = spline_weights(values["steps"], rows["middle"][:, 0])
+            areas = rows["areas"][place * len(weights) : (place + 1) * len(weights)]
+            log_cumulative, log_hazard = log(weights @ areas), log(weights @ rows["heights"])
+        return log_cumulative - location, log_hazard - log_cumulative
+
+    def latency_at(self, point: str, values: Values, rows: Values) -> tuple[Tails, Array]:
+        """The latency's survival and its log-density in time, at each row's "exit", "right" or "entry"."""
+        laws, number = self.laws, self.points.index(point)
+        sigma = jnp.exp(self.predictor("omega", values, rows)) if "omega" in rows else values.get("sigma", 1.0)
+        w, log_slope = self._clock(number, sigma, values, rows)
+        place = Place(w, jnp.asarray(sigma) if laws.latency.xi_is_sigma else values.get("xi", jnp.zeros(())))
+        if len(rows["log_time"]) > len(self.points):
+            place = place._replace(w_cure=self._clock(len(self.points), sigma, values, rows)[0])
+        if "theta" in rows:
+            place = place._replace(log_ratio=self.predictor("theta", values, rows))
+        law = laws.adjusted(laws.latency.law(w, place.xi), place)
+        s = Tails.before_any().unless(rows["timed"][number] > 0, law.tails)
+        return s._replace(log_sf=once(s.log_sf)), law.log_pdf + log_slope
 
     def __call__(self, values: Values, rows: Values) -> Array:
-        log_s, log_f = self.latency_terms(values, rows)
-        log_s = jnp.concatenate([log_s, log_s[:1]]) if self.background else log_s
-        order = rows["event"] * (np.arange(len(log_s)) == 0)[:, None]
-        log_g = self._log_pgf(*self.predictors(values, rows), log_s, order)
-        result = log_g[0] + log_f
-        if self.interval:
-            gap = jnp.where(log_g[0] > -jnp.inf, log_g[1] - log_g[0], 0) - rows.get("cumulative_hazard", 0)
-            result += jnp.where(rows["timed"][1] > 0, log1mexp(gap), 0)
-        if self.background:
-            dying = (rows["event"] > 0) & (rows["hazard"] > 0)
-            other = jnp.log(jnp.where(dying, rows["hazard"], 1)) + log_g[-1]
-            result = jnp.where(dying, jnp.logaddexp(jnp.where(dying, result, 0), other), result)
+        """Each row's log-likelihood, before weights."""
+        laws, event = self.laws, rows["event"] > 0
+        eta, delta = self.predictors(values, rows)
+        at_exit, log_pdf = self.latency_at("exit", values, rows)
+        queries = {"exit": Query(eta, at_exit, rows["event"])}
         if self.entry:
-            result -= jnp.where(result > -jnp.inf, log_g[1 + self.interval], 0)
+            at_entry, _ = self.latency_at("entry", values, rows)
+            spent = at_entry.log_sf == -jnp.inf
+            queries["exit"] = Query(*laws.survivors(eta, delta, at_entry, at_exit), rows["event"])
+            log_pdf -= jnp.where(spent, 0, at_entry.log_sf)
+        if self.background:
+            queries["alive"] = queries["exit"]._replace(order=0.0)
+        if self.interval:
+            eta_left, through = laws.survivors(eta, delta, at_exit, self.latency_at("right", values, rows)[0])
+            queries["through"] = Query(eta_left, through, 0.0)
+            queries["slope"] = Query(eta_left, through.halfway(), 1.0)
+        log_g = laws.log_pgfs(delta, queries)
+
+        result = log_g["exit"] + jnp.where(event, log_pdf, 0)
+        if self.background:
+            result = _with_other_causes(result, log_g["alive"], rows)
+        if self.interval:
+            within = laws.count.log_complement(through, log_g["through"], log_g["slope"])
+            if "cumulative_hazard" in rows:
+                within = log_add(log1mexp(-rows["cumulative_hazard"]), within - rows["cumulative_hazard"])
+            result += jnp.where(rows["timed"][self.points.index("right")] > 0, within, 0)
+        if self.entry and not laws.count.allows_cure:
+            result = jnp.where(spent, -jnp.inf, result)  # nobody could have entered
         return result
 
-    @property
-    def curve(self) -> Any:
-        """`_curve` as one object for all models of these laws, so that they share its compilation."""
-        return _shared_curve(self.count, self.latency, self.plateau)
 
-    def _curve(self, eta: Array, delta: Array, w: Array, xi: Array, order: Array) -> Any:
-        """For predictions: log G(S) for order 0, and log G'(S) plus W's log-density for 1. w may be infinite."""
-        log_s, log_f = LATENCIES[self.latency].log_sf_pdf(jnp.where(jnp.isinf(w), 0, w), xi)
-        log_s = once(jnp.where(jnp.isinf(w), jnp.where(w < 0, 0, -jnp.inf), log_s))
-        return self._log_pgf(eta, delta, log_s, order) + jnp.where(jnp.isinf(w) | (order == 0), 0, log_f)
+def likelihood_of(problem: Problem) -> CureLikelihood:
+    """That of a cure model's problem."""
+    return cast(CureLikelihood, problem.likelihood)
 
 
-@cache
-def _shared_curve(count: str, latency: str, plateau: bool) -> Any:
-    return CureLikelihood(count, latency, False, plateau=plateau)._curve
+def observed_times(problem: Problem) -> tuple[Times, np.ndarray]:
+    """A cure model's times and weights."""
+    observed = problem.observed
+    return Times(observed["entry"], observed["y"], observed["right"]), observed["weight"]
+
+
+class Context(NamedTuple):
+    """What a cure model's curves need besides the parameters."""
+
+    cure_time: float | None = None
+    spline: Spline | None = None
+    background: Background | None = None
+    time_unit: str | None = None
+
+
+def context_of(problem: Problem) -> Context:
+    """That of a cure model's problem."""
+    return cast(Context, problem.context)

@@ -3,8 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from ...data._survival import Times
+from ...data import Times
+
+_NEAREST_EVENTS, _FEWEST_LEFT = 0.2, 10  # a share, and a number at risk
 
 
 class Steps(NamedTuple):
@@ -30,7 +33,7 @@ def at_risk(times: Times, weights: np.ndarray, when: np.ndarray) -> np.ndarray:
 
 def kaplan_meier(times: Times, weights: np.ndarray) -> Steps:
     """For events and right censoring, with delayed entry."""
-    event = (times.left == times.right) & (weights > 0)
+    event = times.exact & (weights > 0)
     when, which = np.unique(times.left[event], return_inverse=True)
     return Steps(when, np.cumprod(1 - np.bincount(which, weights[event]) / at_risk(times, weights, when)))
 
@@ -49,3 +52,20 @@ def turnbull(times: Times, weights: np.ndarray) -> Steps:
         if np.abs(mass - previous).max() < 1e-8:
             break
     return Steps(ends[:-1], 1 - np.cumsum(mass)[:-1])
+
+
+def smoothed_hazard(times: Times, weights: np.ndarray, when: np.ndarray) -> np.ndarray:
+    """Events over time at risk, both under a normal kernel. It is NaN where too few are left.
+
+    The kernel widens as events thin out. An event in an interval counts at its middle.
+    """
+    exits, is_event = np.where(times.bracketed, (times.left + times.right) / 2, times.left), np.isfinite(times.right)
+    if not is_event.any():
+        return np.full(len(when), np.nan)
+    hazards = []
+    for time in when:
+        width = max(np.quantile(np.abs(exits[is_event] - time), _NEAREST_EVENTS) / 2, times.last / 50)
+        events = weights[is_event] @ np.exp(-(((exits[is_event] - time) / width) ** 2) / 2) / np.sqrt(2 * np.pi) / width
+        exposure = weights @ (special.ndtr((exits - time) / width) - special.ndtr((times.entry - time) / width))
+        hazards.append(events / exposure if np.sum(exits >= time) >= _FEWEST_LEFT else np.nan)
+    return np.array(hazards)

@@ -1,7 +1,9 @@
 """From a quantity read off the curves to a tidy table: distinct rows, averages, contrasts and bounded memory."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -9,89 +11,200 @@ import pandas as pd
 from ..._arguments import no_others, probability, suggest
 from ..._machine import require_memory
 from ..._warnings import DataWarning, warn
-from ...data._columns import Table, as_frame
-from .._posterior import Values
-from .._tables import INTERVAL_COLUMNS, beside, intervals, new_rows
-from ._curves import Averaged, Curves
+from ...data import OLDEST, Data, Formula, SurvivalResponse, Table, as_frame
+from ...results import INTERVAL_COLUMNS, Prediction, Record, beside, intervals, new_rows
+from ...runtime import Engine
+from .. import Points, Predictors, with_columns
+from ._background import YEARS_IN
+from ._curves import Curves
+from ._likelihood import context_of, likelihood_of, observed_times
+from ._readings import (
+    Averaged,
+    Reading,
+    Terms,
+    cure_probability,
+    hazard,
+    latent_count,
+    restricted_mean,
+    survival,
+    time_quantile,
+    uncured_survival,
+)
+from ._sides import Side, blocks_of
 
-_BLOCK_NUMBERS = 2**18
+_GRID_STEPS = 50
+_BLOCKS_AT_ONCE = 2  # one is summarised while the other has the cores
+Contrast: TypeAlias = Mapping[str, tuple[object, object]]
 
 
-def design_rows(fit: Any, table: Table) -> Values:
-    """The fitted designs, for these rows."""
-    rows = {name: design.matrix(table).T for name, design in fit._problem.designs.items()}
-    return rows | ({"offset": fit._problem.designs["beta"].offset(table)} if "offset" in fit._problem.rows else {})
+class Options(TypedDict, total=False):
+    """What every prediction takes."""
+
+    average: bool
+    contrast: Contrast | None
+    ratio: bool
+    draws: bool
+    prob: float
+    all_cause: bool
+    given: float
+    discount: float
+    effects: str
+    seed: int
 
 
-def curve_blocks(fit: Any, rows: Values, which: np.ndarray) -> Iterator[tuple[np.ndarray, Curves]]:
-    """The chosen rows' curves a block at a time, with each block's places in `which`."""
-    size = max(1, _BLOCK_NUMBERS // len(fit._values["alpha"]))
-    for places in np.split(np.arange(len(which)), range(size, len(which), size)):
-        yield (
-            places,
-            Curves.of(fit._problem.likelihood, {k: v[..., which[places]] for k, v in rows.items()}, fit._values),
-        )
+class Grid(NamedTuple):
+    """The points at which each row is predicted, and the name of their column."""
+
+    name: str
+    values: np.ndarray
+
+    @classmethod
+    def checked(cls, name: str, argument: str, given: Points, may_be_zero: bool, below: float = np.inf) -> "Grid":
+        """From the user's argument."""
+        try:
+            values = np.atleast_1d(np.asarray(given, float))
+        except (TypeError, ValueError):
+            values = np.array([np.nan])
+        high_enough = values >= 0 if may_be_zero else values > 0
+        if values.ndim != 1 or not len(values) or not (high_enough & (values < below)).all():
+            wanted = "at least 0" if may_be_zero else "above 0"
+            raise ValueError(f"{argument} must be numbers, {wanted} and below {below:g}, not {given!r}")
+        return cls(name, values)
 
 
-def _settings(fit: Any, newdata: Any, contrast: Mapping[str, Any] | None) -> list[Table]:
+def in_model_time(record: Record, times: Points, argument: str) -> Points:
+    """Timedeltas as days, if the fit's times are known to count days. Numbers stay as they are."""
+    kind = pd.api.types.infer_dtype(np.ravel(np.asarray(times)))
+    if kind.startswith("date"):
+        raise ValueError(f"{argument} must be durations, not dates. Subtract the starting date.")
+    if not kind.startswith("timedelta"):
+        return times
+    response = SurvivalResponse(Formula(record.description.formula, "formula", True))
+    if not response.first.counts_days(record.problem.table):
+        raise ValueError(f"{argument} must be numbers in the unit of {response.first.text!r}, which is not known")
+    return np.asarray(pd.to_timedelta(np.ravel(np.asarray(times))) / pd.Timedelta(days=1))
+
+
+def time_grid(record: Record, times: Points | None, may_be_zero: bool = True) -> Grid:
+    """The user's times, or an even grid over follow-up."""
+    if times is not None:
+        return Grid.checked("time", "times", in_model_time(record, times, "times"), may_be_zero)
+    values = np.linspace(0, observed_times(record.problem)[0].last, _GRID_STEPS + 1)
+    return Grid("time", values if may_be_zero else values[1:])
+
+
+def _distinct(arrays: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each distinct row, and each row's place among those."""
+    _, first, inverse = np.unique(np.vstack(list(arrays)), axis=1, return_index=True, return_inverse=True)
+    return first, inverse.ravel()  # NumPy 2.0 gives it another axis
+
+
+def _terms(record: Record, quantity: Reading, all_cause: bool, given: float, discount: float) -> Terms:
+    context = context_of(record.problem)
+    if all_cause and not context.background and likelihood_of(record.problem).background:
+        raise ValueError("all_cause needs a life_table: background_hazard gives the hazard only at each row's own time")
+    if discount and quantity is not restricted_mean:
+        raise ValueError("discount is for restricted_mean")
+    if given and quantity not in (survival, uncured_survival, restricted_mean, time_quantile):
+        raise ValueError("given is for cure_fraction, survival, uncured_survival, restricted_mean and time_quantile")
+    if not (isinstance(discount, numbers.Real) and 0 <= discount < 1):
+        raise ValueError(f"discount must be a yearly rate from 0 to under 1, such as 0.035, not {discount!r}")
+    if len(start := Grid.checked("given", "given", in_model_time(record, given, "given"), True).values) != 1:
+        raise ValueError("given must be one time")
+    if discount and not (context.time_unit or context.background):
+        if observed_times(record.problem)[0].last > OLDEST:
+            raise ValueError("discount is by the year, but the times cannot be years. Give the model its time_unit.")
+        warn("For the discount, the times are taken as years. Give the model its time_unit to say so.", DataWarning)
+    years = YEARS_IN[context.time_unit or "years"]
+    return Terms(start[0], float(np.log1p(discount)) * years, years if discount or all_cause else None)
+
+
+def _settings(
+    record: Record, newdata: Data | None, contrast: Contrast | None, effects: str, others: list[str]
+) -> list[Table]:
     """The rows to predict for, or for a contrast those rows under each of its two settings."""
-    columns, fitted = fit.model._covariates, fit._problem.table
+    predictors, fitted = Predictors.of(record.problem), record.problem.table
+    columns = list(dict.fromkeys(predictors.needed(newdata, effects) + others))
+    may_be_new = predictors.groups_alone | set(others) - set(predictors.covariates) - {"age", "year"}
     if contrast is None:
-        return [new_rows(newdata, fitted, columns, fit.model._factors)]
-    if not isinstance(contrast, Mapping) or not contrast or any(np.shape(pair) != (2,) for pair in contrast.values()):
+        return [new_rows(newdata, fitted, columns, may_be_new)]
+    if (
+        not isinstance(contrast, Mapping)
+        or not contrast
+        or any(np.array(pair, object).shape != (2,) for pair in contrast.values())
+    ):
         raise ValueError("contrast must give two settings of a covariate, such as {'treated': (1, 0)}")
     for name in set(contrast) - set(columns):
         raise ValueError(f"contrast names {name!r}, which is not a covariate. {suggest(name, columns)}")
     frame = fitted.frame if newdata is None else as_frame(newdata, "newdata")
-    frames = [frame.assign(**{name: pair[i] for name, pair in contrast.items()}) for i in range(2)]
-    return [new_rows(frame, fitted, columns, fit.model._factors) for frame in frames]
+    frames = [with_columns(frame, {name: pair[i] for name, pair in contrast.items()}) for i in range(2)]
+    return [new_rows(frame, fitted, columns, may_be_new) for frame in frames]
 
 
 def predict(
-    fit: Any,
-    quantity: Callable[[Any, float], np.ndarray],
-    newdata: Any,
-    points: tuple[str, np.ndarray] | None,
+    record: Record,
+    quantity: Reading,
+    newdata: Data | None,
+    points: Grid | None,
     *,
     average: bool = False,
-    contrast: Mapping[str, Any] | None = None,
+    contrast: Contrast | None = None,
     ratio: bool = False,
     draws: bool = False,
     prob: float = 0.95,
-    **unknown: Any,
-) -> Any:
-    """`quantity(curves, point)` for each row and each of the named points; `CureFit` describes the options."""
+    all_cause: bool = False,
+    given: float = 0.0,
+    discount: float = 0.0,
+    effects: str = "fitted",
+    seed: int = 0,
+    **unknown: object,
+) -> Prediction:
+    """`quantity` for each row and each of the named points; `CureFit` describes the options."""
     no_others(predict, unknown)
     if ratio and contrast is None:
         raise ValueError("ratio=True needs a contrast")
-    prob, tables, grid = probability("prob", prob), _settings(fit, newdata, contrast), points[1] if points else [np.inf]
-    sides, count = [design_rows(fit, table) for table in tables], len(fit._values["alpha"])
-    stacked = np.vstack([array for rows in sides for array in rows.values()])
-    _, distinct, inverse = np.unique(stacked, axis=1, return_index=True, return_inverse=True)
+    if all_cause and points is None:
+        raise ValueError("all_cause is for predictions at given times, as in the end nobody survives")
+    problem, count, grid = record.problem, record.draw_count, points.values if points else [np.inf]
+    terms, prob = _terms(record, quantity, all_cause, given, discount), probability("prob", prob)
+    cells = background.cells if all_cause and (background := context_of(problem).background) else None
+    tables, predictors = (
+        _settings(record, newdata, contrast, effects, cells.columns if cells else []),
+        Predictors.of(problem),
+    )
+    sides = [
+        Side(record, predictors.new_designs(problem, table, effects), cells and cells.subjects(table), effects, seed)
+        for table in tables
+    ]
+    keys = [array for side in sides for array in side.rows.values()]
+    if not average:
+        keys += [array for side in sides for array in side.subjects or ()]
+    distinct, inverse = _distinct(keys)
     rows_out = 1 if average else len(inverse)
     require_memory(
         16 * rows_out * len(grid) * (count if draws else 10), "these predictions", "Ask for fewer, or for no draws."
     )
 
-    def finished(curves: list[Any]) -> np.ndarray:
+    def finished(curves: Sequence[Curves | Averaged]) -> np.ndarray:
         results = []
         for point in grid:
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-                first, *second = (quantity(side, point) for side in curves)
+                first, *second = (quantity(side, point, terms) for side in curves)
                 values = (first / second[0] if ratio else first - second[0]) if second else first
             results.append(values if draws else intervals(values, prob))
         return np.stack(results, 1)
 
     if average:
-        weights = np.bincount(inverse, fit._problem.observed.get("weight") if newdata is None else None)
-
-        def population(rows: Values) -> Averaged:
-            return Averaged(lambda: ((c, weights[at] / weights.sum()) for at, c in curve_blocks(fit, rows, distinct)))
-
-        result, settings = finished([population(rows) for rows in sides]), pd.DataFrame(index=[0])
+        weights = problem.observed["weight"] if newdata is None else np.ones(len(inverse))
+        result, settings = (
+            finished([side.population(distinct, inverse, weights) for side in sides]),
+            pd.DataFrame(index=[0]),
+        )
     else:
-        blocks = zip(*(curve_blocks(fit, rows, distinct) for rows in sides), strict=True)
-        result = np.concatenate([finished([curves for _, curves in block]) for block in blocks])[inverse]
+        parts = Engine(threads=_BLOCKS_AT_ONCE).side_by_side(
+            lambda places: finished([side.each(distinct[places]) for side in sides]), blocks_of(len(distinct), record)
+        )
+        result = np.concatenate(parts)[inverse]
         settings = tables[0].frame.drop(columns=list(contrast or ()))
     if np.isnan(result if draws else result[..., 2]).any():
         warn(
@@ -99,10 +212,53 @@ def predict(
             DataWarning,
         )
     if draws:
-        result = np.moveaxis(result if points else result[:, 0], -1, 0)
-        return result.reshape(fit._job.settings.chains, -1, *result.shape[1:])
+        return record.by_chain(np.moveaxis(result if points else result[:, 0], -1, 0))
     columns = dict(zip(INTERVAL_COLUMNS, result.reshape(-1, len(INTERVAL_COLUMNS)).T, strict=True))
     if points is None:
         return beside(settings, columns)
     repeated = settings.iloc[np.repeat(np.arange(rows_out), len(grid))].reset_index(drop=True)
-    return beside(repeated, {points[0]: np.tile(grid, rows_out), **columns})
+    return beside(repeated, {points.name: np.tile(grid, rows_out), **columns})
+
+
+def cure_fraction(record: Record, newdata: Data | None, **options: Unpack[Options]) -> Prediction:
+    """`CureFit.cure_fraction`."""
+    return predict(record, survival, newdata, None, **options)
+
+
+def _over_times(
+    quantity: Reading,
+    may_be_zero: bool,
+    record: Record,
+    newdata: Data | None,
+    times: Points | None = None,
+    **options: Unpack[Options],
+) -> Prediction:
+    return predict(record, quantity, newdata, time_grid(record, times, may_be_zero), **options)
+
+
+def _time_quantile(record: Record, newdata: Data | None, q: Points = 0.5, **options: Unpack[Options]) -> Prediction:
+    return predict(record, time_quantile, newdata, Grid.checked("q", "q", q, False, below=1), **options)
+
+
+def _restricted_mean(
+    record: Record, newdata: Data | None, times: Points | None = None, **options: Unpack[Options]
+) -> Prediction:
+    horizons = observed_times(record.problem)[0].last if times is None else times
+    return _over_times(restricted_mean, False, record, newdata, horizons, **options)
+
+
+def _latent_count(record: Record, newdata: Data | None, **options: Unpack[Options]) -> Prediction:
+    return predict(record, latent_count, newdata, None, **options)
+
+
+# Each is the function behind the `CureFit` method of its name.
+PREDICTIONS: dict[str, Callable[..., Prediction]] = {
+    "cure_fraction": cure_fraction,
+    "survival": partial(_over_times, survival, True),
+    "hazard": partial(_over_times, hazard, False),
+    "uncured_survival": partial(_over_times, uncured_survival, True),
+    "cure_probability": partial(_over_times, cure_probability, True),
+    "time_quantile": _time_quantile,
+    "restricted_mean": _restricted_mean,
+    "latent_count": _latent_count,
+}

@@ -1,21 +1,26 @@
 """Survival data from the model, under a censoring scheme."""
 
-from typing import Any
+import numbers
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from ...data._survival import SurvivalResponse
-from .._posterior import Values
+from ..._arguments import whole
+from ...data import SurvivalResponse
+from ...numerics import HostValues, usual_promotion
+from .. import Censoring, Scheme
 from ._checks import after_entry
 from ._curves import Curves
-from ._latencies import LATENCIES
+
+_STILL_WAITING = 1e-3  # the share of latencies that outlast the default follow-up
 
 
-def _censoring_times(censoring: Any, rng: np.random.Generator, count: int) -> np.ndarray:
+def _censoring_times(censoring: Censoring, rng: np.random.Generator, count: int, name: str = "censoring") -> np.ndarray:
     if isinstance(censoring, dist.Distribution):
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), usual_promotion():
             censoring = censoring.expand((count,)).sample(jax.random.key(rng.integers(2**31)))
     elif callable(censoring):
         censoring = censoring(rng, count)
@@ -24,43 +29,76 @@ def _censoring_times(censoring: Any, rng: np.random.Generator, count: int) -> np
     except (TypeError, ValueError):
         times = np.array([np.nan])
     if not ((times >= 0) & (times < np.inf)).all():
-        raise ValueError(f"censoring must give one finite time of at least 0, or one for each of the {count} rows")
+        raise ValueError(f"{name} must give one finite time of at least 0, or one for each of the {count} rows")
     return times
+
+
+def _default_end(curves: Curves, entry: np.ndarray) -> float:
+    log_times = curves.log_time_of(curves.laws.latency.inverse(np.log(_STILL_WAITING), curves.xi))
+    if curves.laws.latency.clock == "gompertz" and (curves.xi < 0).all():  # by then its hazard is all but spent
+        log_times = np.minimum(log_times, np.log(np.log(_STILL_WAITING) / curves.xi))
+    return max(curves.context.cure_time or np.exp(np.minimum(log_times, 700)).max(), 2 * entry.max())
+
+
+def _in_a_trial(time: np.ndarray, event: np.ndarray, rng: np.random.Generator, scheme: Scheme) -> np.ndarray:
+    """The times and events that are known at the analysis. The time is negative for those not yet recruited."""
+    count, accrual, dropout = len(time), 0 if scheme.accrual is None else scheme.accrual, scheme.dropout
+    if isinstance(accrual, numbers.Real):
+        accrual = rng.random(count) * float(accrual)
+    recruited = _censoring_times(accrual, rng, count, "accrual")
+    if dropout is not None and not np.array_equal(cast(np.ndarray, dropout), 0):
+        if isinstance(dropout, numbers.Real):
+            dropout = rng.standard_exponential(count) / float(dropout)
+        leaving = _censoring_times(dropout, rng, count, "dropout")
+        time, event = np.minimum(time, leaving), event * (time <= leaving)
+    date = np.inf if scheme.analysis_date is None else float(scheme.analysis_date)
+    if scheme.analysis_events is not None:
+        dates, wanted = np.sort((recruited + time)[event > 0]), whole("analysis_events", scheme.analysis_events, 1)
+        if len(dates) < wanted and np.isinf(date):
+            raise ValueError(f"only {len(dates)} of analysis_events={wanted} ever come. Give an analysis_date as well.")
+        date = min(date, dates[wanted - 1] if len(dates) >= wanted else np.inf)
+    in_time = recruited + time <= date
+    return np.stack([np.where(in_time, time, date - recruited), event * in_time])
 
 
 def simulate_response(
     response: SurvivalResponse,
     curves: Curves,
     entry: np.ndarray,
-    hazard: Any,
+    other_deaths: Callable[[np.ndarray], np.ndarray] | None,
     rng: np.random.Generator,
-    censoring: Any,
-    visits: Any,
-) -> Values:
-    """The response's columns, from curves with one draw. `hazard` is each row's constant background hazard, or None."""
-    count = len(entry)
+    scheme: Scheme,
+) -> tuple[HostValues, np.ndarray]:
+    """The response's columns, from curves with one draw, and which rows are in the study.
+
+    `other_deaths(rows)` draws the times of death from other causes.
+    """
+    count, censoring = len(entry), scheme.censoring
+    visits = None if scheme.visits is None else np.atleast_1d(np.asarray(scheme.visits, float))
     if visits is not None:
-        visits = np.atleast_1d(np.asarray(visits, float))
         if not response.interval or response.entry or not (np.diff(visits, prepend=0) > 0).all():
             raise ValueError("visits must be increasing positive times, for an Interval(left, right) response")
         censoring = visits[-1] if censoring is None else censoring
     if censoring is None:
-        w = LATENCIES[curves.likelihood.latency].inverse(np.log(1e-3), curves.xi)
-        censoring = max(np.exp(np.minimum(curves.location + curves.sigma * w, 700)).max(), 2 * entry.max())
+        has_analysis = scheme.analysis_date is not None or scheme.analysis_events is not None
+        censoring = np.finfo(float).max if has_analysis else _default_end(curves, entry)
 
     def draw(curves: Curves, rows: np.ndarray) -> np.ndarray:
         time, end = curves.draw_times(rng)[:, 0], _censoring_times(censoring, rng, count)[rows]
-        if hazard is not None:
-            with np.errstate(divide="ignore"):
-                time = np.minimum(time, entry[rows] + rng.standard_exponential(len(rows)) / hazard[rows])
+        if other_deaths:
+            time = np.minimum(time, other_deaths(rows))
         return np.stack([np.minimum(time, end), time <= end])
 
     time, event = after_entry(curves, np.where(entry > 0, entry, -1), draw)
-    (first, _), (second, value) = response.first.setting(), response.second.setting()
+    if scheme._replace(censoring=None, visits=None).is_given:
+        if response.entry:
+            raise ValueError("accrual, dropout and an analysis are for a response with no delayed entry")
+        time, event = _in_a_trial(time, event, rng, scheme)
     if not response.interval:
-        other = "censored" if isinstance(value, str) else int(value == 0)
-        return {first: time, second: event.astype(int) if value is None else np.where(event > 0, value, other)}
-    if visits is None:
-        return {first: time, second: np.where(event > 0, time, np.inf)}
-    place = np.where(event > 0, np.searchsorted(visits, time), np.searchsorted(visits, time, "right"))
-    return {first: np.append(0, visits)[place], second: np.where(event > 0, np.append(visits, np.inf)[place], np.inf)}
+        first, second = time, event.astype(int)
+    elif visits is None:
+        first, second = time, np.where(event > 0, time, np.inf)
+    else:
+        place = np.where(event > 0, np.searchsorted(visits, time), np.searchsorted(visits, time, "right"))
+        first, second = np.append(0, visits)[place], np.where(event > 0, np.append(visits, np.inf)[place], np.inf)
+    return response.first.columns_for(first, "censored") | response.second.columns_for(second, "censored"), time >= 0

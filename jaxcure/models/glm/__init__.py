@@ -1,1 +1,6 @@
 """Generalised linear models, with or without random intercepts."""
+
+from ._fit import PredictiveCheck
+from ._model import GLM
+
+__all__ = ["GLM", "PredictiveCheck"]

@@ -1,34 +1,39 @@
-"""The GLM's response families, and their likelihood."""
+"""The GLM's response families."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
-from ...distributions import _series
-from ...distributions._elementary import HALF_LOG_2PI, log1mexp, log1p, log_normal_tail, softplus
-from ...distributions._long_series import log_term_ratio
-from .._counts import COUNTS
-from .._elementwise import elementwise
-from .._posterior import Values, linear
+from ..._moved import Fields
+from ...distributions import Tails, compoisson_log_mu, compoisson_log_pmf, log_term_ratio
+from ...numerics import HALF_LOG_2PI, Values, log1mexp, log1p, log_normal_tail, softplus
+from ...posterior import Coefficients
+from ...runtime import elementwise
+from .. import COUNTS
 
 
 class Family(NamedTuple):
-    """`extra` is delta, sigma, or 0. `mean(eta, extra)` and `draw(rng, eta, extra, trials)` work in NumPy."""
+    """A law of the response, given the predictor eta and an `extra`: the dispersion's predictor, sigma, or 0.
 
-    log_prob: Callable[[Array, Any, Values], Array]
-    mean: Callable[[np.ndarray, Any], np.ndarray]
-    draw: Callable[[np.random.Generator, np.ndarray, Any, Any], np.ndarray]
-    link: Callable[[Any], Any] = np.log
-    extra: str | None = None
+    `mean(eta, extra)` and `draw(rng, eta, extra, trials)` work in NumPy.
+    """
+
+    log_prob: Callable[[Array, Array, Values], Array]
+    mean: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    draw: Callable[[np.random.Generator, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+    response: Literal["count", "successes", "real"]
+    link: Callable[[np.ndarray], np.ndarray] = np.log
+    dispersion: Coefficients | None = None  # the default prior of gamma, if the family has it
+    has_sigma: bool = False
+    is_compoisson: bool = False  # with log mu for its predictor: then the exchange sampler serves
+    has_series: bool = False
 
 
-def _poisson(eta: Array, _: Any, rows: Values) -> Array:
+def _poisson(eta: Array, _: Array, rows: Values) -> Array:
     return rows["y"] * eta - jnp.exp(eta) + rows["constant"]
 
 
@@ -40,111 +45,81 @@ def _negbin(eta: Array, delta: Array, rows: Values) -> Array:
 
 
 def _compoisson(eta: Array, delta: Array, rows: Values) -> Array:
-    return _series.log_pmf(eta, jnp.exp(-delta), rows["y"], -rows["constant"])
+    return compoisson_log_pmf(eta, jnp.exp(-delta), rows["y"], -rows["constant"])
+
+
+def _compoisson_by_mean(eta: Array, delta: Array, rows: Values) -> Array:
+    return _compoisson(compoisson_log_mu(eta, jnp.exp(-delta)), delta, rows)
 
 
 def _gaussian(eta: Array, sigma: Array, rows: Values) -> Array:
     return -(((rows["y"] - eta) / sigma) ** 2) / 2 - jnp.log(sigma) - HALF_LOG_2PI
 
 
-def _logit(eta: Array, _: Any, rows: Values) -> Array:
+def _logit(eta: Array, _: Array, rows: Values) -> Array:
     return rows["y"] * eta - rows["trials"] * softplus(eta) + rows["constant"]
 
 
-def _probit(eta: Array, _: Any, rows: Values) -> Array:
+def _probit(eta: Array, _: Array, rows: Values) -> Array:
     return rows["y"] * log_normal_tail(-eta) + (rows["trials"] - rows["y"]) * log_normal_tail(eta) + rows["constant"]
 
 
-def _cloglog(eta: Array, _: Any, rows: Values) -> Array:
+def _cloglog(eta: Array, _: Array, rows: Values) -> Array:
     failures, rare, certain = rows["trials"] - rows["y"], eta < -35, eta > 4
     log_p = jnp.where(rare, eta, jnp.where(certain, 0, log1mexp(-jnp.exp(jnp.where(rare | certain, 0, eta)))))
     return rows["y"] * log_p - failures * jnp.exp(jnp.where(failures > 0, eta, 0)) + rows["constant"]
 
 
-def _count(
-    name: str, log_prob: Callable[..., Array], mean: Callable[..., np.ndarray] = lambda eta, _: np.exp(eta)
-) -> Family:
-    extra = "gamma" if "gamma" in COUNTS[name].parameters else None
-    return Family(
-        log_prob, mean, lambda rng, eta, delta, _: COUNTS[name].draw(rng, eta, delta).astype(int), np.log, extra
-    )
+def _count(name: str, log_prob: Callable[..., Array], dispersion: Coefficients | None = None) -> Family:
+    def draw(rng: np.random.Generator, eta: np.ndarray, delta: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return COUNTS[name].draw(rng, COUNTS[name].eta_on_host(eta, delta), delta).astype(int)
+
+    return Family(log_prob, lambda eta, _: np.exp(eta), draw, "count", dispersion=dispersion)
+
+
+def _log_compoisson_mean(eta: Array, delta: Array) -> Array:
+    return COUNTS["compoisson"].log_pgf(eta, delta, Tails.before_any(), 1)
 
 
 def _compoisson_mean(eta: np.ndarray, delta: np.ndarray) -> np.ndarray:
-    return np.exp(elementwise(COUNTS["compoisson"].log_pgf, eta, delta, 0, 1))
+    return np.exp(elementwise(_log_compoisson_mean, eta, delta))
 
 
-def _binomial(log_prob: Callable[..., Array], chance: Callable[..., Any], link: Callable[..., Any]) -> Family:
-    return Family(
-        log_prob, lambda eta, _: chance(eta), lambda rng, eta, _, n: rng.binomial(np.int64(n), chance(eta)), link
-    )
+def _binomial(
+    log_prob: Callable[..., Array], chance: Callable[..., np.ndarray], link: Callable[..., np.ndarray]
+) -> Family:
+    def draw(rng: np.random.Generator, eta: np.ndarray, _: np.ndarray, trials: np.ndarray) -> np.ndarray:
+        return rng.binomial(trials.astype(np.int64), chance(eta))
+
+    return Family(log_prob, lambda eta, _: chance(eta), draw, "successes", link)
+
+
+_COMPOISSON = _count("compoisson", _compoisson, Coefficients(1.5, 0.5))._replace(
+    mean=_compoisson_mean, is_compoisson=True, has_series=True
+)
+_GAUSSIAN = Family(
+    _gaussian, lambda eta, _: eta, lambda rng, eta, sd, _: rng.normal(eta, sd), "real", lambda y: y, has_sigma=True
+)
 
 
 # For each family, its links; the first is the default.
 FAMILIES = {
     "poisson": {"log": _count("poisson", _poisson)},
-    "negbin": {"log": _count("negbin", _negbin)},
-    "compoisson": {"log": _count("compoisson", _compoisson, _compoisson_mean)},
+    "negbin": {"log": _count("negbin", _negbin, Coefficients(2.5, 1.0))},
+    "compoisson": {"log": _COMPOISSON},
+    "compoisson_mean": {
+        "log": _count("compoisson_mean", _compoisson_by_mean, _COMPOISSON.dispersion)._replace(has_series=True)
+    },
     "binomial": {
         "logit": _binomial(_logit, special.expit, special.logit),
         "probit": _binomial(_probit, special.ndtr, special.ndtri),
         "cloglog": _binomial(_cloglog, lambda eta: -np.expm1(-np.exp(eta)), lambda p: np.log(-np.log1p(-p))),
     },
-    "gaussian": {
-        "identity": Family(
-            _gaussian, lambda eta, _: eta, lambda rng, eta, sd, _: rng.normal(eta, sd), lambda y: y, "sigma"
-        )
-    },
+    "gaussian": {"identity": _GAUSSIAN},
 }
 
 
-@dataclass(frozen=True)
-class GlmLikelihood:
-    """Rows hold each grouping factor's codes under the name of its effects."""
-
-    name: str
-    link: str
-    shared_dispersion: bool
-
-    @property
-    def family(self) -> Family:
-        """The law of a response."""
-        return FAMILIES[self.name][self.link]
-
-    @property
-    def has_loop(self) -> bool:
-        return self.name == "compoisson"
-
-    def fixed_part(self, values: Values, rows: Values) -> Array:
-        """eta without the random intercepts."""
-        return rows.get("offset", 0.0) + linear(values["beta"], rows["beta"])
-
-    def predictor(self, values: Values, rows: Values, without: str = "") -> Array:
-        """eta, leaving out one site's part if named."""
-        eta = rows.get("offset", 0.0) if without == "beta" else self.fixed_part(values, rows)
-        effects = [name for name in rows if name.startswith("u_") and name != without]
-        return sum((values[name].at[rows[name]].get(mode="promise_in_bounds") for name in effects), eta)
-
-    def extra(self, values: Values, rows: Values) -> Any:
-        """delta or sigma."""
-        if "gamma" in rows:
-            return linear(values["gamma"], rows["gamma"][:, :1] if self.shared_dispersion else rows["gamma"])
-        return values.get("sigma", 0.0)
-
-    def __call__(self, values: Values, rows: Values) -> Array:
-        return self.family.log_prob(self.predictor(values, rows), self.extra(values, rows), rows)
-
-    def working(self, eta: Array, extra: Any, rows: Values) -> tuple[Array, Array, Array]:
-        """For IWLS: each row's log-likelihood, its slope in eta, and a positive weight."""
-
-        def first(eta: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda eta: self.family.log_prob(eta, extra, rows), (eta,), (jnp.ones_like(eta),))
-
-        if not self.has_loop:
-            (value, slope), (_, curvature) = jax.jvp(first, (eta,), (jnp.ones_like(eta),))
-            return value, slope, jnp.maximum(-curvature, 0)
-        # The information is nu^2 Var N. Only the proposal uses it, so it is interpolated between the geometric
-        # and the normal limits rather than summed.
-        (value, slope), nu = first(eta), jnp.exp(-extra)
-        mean = jnp.maximum(rows["y"] - slope / nu, 0)
-        return value, slope, nu**2 * mean * (mean + 1) / (nu * mean + 1)
+def __getattr__(name: str) -> type:
+    if name == "GlmLikelihood":  # the first release's pickles name it, and nothing of it is used
+        return Fields
+    raise AttributeError(name)

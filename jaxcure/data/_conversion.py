@@ -1,0 +1,202 @@
+"""Deciding each column's type, once: it ends up as numbers or as a factor. New rows are then held to those types."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._limits import MOST_ROWS, require_within
+from ..files import MISSING, NUMBER_LIKE, Cells, decimal_marks, looks_like_date, tidy, to_dates, to_number
+from ._columns import Data, Legacy, Table, as_frame, find_column, level_label, refuse, refuse_new_levels
+from ._labels import are_bands, is_missing_mark, level_cautions
+from ._packed_dates import packing_cautions, unpacked
+
+_EPOCH, _DAY = pd.Timestamp(0, tz="UTC"), pd.Timedelta(days=1)
+
+
+class Uses(NamedTuple):
+    """What a model does with some columns, where that bears on how they are read."""
+
+    factors: Collection[str] = ()  # they may mix numbers and text
+    open_ended: Collection[str] = ()  # they may be missing or infinite
+    times: Collection[str] = ()  # they may be dates, written as numbers
+    any_case: Collection[str] = ()  # their words are known, and matched whatever their case
+
+
+class _Column(NamedTuple):
+    values: np.ndarray | pd.Categorical
+    kind: str = ""  # "dates" or "durations", if they were
+    cautions: Sequence[str] = ()
+
+
+def _plain_numbers(texts: Iterable[str]) -> dict[str, int | float]:
+    return {text: to_number(text, ".") for text in texts if "," not in text and "." in decimal_marks(text)}
+
+
+def _refuse_spoilt(frame: pd.DataFrame, name: str, cells: Cells, numbers: Collection[str]) -> None:
+    """Refuse text that is mostly dates or numbers, rather than make it a factor."""
+    meant = [text for text in cells.texts if not is_missing_mark(text)]
+    half = cells.among(set(meant)).sum() / 2
+    if cells.among(dates := set(filter(looks_like_date, meant))).sum() > half:
+        raise ValueError(
+            f"column {name!r} holds dates such as {min(dates)} that are not all valid, or whose day and month cannot "
+            "be told apart. Mend them, or read the file with dayfirst=True or False (--dayfirst, --no-dayfirst)."
+        )
+    if meant and cells.among(set(filter(NUMBER_LIKE.fullmatch, meant))).sum() >= half and not are_bands(meant):
+        others = cells.among(set(cells.texts) - set(numbers))
+        remedy = f"Mend those cells or leave them empty; if it is a factor, write C({name})."
+        refuse(others, frame, f"column {name!r} holds numbers, but has text", remedy, cells.rows(cells.texts))
+
+
+def _from_text(frame: pd.DataFrame, name: str, column: pd.Series, is_factor: bool) -> _Column:
+    cells = Cells.of(column)
+    numbers, cautions = _plain_numbers(cells.texts), []
+    would_merge_levels = is_factor and len(set(numbers.values())) < len(numbers)
+    if len(numbers) == len(cells.texts) and not would_merge_levels:
+        return _from_typed(cells.rows(list(numbers.values())))
+    if not is_factor:
+        if (dates := to_dates(name, cells.texts)) is not None:
+            return _from_typed(cells.rows(dates))
+        _refuse_spoilt(frame, name, cells, numbers)
+        if len(numbers) > len(cells.texts) / 2 and not are_bands(cells.texts):
+            text = next(text for text in cells.texts if text not in numbers)
+            cautions.append(
+                f"Column {name!r} is a factor, as it holds {text!r} among its numbers. If that means missing, empty "
+                f"those cells; if not, write C({name})."
+            )
+    return _Column(pd.Categorical(cells.rows(cells.texts)), cautions=cautions)
+
+
+def _from_typed(column: pd.Series) -> _Column:
+    if column.dtype.kind == "M":
+        return _Column(((pd.to_datetime(column, utc=True) - _EPOCH) / _DAY).to_numpy(float), "dates")
+    if column.dtype.kind == "m":
+        return _Column((column / _DAY).to_numpy(float), "durations")
+    if column.dtype.kind in "biu" and not column.hasnans:
+        return _Column(column.to_numpy(np.int64))
+    return _Column(column.to_numpy(float, na_value=np.nan))
+
+
+def _converted(frame: pd.DataFrame, name: str, is_factor: bool) -> _Column:
+    column = frame[find_column(frame, name)]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _Column(column.array)
+    if column.dtype == object:
+        column = column.infer_objects()
+        if pd.api.types.infer_dtype(column) == "boolean":
+            column = column.astype("boolean")
+    return _from_typed(column) if column.dtype.kind in "biufmM" else _from_text(frame, name, column, is_factor)
+
+
+def _as_time(frame: pd.DataFrame, name: str, column: _Column) -> _Column:
+    if column.kind or not isinstance(values := column.values, np.ndarray):
+        return column
+    if (dates := unpacked(values)) is None:
+        return column._replace(cautions=packing_cautions(name, values))
+    what = f"column {name!r} holds dates as yyyymmdd, but has one that is not valid"
+    refuse(dates.isna() & np.isfinite(values), frame, what, "Mend those rows.", values)
+    return _from_typed(pd.Series(dates))
+
+
+def _complete_rows(frame: pd.DataFrame, columns: Mapping[str, _Column], dropna: bool) -> tuple[np.ndarray, list[str]]:
+    """Which rows have every value, and which columns lack some."""
+    complete, gaps = np.ones(len(frame), bool), []
+    for name, (values, *_) in columns.items():
+        if (missing := pd.isna(values)).any():
+            if not dropna:
+                remedy = "Fill them in, or drop those rows with dropna=True (--dropna)."
+                refuse(missing, frame, f"column {name!r} has missing values", remedy)
+            complete &= ~missing
+            gaps.append(name)
+        if values.dtype.kind == "f":
+            refuse(np.isinf(values), frame, f"column {name!r} is infinite", "Mend or remove those rows.")
+    if not complete.any():
+        raise ValueError(
+            f"no rows are left: each has a missing value in {', '.join(gaps)}" if gaps else "the data have no rows"
+        )
+    return complete, gaps
+
+
+def checked_table(data: Data, names: Iterable[str], uses: Uses, dropna: bool = False) -> Table:
+    """The named columns."""
+    frame, legacy = as_frame(data), isinstance(data, Legacy)
+    require_within(len(frame), MOST_ROWS, "the data have too many rows", "Merge like rows, and give weights.")
+    converted = {name: _converted(frame, name, name in uses.factors) for name in names}
+    if not legacy:
+        converted |= {name: _as_time(frame, name, converted[name]) for name in converted if name in uses.times}
+    complete, gaps = _complete_rows(frame, {k: v for k, v in converted.items() if k not in uses.open_ended}, dropna)
+    columns = {name: column.values[complete] for name, column in converted.items()}
+    cautions = [caution for column in converted.values() for caution in column.cautions]
+    for name, values in columns.items():
+        if isinstance(values, pd.Categorical):
+            used = values.remove_unused_categories()
+            if name not in uses.any_case:
+                cautions += level_cautions(name, used.categories)
+            if not values.ordered:  # an ordered factor may be compared with a level that no row has
+                columns[name] = used
+    readings = [f"{name} holds {column.kind}, counted in days" for name, column in converted.items() if column.kind]
+    if dropped := int((~complete).sum()):
+        readings.append(f"{dropped} of {len(frame)} rows were dropped for missing values in {', '.join(gaps)}")
+    return Table(
+        frame=pd.DataFrame(columns, frame.index[complete] if dropped else frame.index),
+        dates=frozenset(name for name, column in converted.items() if column.kind == "dates"),
+        readings=tuple(readings),
+        dropped=dropped,
+        durations=frozenset(name for name, column in converted.items() if column.kind == "durations"),
+        cautions=tuple(cautions),
+        legacy=legacy,
+    )
+
+
+def _fitted_level(name: str, value: object, levels: Mapping[str, object], numbers: Mapping[str, float]) -> object:
+    """The fitted level that a new value names, by its text or else by its number. A new level stays as it is."""
+    label = level_label(value)
+    if isinstance(value, str):
+        if label in levels or (label := tidy(label)) in levels:
+            return levels[label]
+        if label in MISSING:
+            return None
+    number = _plain_numbers([label]).get(label)
+    # 007 and 07 may be two groups. But a file's reader makes both the number 7, and a level 7 may be asked for as 7.0.
+    alike = [text for text, own in numbers.items() if own == number]
+    if isinstance(value, str):
+        alike = [text for text in alike if not isinstance(levels[text], str)]
+    if len(alike) > 1:
+        raise ValueError(f"in column {name!r}, the number {value} may be any of the levels {alike}. Give it as text.")
+    return levels[alike[0]] if alike else levels.get(label, label)
+
+
+def _as_fitted_factor(name: str, column: pd.Series, fitted: pd.Series) -> pd.Categorical:
+    known = pd.Categorical(fitted)
+    levels = {level_label(level): level for level in known.categories}
+    codes, distinct = pd.factorize(column)
+    numbers = _plain_numbers(levels)
+    found = [_fitted_level(name, value, levels, numbers) for value in distinct.tolist()]
+    every = pd.Index(list(dict.fromkeys([*known.categories, *(level for level in found if level is not None)])))
+    return pd.Categorical.from_codes(np.append(every.get_indexer(found), -1)[codes], every, ordered=known.ordered)
+
+
+def conformed(data: Data, fitted: Table, names: Iterable[str], groups: Collection[str] = ()) -> Table:
+    """New rows, with each column read as the fitted one was. Only `groups` may have levels that it lacks."""
+    frame, columns = as_frame(data, "newdata"), {}
+    for name in names:
+        given, own = frame[find_column(frame, name)], fitted.frame[name]
+        if own.dtype == "category":
+            values = _as_fitted_factor(name, given, own)
+            if name not in groups:
+                refuse_new_levels(values.codes >= len(own.cat.categories), frame, name, given, own.cat.categories)
+            columns[name] = _Column(values)
+            continue
+        if isinstance(given.dtype, pd.CategoricalDtype):
+            frame = frame.assign(**{str(given.name): given.astype(object)})
+        column = columns[name] = _converted(frame, name, name in groups)
+        if isinstance(column.values, pd.Categorical):
+            if name not in groups:
+                raise ValueError(f"column {name!r} was numeric in the fitted data, but now holds {given.iloc[0]!r}")
+            columns[name] = _Column(_as_fitted_factor(name, given, own))
+        elif column.kind and name not in (fitted.dates if column.kind == "dates" else fitted.durations):
+            raise ValueError(f"column {name!r} holds {column.kind}, but did not in the fitted data. Give it as it was.")
+    _complete_rows(frame, columns, dropna=False)
+    new = pd.DataFrame({name: column.values for name, column in columns.items()}, frame.index)
+    return Table(new, fitted.dates & set(columns), legacy=fitted.legacy)  # a fit's own data have dates as days

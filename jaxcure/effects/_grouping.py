@@ -1,0 +1,108 @@
+"""Group effects: what they add to a model's parameters, to its rows, and to a linear predictor."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from ..data import Design, Formula, Table, group_codes
+from ..numerics import Values
+from ..posterior import Correlation, Declared, Effects, Problem, Scalar
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A term (1 | g) or (x | g) in the predictor of some coefficients.
+
+    The rows hold each one's level under the name of the effects, and the design of any slopes under `slopes`.
+    """
+
+    name: str
+    columns: tuple[str, ...]
+    predictor: str = "beta"
+    has_slopes: bool = False
+    is_correlated: bool = False
+
+    @property
+    def effects(self) -> str:
+        """The name of the parameter that holds them."""
+        return f"u_{self.name}"
+
+    @property
+    def sd(self) -> str:
+        """The name of their standard deviations."""
+        return f"sd_{self.name}"
+
+    @property
+    def correlation(self) -> str:
+        """The name of their correlation matrix."""
+        return f"corr_{self.name}"
+
+    @property
+    def slopes(self) -> str:
+        """The name of the slopes' design."""
+        return f"z_{self.name}"
+
+    def codes(self, table: Table) -> tuple[np.ndarray, list[str]]:
+        """Each row's level, and the levels' labels."""
+        return group_codes(table.frame, list(self.columns))
+
+    def declared(self, levels: list[str], slopes: Design | None, unit: float) -> dict[str, Declared]:
+        """Its parameters. A priori, a slope's effect over one standard deviation of its term is as an intercept's."""
+        if slopes is None:
+            spread = Scalar(dist.HalfNormal(2.0 * unit, validate_args=False), typical=unit / 2, lowest=0.0)
+            return {self.sd: spread, self.effects: Effects(levels, self.sd)}
+        slopes.orthonormal_basis(np.full(len(slopes.fitted), 1 / len(slopes.fitted)))  # refuses aliased terms
+        terms, widths = tuple(slopes.labels), slopes.fitted.std(0)
+        units = unit / np.where(widths > 0, widths, 1)
+        found: dict[str, Declared] = {
+            self.sd: Scalar(dist.HalfNormal(2 * units, validate_args=False), units / 2, 0.0, terms)
+        }
+        if self.is_correlated and len(terms) > 1:
+            found[self.correlation] = Correlation(terms)
+        return found | {
+            self.effects: Effects(levels, self.sd, terms, self.correlation if self.correlation in found else "")
+        }
+
+    def check(self, problem: Problem) -> None:
+        """Refuse data from which it cannot be estimated."""
+        if len(problem.effects[self.effects].levels) == 1:
+            raise ValueError(f"the grouping factor {self.name!r} is constant. Remove its effects.")
+
+    def part(self, effects: Array, rows: Values) -> Array:
+        """What these values of its effects add to each row."""
+        own = effects.at[rows[self.effects]].get(mode="promise_in_bounds")
+        if not self.has_slopes:
+            return own
+        return sum((own[:, j] * term for j, term in enumerate(rows[self.slopes])), jnp.zeros(()))
+
+
+def groupings_of(formulas: Mapping[str, Formula]) -> dict[Grouping, Formula | None]:
+    """Each with the formula of its slopes. A factor that comes in a second predictor is named for that one too."""
+    found: dict[Grouping, Formula | None] = {}
+    for predictor, formula in formulas.items():
+        for name, term in formula.groups.items():
+            own = f"{name}_{formula.argument}" if any(name == other.name for other in found) else name
+            has_slopes = term.slopes is not None
+            found[Grouping(own, tuple(term.columns), predictor, has_slopes, has_slopes and term.is_correlated)] = (
+                term.slopes
+            )
+    return found
+
+
+def plus_effects(
+    eta: Array, predictor: str, groupings: Iterable[Grouping], values: Values, rows: Values, without: str = ""
+) -> Array:
+    """The named predictor with each row's effects added, but for those named by `without`."""
+    for grouping in sorted(groupings, key=lambda grouping: grouping.effects):
+        if grouping.predictor == predictor and grouping.effects != without:
+            eta = eta + grouping.part(values[grouping.effects], rows)
+    return eta + rows[shift_of(predictor)] if shift_of(predictor) in rows else eta
+
+
+def shift_of(predictor: str) -> str:
+    """The name of a row's further part of a predictor, by which a sampler can take the likelihood's differences."""
+    return f"{predictor} shift"

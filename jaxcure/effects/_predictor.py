@@ -1,0 +1,87 @@
+"""What the samplers of effects need of a likelihood: a view of the one linear predictor that holds them."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from .. import kernels
+from ..numerics import HostValues, Values
+from ..posterior import Posterior, Site, linear, weighted
+from ._grouping import Grouping, plus_effects
+
+
+class Working(NamedTuple):
+    """For each row: its log-likelihood, the slope of that in eta, and a positive weight near its curvature."""
+
+    value: Array
+    slope: Array
+    weight: Array
+
+
+class Predictor(Protocol):
+    """A hashable recipe for a predictor: an offset, plus a design times its `coefficients`, plus the effects."""
+
+    @property
+    def coefficients(self) -> str:
+        """The parameter's name."""
+
+    @property
+    def groupings(self) -> tuple[Grouping, ...]:
+        """The model's."""
+
+    @property
+    def has_working(self) -> bool:
+        """Whether all the model's effects are intercepts in this predictor, and `working` is cheap."""
+
+    def working(self, eta: Array, values: Values, rows: Values) -> Working:
+        """At this value of the predictor, with the other parameters as in `values`."""
+
+    def first_guess(self, rows: HostValues) -> np.ndarray:
+        """Each row's predictor, from its own response."""
+
+
+def fixed_part(predictor: Predictor, values: Values, rows: Values) -> Array:
+    """eta without the effects."""
+    return rows.get("offset", 0.0) + linear(values[predictor.coefficients], rows[predictor.coefficients])
+
+
+def eta_of(predictor: Predictor, values: Values, rows: Values, without: str = "") -> Array:
+    """The predictor, leaving out one parameter's part if named."""
+    eta = (
+        jnp.asarray(rows.get("offset", 0.0))
+        if without == predictor.coefficients
+        else fixed_part(predictor, values, rows)
+    )
+    return plus_effects(eta, predictor.coefficients, predictor.groupings, values, rows, without)
+
+
+def working_by_derivatives(log_likelihood: Callable[[Array], Array], eta: Array) -> Working:
+    """For any elementwise log-likelihood. The weight is its downward curvature, where that is positive."""
+
+    def with_slope(eta: Array) -> tuple[Array, Array]:
+        return jax.jvp(log_likelihood, (eta,), (jnp.ones_like(eta),))
+
+    (value, slope), (_, curvature) = jax.jvp(with_slope, (eta,), (jnp.ones_like(eta),))
+    return Working(value, slope, jnp.maximum(-curvature, 0))
+
+
+def iwls_move(predictor: Predictor, posterior: Posterior, site: Site) -> kernels.Kernel:
+    """IWLS for the predictor's coefficients, or for all levels of one of its effects at once."""
+    rows = posterior.rows
+
+    def working(own_part: Array, position: Values) -> tuple[Array, ...]:
+        values = posterior.fixed | position
+        parts = predictor.working(own_part + eta_of(predictor, values, rows, site.name), values, rows)
+        return tuple(weighted(part, rows) for part in parts)
+
+    def normal(position: Values) -> dist.Normal:
+        return dist.Normal(0.0, (posterior.fixed | position)[site.scale], validate_args=False)
+
+    if site.prior_on == "effects":
+        return kernels.iwls(working, site.name, derivatives=True, prior=normal, groups=rows[site.name])
+    return kernels.iwls(working, site.name, derivatives=True, prior=site, design=rows[site.name].T)

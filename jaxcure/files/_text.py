@@ -1,0 +1,132 @@
+"""Text tables: their encoding and their separator."""
+
+import codecs
+import csv
+import io
+import re
+from contextlib import suppress
+
+import pandas as pd
+
+from .._warnings import DataWarning, warn
+from ._clean import parsed_by_pandas
+from ._grid import Body, Row, assembled, filled_rows, header_place, usual_width
+from ._typing import Hints
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gb18030", "cp949"]
+_SEPARATORS = "\t;|, "  # in order of preference: a comma or a space is the likeliest to occur inside cells
+_SAMPLE = 400
+
+
+def _code_page(raw: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    lines = b"\n".join(line for line in raw.splitlines() if not line.isascii())
+    # Western text has its accents one or two at a time, and few bytes are too little for statistics.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[a-zA-Z][\xa3\xb3\xb9\xbf\x9f][a-z]", lines):
+        return "cp1252"
+    best = from_bytes(
+        b" ".join(re.findall(rb"[^\s,;\d]*[\x80-\xff][^\s,;\d]*", lines)), cp_isolation=_CODE_PAGES
+    ).best()
+    return best.encoding if best else "cp1252"
+
+
+def decode(raw: bytes, encoding: str | None) -> str:
+    """The text. A code page is not marked in a file, so a guess at one is announced."""
+    if encoding is None:
+        encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    guess = None
+    try:
+        try:
+            text = raw.decode(encoding or "utf-8")
+        except UnicodeDecodeError as error:
+            if encoding is not None:
+                raise
+            lossy = raw.decode(errors="replace")
+            if len(re.findall(r"[^\x00-\x7f\ufffd]", lossy)) > lossy.count("\ufffd"):
+                line = raw.count(b"\n", 0, error.start) + 1
+                raise ValueError(f"it is UTF-8, but for a stray byte on line {line}. Retype that line.") from None
+            text = raw.decode(guess := _code_page(raw))
+    except (UnicodeDecodeError, LookupError) as error:
+        raise ValueError(f"it is not text in that encoding ({error}). Name it with encoding= or --encoding.") from None
+    if "\0" in text.rstrip("\0"):
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"line {line} holds a NUL byte: the file is damaged, or is not text and has an unknown suffix")
+    if guess:
+        example = re.findall(r"[^\s,;]*[^\x00-\x7f][^\s,;]*", text)[:1]
+        warn(
+            f"The file is not UTF-8, so it was read as {guess}, giving {example}. If that is wrong, set encoding.",
+            DataWarning,
+        )
+    return text.rstrip("\0\x1a").lstrip("\ufeff")
+
+
+def _swallows_rows(lines: list[str], sep: str) -> bool:
+    """Whether a cell that spans these lines opens with a ditto mark or a stray quote, and is no real quotation."""
+    opens_alone = re.search(rf'(^|{re.escape(sep)}) *" *({re.escape(sep)}|$)', lines[0])
+    if opens_alone and len({line.count(sep) for line in lines if line.strip()}) == 1:
+        return True
+    return len(lines) > 2 and sum(line.count('"') for line in lines) % 2 == 1
+
+
+def _split(lines: list[str], sep: str) -> list[Row]:
+    if sep == " ":
+        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
+    reader, rows, line = csv.reader(lines, delimiter=sep, skipinitialspace=True), [], 1
+    try:
+        for cells in reader:
+            if reader.line_num > line and _swallows_rows(lines[line - 1 : reader.line_num], sep):
+                raise csv.Error("a lone quote joins it to the next lines. Remove it, or write out what it repeats.")
+            rows.append((line, cells))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"line {line} cannot be read: {error}") from None
+    return rows
+
+
+def _regularity(lines: list[str], sep: str) -> float:
+    """The share of the rows from the header on that have the usual number of cells; 0 if that number is 1."""
+    try:
+        rows = filled_rows(_split(lines, sep))
+    except ValueError:
+        return 0.01 * any(sep in line for line in lines)
+    if not rows or (width := usual_width(rows)) == 1:
+        return 0
+    (_, header), *body = rows[header_place(rows) :]
+    if len(header) == 1 and sep == ",":  # one column, with decimal commas
+        return 0
+    return (sum(len(cells) == width for _, cells in body) + (abs(len(header) - width) <= 1)) / (len(body) + 1)
+
+
+def text_frame(text: str, sep: str | None, skip: int | None, hints: Hints) -> pd.DataFrame:
+    """The table in a text. A space as `sep` stands for any run of white space."""
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    first = skip or 0
+    if hint := re.match(r'"?sep=(.)"? *\n', text):  # Excel's own note of the separator
+        text, sep = text[hint.end() - 1 :], sep or hint[1]
+    *head, rest = text.split("\n", first + _SAMPLE)
+    head = [f"{line}\n" for line in head]
+    is_long = len(head) == first + _SAMPLE
+    if sep is None:
+        scores = {sep: _regularity(head[first:] if is_long else [*head, rest][first:], sep) for sep in _SEPARATORS}
+        scores[" "] *= 0.6
+        sep = max(scores, key=lambda sep: scores[sep])
+    hints = hints._replace(usual=None if sep == ";" else ".")
+    parsed = None
+    if is_long and sep != " ":
+        with suppress(ValueError):  # then the reading line by line says what is wrong, and where
+            grid = Body.of(_split(head, sep), skip)
+            parsed = parsed_by_pandas(text[sum(map(len, head[: grid.line])) :], sep, grid, hints)
+    if parsed is not None:
+        return assembled(grid.names, parsed.columns, parsed.lines, hints, parsed.proven)
+    return Body.of(_split(list(io.StringIO(text)), sep), skip).frame(hints)

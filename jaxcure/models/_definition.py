@@ -1,0 +1,80 @@
+"""What a model must provide. Fitting, batches, studies, saving and the command line know no more of it than this."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jax.typing import ArrayLike
+
+from ..data import Data, Table
+from ..numerics import HostValues
+from ..posterior import Prior, Problem, Sampling
+from ..results import Description
+
+Points: TypeAlias = ArrayLike | Sequence[float]
+# When follow-up ends: a time, one for each row, a distribution, or a function of (generator, number of rows).
+Censoring: TypeAlias = Points | dist.Distribution | Callable[[np.random.Generator, int], np.ndarray]
+Params: TypeAlias = Mapping[str, Points]
+
+
+class Scheme(NamedTuple):
+    """How a simulated study observes its subjects."""
+
+    censoring: Censoring | None = None
+    visits: Points | None = None
+    accrual: Censoring | None = None  # the dates of recruitment; a number spreads them evenly from 0 to it
+    dropout: Censoring | None = None  # the times to it; a number is its constant hazard
+    analysis_date: float | None = None
+    analysis_events: int | None = None  # with both, the analysis is at whichever comes first
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the user set any of it."""
+        return any(part is not None for part in self)
+
+    def refuse_if_given(self) -> None:
+        """For a model that is no cure model."""
+        for name, part in self._asdict().items():
+            if part is not None:
+                raise ValueError(f"{name} is for cure models")
+
+
+class Simulator(Protocol):
+    """Data from a model."""
+
+    def blank(self, covariates: Data) -> Problem:
+        """The problem before there is a response: its parameters, with priors that do not depend on one."""
+
+    def simulate(self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme) -> pd.DataFrame:
+        """The covariates with a response."""
+
+    def drawn_parameters(self, covariates: Data, rng: np.random.Generator) -> HostValues:
+        """A draw of those parameters whose priors are not among the blank problem's, as they depend on each other."""
+        return {}
+
+    def derived(self, params: HostValues, covariates: Data) -> HostValues:
+        """The quantities that a posterior has beside these parameters, as they follow from them."""
+        return {}
+
+    def check_calibration(self, scheme: Scheme) -> None:
+        """Refuse a scheme that depends on the parameters, as the ranks of the truth would not be uniform under it."""
+
+
+class Definition(Protocol):
+    """A model without data."""
+
+    description: Description
+    priors: dict[str, Prior]  # the user's
+    sampling: Sampling
+
+    @property
+    def simulator(self) -> Simulator | None:
+        """If it can simulate."""
+
+    def problem(self, data: Data | Table, dropna: bool = False) -> Problem:
+        """The checked arrays, the log-likelihood of each of their rows, and the parameters with their priors."""
+
+    def check(self, problem: Problem) -> None:
+        """Refuse data that have a likelihood but cannot be fitted."""

@@ -1,0 +1,154 @@
+"""What models made of formulas share: linear predictors with their offsets and effects, read from a table."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from .._arguments import one_of
+from ..data import Data, Design, Events, Formula, Table, Uses, as_frame, checked_table, find_column
+from ..effects import EFFECTS, group_rows, groupings_of, with_drawn_effects
+from ..files import tidy
+from ..numerics import HostValues
+from ..posterior import (
+    Coefficients,
+    Declared,
+    Effects,
+    GivenPriors,
+    Likelihood,
+    Prior,
+    Problem,
+    checked_priors,
+    precision_name,
+)
+from ._definition import Params
+
+
+class Outcome(NamedTuple):
+    """A response's arrays for the likelihood, the same as the user knows them, and how any events were read."""
+
+    rows: HostValues
+    observed: HostValues
+    events: Events | None = None
+
+
+class Predictors:
+    """A formula for each vector of coefficients. Any may hold effects, and that of `beta` offsets."""
+
+    def __init__(self, formulas: Mapping[str, Formula]) -> None:
+        for name, formula in formulas.items():
+            if name != "beta" and formula.offsets:
+                raise ValueError(f"{formula.argument} cannot have an offset")
+            if not len(formula.terms) and not formula.is_relative:
+                raise ValueError(f"{formula.argument} has no terms. Keep the intercept, and fix {name} in priors.")
+        self.formulas, self._slopes = dict(formulas), groupings_of(formulas)
+        self.groupings = tuple(self._slopes)
+        grouped_by = [name for grouping in self.groupings for name in grouping.columns]
+        in_terms = [name for formula in formulas.values() for name in formula.columns]
+        self.covariates = list(dict.fromkeys(in_terms + grouped_by))
+        self.factors = {*(name for formula in formulas.values() for name in formula.factors), *grouped_by}
+        self.groups_alone = set(grouped_by) - set(in_terms)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Predictors":
+        """Those that a problem was made with."""
+        return cls({name: design.formula for name, design in problem.designs.items() if not name.startswith("z_")})
+
+    def table(
+        self,
+        data: Data,
+        before: Sequence[str],
+        after: Sequence[str],
+        uses: Uses,
+        dropna: bool,
+        also: Sequence[str] = (),
+    ) -> Table:
+        """The covariates, between the model's other columns. A dot stands for all that have no other part.
+
+        Those in `also` are read too, and may be covariates as well.
+        """
+        rest: tuple[str, ...] = ()
+        if any(formula.has_dot for formula in self.formulas.values()):
+            own = [name for f in self.formulas.values() for name in (*f.grouping_columns, *f.offset_columns)]
+            taken = {
+                name.casefold() for name in (*before, *after, *own, *uses.times, *uses.factors) if name not in also
+            }
+            rest = tuple(str(name) for name in as_frame(data) if tidy(str(name)).casefold() not in taken)
+        whole = self._expanded(rest)
+        uses = uses._replace(factors={*uses.factors, *whole.factors})
+        return checked_table(data, [*before, *whole.covariates, *after, *also], uses, dropna)._replace(rest=rest)
+
+    def _expanded(self, rest: Sequence[str]) -> "Predictors":
+        return Predictors({name: formula.expanded(rest) for name, formula in self.formulas.items()})
+
+    def checked_priors(self, priors: GivenPriors | None, scalars: Iterable[str]) -> dict[str, Prior]:
+        """The user's priors, for these coefficients and effects and the model's own scalar parameters."""
+        spreads = [name for grouping in self.groupings for name in (grouping.sd, precision_name(grouping.sd))]
+        correlations = [grouping.correlation for grouping in self.groupings if grouping.is_correlated]
+        return checked_priors(priors, [*self.formulas, *scalars, *spreads, *correlations])
+
+    def needed(self, data: Data | None, effects: str) -> list[str]:
+        """The columns of new rows. Those of groups may be left out, unless the groups are to be the fitted ones."""
+        if one_of("effects", effects, EFFECTS) == "fitted":
+            return self.covariates
+        present = (
+            self.covariates if data is None else [tidy(str(name)).casefold() for name in as_frame(data, "newdata")]
+        )
+        kept = {name for name in self.groups_alone if effects == "new" and {name, name.casefold()} & set(present)}
+        return [name for name in self.covariates if name not in self.groups_alone - kept]
+
+    def new_designs(self, problem: Problem, table: Table, effects: str) -> HostValues:
+        """The fitted designs, offsets and groups, for other rows."""
+        rows = {name: design.matrix(table).T for name, design in problem.designs.items()}
+        if "offset" in problem.rows:
+            rows["offset"] = problem.designs["beta"].offset(table)
+        return rows | group_rows(problem, self.groupings, table, effects)
+
+    def problem(
+        self,
+        table: Table,
+        outcome: Outcome,
+        likelihood: Likelihood,
+        declare: Callable[[HostValues, HostValues], dict[str, Declared]],
+        priors: Mapping[str, Prior],
+    ) -> Problem:
+        """`declare(rows, observed)` gives every parameter but those of the effects, with its default prior."""
+        designs = {name: Design(formula.expanded(table.rest), table) for name, formula in self.formulas.items()}
+        designs |= {grouping.slopes: Design(slopes, table) for grouping, slopes in self._slopes.items() if slopes}
+        rows = {"weight": np.ones(len(table.frame)), **outcome.rows}
+        rows |= {name: design.fitted.T for name, design in designs.items()}
+        if "beta" in designs and designs["beta"].formula.offsets:
+            rows["offset"] = designs["beta"].offset(table)
+        declared = declare(rows, outcome.observed)
+        own: dict[str, Declared] = {}
+        for grouping in self.groupings:
+            rows[grouping.effects], levels = grouping.codes(table)
+            unit = cast(Coefficients, declared[grouping.predictor]).unit
+            own |= grouping.declared(levels, designs.get(grouping.slopes), unit)
+        declared = {name: kind for name, kind in declared.items() if name not in designs or designs[name].labels}
+        declared |= dict(sorted(own.items(), key=lambda item: isinstance(item[1], Effects)))
+        problem = Problem(table, designs, likelihood, rows, outcome.observed, declared, priors, table.readings)
+        if events := outcome.events:
+            readings, cautions = (*table.readings, events.reading), (*table.cautions, *events.cautions)
+            return replace(problem, readings=readings, cautions=cautions, coded_one_two=events.coded_one_two)
+        return replace(problem, cautions=table.cautions)
+
+
+def true_values(blank: Problem, params: Params, rng: np.random.Generator) -> HostValues:
+    """For simulation: a value for every parameter. Effects that `params` lacks are drawn."""
+    optional = [*blank.effects, *(name for effects in blank.effects.values() for name in effects.law)]
+    return with_drawn_effects(blank, blank.parameters(params, optional), rng)
+
+
+def with_columns(frame: pd.DataFrame, columns: Mapping[str, object]) -> pd.DataFrame:
+    """The frame with these columns, in the place of any that differ from them only in case."""
+
+    def own_name(name: str) -> str:
+        try:
+            return str(find_column(frame, name))
+        except ValueError:
+            return name
+
+    return frame.assign(**{own_name(name): column for name, column in columns.items()})

@@ -1,0 +1,81 @@
+"""From what a file or a pickle holds to a fit again."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from jax import Array
+
+from .._plain import Plain
+from .._warnings import DataWarning, warn
+from ..data import Table
+from ..numerics import Values
+from ..posterior import Declared, Prior, Problem
+from ..results import Fit, Outline, Record, SavedFit, Stored, of_format_1
+from ._definition import Definition
+from ._model import BaseModel, definition_of, fit_of
+
+NO_CODE = "this needs the model, but a saved fit holds no code. Build the model again, and fit it."
+
+
+class _NoLikelihood:
+    has_loop = False
+
+    def __call__(self, values: Values, rows: Values) -> Array:
+        raise ValueError(NO_CODE)
+
+
+def bare_problem(outline: Outline, table: Table, priors: Mapping[str, Prior]) -> Problem:
+    """That of a user's own model, with its parameters but no likelihood: before there are data, or from a file."""
+    rows, declared = {"weight": np.ones(len(table.frame))}, dict[str, Declared](outline.declared)
+    return Problem(
+        table, {}, _NoLikelihood(), rows, outline.observed, declared, priors, table.readings, response=outline.response
+    )
+
+
+def warn_if_meaning_changed(definition: Definition, problem: Problem) -> None:
+    """If the problem keeps an earlier release's meaning, and a new fit of the same table would have another."""
+    if not problem.table.legacy:
+        return
+    with suppress(ValueError):
+        today = definition.problem(problem.table._replace(legacy=False))
+        if today.labels == problem.labels and all(np.array_equal(a, today.rows[k]) for k, a in problem.rows.items()):
+            return
+    warn(
+        f"This was saved by a release that read {definition.description.formula!r} in another way. It keeps that "
+        "meaning, so a new fit would differ. The manual's page on data lists the changes.",
+        DataWarning,
+    )
+
+
+def restored(model: BaseModel, saved: SavedFit) -> Fit:
+    """The fit, with its arrays made anew from its table."""
+    if saved.outline:
+        problem = bare_problem(saved.outline, saved.table, saved.priors)
+    else:
+        problem = replace(definition_of(model).problem(saved.table), priors=saved.priors)
+    if problem.labels != saved.labels:
+        raise ValueError("its formulas no longer give the terms that were fitted")
+    warn_if_meaning_changed(definition_of(model), problem)
+    return fit_of(model, Record(saved.description, problem, saved.job, saved.run, saved.stored, saved.extras))
+
+
+def _from_first_release(state: Plain) -> SavedFit:
+    """Its pickles hold the attributes of a fit as they were."""
+    definition, problem, header = definition_of(state["model"]), state["_problem"], state["_stored"]
+    return SavedFit(
+        description=definition.description,
+        priors=definition.priors,
+        table=of_format_1(problem.table),
+        labels=vars(problem)["labels"],
+        job=state["_job"],
+        run=state["_run"],
+        stored=Stored(header["priors"], header["notes"], header["versions"]) if header else None,
+        extras={name: {"y": group["y"].to_numpy()} for name, group in state["_extra_groups"].items()},
+    )
+
+
+def unpickled(state: Plain) -> Fit:
+    """The fit that a pickle's state describes."""
+    return restored(state["model"], state["saved"] if "saved" in state else _from_first_release(state))

@@ -1,0 +1,99 @@
+"""Death from other causes, by a life table, in the model's unit of time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data import OLDEST, Mortality, Paths, Subjects, Table, Times, refuse
+from ...numerics import HostValues
+
+YEARS_IN = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365.25, "days": 1 / 365.25}
+_SHORTEST_FOLLOW_UP = 1 / 12  # in years. Nobody needs a life table for less.
+_ROWS_AT_ONCE = 20_000
+_GRID_YEARS = np.linspace(0, OLDEST, 50 * OLDEST + 1)
+
+
+class Background(NamedTuple):
+    """A life table, and the unit of the times that are looked up in it."""
+
+    cells: Mortality
+    unit: str
+
+    @property
+    def years(self) -> float:
+        """In one unit."""
+        return YEARS_IN[self.unit]
+
+    def of_outcome(self, table: Table, times: Times, has_intervals: bool) -> HostValues:
+        """Each row's hazard at its exit, and for an interval the integral over that."""
+        subjects, exits = self.cells.subjects(table), times.left * self.years
+        remedy = f"Set time_unit to the unit of the times: {', '.join(YEARS_IN)}."
+        what = f"with times in {self.unit}, the age at exit is past {OLDEST}"
+        refuse(subjects.age + exits > OLDEST, table.frame, what, remedy, (subjects.age + exits).round())
+        if times.last * self.years < _SHORTEST_FOLLOW_UP:
+            raise ValueError(f"with times in {self.unit}, nobody is followed for a month. {remedy}")
+        found = {"hazard": self.cells.rate(subjects, exits) * self.years}
+        if has_intervals:
+            found["cumulative_hazard"], bracketed = np.zeros(len(exits)), np.flatnonzero(times.bracketed)
+            for start in range(0, len(bracketed), _ROWS_AT_ONCE):
+                rows = bracketed[start : start + _ROWS_AT_ONCE]
+                paths = self.cells.paths(Subjects(*(part[rows] for part in subjects)))
+                found["cumulative_hazard"][rows] = (
+                    paths.at(times.right[rows] * self.years)[1] - paths.at(exits[rows])[1]
+                )
+        return found
+
+    def draw_times(self, table: Table, entry: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Of death, for some of the table's rows, which are alive at their entry."""
+        paths = self.cells.paths(Subjects(*(part[rows] for part in self.cells.subjects(table))))
+        return paths.time_of(paths.at(entry[rows] * self.years)[1] + rng.standard_exponential(len(rows))) / self.years
+
+
+@dataclass(frozen=True)
+class Expected:
+    """The population's survival for some curves. A curve may stand for several subjects, each with its share of it."""
+
+    paths: Paths
+    curve: np.ndarray
+    share: np.ndarray
+    years: float  # in one unit of time
+
+    def _by_curve(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """The hazard and the log survival, of shape (curve, 1)."""
+        rate, cumulative = self.paths.at(time * self.years)
+        least = np.full(self.curve.max() + 1, np.inf)
+        np.minimum.at(least, self.curve, cumulative)
+        alive = self.share * np.exp(-np.nan_to_num(cumulative - least[self.curve]))
+        total = np.bincount(self.curve, alive)
+        return (np.bincount(self.curve, alive * rate) / total * self.years)[:, None], (np.log(total) - least)[:, None]
+
+    def hazard(self, time: float) -> np.ndarray:
+        """Of shape (curve, 1)."""
+        return self._by_curve(time)[0]
+
+    @cached_property
+    def _tabulated(self) -> np.ndarray:
+        """Each curve's log survival on a grid of weeks, between whose points it is all but linear."""
+        alive = np.zeros((self.curve.max() + 1, len(_GRID_YEARS)))
+        for subject, (curve, share) in enumerate(zip(self.curve, self.share, strict=True)):
+            alive[curve] += share * np.exp(-self.paths.of_one(subject, _GRID_YEARS))
+        return np.log(np.maximum(alive, 1e-300))
+
+    def log_survival(self, time: np.ndarray | float) -> np.ndarray:
+        """At one time, or at times of shape (..., curve, draw)."""
+        if np.ndim(time) == 0:
+            return self._by_curve(float(time))[1]
+        years = np.moveaxis(np.minimum(time, 1e100) * self.years, -2, 0)
+        if len(self.curve) == len(years):
+            logs = [
+                -self.paths.of_one(subject, own) for subject, own in zip(np.argsort(self.curve), years, strict=True)
+            ]
+        else:
+            last_slopes = (self._tabulated[:, -1] - self._tabulated[:, -2]) / _GRID_YEARS[1]
+            logs = [
+                np.interp(own, _GRID_YEARS, table) + slope * np.maximum(own - OLDEST, 0)
+                for own, table, slope in zip(years, self._tabulated, last_slopes, strict=True)
+            ]
+        return np.stack(logs, -2)

@@ -1,0 +1,219 @@
+"""A cure model's response, its problem and its simulator."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+from ...data import Data, Expression, Formula, SurvivalResponse, Table, Times, Uses, as_frame, cells_of, refuse
+from ...numerics import HostValues
+from ...posterior import (
+    Declared,
+    GivenPriors,
+    Prior,
+    Problem,
+    Sampling,
+    prior_bounds,
+    prior_moments,
+)
+from ...results import Description
+from .. import COUNTS, Outcome, Params, Predictors, Scheme, Simulator, true_values, with_columns
+from ._arguments import CureArguments
+from ._background import Background
+from ._curves import Curves
+from ._default_priors import declared_parameters
+from ._latencies import LATENCIES
+from ._laws import CureLaws
+from ._likelihood import Context, CureLikelihood, context_of, observed_times
+from ._notes import baseline_cautions
+from ._sampling import CureSampling
+from ._simulation import simulate_response
+from ._spline import Spline
+
+_PAST_LAST_EVENT = 1.01
+_PLATEAU_EDGE = -3  # of gamma's intercept: past nu = e^3, a COM-Poisson's N is all but fixed
+
+
+def _reaches_plateau(prior: Prior | None) -> bool:
+    if not isinstance(prior, dist.Distribution):
+        return False
+    mean, sd = (np.ravel(moment)[0] for moment in prior_moments(prior))
+    return not mean - 3 * sd >= _PLATEAU_EDGE
+
+
+class CureDefinition(Simulator):
+    """A `Definition`, and its own `Simulator`."""
+
+    def __init__(self, formula: str, arguments: CureArguments, priors: GivenPriors | None) -> None:
+        main, given = Formula(formula, "formula", True), arguments.checked()
+        self.response, self.given = SurvivalResponse(main), given
+        self.predictors = Predictors(formulas := given.formulas(main))
+        if given.background_cumulative_hazard and not (given.background_hazard and self.response.interval):
+            raise ValueError("background_cumulative_hazard goes with background_hazard and an Interval response")
+        self.description = Description("CureModel", formula, given.options())
+        law, latency = COUNTS[given.count], LATENCIES[given.latency]
+        scalars = [name for name in latency.parameters if name != "sigma" or "omega" not in formulas]
+        self.priors = self.predictors.checked_priors(priors, scalars)
+        if latency.clock == "gompertz" and law.allows_cure and (shape := self.priors.get("xi")) is not None:
+            lowest = prior_bounds(shape)[0] if isinstance(shape, dist.Distribution) else shape
+            if (lowest < 0).any():
+                raise ValueError(
+                    "a Gompertz's xi must be positive, as the count gives the cured share. Or use count='none'."
+                )
+        self.weights, self.hazard, self.cumulative_hazard = (
+            None if getattr(given, name) is None else Expression.of_column(getattr(given, name), name)
+            for name in ("weights", "background_hazard", "background_cumulative_hazard")
+        )
+        self.mortality = None if given.life_table is None else cells_of(given.life_table)
+        self.likelihood = likelihood = CureLikelihood(
+            CureLaws(given.count, given.latency, law.log_mu is not None and _reaches_plateau(self.priors.get("gamma"))),
+            shared_dispersion="gamma" not in formulas or formulas["gamma"].is_constant,
+            interval=self.response.interval,
+            entry=bool(self.response.entry),
+            background=bool(self.hazard or self.mortality),
+            groupings=self.predictors.groupings,
+        )
+        is_plain = not (self.weights or likelihood.background or likelihood.interval or likelihood.entry)
+        self.sampling: Sampling = CureSampling(likelihood, is_plain and not likelihood.groupings)
+
+    @property
+    def simulator(self) -> Simulator:
+        """Itself."""
+        return self
+
+    def _table(self, data: Data, with_response: bool, dropna: bool = False) -> Table:
+        response = self.response
+        given = [name for part in (self.weights, self.hazard, response.entry) if part for name in part.columns]
+        cumulative = self.cumulative_hazard.columns if self.cumulative_hazard else []
+        open_ended = {*response.open_ended, *cumulative} - {*self.predictors.covariates, *given}
+        strata = self.mortality.strata if self.mortality else []
+        uses = Uses(
+            [*response.labels, *strata],
+            open_ended,
+            response.time_columns,
+            response.labels if response.second.column else (),
+        )
+        before = [*response.columns, *cumulative] if with_response else []
+        return self.predictors.table(
+            data, before, given, uses, dropna, self.mortality.columns if self.mortality else ()
+        )
+
+    def _background(self, table: Table, times: Times) -> HostValues:
+        found = {}
+        if column := self.cumulative_hazard:
+            values = found["cumulative_hazard"] = np.where(times.bracketed, column.numbers(table, False), 0)
+            refuse(~(values >= 0), table.frame, f"{column.text!r} is missing or negative", "Mend those rows.", values)
+        if self.hazard:
+            found["hazard"] = self.hazard.non_negative(table)
+        if self.hazard and not self.cumulative_hazard:
+            what = "background_hazard at one time is not enough for the interval censoring"
+            remedy = "Name a column of its integral over (left, right] as background_cumulative_hazard."
+            refuse(times.bracketed & (found["hazard"] > 0), table.frame, what, remedy)
+        return found
+
+    def _context(self, table: Table, times: Times | None) -> Context:
+        given, unit = self.given, self.given.time_unit
+        if self.response.first.counts_days(table):
+            if unit not in (None, "days"):
+                raise ValueError(f"{self.response.first.text!r} counts days, so time_unit cannot be {unit!r}")
+            unit = "days"
+        context = Context(given.cure_time, None, self.mortality and Background(self.mortality, unit or "years"), unit)
+        if given.latency != "spline":
+            return context
+        seen = np.empty((2, 0)) if times is None else np.array([times.left, times.right])[:, np.isfinite(times.right)]
+        last = max([*seen[1:].max(1, initial=0), *(given.knots or [])])
+        if not last:
+            raise ValueError("a spline's knots come from the event times. To simulate, or with no event, give knots=.")
+        end = min(last, given.cure_time or np.inf)
+        middles = seen.mean(0)
+        spline = Spline(np.array(given.knots)) if given.knots else Spline.at_quantiles(middles[middles < end], end)
+        if given.cure_time is None and self.likelihood.laws.count.allows_cure:
+            end = spline.knots[-1] if last < _PAST_LAST_EVENT * spline.knots[-1] else last
+            context = context._replace(cure_time=float(_PAST_LAST_EVENT * end))
+        return context._replace(spline=spline)
+
+    def _outcome(self, table: Table) -> tuple[Outcome, Context]:
+        times, events = self.response.read(table)
+        weight = self.weights.non_negative(table) if self.weights else np.ones(len(times.left))
+        context, background = self._context(table, times), self._background(table, times)
+        if context.background:
+            background = context.background.of_outcome(table, times, self.response.interval)
+        informative = (times.left > times.entry) | times.bracketed  # a row that leaves as it enters has likelihood 1
+        rows = self.likelihood.time_rows(times, context) | background | {"weight": np.where(informative, weight, 0)}
+        observed = {"y": times.left, "right": times.right, "entry": times.entry, "weight": weight, **background}
+        return Outcome(rows, observed, events), context
+
+    def _problem(self, table: Table, outcome: Outcome, context: Context) -> Problem:
+        def declare(_: HostValues, observed: HostValues) -> dict[str, Declared]:
+            return declared_parameters(self.likelihood.laws, self.predictors.formulas, context, observed)
+
+        problem = self.predictors.problem(table, outcome, self.likelihood, declare, self.priors)
+        readings = [f"times are in {context.background.unit}, for the life table"] if context.background else []
+        if context.spline:
+            readings.append(f"the spline's knots are {', '.join(f'{knot:.3g}' for knot in context.spline.knots)}")
+        if context.cure_time != self.given.cure_time:
+            readings.append(f"the cure time is {context.cure_time:.4g}, just past the last event")
+        problem = replace(problem, context=context, readings=(*problem.readings, *readings))
+        return replace(problem, cautions=(*problem.cautions, *baseline_cautions(problem)))
+
+    def problem(self, data: Data | Table, dropna: bool = False) -> Problem:
+        """From the user's data, or from the table of a saved fit."""
+        table = data if isinstance(data, Table) else self._table(data, True, dropna)
+        return self._problem(table, *self._outcome(table))
+
+    def check(self, problem: Problem) -> None:
+        """Refuse data with no event, or with one that the cure time rules out."""
+        times, weights = observed_times(problem)
+        if not (np.isfinite(times.right) & (weights > 0)).any():
+            raise ValueError(
+                f"{self.response.second.text!r} marks no events, so there is nothing to fit. Check its coding."
+            )
+        if (cure_time := context_of(problem).cure_time) is not None:
+            is_event = np.isfinite(times.right) & (problem.rows.get("hazard", 0) == 0)
+            late = (times.left >= cure_time) & (weights > 0) & (is_event | (not self.likelihood.laws.count.allows_cure))
+            what = f"cure_time={cure_time:g} rules out the time"
+            refuse(
+                late,
+                problem.table.frame,
+                what,
+                "Raise it past the last event, or give a background hazard.",
+                times.left,
+            )
+        for grouping in self.predictors.groupings:
+            grouping.check(problem)
+
+    def blank(self, covariates: Data) -> Problem:
+        """The problem before there is a response."""
+        table = self._table(covariates, False)
+        return self._problem(table, Outcome({}, {}), self._context(table, None))
+
+    def check_calibration(self, scheme: Scheme) -> None:
+        """Refuse the default end of follow-up."""
+        if scheme.analysis_events is not None and scheme.analysis_date is None:
+            raise ValueError("calibration needs an analysis_date, as the number of events may never be reached")
+        if not scheme.is_given:
+            raise ValueError("calibration needs censoring: the default end of follow-up depends on the parameters")
+
+    def simulate(self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme) -> pd.DataFrame:
+        """The covariates with a response."""
+        frame, response = as_frame(covariates, "covariates"), self.response
+        blank = self.blank(frame)
+        values = {name: value[None] for name, value in true_values(blank, params, rng).items()}
+        entry = response.entry.non_negative(blank.table) if response.entry else np.zeros(blank.count)
+        hazard, background = self.hazard and self.hazard.non_negative(blank.table), context_of(blank).background
+
+        def other_deaths(rows: np.ndarray) -> np.ndarray:
+            if background:
+                return background.draw_times(blank.table, entry, rows, rng)
+            with np.errstate(divide="ignore"):
+                return entry[rows] + rng.standard_exponential(len(rows)) / cast(np.ndarray, hazard)[rows]
+
+        curves = Curves.of(blank, blank.rows, values)
+        others = other_deaths if self.likelihood.background else None
+        columns, recruited = simulate_response(response, curves, entry, others, rng, scheme)
+        if self.cumulative_hazard and hazard is not None:
+            left, right = columns.values()
+            columns[self.cumulative_hazard.text] = hazard * np.where(np.isfinite(right), right - left, 0)
+        return with_columns(frame, columns)[recruited]

@@ -1,0 +1,77 @@
+"""The groups and averages of a cure fit that plots, the report and the command line show."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from ..._arguments import suggest
+from ...data import level_label
+from ...results import Record
+from .. import Predictors
+from ._likelihood import context_of
+from ._prediction import cure_fraction
+
+_MOST_LEVELS, _MOST_ROWS = 8, 250
+_FEW_VALUES = 5  # a covariate with no more is shown level by level
+_ALL = slice(None)
+
+
+def covariate_column(record: Record, name: str, argument: str) -> pd.Series:
+    """A fitted covariate's column."""
+    if name not in (covariates := Predictors.of(record.problem).covariates):
+        raise ValueError(f"{argument}={name!r} is not a covariate of the model. {suggest(name, covariates)}")
+    return record.problem.table.frame[name]
+
+
+def levels_of(column: pd.Series) -> list[Hashable]:
+    """Its distinct values, in order."""
+    return list(pd.Categorical(column).remove_unused_categories().categories)
+
+
+def groups_by(record: Record, by: str | None) -> dict[str, np.ndarray]:
+    """Each group's rows. A continuous covariate is cut into thirds."""
+    if by is None:
+        return {"All": np.ones(record.problem.count, bool)}
+    column = covariate_column(record, by, "by")
+    if len(levels_of(column)) <= _MOST_LEVELS:
+        return {level_label(level): (column == level).to_numpy() for level in levels_of(column)}
+    if column.dtype == "category":
+        raise ValueError(f"by={by!r} has more than {_MOST_LEVELS} levels, too many for one plot")
+    thirds = pd.qcut(column, 3, duplicates="drop")
+    return {f"{part.min():.3g} to {part.max():.3g}": (thirds == key).to_numpy() for key, part in column.groupby(thirds)}
+
+
+def member_places(record: Record, rows: np.ndarray | slice, most: int) -> np.ndarray:
+    """Those that stand for these rows: all if they have few designs, else `most`, spread by weight over the risk."""
+    problem, covariates = record.problem, Predictors.of(record.problem).covariates
+    frame, weights, places = problem.table.frame[rows], problem.observed["weight"][rows], np.arange(problem.count)[rows]
+    if np.ptp(weights) == 0 and (not covariates or len(frame[covariates].drop_duplicates()) <= most):
+        return places
+    name = "beta" if "beta" in record.values else "alpha"
+    risk = problem.designs[name].fitted[rows] @ record.values[name].mean(0)
+    order = np.lexsort([frame["age"], risk] if context_of(problem).background else [risk])
+    return places[order[np.searchsorted(np.cumsum(weights[order]), (np.arange(most) + 0.5) / most * weights.sum())]]
+
+
+def members(record: Record, rows: np.ndarray | slice = _ALL, most: int = _MOST_ROWS) -> pd.DataFrame:
+    """Their columns."""
+    return record.problem.table.frame.iloc[member_places(record, rows, most)]
+
+
+def discrete_covariates(record: Record) -> list[str]:
+    """Those with few enough values to make groups."""
+    predictors, frame = Predictors.of(record.problem), record.problem.table.frame
+    in_terms = [name for name in predictors.covariates if name not in predictors.groups_alone]
+    return [name for name in in_terms if frame[name].nunique() <= _FEW_VALUES]
+
+
+def cure_table(record: Record) -> tuple[str, pd.DataFrame]:
+    """A caption, and the cure fraction of the sample as it is and with each discrete covariate set to each level."""
+    sample, rows = members(record), {}
+    rows["as observed"] = cure_fraction(record, sample, average=True)
+    for name in discrete_covariates(record)[:6]:
+        for level in levels_of(record.problem.table.frame[name]):
+            rows[f"{name} = {level_label(level)}"] = cure_fraction(record, sample.assign(**{name: level}), average=True)
+    over = "the sample" if len(sample) == record.problem.count else f"{len(sample)} rows spread through the sample"
+    return f"Cure fraction, averaged over {over}, with 95% HPD intervals", pd.concat(rows).droplevel(1)

@@ -1,0 +1,80 @@
+"""What a cure model adds to any model's samplers: its coordinates, its starts, and the exchange sampler."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...effects import EffectsSampling
+from ...numerics import HostValues
+from ...posterior import Job, Problem, Sampling, Setup
+from ...runtime import Call, elementwise_call
+from ...samplers import Program
+from ._curves import Quantity
+from ._latent import LatentCounts
+from ._likelihood import CureLikelihood
+from ._merging import merged_rows
+from ._straightening import Straightening
+
+_DISPERSED_START = 1.5  # of gamma's intercept
+# The plateau toward nu = infinity has a step for each value of floor(mu): (gamma_0, mu) to start from on it.
+_PLATEAU = [(-3.0, 1.5), (-3.0, 2.5), (-4.0, 3.5), (-2.0, 2.0)]
+
+
+class CureSampling(EffectsSampling):
+    """`plain` says that the data are right-censored and nothing more, as the exchange sampler needs."""
+
+    names = (*Sampling.names, "exchange")
+
+    def __init__(self, likelihood: CureLikelihood, plain: bool) -> None:
+        super().__init__(likelihood.groupings)
+        self.likelihood, self.laws, self.plain = likelihood, likelihood.laws, plain
+
+    def check(self, job: Job) -> None:
+        """Refuse the exchange sampler where it does not apply."""
+        if job.sampler == "exchange" and self.laws.count.log_mu is None:
+            raise ValueError("sampler='exchange' is for COM-Poisson counts. Use sampler='auto'.")
+        if job.sampler == "exchange" and not self.plain:
+            raise ValueError(
+                "sampler='exchange' takes only right-censored data, with no interval censoring, delayed entry, "
+                "weights, background_hazard or group effects. Use sampler='auto'."
+            )
+        super().check(job)
+
+    def has_latent(self, job: Job) -> bool:
+        """The other samplers sum the counts out."""
+        return job.sampler == "exchange"
+
+    def afterwards(self) -> list[Call]:
+        """The notes on follow-up need survival curves."""
+        if not self.laws.count.allows_cure:
+            return []
+        survivors = elementwise_call(Quantity(self.laws, "eta_of_survivors"), 0, 0, 0, 0)
+        return [elementwise_call(self.laws.count.log_zero, 0, 0), survivors]
+
+    def coordinates(self, problem: Problem, setup: Setup) -> Setup:
+        """Straightened."""
+        warp = Straightening.of(self.likelihood, problem, setup.posterior)
+        return Setup(replace(setup.posterior, warp=warp), warp.start(setup.start, setup.posterior.slices))
+
+    def condensed(self, rows: HostValues, job: Job) -> HostValues:
+        """Like rows are merged, unless each subject has a latent count."""
+        return rows if self.has_latent(job) else merged_rows(rows)
+
+    def starts(self, problem: Problem, setup: Setup, rng: np.random.Generator) -> np.ndarray:
+        """With starts at other dispersions: few fixed causes and many dispersed ones can each be a mode."""
+        places, starts = setup.posterior.slices, super().starts(problem, setup, rng)
+        if "gamma" in places:
+            starts[-2:, places["gamma"].start] += [-_DISPERSED_START, _DISPERSED_START]
+        if not self.laws.plateau or "beta" not in places:
+            return starts
+        plateau = np.tile(setup.start, (len(_PLATEAU), 1))
+        for start, (gamma, mu) in zip(plateau, _PLATEAU, strict=True):
+            intercept = np.log(mu) * (np.exp(-gamma) if self.laws.count_name == "compoisson_rate" else 1)
+            if isinstance(warp := setup.posterior.warp, Straightening) and warp.by_mean:
+                intercept = np.log(mu - 1)  # on the plateau, mu stands as 1 + e^intercept
+            start[places["gamma"].start], start[places["beta"].start] = gamma, intercept
+        return np.vstack([starts, plateau])
+
+    def program(self, job: Job) -> Program:
+        """The chains of a sampler that is a kernel."""
+        return LatentCounts(self.likelihood, job.keep_latent) if self.has_latent(job) else super().program(job)

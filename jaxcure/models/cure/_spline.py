@@ -1,0 +1,78 @@
+"""A flexible baseline: the hazard is a positive sum of quadratic B-splines, and constant past the last knot.
+
+The log of each weight is that of the one before it, plus a step. The cumulative hazard is scaled to equal the time at
+the middle knot, so that the steps give the hazard's shape and the location its level.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import interpolate, special
+
+_DEGREE, _INTERVALS = 2, 6
+_GRID_STEPS, _NEWTON_STEPS = 32, 4  # in an interval, and from there to rounding error
+
+
+class Spline(NamedTuple):
+    """The knots after 0. The last is the boundary."""
+
+    knots: np.ndarray
+
+    @classmethod
+    def at_quantiles(cls, event_times: np.ndarray, last: float) -> "Spline":
+        """Of the distinct times, so that ties cannot merge two knots."""
+        distinct = np.unique(np.append(event_times, last))
+        shares = np.arange(1, _INTERVALS + 1) / _INTERVALS
+        return cls(np.quantile(distinct, shares) if len(distinct) > 1 else last * shares)
+
+    @property
+    def size(self) -> int:
+        """How many weights."""
+        return len(self.knots) + _DEGREE
+
+    @property
+    def middle(self) -> float:
+        """The middle knot."""
+        return float(self.knots[(len(self.knots) - 1) // 2])
+
+    def bases(self, time: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """The B-splines and their integrals at finite times, along a new last axis."""
+        end = self.knots[-1]
+        every = np.concatenate([np.zeros(_DEGREE + 1), self.knots, np.full(_DEGREE, end)])
+        basis, inside = interpolate.BSpline(every, np.eye(self.size), _DEGREE), np.minimum(time, end)
+        heights = np.maximum(basis(inside), 0)
+        return heights, np.maximum(basis.antiderivative()(inside), 0) + heights * np.asarray(time - inside)[..., None]
+
+    def scaled_middle(self) -> np.ndarray:
+        """The weights are divided by their product with this."""
+        return self.bases(self.middle)[1] / self.middle
+
+    def weights(self, steps: np.ndarray) -> np.ndarray:
+        """Of shape (draw, size)."""
+        relative = special.softmax(np.pad(np.cumsum(steps, 1), ((0, 0), (1, 0))), 1)
+        return relative / (relative @ self.scaled_middle())[:, None]
+
+    def hazards(self, weights: np.ndarray, time: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """The hazard and its integral. The last axis of `time`, if it has one, is over the draws."""
+        heights, areas = self.bases(np.where(np.isinf(time), 1, time))
+        hazard, cumulative = (np.einsum("...k,...k", basis, weights) for basis in (heights, areas))
+        return hazard, np.where(np.isinf(time), np.inf, cumulative)
+
+    def time_of(self, weights: np.ndarray, cumulative: np.ndarray) -> np.ndarray:
+        """The inverse of the cumulative hazard, for the weights of one draw."""
+        ends = np.append(0, self.knots)
+        grid = np.interp(np.linspace(0, len(self.knots), _GRID_STEPS * len(self.knots) + 1), np.arange(len(ends)), ends)
+        time = np.interp(cumulative, self.hazards(weights, grid)[1], grid)
+        for _ in range(_NEWTON_STEPS):
+            hazard, reached = self.hazards(weights, time)
+            time = np.maximum(time + (cumulative - reached) / hazard, time / 2)
+        return time
+
+
+def spline_weights(steps: Array, scaled_middle: Array) -> Array:
+    """`Spline.weights` for one draw, inside a program."""
+    relative = jax.nn.softmax(jnp.append(0, jnp.cumsum(steps)))
+    return relative / (relative @ scaled_middle)

@@ -1,0 +1,140 @@
+"""Coordinates in which a cure model's posterior is nearly flat-sided, and so easy to sample.
+
+Data fix the population's curve within follow-up, but seldom how it divides into a count and a latency: many causes
+that each come late fit as well as few that come early. In beta, alpha and sigma that is a long curved sheet. Here
+the sampler moves what the data do fix, and the sheet lies along the axes. Each step is one to one and carries its
+Jacobian, so a poor choice could cost time, but never accuracy.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...distributions import gev_from_gumbel
+from ...numerics import Values, log, softplus
+from ...posterior import Posterior, Problem, Site, bounds
+from ._latencies import gompertz_logs
+from ._laws import CureLaws
+from ._likelihood import CureLikelihood, context_of
+
+_EARLY_SHARE = 0.1  # of the events. The very first is an extreme, and says less about the curve's rise.
+_MOST_SHEAR = 50.0  # keeps the shear finite where F = 0. Any bound would be valid.
+_CURVED_RANGE = (-3.0, 2.0)  # on the Gumbel scale: F from 2e-9 to 0.87
+_TYPICAL_LATE, _TYPICAL_RISE = -1.0, 2.0  # for starts: three in four latencies have ended by the last event
+
+
+def _is_unbounded(site: Site | None) -> bool:
+    return site is not None and site.basis is not None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Straightening:
+    """A `Warp`, in up to three steps. "Early" and "late" are the log times of an early event and of the last one.
+
+    - `by_times`: the GEV's location and scale come from -log F(late) and log F(late) - log F(early). That also takes
+      away the wall where the GEV's upper end meets the last event.
+    - `sheared`: the intercept stands for log(E[N] F(late)), nearly the population's log cumulative hazard there.
+    - `by_mean`: a COM-Poisson's coefficients stand for those of its log mean, whatever its dispersion.
+    """
+
+    laws: CureLaws = field(metadata={"static": True})
+    by_times: bool = field(metadata={"static": True})
+    sheared: bool = field(metadata={"static": True})
+    by_mean: bool = field(metadata={"static": True})
+    events_are_inside: bool = field(metadata={"static": True})  # the likelihood is 0 if one is outside the support
+    early: np.ndarray
+    late: np.ndarray
+    location_unit: np.ndarray  # the average location is this times alpha's first coordinate
+    spread_unit: np.ndarray  # and the average log sigma, this times omega's
+
+    @classmethod
+    def of(cls, likelihood: CureLikelihood, problem: Problem, posterior: Posterior) -> "Straightening":
+        """With each step that these priors and this design allow."""
+        laws, sites = likelihood.laws, {site.name: site for site in posterior.sites}
+        free = {
+            name for name, design in problem.designs.items() if design.has_intercept and _is_unbounded(sites.get(name))
+        }
+        seen = np.isfinite(problem.observed["right"]) & (problem.rows["weight"] > 0)
+        log_times = np.log(problem.observed["right"][seen])
+        early, late = np.quantile(log_times, [_EARLY_SHARE, 1.0])
+        events_are_inside = not (likelihood.interval or likelihood.background)
+        one_location = "alpha" in free and sites["alpha"].shape == (1,)
+        any_scale = "sigma" in sites and bounds(sites["sigma"].support) == (0, np.inf)
+        basis = sites["alpha"].basis if "alpha" in free else None
+        one_location &= all(grouping.predictor != "alpha" for grouping in likelihood.groupings)
+        is_uncut = context_of(problem).cure_time is None  # with a cure time, beta gives the plateau by itself
+        spreads = sites["omega"].basis if "omega" in free else None
+        return cls(
+            laws,
+            by_times=bool(laws.latency.is_gev and early < late and one_location and any_scale and is_uncut),
+            sheared=free >= {"alpha", "beta"}
+            and is_uncut
+            and laws.latency.clock != "spline"
+            and laws.count_name != "bernoulli",
+            by_mean=free >= {"beta", "gamma"} and laws.count_name in ("compoisson", "compoisson_rate"),
+            events_are_inside=events_are_inside,
+            early=np.asarray(early),
+            late=np.asarray(late),
+            location_unit=np.asarray(1.0 if basis is None else basis[0, 0]),
+            spread_unit=np.asarray(0.0 if spreads is None else spreads[0, 0]),
+        )
+
+    def start(self, unwarped: np.ndarray, places: Mapping[str, slice]) -> np.ndarray:
+        """A typical x, given one for the plain coordinates."""
+        start = unwarped.copy()
+        if self.by_times:
+            start[places["alpha"]], start[places["sigma"]] = _TYPICAL_LATE, np.log(_TYPICAL_RISE)
+        return start
+
+    def _from_times(self, position: Values, xi: Array) -> tuple[Values, Array, Array]:
+        """The position, the log-Jacobian, and -log F(late)."""
+        at_late = softplus(position["alpha"][0])
+        gumbel = -log(jnp.stack([at_late + position["sigma"], at_late]))
+        # The GEV's own scale reaches only the laws with both times inside their support. If the others are possible
+        # too, it is continued along its tangents, which cross the edges.
+        curved = gumbel if self.events_are_inside else jnp.clip(gumbel, *_CURVED_RANGE)
+        w_early, w_late = gev_from_gumbel(curved, xi) + (gumbel - curved) * jnp.exp(xi * curved)
+        sigma = (self.late - self.early) / (w_late - w_early)
+        alpha = (self.late - sigma * w_late) / self.location_unit
+        log_jacobian = 3 * log(sigma) + (gumbel + xi * curved).sum() - softplus(-position["alpha"][0])
+        constant = -log((self.late - self.early) * self.location_unit)
+        return position | {"alpha": alpha[None], "sigma": sigma}, log_jacobian + constant, at_late
+
+    def _from_log_mean(self, beta: Array, delta: Array) -> tuple[Array, Array]:
+        """With m the mean, log lambda is close to nu log(1 + m) + log(m / (1 + m)).
+
+        That is exact for the Poisson and the geometric, and as m tends to 0 or to infinity.
+        """
+        above, below = (jnp.exp(-delta), 1.0) if self.laws.count_name == "compoisson_rate" else (1.0, jnp.exp(delta))
+        intercept = above * softplus(beta[0]) - below * softplus(-beta[0])
+        slope = above * jax.nn.sigmoid(beta[0]) + below * jax.nn.sigmoid(-beta[0])
+        return (slope * beta).at[0].set(intercept), len(beta) * log(slope)
+
+    def _late_log_cdf(self, values: Values) -> Array:
+        """For an average row."""
+        latency, xi = self.laws.latency, values.get("xi", jnp.zeros(()))
+        sigma = (
+            jnp.exp(self.spread_unit * values["omega"][0]) if "omega" in values else values.get("sigma", jnp.ones(()))
+        )
+        late = gompertz_logs(jnp.asarray(self.late), xi)[0] if latency.clock == "gompertz" else self.late
+        w = (late - self.location_unit * values["alpha"][0]) / sigma
+        return latency.law(w, sigma if latency.xi_is_sigma else xi).log_cdf
+
+    def __call__(self, position: Values, fixed: Values) -> tuple[Values, Array]:
+        """The plain coordinates, and the log-Jacobian."""
+        values, log_jacobian = fixed | position, jnp.zeros(())
+        if self.by_times:
+            position, log_jacobian, shear = self._from_times(position, values["xi"])
+        elif self.sheared:
+            shear = jnp.minimum(-self._late_log_cdf(values), _MOST_SHEAR)
+        if self.sheared:
+            position = position | {"beta": position["beta"].at[0].add(shear)}
+        if self.by_mean:
+            beta, stretch = self._from_log_mean(position["beta"], position["gamma"][0])
+            position, log_jacobian = position | {"beta": beta}, log_jacobian + stretch
+        return position, log_jacobian

@@ -1,0 +1,160 @@
+"""A GLM's response, its default priors and its simulator."""
+
+from dataclasses import replace
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from scipy import special
+
+from ..._arguments import one_of
+from ..._plain import Plain
+from ...data import Data, Expression, Formula, Table, Uses, as_frame, indicator, refuse
+from ...effects import fitted_effects
+from ...numerics import HostValues
+from ...posterior import Coefficients, Declared, GivenPriors, Problem, Sampling, Scalar
+from ...results import Description
+from .. import Outcome, Params, Predictors, Scheme, Simulator, true_values, with_columns
+from ._families import FAMILIES, Family
+from ._likelihood import GlmLikelihood
+from ._responses import Responses
+from ._sampling import GlmSampling
+from ._trials import Trials
+
+
+def _response_and_trials(formula: Formula, trials: str | None, family: Family) -> tuple[Expression, Trials]:
+    is_binomial = family.response == "successes"
+    if not formula.text.lstrip().startswith("cbind("):
+        if trials is not None and not is_binomial:
+            raise ValueError(
+                "trials is for family='binomial'. For an exposure, add offset(log(exposure)) to the formula."
+            )
+        return formula.response(), Trials(
+            () if trials is None else (Expression.of_column(trials, "trials"),), is_binomial
+        )
+    _, parts, named = formula.response_call()
+    if len(parts) != 2 or named or trials is not None or not is_binomial:
+        raise ValueError("cbind(successes, failures) is for family='binomial', in the place of trials")
+    return parts[0], Trials(tuple(parts), is_binomial)
+
+
+class GlmDefinition(Simulator):
+    """A `Definition`, and its own `Simulator`."""
+
+    def __init__(self, formula: str, options: Plain, priors: GivenPriors | None) -> None:
+        family, links = options["family"], FAMILIES[one_of("family", options["family"], FAMILIES)]
+        formulas = {"beta": Formula(formula, "formula", True), "gamma": Formula(options["dispersion"], "dispersion")}
+        link, is_shared = one_of("link", options["link"] or next(iter(links)), links), formulas["gamma"].is_constant
+        self.family = links[link]
+        if not self.family.dispersion and not formulas.pop("gamma").is_constant:
+            raise ValueError(f"family={family!r} takes no dispersion formula; 'negbin' and 'compoisson' do")
+        zeros = [name for name in ("zero_inflation", "hurdle") if name in options]
+        if len(zeros) > 1 or (zeros and self.family.response == "real"):
+            raise ValueError("give either zero_inflation or hurdle, and only for a family of counts")
+        if zeros:
+            formulas["zeta"] = Formula(options[zeros[0]], zeros[0])
+        self.description, self.predictors = Description("GLM", formula, options), Predictors(formulas)
+        self.priors = self.predictors.checked_priors(priors, ["sigma"] if self.family.has_sigma else [])
+        self.response, self.trials = _response_and_trials(formulas["beta"], options["trials"], self.family)
+        if zeros and self.trials.is_binomial and not self.trials.parts:
+            raise ValueError(f"{zeros[0]} needs a binomial's trials: with one trial a row, any zero is like any other")
+        self.weights = Expression.of_column(options["weights"], "weights") if "weights" in options else None
+        self.likelihood = GlmLikelihood(family, link, is_shared, self.predictors.groupings, next(iter(zeros), None))
+        self.sampling: Sampling = GlmSampling(self.likelihood, self.weights is not None)
+
+    @property
+    def simulator(self) -> Simulator:
+        """Itself."""
+        return self
+
+    def _table(self, data: Data, response_columns: list[str], dropna: bool = False) -> Table:
+        return self.predictors.table(
+            data,
+            response_columns,
+            [*self.trials.columns, *(self.weights.columns if self.weights else ())],
+            Uses(),
+            dropna,
+        )
+
+    def _successes(self, table: Table) -> Outcome:
+        n, events = self.trials.of(table), None
+        if not self.trials.parts:
+            events = indicator(self.response, table, None)
+            y = events.happened.astype(float)
+        else:
+            y = self.response.non_negative(table, whole=True)
+            what = f"{self.response.text!r} exceeds its trials, {self.trials.parts[0].text!r},"
+            refuse(y > n, table.frame, what, "Mend those rows.", y)
+        ways = special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
+        return Outcome({"y": y, "trials": n, "constant": ways}, {"y": y.astype(int)}, events)
+
+    def _outcome(self, table: Table) -> Outcome:
+        outcome = self._response(table)
+        if self.weights is None:
+            return outcome
+        if not (weight := self.weights.non_negative(table)).any():
+            raise ValueError(f"the weights {self.weights.text!r} are all 0")
+        return Outcome(outcome.rows | {"weight": weight}, outcome.observed | {"weight": weight}, outcome.events)
+
+    def _response(self, table: Table) -> Outcome:
+        if self.family.response == "successes":
+            return self._successes(table)
+        if self.family.response == "count":
+            y = self.response.non_negative(table, whole=True)
+            return Outcome({"y": y, "constant": -special.gammaln(y + 1)}, {"y": y.astype(int)})
+        y = self.response.numbers(table)
+        return Outcome({"y": y}, {"y": y})
+
+    def _declared(self, rows: HostValues, observed: HostValues) -> dict[str, Declared]:
+        centre, unit, weight = 0.0, 1.0, rows["weight"]
+        if observed and self.family.response == "real":
+            y = rows["y"] - rows.get("offset", 0)
+            centre = np.average(y, weights=weight)
+            unit = np.sqrt(np.average((y - centre) ** 2, weights=weight)) or 1.0
+        elif observed:
+            share = (weight @ rows["y"] + 0.5) / (np.sum(weight * rows.get("trials", 1)) + 1)
+            centre = float(self.family.link(share) - np.average(rows.get("offset", 0) + 0 * weight, weights=weight))
+        scale = Scalar(dist.HalfNormal(2.0 * unit, validate_args=False), typical=unit / 2, lowest=0.0)
+        declared: dict[str, Declared] = {"beta": Coefficients(2.5, 2.5, centre, unit)}
+        if self.family.dispersion:
+            declared["gamma"] = self.family.dispersion
+        if self.likelihood.zeros:
+            declared["zeta"] = Coefficients(1.5, 1.5)
+        if self.family.has_sigma:
+            declared["sigma"] = scale
+        return declared
+
+    def problem(self, data: Data | Table, dropna: bool = False) -> Problem:
+        """From the user's data, or from the table of a saved fit."""
+        table = data if isinstance(data, Table) else self._table(data, self.response.columns, dropna)
+        problem = self.predictors.problem(table, self._outcome(table), self.likelihood, self._declared, self.priors)
+        return replace(problem, context=self.trials)
+
+    def check(self, problem: Problem) -> None:
+        """Refuse a response or a grouping factor that never varies."""
+        if self.family.has_sigma and "sigma" not in self.priors and not np.ptp(problem.observed["y"]):
+            raise ValueError(f"the response {self.response.text!r} is constant, so sigma has no posterior")
+        for grouping in self.predictors.groupings:
+            grouping.check(problem)
+
+    def blank(self, covariates: Data) -> Problem:
+        """The problem before there is a response."""
+        return self.predictors.problem(
+            self._table(covariates, []), Outcome({}, {}), self.likelihood, self._declared, self.priors
+        )
+
+    def check_calibration(self, scheme: Scheme) -> None:
+        """Every response is seen, whatever the parameters."""
+
+    def simulate(self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme) -> pd.DataFrame:
+        """The covariates with a response."""
+        scheme.refuse_if_given()
+        frame = as_frame(covariates, "covariates")
+        blank = self.blank(frame)
+        values = {name: value[None] for name, value in true_values(blank, params, rng).items()}
+        effects, trials = fitted_effects(self.predictors.groupings, blank.rows, values), self.trials.of(blank.table)
+        y = Responses.of(self.likelihood, blank.rows, values, effects).draw(rng, trials[:, None])[:, 0]
+        columns = self.response.columns_for(y, "other")
+        if len(self.trials.parts) == 2 and self.trials.parts[1].column:  # failures such as n - y follow by themselves
+            columns |= self.trials.parts[1].columns_for(trials.astype(int) - y, "other")
+        return with_columns(frame, columns)

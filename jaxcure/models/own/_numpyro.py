@@ -1,0 +1,156 @@
+"""A model given as a NumPyro function of its data."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from ...data import Data, Table, as_frame
+from ...numerics import HostValues, Values, key_from, on_host
+from ...posterior import Prior, Problem, Sampling, Shaped
+from ...results import Description, Outline
+from .. import Params, Scheme, Simulator, bare_problem
+from ._problem import OwnProblem
+from ._sampling import OwnSampling
+from ._tracing import (
+    Bound,
+    Message,
+    batch_shape,
+    is_latent,
+    is_observation,
+    site_axes,
+    site_log_prob,
+    sites_at,
+    surveyed,
+    users_code,
+)
+
+
+def _arguments(function: Callable[..., object], data: Data) -> dict[str, object]:
+    """A dict goes as it is, but for lists and Series. Of a frame, the function gets the columns that it takes."""
+    if not isinstance(data, Mapping):
+        taken = inspect.signature(function).parameters
+        takes_all = any(argument.kind is argument.VAR_KEYWORD for argument in taken.values())
+        data = {name: column for name, column in as_frame(data).items() if takes_all or name in taken}
+    return {name: np.asarray(a) if isinstance(a, list | pd.Series | pd.DataFrame) else a for name, a in data.items()}
+
+
+def _bound(function: Callable[..., object], arguments: Mapping[str, object]) -> Bound:
+    try:
+        inspect.signature(function).bind(**arguments)
+    except TypeError as error:
+        raise ValueError(f"the data do not suit the model's arguments: {error}") from None
+    return partial(function, **arguments)
+
+
+@dataclass(frozen=True)
+class _NumPyroSource:
+    function: Callable[..., object]
+    arguments: dict[str, object]
+    has_rows: bool = False
+
+    def model(self, rows: int | None = None) -> Bound:
+        return _bound(self.function, self.arguments)
+
+    def pointwise(self, values: Values, rows: int | None = None) -> Array:
+        sites = filter(is_observation, sites_at(self.model(), values).values())
+        parts = [jnp.broadcast_to(site_log_prob(site), batch_shape(site)).ravel() for site in sites]
+        return jnp.concatenate([jnp.zeros(0), *parts])
+
+    def problem(self) -> OwnProblem:
+        with users_code():
+            survey = surveyed(self.model())
+        count = survey.observation_count
+        columns = {name: np.asarray(a) for name, a in self.arguments.items() if getattr(a, "shape", None) == (count,)}
+        numeric = {name: a for name, a in columns.items() if a.dtype.kind in "biuf"}
+        response = next(iter(survey.observed)) if len(survey.observed) == 1 else None
+        outline = Outline(survey.declared, survey.observed, response)
+        return OwnProblem.of(self, survey, outline, Table(pd.DataFrame(numeric, range(count))), {})
+
+    def replicated(self, values: HostValues, rng: np.random.Generator) -> HostValues:
+        """Each observed site, drawn given the data before it."""
+
+        def one(point: Values, words: Array) -> Values:
+            sites = list(filter(is_observation, sites_at(self.model(), point).values()))
+            keys = jax.random.split(key_from(words), len(sites))
+            return {s["name"]: s["fn"].expand(batch_shape(s)).sample(key) for s, key in zip(sites, keys, strict=True)}
+
+        words = rng.integers(2**32, size=(len(next(iter(values.values()))), 2), dtype=np.uint32)
+        with users_code():
+            return on_host(jax.jit(lambda *lanes: lax.map(lambda lane: one(*lane), lanes))(values, words))
+
+
+class NumPyroDefinition(Simulator):
+    """A `Definition`, and its own `Simulator`. To simulate, it takes each argument that is not given as a response."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        if not callable(function):
+            raise ValueError("function must be a NumPyro model")
+        self._function, self.priors = function, dict[str, Prior]()
+        self.description = Description("Model", getattr(function, "__name__", "model"), {})
+        self.sampling: Sampling = OwnSampling()
+
+    @property
+    def simulator(self) -> Simulator:
+        """Itself."""
+        return self
+
+    def problem(self, data: Data, dropna: bool = False) -> Problem:
+        """Traced now."""
+        if dropna:
+            raise ValueError(
+                "dropna is not offered for a NumPyro model, whose arrays need not be rows. Drop them first."
+            )
+        return _NumPyroSource(self._function, _arguments(self._function, data)).problem()
+
+    def check(self, problem: Problem) -> None:
+        """Nothing more is known of the model."""
+
+    def _run(self, covariates: Data, values: HostValues, seed: int) -> tuple[dict[str, Message], dict[str, Message]]:
+        """The parameters' sites, and those that are named for an argument which the covariates lack."""
+        given, taken = _arguments(self._function, covariates), inspect.signature(self._function).parameters
+        absent = {name: a for name, a in taken.items() if name not in given and a.kind is not a.VAR_KEYWORD}
+        nones = {name: None for name, argument in absent.items() if argument.default is argument.empty}
+        with users_code():
+            sites = sites_at(_bound(self._function, given | nones), values, seed)
+        if not (responses := {name: site for name, site in sites.items() if name in absent and is_latent(site)}):
+            raise ValueError(
+                "to simulate, a NumPyro model needs a site that is named for the argument that holds its data, as in "
+                "numpyro.sample('y', ..., obs=y), and covariates without that argument"
+            )
+        kept = {name: s for name, s in sites.items() if is_latent(s) or s["type"] == "deterministic"}
+        return {name: site for name, site in kept.items() if name not in responses}, responses
+
+    def blank(self, covariates: Data) -> Problem:
+        """The problem before there is a response."""
+        parameters, responses = self._run(covariates, {}, 0)
+        declared = {name: Shaped(site_axes(site), not is_latent(site)) for name, site in parameters.items()}
+        rows = range(sum(math.prod(batch_shape(site)) for site in responses.values()))
+        return bare_problem(Outline(declared, {}, None), Table(pd.DataFrame(index=rows)), {})
+
+    def drawn_parameters(self, covariates: Data, rng: np.random.Generator) -> HostValues:
+        """All of them, from their joint prior."""
+        parameters, _ = self._run(covariates, {}, int(rng.integers(2**31)))
+        return {name: np.asarray(site["value"]) for name, site in parameters.items() if is_latent(site)}
+
+    def derived(self, params: HostValues, covariates: Data) -> HostValues:
+        """The deterministic sites."""
+        parameters, _ = self._run(covariates, params, 0)
+        return {name: np.asarray(site["value"]) for name, site in parameters.items() if not is_latent(site)}
+
+    def check_calibration(self, scheme: Scheme) -> None:
+        """The model does any censoring."""
+
+    def simulate(self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme) -> Data:
+        """The covariates with the responses, as a dict."""
+        scheme.refuse_if_given()
+        blank = self.blank(covariates)
+        _, responses = self._run(covariates, blank.parameters(params, blank.incidental), int(rng.integers(2**31)))
+        return _arguments(self._function, covariates) | {name: np.asarray(s["value"]) for name, s in responses.items()}

@@ -1,0 +1,264 @@
+"""A model given as a likelihood for each row, priors, and perhaps a simulator."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NoReturn, TypeAlias, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from ..._arguments import suggest
+from ...data import Data, Table, as_frame, refuse
+from ...numerics import HostValues, PyTree, Values
+from ...posterior import GivenPriors, Prior, Problem, Sampling, Shaped, between, bounds, prior_bounds
+from ...results import Description, Outline
+from .. import Params, Scheme, Simulator, bare_problem
+from ._problem import OwnProblem
+from ._sampling import OwnSampling
+from ._tracing import Bound, surveyed, users_code
+
+RowLikelihood: TypeAlias = Callable[[Values, Values], Array]
+RowSimulator: TypeAlias = Callable[[HostValues, Data, np.random.Generator], Data]
+
+
+_COMPARED = 50  # replicates, in which a response is all but sure to differ from the data
+
+
+class _WithinBounds(dist.Distribution):
+    """A transformed prior, with the support that its base gives it."""
+
+    def __init__(self, law: dist.Distribution) -> None:
+        self.law, self._within = law, between(*prior_bounds(law))
+        super().__init__(law.batch_shape, law.event_shape, validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
+        return constraints.independent(self._within, self.event_dim)
+
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jnp.asarray(self.law.sample(key, sample_shape))
+
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        return jnp.asarray(self.law.log_prob(value))
+
+
+def _with_true_support(law: dist.Distribution) -> dist.Distribution:
+    with suppress(ValueError):  # its support is no interval
+        if not all(map(np.array_equal, prior_bounds(law), bounds(law.support))):
+            return _WithinBounds(law)
+    return law
+
+
+class _Parameters(dict[str, Array]):
+    def __missing__(self, name: str) -> NoReturn:
+        raise ValueError(f"log_likelihood uses params[{name!r}], which has no prior. {suggest(name, self)}")
+
+
+class _Columns(Mapping[str, Array]):
+    """The data as JAX arrays. It notes which columns are used, so that no other is checked."""
+
+    def __init__(self, given: Mapping[str, object], places: np.ndarray, used: HostValues) -> None:
+        self._given, self._places, self._used = given, places, used
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._given:
+            raise ValueError(f"there is no column {name!r}. {suggest(name, self._given)}")
+        column = self._given[name]
+        if isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
+            column = pd.Series(column).cat.codes.astype(int).where(pd.notna(column))
+        values = np.asarray(column)
+        if values.dtype.kind not in "biuf":
+            raise ValueError(
+                f"column {name!r} is not numeric. Make text a pandas Categorical, to get its codes from 0."
+            )
+        values = self._used[name] = values[self._places] if values.ndim else values
+        if values.dtype.kind == "f":
+            values = values.astype(float)
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(values)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._given
+
+    def get(self, name: str, default: PyTree = None) -> PyTree:
+        return self[name] if name in self._given else default
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._given)
+
+    def __len__(self) -> int:
+        return len(self._given)
+
+
+def _as_table(data: Data) -> tuple[dict[str, object], pd.Index]:
+    """The columns, which in a dict may also be matrices or single numbers, and the rows' names."""
+    if isinstance(data, Mapping) and any(np.ndim(column) != 1 for column in data.values()):
+        lengths = {name: len(column) for name, column in data.items() if np.ndim(column)}
+        if len(set(lengths.values())) != 1:
+            raise ValueError(f"the arrays in data must have one number of rows, but have {lengths}")
+        return dict(data), pd.RangeIndex(max(lengths.values()))
+    frame = as_frame(data)
+    if not len(frame):
+        raise ValueError("the data have no rows")
+    return {str(name): column for name, column in frame.items()}, frame.index
+
+
+def _for_simulator(data: Data) -> Data:
+    """A frame, unless some of the arrays are no columns."""
+    is_table = not isinstance(data, Mapping) or all(np.ndim(column) == 1 for column in data.values())
+    return as_frame(data) if is_table else dict(data)
+
+
+def _rows_of(arrays: Mapping[str, ArrayLike], places: np.ndarray) -> dict[str, ArrayLike]:
+    return {name: np.asarray(array)[places] if np.ndim(array) else array for name, array in arrays.items()}
+
+
+@dataclass(frozen=True)
+class _RowSource:
+    definition: "RowwiseDefinition"
+    data: Data
+    dropna: bool
+    kept: np.ndarray | None = None  # the rows that have no missing value, if others were dropped
+    has_rows: bool = True
+
+    @cached_property
+    def _table(self) -> tuple[dict[str, object], pd.Index]:
+        return _as_table(self.data)
+
+    @property
+    def _places(self) -> np.ndarray:
+        return np.arange(len(self._table[1])) if self.kept is None else self.kept
+
+    def pointwise(self, values: Values, rows: int | None = None, used: HostValues | None = None) -> Array:
+        places = np.pad(self._places, (0, (rows or len(self._places)) - len(self._places)), "edge")
+        fixed = {k: jnp.asarray(v) for k, v in self.definition.priors.items() if not isinstance(v, dist.Distribution)}
+        columns = _Columns(self._table[0], places, {} if used is None else used)
+        result = self.definition.log_likelihood(_Parameters(fixed | values), cast(Values, columns))
+        if result is None or jnp.shape(result) != places.shape:
+            raise ValueError(
+                f"log_likelihood must return one value for each of the {len(places)} rows, but returned "
+                f"{'None' if result is None else f'shape {jnp.shape(result)}'}. Do not sum over the rows."
+            )
+        return jnp.asarray(result, float)
+
+    def model(self, rows: int | None = None, used: HostValues | None = None) -> Bound:
+        priors = self.definition.priors
+        laws = {name: _with_true_support(law) for name, law in priors.items() if isinstance(law, dist.Distribution)}
+
+        def model() -> None:
+            values = {name: jnp.asarray(numpyro.sample(name, law)) for name, law in laws.items()}
+            terms = self.pointwise(values, rows, used)
+            is_real = np.arange(len(terms)) < len(self._places)
+            numpyro.factor("the likelihood", jnp.where(is_real, terms, 0).sum())
+
+        return model
+
+    def problem(self) -> OwnProblem:
+        used: HostValues = {}
+        with users_code():
+            survey = surveyed(self.model(used=used))
+        columns, index = {name: a for name, a in used.items() if a.ndim}, self._table[1][self._places]
+        gaps = {name: np.isnan(a).reshape(len(a), -1).any(1) for name, a in columns.items() if np.isnan(a).any()}
+        for name, missing in gaps.items():
+            remedy = "Fill them in, or drop those rows with dropna=True."
+            refuse(
+                missing & (not self.dropna), pd.DataFrame(index=index), f"column {name!r} has missing values", remedy
+            )
+        if gaps:
+            if not len(complete := np.flatnonzero(~np.any(list(gaps.values()), 0))):
+                raise ValueError(f"no rows are left: each has a missing value in {', '.join(gaps)}")
+            return replace(self, kept=complete).problem()
+        table = Table(pd.DataFrame({name: a for name, a in columns.items() if a.ndim == 1}, index))
+        if dropped := len(self._table[1]) - len(index):
+            reading = f"{dropped} of {len(self._table[1])} rows were dropped for missing values"
+            table = table._replace(dropped=dropped, readings=(reading,))
+        outline = Outline(self.definition.declared, columns, None)
+        return OwnProblem.of(self, survey, outline, table, self.definition.priors)
+
+    def replicated(self, values: HostValues, rng: np.random.Generator) -> HostValues:
+        """The columns that the simulator changes."""
+        simulate, given = self.definition.users_simulator(), _for_simulator(self.data)
+        if self.kept is not None:
+            given = given.iloc[self.kept] if hasattr(given, "iloc") else _rows_of(given, self.kept)
+        count = len(next(iter(values.values())))
+        copies = [simulate({name: a[i] for name, a in values.items()}, given.copy(), rng) for i in range(count)]
+
+        def changes(name: str) -> bool:
+            original = pd.Series(np.ravel(given[name]))
+            return any(name in c and not original.equals(pd.Series(np.ravel(c[name]))) for c in copies[:_COMPARED])
+
+        return {name: np.array([copy[name] for copy in copies]) for name in given if changes(name)}
+
+
+def _checked_prior(name: str, prior: object) -> Prior:
+    if isinstance(prior, dist.Distribution):
+        if prior.support.is_discrete:
+            raise ValueError(f"the prior of {name!r} is discrete. Sum that parameter out in log_likelihood.")
+        return prior
+    try:
+        return np.asarray(prior, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"the prior of {name!r} must be a NumPyro distribution, or a number that fixes it") from None
+
+
+class RowwiseDefinition(Simulator):
+    """A `Definition`, and its own `Simulator`."""
+
+    def __init__(self, log_likelihood: RowLikelihood, priors: GivenPriors, simulate: RowSimulator | None) -> None:
+        if not callable(log_likelihood) or not (simulate is None or callable(simulate)):
+            raise ValueError("log_likelihood and simulate must be functions")
+        if not isinstance(priors, Mapping) or not priors:
+            raise ValueError("priors must be a dict with a NumPyro distribution for each parameter")
+        self.log_likelihood, self._simulate = log_likelihood, simulate
+        self.priors = {name: _checked_prior(name, prior) for name, prior in priors.items()}
+        self.description = Description("Model", getattr(log_likelihood, "__name__", "log_likelihood"), {})
+        self.sampling: Sampling = OwnSampling()
+
+    @property
+    def declared(self) -> dict[str, Shaped]:
+        """Each parameter, with the shape of its prior."""
+        shapes = {name: p.shape() if isinstance(p, dist.Distribution) else p.shape for name, p in self.priors.items()}
+        return {
+            name: Shaped({f"{name}_dim_{i}": list(map(str, range(size))) for i, size in enumerate(shape)})
+            for name, shape in shapes.items()
+        }
+
+    @property
+    def simulator(self) -> Simulator:
+        """Itself. Without a function for that it still knows its parameters, for a study with its own simulator."""
+        return self
+
+    def users_simulator(self) -> RowSimulator:
+        """The function, or an error that says there is none."""
+        if self._simulate is None:
+            raise ValueError("this model cannot simulate data. Give it a simulate function.")
+        return self._simulate
+
+    def problem(self, data: Data, dropna: bool = False) -> Problem:
+        """Traced now."""
+        return _RowSource(self, data, dropna).problem()
+
+    def check(self, problem: Problem) -> None:
+        """Nothing more is known of the model."""
+
+    def blank(self, covariates: Data) -> Problem:
+        """The problem before there is a response."""
+        table = Table(pd.DataFrame(index=_as_table(covariates)[1]))
+        return bare_problem(Outline(self.declared, {}, None), table, self.priors)
+
+    def check_calibration(self, scheme: Scheme) -> None:
+        """The user's simulator does any censoring."""
+
+    def simulate(self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme) -> Data:
+        """What the user's simulator returns."""
+        scheme.refuse_if_given()
+        return self.users_simulator()(self.blank(covariates).parameters(params), _for_simulator(covariates).copy(), rng)

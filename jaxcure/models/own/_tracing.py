@@ -1,0 +1,179 @@
+"""A NumPyro model of no arguments, as pure functions: of its prior, its joint density and its observations."""
+
+import math
+import re
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.infer import init_to_sample
+from numpyro.infer.util import potential_energy
+
+from ...numerics import HostValues, Values, key_from, split_up, usual_promotion
+from ...posterior import NamedAxes, Shaped
+from ...runtime import Pure, frozen
+
+Bound: TypeAlias = Callable[[], object]  # a NumPyro model, with its data in place
+Message: TypeAlias = dict[str, Any]  # what NumPyro records of a site
+
+_handlers = threading.RLock()  # NumPyro keeps one stack of them for all threads
+_LOG_JACOBIAN = re.compile(r"_.*_log_det")  # the factors that `potential_energy` adds
+
+
+@contextmanager
+def users_code(x64: bool = True) -> Iterator[None]:
+    """Where a user's model runs. JAX's errors about tracing become advice."""
+    try:
+        with _handlers, jax.enable_x64(x64), usual_promotion():
+            yield
+    except jax.errors.TracerArrayConversionError as error:
+        raise ValueError(
+            "the model hands a parameter to NumPy or SciPy. Use jax.numpy, jax.scipy or numpyro.distributions there."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise ValueError(
+            "the model needs a plain number where JAX has a traced one, as `if`, `float`, `range` and `math` do. "
+            "Use jax.numpy, with jnp.where for a choice."
+        ) from error
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        raise ValueError("the model picks rows by a condition, which JAX cannot. Use jnp.where.") from error
+
+
+def is_latent(site: Message) -> bool:
+    """Whether it is a parameter."""
+    return bool(site["type"] == "sample" and not site["is_observed"])
+
+
+def is_observation(site: Message) -> bool:
+    """Whether it is observed, and no factor."""
+    return bool(site["type"] == "sample" and site["is_observed"] and not isinstance(_base(site["fn"]), dist.Unit))
+
+
+def _base(law: dist.Distribution) -> dist.Distribution:
+    while isinstance(law, dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent):
+        law = law.base_dist
+    return law
+
+
+def site_log_prob(site: Message) -> Array:
+    """With its mask and its scale."""
+    return site["fn"].log_prob(site["value"]) * (1.0 if site["scale"] is None else site["scale"])
+
+
+def _refuse_unsupported(site: Message) -> None:
+    name = site["name"]
+    if site["type"] == "param":
+        raise ValueError(f"{name!r} is a numpyro.param, which has no posterior. Give it a prior with numpyro.sample.")
+    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+        raise ValueError(f"plate {name!r} takes a subsample, which would give a wrong posterior. Remove that.")
+    if is_latent(site) and site["fn"].support.is_discrete:
+        raise ValueError(
+            f"the latent site {name!r} is discrete. Sum it out, as dist.MixtureSameFamily does, or pass its data if "
+            "it is observed."
+        )
+
+
+def site_axes(site: Message) -> NamedAxes:
+    """Named for its plates, where it has them."""
+    shape = jnp.shape(site["value"])
+    batch_rank = len(shape) - (site["fn"].event_dim if site["type"] == "sample" else 0)
+    plates = {batch_rank + frame.dim: frame for frame in site.get("cond_indep_stack", ())}
+    names = [
+        plates[i].name if i in plates and plates[i].size == size else f"{site['name']}_dim_{i}"
+        for i, size in enumerate(shape)
+    ]
+    return {name: list(map(str, range(size))) for name, size in zip(names, shape, strict=True)}
+
+
+class Frozen(NamedTuple):
+    """A pure function with its constants."""
+
+    function: Pure
+    constants: tuple[np.ndarray, ...]
+
+
+class Survey(NamedTuple):
+    """What one run of a model shows."""
+
+    declared: dict[str, Shaped]
+    free_shapes: dict[str, tuple[int, ...]]  # of the latent sites on the real line
+    observation_count: int
+    observed: HostValues
+    improper: list[str]
+    draw: Frozen  # from a key to x: a draw from the prior, or near 0 where that is improper
+
+
+def surveyed(model: Bound) -> Survey:
+    """Its sites, checked."""
+    sites: dict[str, Message] = {}
+    free_shapes: dict[str, tuple[int, ...]] = {}
+    sizes: list[int] = []
+
+    def draw(words: Array) -> Array:
+        started = handlers.substitute(handlers.seed(model, key_from(words)), substitute_fn=init_to_sample)
+        sites.update(handlers.trace(started).get_trace())
+        for site in sites.values():
+            _refuse_unsupported(site)
+        free = {name: biject_to(s["fn"].support).inv(s["value"]) for name, s in sites.items() if is_latent(s)}
+        if not free:
+            raise ValueError("the model has no parameter with a prior, so there is nothing to fit")
+        free_shapes.update({name: value.shape for name, value in free.items()})
+        sizes.extend(math.prod(batch_shape(site)) for site in sites.values() if is_observation(site))
+        return jnp.concatenate([value.ravel() for value in free.values()]).astype(float)
+
+    function = Frozen(*frozen(draw, np.zeros(2, np.uint32)))
+    kept = {name: site for name, site in sites.items() if is_latent(site) or site["type"] == "deterministic"}
+    given = {name: site["value"] for name, site in sites.items() if is_observation(site)}
+    return Survey(
+        declared={name: Shaped(site_axes(site), not is_latent(site)) for name, site in kept.items()},
+        free_shapes=free_shapes,
+        observation_count=sum(sizes),
+        observed={name: np.asarray(value) for name, value in given.items() if not isinstance(value, jax.core.Tracer)},
+        improper=[name for name in free_shapes if isinstance(_base(sites[name]["fn"]), dist.ImproperUniform)],
+        draw=function,
+    )
+
+
+def batch_shape(site: Message) -> tuple[int, ...]:
+    """That of its log-probability."""
+    own = jnp.shape(site["value"])
+    return jnp.broadcast_shapes(site["fn"].batch_shape, own[: len(own) - site["fn"].event_dim])
+
+
+class Joint(NamedTuple):
+    """At one x. Factors count as likelihood."""
+
+    log_density: Array
+    log_jacobian: Array
+    log_likelihood: Array
+    values: Values
+
+
+def joint_of(model: Bound, survey: Survey) -> Frozen:
+    """From x to a `Joint`."""
+
+    def joint(x: Array) -> Joint:
+        with handlers.trace() as sites:
+            energy = potential_energy(handlers.seed(model, 0), (), {}, split_up(x, survey.free_shapes))
+        terms = {
+            name: site_log_prob(s).sum() for name, s in sites.items() if s["type"] == "sample" and not is_latent(s)
+        }
+        log_jacobian = sum((term for name, term in terms.items() if _LOG_JACOBIAN.fullmatch(name)), jnp.zeros(()))
+        values = {name: jnp.asarray(sites[name]["value"]) for name in survey.declared}
+        return Joint(-energy, log_jacobian, sum(terms.values()) - log_jacobian, values)
+
+    return Frozen(*frozen(joint, np.zeros(sum(map(math.prod, survey.free_shapes.values())))))
+
+
+def sites_at(model: Bound, values: Mapping[str, ArrayLike], key: Array | int = 0) -> dict[str, Message]:
+    """Its sites, with these values for the latent ones. Any others are drawn."""
+    return dict(handlers.trace(handlers.substitute(handlers.seed(model, key), dict(values))).get_trace())

@@ -1,0 +1,23 @@
+"""Helpers for code that JAX traces."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import jax
+from jax import Array
+
+
+@jax.custom_batching.custom_vmap
+def largest_of_lanes(count: Array) -> Array:
+    """The count, or under `vmap` the largest of all lanes. A loop with one bound for all need not mask its buffers."""
+    return count
+
+
+largest_of_lanes.def_vmap(lambda _, __, count: (largest_of_lanes(count.max(0)), False))
+
+
+@contextmanager
+def usual_promotion() -> Iterator[None]:
+    """JAX's default rules for mixing ranks and types, whatever the user has set. It also serves as a decorator."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

@@ -1,0 +1,50 @@
+"""The names of the kinds of value that pass through the package."""
+
+import math
+from collections.abc import Mapping
+from itertools import accumulate
+from typing import Any, TypeAlias, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Arrays nested in tuples, dicts and registered classes. JAX has no type for that, nor for a kernel's own state.
+PyTree: TypeAlias = Any
+# On the host these hold NumPy arrays, and inside a compiled program JAX's.
+Numbers: TypeAlias = Array | np.ndarray
+Values: TypeAlias = dict[str, Array]
+HostValues: TypeAlias = dict[str, np.ndarray]
+Tree = TypeVar("Tree")
+
+
+def choose(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` for two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def for_device(values: HostValues) -> Values:
+    """The same arrays, as the argument of a program, inside which they are JAX's."""
+    return cast(Values, values)
+
+
+def on_host(values: Values) -> HostValues:
+    """Arrays that are outside any program, as NumPy's."""
+    return {name: np.asarray(array) for name, array in values.items()}
+
+
+def key_from(words: Numbers) -> Array:
+    """A random key from two 32-bit words, the form in which keys pass between programs and into checkpoints."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
+_Flat = TypeVar("_Flat", np.ndarray, Array)
+
+
+def split_up(x: _Flat, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, _Flat]:
+    """Named arrays, from one that lays them end to end along its first axis."""
+    ends = [0, *accumulate(map(math.prod, shapes.values()))]
+    return {
+        name: x[ends[i] : ends[i + 1]].reshape(shape + x.shape[1:]) for i, (name, shape) in enumerate(shapes.items())
+    }

@@ -1,0 +1,53 @@
+"""What a fit was asked for."""
+
+from dataclasses import asdict, dataclass
+
+from .._arguments import whole
+from .._plain import Plain
+from ..samplers import Pace, Settings
+
+_PACES = {
+    "nuts": Pace(longest_stride=8),
+    "iwls": Pace(warmup=400, longest_stride=64),  # it has little to tune
+    "random_walk": Pace(longest_stride=512),
+    "exchange": Pace(longest_stride=512),
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """The arguments of `fit` that decide its draws."""
+
+    settings: Settings
+    sampler: str
+    seed: int
+    precision: str
+    keep_latent: bool = False
+    choose_stride: bool = False  # the sampler settles how many transitions go into a draw, and `thin` multiplies that
+
+    @classmethod
+    def of(
+        cls,
+        chains: int,
+        draws: int,
+        warmup: int | None,
+        thin: int | None,
+        sampler: str,
+        seed: int,
+        precision: str,
+        keep_latent: bool = False,
+    ) -> "Job":
+        """From the arguments of `fit`."""
+        settings = Settings(chains, draws, warmup, 1 if thin is None else thin)
+        return cls(settings, sampler, seed, precision, keep_latent, choose_stride=thin is None or sampler == "auto")
+
+    def pace(self, sampler: str) -> Pace:
+        """That of the sampler that runs."""
+        return _PACES[sampler] if self.choose_stride else _PACES[sampler]._replace(longest_stride=1)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "seed", whole("seed", self.seed, 0))
+
+    def identity(self) -> Plain:
+        """As one flat dict, to tell whether a checkpoint belongs to it."""
+        return asdict(self.settings) | {name: value for name, value in vars(self).items() if name != "settings"}

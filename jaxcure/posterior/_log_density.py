@@ -1,0 +1,73 @@
+"""A model's posterior for other people's samplers."""
+
+from collections.abc import Callable, Mapping
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._arguments import one_of
+from ..numerics import Values, split_up, usual_promotion
+from ..runtime import Result
+
+
+class Posed(Protocol):
+    """A posterior, as a pytree."""
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of each site's part of x, in order."""
+
+    def log_density(self, x: Array) -> Array:
+        """That of x."""
+
+    def constrain(self, x: Array) -> Values:
+        """The values at x."""
+
+
+_log_density = jax.jit(lambda posterior, x: posterior.log_density(x))
+_constrain = jax.jit(lambda posterior, x: posterior.constrain(x))
+
+
+Place = Mapping[str, ArrayLike] | ArrayLike
+
+
+def _x64_is_on() -> bool:
+    return jnp.result_type(float) == np.float64
+
+
+class LogDensity:
+    """A pure function of an unconstrained position: a dict shaped as `initial_position`, or one flat vector.
+
+    Positions are in whitened coordinates, and the Jacobian is included. `constrain` gives the parameters.
+    """
+
+    def __init__(self, posterior: Posed, start: np.ndarray, precision: str) -> None:
+        self._dtype = np.dtype(one_of("precision", precision, ["float64", "float32"]))
+        self._posterior = jax.tree.map(lambda a: a.astype(self._dtype) if a.dtype.kind == "f" else a, posterior)
+        self.size, self.initial_position = len(start), split_up(start, posterior.shapes)
+
+    def _apply(self, function: Callable[[Posed, Array], Result], position: Place) -> Result:
+        wide, traced = self._dtype == np.float64, any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(position))
+        if wide and traced and not _x64_is_on():
+            raise ValueError(
+                "this density computes in float64, but JAX is tracing it in float32. Call "
+                "jax.config.update('jax_enable_x64', True) first, or ask log_density for precision='float32'."
+            )
+        with jax.enable_x64(_x64_is_on() if traced else bool(wide)), usual_promotion():
+            parts = [position[name] for name in self.initial_position] if isinstance(position, Mapping) else [position]
+            x = jnp.concatenate([jnp.asarray(part, self._dtype).ravel() for part in parts])
+            if len(x) != self.size:
+                raise ValueError(f"position has {len(x)} numbers, but the model has {self.size}")
+            return function(self._posterior, x)
+
+    def __call__(self, position: Place) -> Array:
+        """The log posterior density, up to a constant."""
+        return self._apply(_log_density, position)
+
+    def constrain(self, position: Place) -> Values:
+        """The parameters at a position, on the scale of the user's columns."""
+        return self._apply(_constrain, position)

@@ -1,0 +1,186 @@
+"""A posterior as a pytree of arrays. Its densities are pure, so one compilation serves all data of a shape.
+
+A parameter has three forms. Its *value* is on the user's scale. Its *coordinates* are what the likelihood sees:
+for coefficients, those of an orthonormal design. The *free* vector x lays all of them end to end on the real line.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.distributions import biject_to, constraints
+
+from ..numerics import Values
+from ._likelihood import CHUNKED_FROM, ROW_CHUNK, Likelihood, Uneven, weighted
+from ._site import Site
+
+_ROWS_IN_A_BATCH, _ROWS_FOR_EFFORT = 1100, 16
+
+
+class Warp(Protocol):
+    """A pytree that holds a one-to-one change of several sites' coordinates at once."""
+
+    def __call__(self, position: Values, fixed: Values) -> tuple[Values, Array]:
+        """The sites' own coordinates, and the log-Jacobian of the map to them."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Posterior:
+    """With a `warp`, x holds coordinates that suit samplers better, and the warp leads to the sites' own."""
+
+    likelihood: Likelihood = field(metadata={"static": True})
+    sites: tuple[Site, ...]
+    fixed: Values
+    rows: Values
+    warp: Warp | None = None
+    jacobian: bool = field(default=True, metadata={"static": True})  # without it, the mode of x is that of the values
+
+    @property
+    def row_count(self) -> int:
+        """Including the rows that fill up the shape."""
+        return int(self.rows["weight"].shape[-1])
+
+    @property
+    def noise_size(self) -> int:
+        """Every parameter is in x."""
+        return 0
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        """Where each site lies in x."""
+        ends = np.cumsum([0, *(site.size for site in self.sites)]).tolist()
+        return {site.name: slice(*ends[i : i + 2]) for i, site in enumerate(self.sites)}
+
+    @property
+    def size(self) -> int:
+        """The length of x."""
+        return sum(site.size for site in self.sites)
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of each site's part of x, in order."""
+        return {site.name: site.free_shape for site in self.sites}
+
+    def missing_constant(self) -> float:
+        """What `log_density` lacks of the likelihood times proper priors, apart from the effects' 2 pi."""
+        bases = [site.basis for site in self.sites if site.prior_on == "value" and site.basis is not None]
+        return float(sum(np.linalg.slogdet(basis).logabsdet for basis in bases))
+
+    def site(self, name: str) -> Site:
+        """By name."""
+        return next(site for site in self.sites if site.name == name)
+
+    @property
+    def effects(self) -> tuple[Site, ...]:
+        """The sites that are normal, with another parameter for their scale."""
+        return tuple(site for site in self.sites if site.prior_on == "effects")
+
+    def supports(self) -> dict[str, constraints.Constraint]:
+        """Each site's constraint, for kernels that move the coordinates."""
+        return {site.name: site.support for site in self.sites}
+
+    def coordinates(self, x: Array) -> tuple[Values, Array]:
+        """The sites' coordinates, and the log-Jacobian of the map to them. Effects are sd times their part of x."""
+        position, total = {}, jnp.zeros((), x.dtype)
+        for site, place in zip(self.sites, self.slices.values(), strict=True):
+            free, transform = x[place].reshape(site.free_shape), biject_to(site.support)
+            if isinstance(site.support, constraints.interval):
+                # A flat density's logit has exponential tails. A cubic term makes them about as light as a normal's.
+                free, total = free + free**3 / 40, total + jnp.sum(jnp.log1p(3 * free**2 / 40))
+            if site.unit is not None:
+                free, total = free * site.unit, total + free.size * jnp.log(site.unit)
+            position[site.name] = transform(free)
+            total += jnp.sum(transform.log_abs_det_jacobian(free, position[site.name]))
+            if site.prior_on == "effects" and free.ndim == 2:
+                root = site.root(self.fixed | position)
+                position[site.name], total = free @ root.T, total + len(free) * jnp.log(jnp.diag(root)).sum()
+            elif site.prior_on == "effects":
+                sd = (self.fixed | position)[site.scale]
+                position[site.name], total = sd * free, total + free.size * jnp.log(sd)
+        if self.warp is not None:
+            position, log_jacobian = self.warp(position, self.fixed)
+            total += log_jacobian
+        return position, total
+
+    def values(self, position: Values) -> Values:
+        """The free parameters on the user's scale."""
+        return {site.name: site.value(position[site.name]) for site in self.sites}
+
+    def log_prior(self, position: Values, names: tuple[str, ...] | None = None) -> Array:
+        """Of the coordinates of the named sites, or of all."""
+        total = jnp.zeros(())
+        for site in self.sites:
+            if names is None or site.name in names:
+                total += site.log_prob(position[site.name])
+                if site.prior_on == "effects":
+                    total += site.log_probs(self.fixed | position).sum()
+        return total
+
+    def log_likelihood(self, position: Values) -> Array:
+        """The weighted sum over rows. Long data go a chunk at a time, which stays in cache and bounds memory."""
+
+        def total(rows: Values) -> Array:
+            return weighted(self.likelihood(self.fixed | position, rows), rows).sum()
+
+        if self.row_count < CHUNKED_FROM:
+            return total(self.rows)
+
+        def chunk(start: Array) -> Array:
+            return total({name: lax.dynamic_slice_in_dim(a, start, ROW_CHUNK, -1) for name, a in self.rows.items()})
+
+        return lax.map(chunk, jnp.arange(0, self.row_count, ROW_CHUNK)).sum()
+
+    def log_joint(self, position: Values) -> Array:
+        """The log-density of the coordinates."""
+        return self.log_prior(position) + self.log_likelihood(position)
+
+    def log_density(self, x: Array) -> Array:
+        """The log-density of x."""
+        position, log_jacobian = self.coordinates(x)
+        return self.log_joint(position) + (log_jacobian if self.jacobian else 0)
+
+    def constrain(self, x: Array) -> Values:
+        """The values at x."""
+        return {name: jnp.asarray(self.site(name).whole(value)) for name, value in self.stored(x).items()}
+
+    def stored(self, x: Array) -> Values:
+        """What a sampler keeps of them."""
+        return self.values(self.coordinates(x)[0])
+
+    def _effort(self, position: Values) -> Array | None:
+        if not isinstance(self.likelihood, Uneven):
+            return None
+        some = {name: values[..., :: max(self.row_count // _ROWS_FOR_EFFORT, 1)] for name, values in self.rows.items()}
+        return self.likelihood.effort(self.fixed | position, some)
+
+    def log_joints(self, positions: Values) -> Array:
+        """`log_joint` along a first axis of 2^k.
+
+        Points that go at once share the length of their series. So a batch is kept to about 1,000 rows, and the points
+        go in order of their cost. Under `vmap`, that also makes the slow points of all lanes coincide.
+        """
+        at_once = count = len(next(iter(positions.values())))
+        if self.likelihood.has_loop:
+            at_once = min(2 ** max(math.floor(math.log2(_ROWS_IN_A_BATCH / self.row_count)), 0), count)
+
+        def in_batches(points: Values) -> Array:
+            return lax.map(self.log_likelihood, points, batch_size=at_once if at_once > 1 else None)
+
+        if (efforts := jax.vmap(self._effort)(positions)) is None:
+            likelihood = in_batches(positions)
+        else:
+            order = jnp.argsort(efforts)
+            found = in_batches({name: values[order] for name, values in positions.items()})
+            likelihood = jnp.zeros_like(found).at[order].set(found)
+        return jax.vmap(self.log_prior)(positions) + likelihood
+
+    def visit(self, x: Array, noise: Array) -> tuple[Array, Values]:
+        """The log-density and the values at each row of x."""
+        positions, log_jacobians = jax.vmap(self.coordinates)(x)
+        log_joints = self.log_joints(positions)
+        return log_joints + log_jacobians if self.jacobian else log_joints, jax.vmap(self.values)(positions)

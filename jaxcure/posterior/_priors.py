@@ -1,0 +1,116 @@
+"""The checks on a user's priors, and what is read off them."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias, cast
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from jax.typing import ArrayLike
+
+from .._arguments import listed, suggest
+from ..numerics import usual_promotion
+from ._supports import bounds, prior_bounds
+
+Prior: TypeAlias = dist.Distribution | np.ndarray  # an array fixes the parameter
+GivenPriors: TypeAlias = Mapping[str, dist.Distribution | ArrayLike | Sequence[float]]
+
+
+def is_positive(name: str) -> bool:
+    """Whether the parameter is a scale or a precision."""
+    return name == "sigma" or name.startswith(("sd_", "precision_"))
+
+
+def precision_name(name: str) -> str:
+    """The other name under which a standard deviation sd_g may get its prior: precision_g."""
+    return "precision_" + name.removeprefix("sd_") if name.startswith("sd_") else name
+
+
+def parameter_of(name: str) -> str:
+    """The parameter that a name stands for: sd_g for precision_g, and otherwise itself."""
+    return "sd_" + name.removeprefix("precision_") if name.startswith("precision_") else name
+
+
+def prior_moments(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation; NaN where NumPyro does not give them."""
+    if type(prior) is dist.Normal:  # the usual cases, without waiting for JAX to compile their arithmetic
+        return np.asarray(prior.loc, float), np.asarray(prior.scale, float)
+    if type(prior) is dist.Uniform:
+        low, high = bounds(prior.support)
+        return (low + high) / 2, (high - low) / np.sqrt(12)
+    if type(prior) is dist.MultivariateNormal:
+        return np.asarray(prior.loc, float), np.linalg.norm(np.asarray(prior.scale_tril, float), axis=-1)
+    try:
+        with usual_promotion():
+            return np.asarray(prior.mean, float), np.sqrt(np.asarray(prior.variance, float))
+    except NotImplementedError:
+        return np.array(np.nan), np.array(np.nan)
+
+
+def lkj_concentration(prior: object) -> float:
+    """That of an LKJ, on a matrix or on its root."""
+    root = prior.base_dist if isinstance(prior, dist.TransformedDistribution) else prior
+    return float(np.asarray(cast(dist.LKJCholesky, root).concentration))
+
+
+def checked_priors(priors: GivenPriors | None, names: list[str]) -> dict[str, Prior]:
+    """The user's priors, each a distribution or the array that fixes the parameter."""
+    if priors is not None and not isinstance(priors, Mapping):
+        raise ValueError(f"priors must be a dict, with keys among {', '.join(names)}")
+    checked: dict[str, Prior] = {}
+    for name, prior in (priors or {}).items():
+        if name not in names:
+            raise ValueError(f"priors names {name!r}, which is not a parameter of this model. {suggest(name, names)}")
+        if name.startswith("precision_") and parameter_of(name) in (priors or ()):
+            raise ValueError(f"priors gives both {name!r} and its standard deviation. Keep one.")
+        try:
+            if name.startswith("corr_") and isinstance(prior, dist.Distribution):
+                if not isinstance(prior, dist.LKJ | dist.LKJCholesky):
+                    raise ValueError("it must be an LKJ, or a matrix that fixes it")
+                checked[name] = dist.LKJ(prior.event_shape[0], lkj_concentration(prior), validate_args=False)
+            elif isinstance(prior, dist.Distribution):
+                low, high = prior_bounds(prior)
+                if isinstance(prior, dist.ImproperUniform | dist.Delta):
+                    raise ValueError("it must be a proper density; give a number to fix a parameter")
+                if is_positive(name) and (low < 0).any():
+                    raise ValueError("its support must be positive, as that of HalfNormal or LogNormal is")
+                if not (low < high).all() or any(np.isnan(leaf).any() for leaf in jax.tree.leaves(prior)):
+                    raise ValueError("its arguments are not valid")
+                checked[name] = prior
+            else:
+                checked[name] = checked_value(name, prior)
+        except ValueError as error:
+            raise ValueError(f"the prior of {name!r} cannot be used: {error}") from None
+    return checked
+
+
+def checked_value(name: str, value: object) -> np.ndarray:
+    """A parameter's value as floats."""
+    try:
+        array = np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be numeric, or in priors a NumPyro distribution, not {value!r}") from None
+    if not np.isfinite(array).all() or (is_positive(name) and (array <= 0).any()):
+        raise ValueError(f"{name} must be {'finite and positive' if is_positive(name) else 'finite'}, not {value!r}")
+    if name.startswith("corr_") and array.ndim == 2 and not _is_correlation(array):
+        raise ValueError(f"{name} must be a correlation matrix, not {value!r}")
+    return array
+
+
+def _is_correlation(matrix: np.ndarray) -> bool:
+    if matrix.shape != matrix.T.shape or not (np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)):
+        return False
+    return bool(np.linalg.eigvalsh(matrix).min() > 0)
+
+
+def require_shape(what: str, shape: tuple[int, ...], labels: list[str] | None, may_be_scalar: bool = True) -> None:
+    """Refuse a shape that does not fit a scalar parameter, or a vector with these labels."""
+    size = 1 if labels is None else len(labels)
+    if shape != (size,) and not (shape == () and (may_be_scalar or size == 1)):
+        wanted = "a scalar" if labels is None else f"{size} values, for {listed(labels, 12)}"
+        raise ValueError(f"{what} has shape {shape}, but needs {wanted}")
+
+
+def in_floats(prior: dist.Distribution) -> dist.Distribution:
+    """With NumPy floats for arguments, so that Uniform(-1, 1) and Uniform(-1.0, 1.0) compile to one program."""
+    return jax.tree.map(lambda a: np.asarray(a) if np.asarray(a).dtype == bool else np.asarray(a, float), prior)

@@ -1,0 +1,145 @@
+"""One data set under one model: checked arrays, a likelihood of them, and the parameters with their priors."""
+
+import hashlib
+import math
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress, product
+
+import numpy as np
+
+from .._arguments import suggest
+from ..data import Design, Table, level_label
+from ..numerics import HostValues
+from ._defaults import Coefficients, Correlation, Declared, Effects, NamedAxes, Shaped
+from ._likelihood import Likelihood
+from ._prior_text import holds_own_class
+from ._priors import Prior, checked_value, parameter_of, require_shape
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`rows` feeds the likelihood, with the rows on the last axis. `observed` is the response as the user knows it."""
+
+    table: Table
+    designs: dict[str, Design]
+    likelihood: Likelihood
+    rows: HostValues
+    observed: HostValues
+    declared: dict[str, Declared]  # every parameter, in its order
+    priors: Mapping[str, Prior]  # the user's, which take the place of the declared defaults
+    readings: tuple[str, ...]  # how the data were understood
+    coded_one_two: frozenset[str] = frozenset()  # the event columns that were read as 2 = event
+    cautions: tuple[str, ...] = ()  # readings that may not be what the user meant
+    response: str | None = "y"  # the entry of `observed` that the rows' likelihoods are of, if it is known
+    context: object = None  # whatever else the model has learnt from these data
+
+    @property
+    def count(self) -> int:
+        """How many rows."""
+        return len(self.table.frame)
+
+    @cached_property
+    def effects(self) -> dict[str, Effects]:
+        """The parameters that are group effects."""
+        return {name: kind for name, kind in self.declared.items() if isinstance(kind, Effects)}
+
+    @cached_property
+    def incidental(self) -> list[str]:
+        """The effects and derived quantities, which tables and plots show only on request."""
+        derived = [name for name, kind in self.declared.items() if isinstance(kind, Shaped) and kind.derived]
+        return [*self.effects, *derived]
+
+    @cached_property
+    def axes(self) -> dict[str, NamedAxes]:
+        """Those of every parameter, in its order."""
+
+        def own(name: str, kind: Declared) -> NamedAxes:
+            if isinstance(kind, Shaped):
+                return kind.axes
+            if isinstance(kind, Correlation):
+                return {f"{name}_term": list(kind.terms), f"{name}_other": list(kind.terms)}
+            terms = self.designs[name].labels if isinstance(kind, Coefficients) else kind.terms
+            levels = {f"{name}_level": kind.levels} if isinstance(kind, Effects) else {}
+            return levels | ({f"{name}_term": list(terms)} if terms else {})
+
+        return {name: own(name, kind) for name, kind in self.declared.items()}
+
+    @cached_property
+    def labels(self) -> dict[str, list[str] | None]:
+        """Every parameter in its order, with its elements' labels unless it is a scalar."""
+        return {
+            name: list(map(", ".join, product(*axes.values()))) if axes else None for name, axes in self.axes.items()
+        }
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """That of a parameter."""
+        return tuple(map(len, self.axes[name].values()))
+
+    @property
+    def size(self) -> int:
+        """How many numbers the parameters hold, fixed ones included."""
+        return len(self.elements(self.labels))
+
+    @property
+    def runs_user_code(self) -> bool:
+        """Whether its density calls code that may read anything."""
+        return any(map(holds_own_class, self.priors.values()))
+
+    def elements(self, names: Iterable[str]) -> list[str]:
+        """A label for each element of the named parameters."""
+        found = []
+        for name in names:
+            labels = self.labels[name]
+            found += [name] if labels is None else [f"{name}[{label}]" for label in labels]
+        return found
+
+    def are_distinct(self, names: Collection[str]) -> np.ndarray:
+        """For each element, whether it says something new. In a correlation matrix, the upper triangle does."""
+        flags = [np.ones(self.shape(name), bool) for name in names]
+        kinds = [self.declared[name] for name in names]
+        return np.concatenate(
+            [np.ravel(np.triu(f, 1) if isinstance(k, Correlation) else f) for f, k in zip(flags, kinds, strict=True)]
+        )
+
+    def distinct_elements(self, names: Collection[str]) -> list[str]:
+        """The labels of those."""
+        return list(compress(self.elements(names), self.are_distinct(names))) if names else []
+
+    def fingerprint(self) -> str:
+        """Of the columns in use."""
+        hasher = hashlib.sha256()
+        for name, column in self.table.frame.items():
+            if column.dtype == "category":
+                content = repr([level_label(value) for value in column]).encode()
+            else:
+                content = column.to_numpy(float).tobytes()
+            hasher.update(str(name).encode() + content)
+        return hasher.hexdigest()
+
+    def fixed(self) -> HostValues:
+        """The values of the parameters that the priors fix."""
+        numbers = {name: value for name, value in self.priors.items() if isinstance(value, np.ndarray)}
+        return dict(self._value(name, value, f"the fixed value of {name!r}", True) for name, value in numbers.items())
+
+    def _value(self, name: str, value: np.ndarray, what: str, may_be_scalar: bool) -> tuple[str, np.ndarray]:
+        """The parameter that a name stands for, and its value in its full shape."""
+        if (own := name if name in self.labels else parameter_of(name)) not in self.labels:
+            raise ValueError(f"params names {name!r}, which is not a parameter. {suggest(name, self.labels)}")
+        if value.shape != (shape := self.shape(own)):
+            require_shape(what, value.shape, self.labels[own], may_be_scalar)
+        value = value if own == name else value**-0.5
+        return own, value.reshape(shape) if value.size == math.prod(shape) else np.broadcast_to(value, shape)
+
+    def parameters(self, params: Mapping[str, object], optional: Collection[str] = ()) -> HostValues:
+        """A value for every parameter but the `optional`, from the user's and the fixed."""
+        values = self.fixed()
+        for given, number in params.items():
+            name, value = self._value(given, checked_value(given, number), f"params[{given!r}]", False)
+            if name in values and not np.allclose(value, values[name], 1e-12, 0):
+                raise ValueError(f"params gives {name!r} another value than the one at which the priors fix it")
+            values[name] = value
+        if missing := [name for name in self.labels if name not in values and name not in optional]:
+            raise ValueError(f"params lacks {', '.join(missing)}")
+        return values

@@ -1,0 +1,185 @@
+"""From a problem to its posterior: a site for each free parameter, in coordinates that suit samplers."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+from scipy import special
+
+from .._arguments import listed
+from ..numerics import HostValues, for_device, usual_promotion
+from ._defaults import Coefficients, Correlation, Effects, Scalar, Shaped
+from ._likelihood import usual_size
+from ._posterior import Posterior
+from ._priors import Prior, in_floats, lkj_concentration, precision_name, prior_moments, require_shape
+from ._problem import Problem
+from ._site import PriorOn, Site
+from ._supports import between, bounds, prior_bounds
+
+
+class Setup(NamedTuple):
+    """A posterior, and a typical x to start from."""
+
+    posterior: Posterior
+    start: np.ndarray
+
+
+def _constrained(
+    name: str, shape: tuple[int, ...], prior: dist.Distribution | None, on: PriorOn, low: ArrayLike, high: ArrayLike
+) -> Site:
+    if any(np.isfinite(end).any() != np.isfinite(end).all() for end in (low, high)):
+        raise ValueError(f"the prior of {name!r} must bound all of its elements on a side, or none")
+    low, high = (np.broadcast_to(end, shape) if shape else np.reshape(end, ()) for end in (low, high))
+    return Site(name, shape, on, None if prior is None else in_floats(prior), between(low, high))
+
+
+def _free_start(site: Site, typical: np.ndarray | float, scale: np.ndarray | float) -> np.ndarray:
+    """The part of x at the `typical` coordinates, or a tenth of `scale` inside the support's nearest end."""
+    low, high = bounds(site.support)
+    margin = np.minimum(0.1 * scale, (high - low) / 4)
+    inside = np.clip(typical, low + margin, high - margin)
+    if np.isfinite(high - low).all():
+        return np.ravel(special.logit((inside - low) / (high - low)))
+    distance = np.minimum(inside - low, high - inside)
+    return np.ravel(np.log(distance) if np.isfinite(distance).all() else inside)
+
+
+def _given_prior(problem: Problem, name: str) -> tuple[str, dist.Distribution | None]:
+    """The name under which a free parameter has its prior, and the user's prior if there is one."""
+    key = precision_name(name) if precision_name(name) in problem.priors else name
+    prior = problem.priors.get(key)
+    if not isinstance(prior, dist.Distribution):
+        return key, None
+    is_one_number = not prior.event_dim and prior.shape() == (1,)
+    require_shape(f"the prior of {key!r}", () if is_one_number else prior.shape(), problem.labels[name])
+    return key, prior
+
+
+def _coefficient_site(problem: Problem, name: str, default: Coefficients, flat: bool) -> tuple[Site, np.ndarray]:
+    design, weights = problem.designs[name], problem.rows["weight"] / problem.rows["weight"].sum()
+    basis, (_, prior) = design.orthonormal_basis(weights), _given_prior(problem, name)
+    mean = default.centre / default.unit * (weights @ design.fitted @ basis)
+    basis = basis * default.unit
+    if flat:
+        return Site(name, mean.shape, "nothing", None, constraints.real, basis), mean
+    if prior is None:
+        scales = np.full(len(mean), default.level)
+        if design.has_intercept:
+            scales[1:] = default.slope
+        normal = dist.Normal(mean, scales, validate_args=False)
+        return Site(name, mean.shape, "coordinates", normal, constraints.real, basis), mean
+    site = _constrained(name, mean.shape, prior, "value", *prior_bounds(prior))
+    if site.support is constraints.real:
+        return replace(site, basis=basis), mean
+    return site, _free_start(site, basis @ mean, np.linalg.norm(basis, axis=1))  # a turned box would be no box
+
+
+def _scalar_site(problem: Problem, name: str, default: Scalar, flat: bool) -> tuple[Site, np.ndarray]:
+    key, given = _given_prior(problem, name)
+    prior, shape = default.prior if given is None else given, problem.shape(name)
+    if flat:
+        site = _constrained(name, shape, None, "nothing", default.lowest, np.inf)
+    elif key == name:
+        site = _constrained(name, shape, prior, "value", *prior_bounds(prior))
+    else:
+        low, high = prior_bounds(prior)
+        with np.errstate(divide="ignore"):
+            site = _constrained(name, shape, prior, "precision", high**-0.5, low**-0.5)
+    if default.unit != 1 and site.support is constraints.real:
+        site = replace(site, unit=np.asarray(default.unit))
+    return site, _free_start(site, np.full(shape, default.typical), np.where(default.typical, default.typical, 1.0))
+
+
+def _correlation_site(problem: Problem, name: str, default: Correlation) -> Site:
+    size, given = len(default.terms), problem.priors.get(name)
+    if given is not None and (given.shape() if isinstance(given, dist.Distribution) else given.shape) != (size, size):
+        raise ValueError(f"the prior of {name!r} must be an LKJ of dimension {size}, for {listed(default.terms, 12)}")
+    concentration = default.concentration if given is None else lkj_concentration(given)
+    return Site(name, (size, size), "root", _lkj_root(size, concentration), constraints.corr_cholesky)
+
+
+@cache
+def _lkj_root(size: int, concentration: float) -> dist.Distribution:
+    with jax.enable_x64(True), usual_promotion():
+        return in_floats(dist.LKJCholesky(size, concentration, validate_args=False))
+
+
+def set_up(problem: Problem, flat: bool = False, sizes: Mapping[str, int] | None = None) -> Setup:
+    """`flat` leaves the priors out. For a batch, `sizes` fills up the "rows" and each parameter that is effects."""
+    fixed, sizes = problem.fixed(), sizes or {}
+    sites, starts = [], []
+    for name, kind in problem.declared.items():
+        if name in fixed:
+            if isinstance(kind, Correlation):
+                fixed[name] = np.linalg.cholesky(fixed[name])
+            continue
+        if isinstance(kind, Coefficients):
+            site, start = _coefficient_site(problem, name, kind, flat)
+        elif isinstance(kind, Scalar):
+            site, start = _scalar_site(problem, name, kind, flat)
+        elif isinstance(kind, Correlation):
+            site = _correlation_site(problem, name, kind)
+            start = np.zeros(site.size)
+        else:
+            assert isinstance(kind, Effects)  # a user's own model sets itself up
+            shape = (sizes.get(name, len(kind.levels)), *problem.shape(name)[1:])
+            site = Site(name, shape, "effects", None, constraints.real, None, kind.scale, kind.correlation)
+            start = np.zeros(site.size)
+        sites.append(site)
+        starts.append(start)
+    if not sites:
+        raise ValueError("priors fixes every parameter, so there is nothing to fit")
+    designs = {site.name: site.basis.T @ problem.rows[site.name] for site in sites if site.basis is not None}
+    rows = filled_up(problem.rows | designs, sizes.get("rows", problem.count))
+    return Setup(
+        Posterior(problem.likelihood, tuple(sites), for_device(fixed), for_device(rows)), np.concatenate(starts)
+    )
+
+
+def filled_up(rows: HostValues, count: int) -> HostValues:
+    """At least `count` rows. One of weight 0 is made a copy of a real row, so it can bring in no NaN of its own."""
+    count = usual_size(count)
+    weight = np.pad(rows["weight"], (0, count - len(rows["weight"])))
+    source = np.where(weight > 0, np.arange(count), np.argmax(weight > 0))
+    return {name: values.take(source, -1) for name, values in rows.items()} | {"weight": weight}
+
+
+def prior_of_value(site: Site) -> dist.Distribution | None:
+    """A site's prior, on the scale of the user's columns."""
+    if site.prior_on == "root":
+        return dist.LKJ(site.shape[0], lkj_concentration(site.prior), validate_args=False)
+    if site.prior_on != "coordinates" or site.prior is None or site.basis is None:
+        return site.prior
+    centres, scales = prior_moments(site.prior)
+    mean, factor = site.basis @ centres, np.asarray(np.linalg.qr((site.basis * scales).T, "r")).T
+    if len(mean) == 1:
+        return dist.Normal(mean[0], abs(factor[0, 0]), validate_args=False)
+    with jax.enable_x64(True), usual_promotion():
+        root = factor * np.sign(np.diag(factor))
+        return in_floats(dist.MultivariateNormal(mean, scale_tril=root, validate_args=False))
+
+
+def priors_in_use(problem: Problem) -> dict[str, Prior]:
+    """The user's priors and the defaults, in the parameters' order."""
+    if all(isinstance(kind, Shaped) for kind in problem.declared.values()):
+        return dict(problem.priors)
+    defaults = {site.name: prior_of_value(site) for site in set_up(problem).posterior.sites}
+    found = {}
+    for name in problem.declared:
+        key = precision_name(name) if precision_name(name) in problem.priors else name
+        if (prior := problem.priors.get(key, defaults.get(name))) is not None:
+            found[key] = prior
+    return found
+
+
+def drawn_from(law: dist.Distribution, shape: tuple[int, ...], seeds: np.ndarray) -> np.ndarray:
+    """One draw of a parameter of this shape for each seed. A scalar law applies to each element."""
+    batch = shape[: len(shape) - law.event_dim] if shape else law.batch_shape
+    with jax.enable_x64(True), usual_promotion():
+        return np.asarray(jax.vmap(in_floats(law).expand(batch).sample)(jax.vmap(jax.random.key)(seeds)))

@@ -1,0 +1,131 @@
+"""A free parameter with its prior, as a pytree."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from ..numerics import Numbers, PyTree, Values, lower_inverse
+
+# What a site's prior is a density of. "effects" have none of their own, and are normal about 0.
+# A correlation matrix has its Cholesky "root" for coordinates.
+PriorOn = Literal["value", "coordinates", "precision", "nothing", "effects", "root"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Sorted:
+    """A distribution with its fields in a dict. NumPyro's own order of them changes from one process to the next,
+    and with it the key of JAX's disk cache."""
+
+    kind: type[Distribution] = field(metadata={"static": True})
+    static: tuple = field(metadata={"static": True})
+    fields: dict[str, PyTree]
+
+
+def _sorted(law: PyTree) -> PyTree:
+    if getattr(type(law), "tree_flatten", None) is not Distribution.tree_flatten:
+        return law
+    children, static = law.tree_flatten()
+    return _Sorted(type(law), static, dict(zip(law.gather_pytree_data_fields(), map(_sorted, children), strict=True)))
+
+
+def _restored(law: PyTree) -> PyTree:
+    if not isinstance(law, _Sorted):
+        return law
+    return law.kind.tree_unflatten(law.static, [_restored(law.fields[k]) for k in law.kind.gather_pytree_data_fields()])
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True)
+class Site:
+    """One free parameter. Its value is `basis @ coordinates`, or the coordinates themselves."""
+
+    name: str
+    shape: tuple[int, ...]
+    prior_on: PriorOn
+    prior: Distribution | None
+    support: constraints.Constraint
+    basis: np.ndarray | None = None
+    scale: str = ""  # for effects, the parameter that is their standard deviation
+    correlation: str = ""  # and that of their terms
+    unit: np.ndarray | None = None  # of its part of x
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (_sorted(self.prior), self.support, self.basis, self.unit), (
+            self.name,
+            self.shape,
+            self.prior_on,
+            self.scale,
+            self.correlation,
+        )
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[str, tuple[int, ...], PriorOn, str, str], children: tuple) -> "Site":
+        (name, shape, prior_on, scale, correlation), (prior, support, basis, unit) = static, children
+        return cls(name, shape, prior_on, _restored(prior), support, basis, scale, correlation, unit)
+
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        """That of its part of x."""
+        return (math.comb(self.shape[0], 2),) if self.prior_on == "root" else self.shape
+
+    @property
+    def size(self) -> int:
+        """How many numbers that holds."""
+        return math.prod(self.free_shape)
+
+    def value(self, coordinates: Array) -> Array:
+        """On the user's scale. Of a correlation matrix it is the lower triangle, as the rest never moves."""
+        if self.prior_on == "root":
+            return (coordinates @ coordinates.T)[np.tril_indices(len(coordinates), -1)]
+        return coordinates if self.basis is None else (self.basis * coordinates).sum(-1)
+
+    def whole(self, value: Numbers) -> Numbers:
+        """Values in the parameter's own shape, along the last axes."""
+        if self.prior_on != "root":
+            return value
+        places = np.zeros(self.shape, int)
+        places[np.tril_indices(len(places), -1)] = np.arange(self.size)
+        identity = np.eye(len(places), dtype=value.dtype)
+        return value[..., places + places.T] * (1 - identity) + identity
+
+    def root(self, values: Values) -> Array:
+        """For a vector of effects, the Cholesky factor of their covariance."""
+        return values[self.scale][:, None] * (values[self.correlation] if self.correlation else jnp.eye(self.shape[1]))
+
+    def log_probs(self, values: Values) -> Array:
+        """For effects, that of each level, but for 2 pi."""
+        effects = values[self.name]
+        if effects.ndim == 1:
+            return -((effects / values[self.scale]) ** 2) / 2 - jnp.log(values[self.scale])
+        root = self.root(values)
+        return -((effects[:, None] * lower_inverse(root)).sum(2) ** 2).sum(1) / 2 - jnp.log(jnp.diag(root)).sum()
+
+    def log_prob(self, coordinates: Array) -> Array:
+        """The log density of its own prior, up to a constant."""
+        if self.prior is None:
+            return jnp.zeros((), coordinates.dtype)
+        if self.prior_on == "precision":
+            return jnp.sum(self.prior.log_prob(coordinates**-2)) + jnp.sum(math.log(2) - 3 * jnp.log(coordinates))
+        return jnp.sum(self.prior.log_prob(self.value(coordinates) if self.prior_on == "value" else coordinates))
+
+    @property
+    def precision_matrix(self) -> Array:
+        """That of the prior, for the coordinates; 0 where it has no variance."""
+        precision = getattr(self.prior, "precision_matrix", None)
+        if precision is None:
+            try:
+                precision = jnp.diag(
+                    jnp.broadcast_to(jnp.nan_to_num(1 / getattr(self.prior, "variance", jnp.inf)), self.shape)
+                )
+            except NotImplementedError:
+                precision = jnp.zeros(self.shape * 2)
+        return (
+            precision if self.basis is None or self.prior_on == "coordinates" else self.basis.T @ precision @ self.basis
+        )

@@ -1,0 +1,111 @@
+"""Plots and the report of an experiment."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import cast
+
+import numpy as np
+import pandas as pd
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from .._machine import PathLike
+from .._plain import Plain
+from ..studies import Experiment, printed_measures
+from ._html import figure_html, pairs_html, table_html, verdict_html, write_page
+from ._style import COLOURS, GREY, axes, plain
+
+_Z = 1.96
+_MOST_ZIPPED = 1000  # intervals in a panel
+
+
+def _models(table: pd.DataFrame) -> Iterator[tuple[int, str, pd.DataFrame, str]]:
+    for i, (model, rows) in enumerate(table.groupby("model", sort=False)):
+        yield i, plain(model), rows.droplevel("model"), COLOURS[i % len(COLOURS)]
+
+
+def plot_measure(summary: pd.DataFrame, measure: str, estimands: Sequence[str], prob: float) -> Figure:
+    """A panel for each estimand."""
+    scenarios, count = summary.index.unique("scenario"), len(summary.index.unique("model"))
+    columns = min(len(estimands), 3)
+    lines = math.ceil(len(estimands) / columns)
+    size = (max(3.1 * columns, 6), lines * (1 + 0.2 * len(scenarios) * (count + 1)) + 0.4)
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    for place, estimand in enumerate(estimands):
+        ax = axes(figure.add_subplot(lines, columns, place + 1))
+        for i, model, rows, colour in _models(summary.xs(estimand, level="estimand")):
+            heights = np.arange(len(scenarios)) + (i - (count - 1) / 2) / (count + 1)
+            ax.errorbar(
+                rows[measure], heights, xerr=_Z * rows[f"{measure}_mcse"], fmt="o", ms=4, color=colour, label=model
+            )
+        if (ideal := {"bias": 0.0, "coverage": prob}.get(measure)) is not None:
+            ax.axvline(ideal, color=GREY, linewidth=0.7, linestyle=":")
+        ax.locator_params(axis="x", nbins=4)
+        ax.set_yticks(range(len(scenarios)), ["" if place % columns else plain(name) for name in scenarios])
+        ax.set(ylim=(len(scenarios) - 0.5, -0.5), xlabel=measure, title=plain(estimand))
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=min(count, 4), frameon=False)
+    return figure
+
+
+def plot_zip(replicates: pd.DataFrame, estimand: str, prob: float) -> Figure:
+    """A panel for each scenario and model. With right coverage, the intervals that miss lie above the line."""
+    lines, columns = (len(replicates.index.unique(level)) for level in ("scenario", "model"))
+    figure = pyplot.figure(figsize=(max(2.8 * columns, 5), 2.2 * lines + 0.4), layout="constrained")
+    for place, ((scenario, model), rows) in enumerate(replicates.groupby(["scenario", "model"], sort=False)):
+        ax, rows = (
+            axes(figure.add_subplot(lines, columns, place + 1, sharex=next(iter(figure.axes), None))),
+            rows.dropna(),
+        )
+        low, high = (rows[end].to_numpy() - rows["truth"].to_numpy() for end in ("hpd_low", "hpd_high"))
+        order = np.argsort(np.abs(low + high) / (high - low))[:: math.ceil(max(len(rows), 1) / _MOST_ZIPPED)]
+        colours = np.where((low > 0) | (high < 0), COLOURS[1], COLOURS[0])[order].tolist()
+        ax.hlines(
+            100 * (np.arange(len(order)) + 0.5) / max(len(order), 1), low[order], high[order], colours, linewidth=0.8
+        )
+        ax.axvline(0, color="black", linewidth=0.7)
+        ax.axhline(100 * prob, color=GREY, linewidth=0.7, linestyle=":")
+        ax.set_title(plain(f"{scenario}, {model}"), fontsize=10)
+    figure.supxlabel(plain(f"Interval of {estimand}, less the truth"), fontsize=10)
+    figure.supylabel("Centile of the distance from the truth", fontsize=10)
+    return figure
+
+
+def plot_power(summary: pd.DataFrame, places: Mapping[str, float], label: str, estimand: str) -> Figure:
+    """A curve for each model."""
+    ax, order = axes(None), sorted(places, key=places.__getitem__)
+    for _, model, rows, colour in _models(summary):
+        power, error = rows.loc[order, "power"], _Z * rows.loc[order, "power_mcse"]
+        ax.errorbar([places[name] for name in order], power, error, fmt="o-", ms=4, color=colour, label=model)
+    ax.set(ylim=(0, 1.02), xlabel=plain(label), ylabel=plain(f"Power for {estimand}"))
+    ax.legend(frameon=False)
+    return cast(Figure, ax.figure)
+
+
+def _sections(found: Experiment, header: Plain) -> Iterator[tuple[str, str]]:
+    caption = f"<p>Intervals are HPD, of {header['prob']:.0%}. Monte Carlo errors are in brackets.</p>"
+    yield "Measures", caption + table_html(printed_measures(found.summary()))
+    if len(header["models"]) > 1 and header["criteria"]:
+        yield "How often each criterion picks each model", table_html(found.choices()["share"].unstack(sort=False))
+    plots = [
+        figure_html(found.plot(name), f"The {name}, with 95% Monte Carlo intervals.")
+        for name in ("bias", "rmse", "width", "coverage", "power")
+    ]
+    yield "Across the scenarios", "".join(plots)
+    for name in header["estimands"]:
+        plots = [figure_html(found.plot_zip(name), "With right coverage, the intervals that miss lie above the line.")]
+        if len(set(header["rows"])) == len(header["rows"]) > 1:
+            plots.append(figure_html(found.plot_power(name), "Power against the number of rows."))
+        yield name, "".join(plots)
+    if len(found.errors):
+        yield "Errors", pairs_html(found.errors["message"].value_counts().head(20).to_dict())
+    yield "Models and settings", pairs_html(header["described"]) + pairs_html(header["job"])
+
+
+def write_experiment(found: Experiment, header: Plain, path: PathLike) -> None:
+    """The failures first; then tables and plots."""
+    fits = found.replicates.groupby(["scenario", "model", "replicate"])
+    shaky = int((fits["significant"].count().gt(0) & ~fits["converged"].all()).sum())
+    facts = f"Of {len(fits):,} fits, {shaky:,} have not converged. {len(found.errors):,} fits or estimands failed."
+    is_good = not shaky and found.errors.empty
+    verdict = verdict_html(is_good, "Every fit has converged" if is_good else "Some fits need a look", facts, [])
+    write_page(path, "Simulation study", verdict, _sections(found, header))

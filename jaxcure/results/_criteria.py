@@ -1,0 +1,74 @@
+"""Information criteria of a fit."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._machine import require_memory
+from .._warnings import DataWarning, warn
+from ..diagnostics import Loo, psis_loo, to_dataset
+from ..posterior import pointwise
+from ._record import Record
+
+_BYTES_EACH = 24  # a value of the pointwise log-likelihood, with the copies that criteria make of it
+
+
+def log_likelihood_of(record: Record) -> np.ndarray:
+    """Of shape (chain, draw, row). It is worked out once."""
+    if "log_likelihood" not in record.extras:
+        problem = record.problem
+        if not problem.count:
+            raise ValueError("the model has no observed site, so it has no pointwise log-likelihood and no criteria")
+        require_memory(
+            _BYTES_EACH * problem.count * record.draw_count, "the pointwise log-likelihood", "Fit with fewer draws."
+        )
+        values = pointwise(problem.likelihood, problem.rows, record.values)
+        record.extras["log_likelihood"] = {problem.response or "y": record.by_chain(values)}
+    return next(iter(record.extras["log_likelihood"].values()))
+
+
+def log_likelihood_at_mean(record: Record) -> float:
+    """At the posterior mean of the parameters."""
+    if record.stored and record.stored.log_likelihood_at_mean is not None:
+        return record.stored.log_likelihood_at_mean
+    means = {name: values.mean(0, keepdims=True) for name, values in record.values.items()}
+    return float(pointwise(record.problem.likelihood, record.problem.rows, means).sum())
+
+
+def _counted(record: Record) -> np.ndarray:
+    """Of shape (draw, row), for the rows of some weight."""
+    return log_likelihood_of(record).reshape(record.draw_count, -1)[:, record.problem.rows["weight"] > 0]
+
+
+def loo(record: Record) -> Loo:
+    """By Pareto-smoothed importance sampling, with the elpd and k of the rows of some weight."""
+    found, counted = psis_loo(to_dataset(record.draws), log_likelihood_of(record)), record.problem.rows["weight"] > 0
+    return Loo(found.result, found.elpd[counted], found.pareto_k[counted])
+
+
+def waic(record: Record) -> pd.Series:
+    """Watanabe's (2010), on the deviance scale."""
+    values = _counted(record)
+    penalty = values.var(0, ddof=1)
+    rows = -2 * (special.logsumexp(values, 0) - np.log(len(values)) - penalty)
+    return pd.Series({"waic": rows.sum(), "se": np.sqrt(len(rows) * rows.var()), "p_waic": penalty.sum()})
+
+
+def deviance_criterion(record: Record) -> pd.Series:
+    """That of Spiegelhalter and others (2002)."""
+    deviance = -2 * _counted(record).sum(1).mean()
+    p_d = deviance + 2 * log_likelihood_at_mean(record)
+    return pd.Series({"dic": deviance + p_d, "p_d": p_d})
+
+
+def dic(record: Record) -> pd.Series:
+    """The same, with a warning where it makes no sense."""
+    if (found := deviance_criterion(record))["p_d"] < 0:
+        warn("p_D is negative: the posterior is curved, so its mean fits badly. Use LOO rather than DIC.", DataWarning)
+    return found
+
+
+def lpml(record: Record) -> float:
+    """Geisser and Eddy's (1979). A row's ordinate is the harmonic mean of its likelihood."""
+    values = _counted(record)
+    return float(np.sum(np.log(len(values)) - special.logsumexp(-values, 0)))

@@ -1,0 +1,352 @@
+"""The result of fitting a model."""
+
+import warnings
+from abc import ABC, abstractmethod
+from functools import cached_property
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, ClassVar, cast
+
+import numpy as np
+import pandas as pd
+
+from .._arguments import probability, whole
+from .._machine import PathLike
+from .._plain import Plain
+from .._warnings import DataWarning, warn
+from ..diagnostics import ArvizData, ArvizLoo, Loo, set_group, to_container
+from ..posterior import Prior
+from ..runtime import random_stream
+from ..samplers import Draws
+from . import _criteria
+from ._criteria import log_likelihood_of
+from ._maximum import NO_MAXIMUM, Maximum
+from ._presentation import Presentation, printed_summary, summary_of
+from ._record import Record
+from ._storage import as_saved, save_fit
+from ._tables import Prediction
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Names = str | list[str] | None
+
+
+def drawing() -> ModuleType:
+    """The report folder, imported when it is needed: it comes after this one, and brings matplotlib."""
+    return import_module("jaxcure.report")
+
+
+class Fit(ABC):
+    """Posterior draws, with the model and data that they belong to. Made by `model.fit` and `jaxcure.load`.
+
+    >>> fit = jc.GLM("numbids ~ whtknght", "poisson").fit(jc.datasets.load("bids"), progress=False)
+    >>> fit.converged, list(fit.summary().index)
+    (True, ['beta[Intercept]', 'beta[whtknght]'])
+    """
+
+    _presenter: ClassVar[type[Presentation]] = Presentation
+
+    def __init__(self, model: object, record: Record) -> None:
+        self.model, self._presentation, self._record = model, self._presenter(record), record
+
+    def __getstate__(self) -> Plain:
+        return {"model": self.model, "saved": as_saved(self._record, self.notes)}
+
+    def __setstate__(self, state: Plain) -> None:
+        # Only the models' folder, which comes after this one, can make the arrays again.
+        vars(self).update(vars(import_module("jaxcure.models").unpickled(state)))
+
+    @cached_property
+    def idata(self) -> ArvizData:
+        """ArviZ's own container, with the posterior, the sampler's statistics and the observed data.
+
+        >>> fit.idata.posterior["beta"].dims
+        ('chain', 'draw', 'beta_term')
+        """
+        return to_container(self._record.groups())
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The rows and columns that were fitted.
+
+        >>> list(fit.data)
+        ['numbids', 'whtknght']
+        """
+        return self._record.problem.table.frame.copy()
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """The priors that were used, defaults included, on the scale of the user's columns.
+
+        >>> type(fit.priors["beta"]).__name__
+        'MultivariateNormal'
+        """
+        return self._record.priors
+
+    @cached_property
+    def info(self) -> Plain:
+        """How the fit was made: the sampler that ran and its tuning, the seed, and the libraries' versions.
+
+        >>> fit.info["sampler"], fit.info["seed"]
+        ('independence', 0)
+        """
+        job, report = (
+            self._record.job,
+            {k: v for k, v in self._record.run.report.items() if k not in ("problems", "structured")},
+        )
+        sizes = {"chains": job.settings.chains, "draws": job.settings.draws, "thin": job.settings.thin}
+        return report | sizes | {"seed": job.seed, "precision": job.precision, "versions": self._record.versions}
+
+    @cached_property
+    def problems(self) -> list[str]:
+        """Each failed diagnostic, with what to do about it.
+
+        >>> fit.problems
+        []
+        """
+        return self._record.diagnosed.problems(self._record.problem.elements(self._record.draws))
+
+    @property
+    def converged(self) -> bool:
+        """Whether every diagnostic passed.
+
+        >>> fit.converged
+        True
+        """
+        return not self.problems
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """Doubts about how the data were read, and questions that they cannot answer however long the chains run.
+
+        >>> fit.notes
+        []
+        """
+        if self._record.stored:
+            return list(self._record.stored.notes)
+        return [*self._record.problem.cautions, *self._presentation.notes()]
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """For each parameter: mean, sd, HPD interval, Monte Carlo error of the mean, bulk and tail ESS, and R-hat.
+
+        >>> fit.summary()["mean"].round(1).tolist()
+        [0.2, 0.6]
+        """
+        return summary_of(self._record, prob)
+
+    def __repr__(self) -> str:
+        record, settings, sampler = self._record, self._record.job.settings, self.info["sampler"]
+        lines = [
+            repr(self.model),
+            "; ".join([self._presentation.headline(), *record.problem.readings]),
+            f"{settings.chains} chains of {settings.draws:,} draws; sampler: {sampler}; seed {record.job.seed}",
+            "",
+            printed_summary(record).to_string(),
+            "",
+            "Converged." if self.converged else "NOT CONVERGED.",
+        ]
+        if "log_evidence" in self.info:
+            lines.insert(
+                3, "log evidence {log_evidence:.2f}, Monte Carlo error {log_evidence_mcse:.2g}".format(**self.info)
+            )
+        return "\n".join([*lines, *self.problems, *(f"Note: {note}" for note in self.notes)])
+
+    def log_likelihood(self) -> np.ndarray:
+        """Of shape (chain, draw, row), with latent counts summed out. It is also added to `idata`.
+
+        >>> fit.log_likelihood().shape
+        (4, 1000, 126)
+        """
+        log_likelihood_of(self._record)
+        return self._keep("log_likelihood", self._record.extras["log_likelihood"])
+
+    def _keep(self, group: str, arrays: Draws) -> Prediction:
+        """Add one of ArviZ's groups, and return its array, or a dict if it has several."""
+        self._record.extras[group] = arrays
+        if "idata" in vars(self):
+            set_group(self.idata, group, self._record.dataset(arrays))
+        return next(iter(arrays.values())) if len(arrays) == 1 else arrays
+
+    def posterior_predictive(self, *, seed: int = 0) -> Prediction:
+        """Replicated responses of shape (chain, draw, row), or a dict of them. They are also added to `idata`.
+
+        >>> fit.posterior_predictive().shape
+        (4, 1000, 126)
+        """
+        return self._keep("posterior_predictive", self._presentation.replicated(seed))
+
+    def prior_predictive(self, *, draws: int = 1000, seed: int = 0) -> Prediction:
+        """The same under the prior, in one chain. `idata` gains the groups `prior` and `prior_predictive`.
+
+        >>> cure_fit.prior_predictive(draws=20).shape, cure_fit.idata.prior["beta"].shape
+        ((1, 20, 205), (1, 20, 2))
+        """
+        prior = self._presentation.prior_draws(whole("draws", draws, 1), random_stream(seed, purpose=4))
+        self._keep("prior", prior)
+        return self._keep("prior_predictive", self._presenter(self._record.with_draws(prior)).replicated(seed))
+
+    def loo(self) -> ArvizLoo:
+        """ArviZ's leave-one-out cross-validation by Pareto-smoothed importance sampling, over the rows that count.
+
+        >>> float(fit.loo().pareto_k.max()) < 0.7
+        True
+        """
+        self.log_likelihood()
+        return _criteria.loo(self._record).result
+
+    def waic(self) -> pd.Series:
+        """`waic` on the deviance scale, its standard error `se`, and the effective number of parameters `p_waic`.
+
+        >>> list(fit.waic().index)
+        ['waic', 'se', 'p_waic']
+        """
+        self.log_likelihood()
+        return _criteria.waic(self._record)
+
+    def dic(self) -> pd.Series:
+        """`dic`, and `p_d`: the mean deviance less the deviance at the posterior mean.
+
+        >>> round(fit.dic()["p_d"])
+        2
+        """
+        self.log_likelihood()
+        return _criteria.dic(self._record)
+
+    def lpml(self) -> float:
+        """The log pseudo-marginal likelihood: the sum of the rows' log conditional predictive ordinates.
+
+        >>> round(fit.lpml() + fit.waic()["waic"] / 2)
+        0
+        """
+        self.log_likelihood()
+        return _criteria.lpml(self._record)
+
+    @cached_property
+    def _maximum(self) -> Maximum | None:
+        return self._presentation.maximum()
+
+    def _checked_maximum(self) -> Maximum:
+        if self._maximum is None:
+            raise ValueError(
+                "AIC and BIC need the maximum of a likelihood with no group effects, and its code. Use loo."
+            )
+        if not self._maximum.attained:
+            warn(f"The likelihood {NO_MAXIMUM}", DataWarning)
+        return self._maximum
+
+    def aic(self) -> float:
+        """From the maximum of the likelihood. If that is at infinity or on an edge, a warning says so.
+
+        >>> round(fit.aic() + 2 * fit.model.mode(bids, prior=False).log_likelihood, 4)
+        4.0
+        """
+        return self._checked_maximum().aic
+
+    def bic(self) -> float:
+        """As `aic`, with the log of the number of rows, or of their total weight, for each parameter.
+
+        >>> round((fit.bic() - fit.aic() + 4) / 2, 3)  # log 126
+        4.836
+        """
+        return self._checked_maximum().bic
+
+    def ratios(self, prob: float = 0.95) -> pd.DataFrame:
+        """Hazard, time, odds or rate ratios: each one's `kind`, `median`, and HPD interval on the log scale.
+
+        >>> cure_fit.ratios()["kind"].item()
+        'odds ratio of no cure'
+        """
+        return self._presentation.ratios(probability("prob", prob))
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file, which `jaxcure.load` and ArviZ open.
+
+        >>> fit.save("fit.nc")
+        """
+        save_fit(self._record, self.notes, path)
+
+    def report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page about the fit.
+
+        >>> fit.report("fit.html")
+        """
+        drawing().write_report(self, path)
+
+    def plot_forest(self, names: Names = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """Means and HPD intervals of the named parameters, on matplotlib axes.
+
+        >>> ax = fit.plot_forest("beta", prob=0.9)
+        """
+        return drawing().plot_forest(self._record, names, prob, ax)
+
+    @abstractmethod
+    def residuals(self, *, seed: int = 0) -> pd.Series:
+        """Randomised quantile residuals (Dunn and Smyth 1996), which are standard normal if the model holds.
+
+        >>> len(fit.residuals())
+        126
+        """
+
+    def plot_residuals(self, *, seed: int = 0, ax: "Axes | None" = None) -> "Axes":
+        """Quantile residuals against normal quantiles, on matplotlib axes.
+
+        >>> ax = fit.plot_residuals()
+        """
+        return drawing().plot_residuals(self.residuals(seed=seed), ax)
+
+    def plot_trace(self, names: Names = None, **options: object) -> "Figure":
+        """The figure of ArviZ's trace plot. `options` go to ArviZ.
+
+        >>> figure = fit.plot_trace("beta")
+        """
+        return drawing().plot_by_arviz("trace", self._record, names, options)
+
+    def plot_density(self, names: Names = None, **options: object) -> "Figure":
+        """The figure of ArviZ's marginal densities.
+
+        >>> figure = fit.plot_density()
+        """
+        return drawing().plot_by_arviz("density", self._record, names, options)
+
+    def plot_autocorrelation(self, names: Names = None, **options: object) -> "Figure":
+        """The figure of ArviZ's autocorrelations.
+
+        >>> figure = fit.plot_autocorrelation()
+        """
+        return drawing().plot_by_arviz("autocorrelation", self._record, names, options)
+
+    def plot_pairs(self, names: Names = None, **options: object) -> "Figure":
+        """The figure of ArviZ's pairwise scatter plots.
+
+        >>> figure = fit.plot_pairs()
+        """
+        return drawing().plot_by_arviz("pairs", self._record, names, options)
+
+
+# These are functions, not methods, so that a fit's public names stay few.
+
+
+def record_of(fit: Fit) -> Record:
+    """What it is made of."""
+    return fit._record
+
+
+def presentation_of(fit: Fit) -> Presentation:
+    """What its model wants shown of it."""
+    return fit._presentation
+
+
+def maximum_of(fit: Fit) -> Maximum | None:
+    """That of its likelihood, if it can be sought."""
+    return fit._maximum
+
+
+def quiet_loo(fit: Fit) -> Loo:
+    """Without ArviZ's warning of a large k, for callers that report that themselves. It is worked out once."""
+    if "_loo" not in vars(fit):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Estimated shape parameter")
+            vars(fit)["_loo"] = _criteria.loo(fit._record)
+    return cast(Loo, vars(fit)["_loo"])

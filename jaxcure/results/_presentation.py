@@ -1,0 +1,114 @@
+"""What a model wants shown of its fit, and how it replicates its data. Printing,
+the report and the command line know no more of it than this.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+from ..diagnostics import SUMMARY_COLUMNS, hpd, summarise
+from ..effects import with_drawn_effects
+from ..posterior import drawn_from, parameter_of
+from ..samplers import Draws
+from ._maximum import Maximum, maximum_from_draws
+from ._prior_notes import prior_notes
+from ._record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+RESIDUALS_CAPTION = "Randomised quantile residuals follow the line if the model holds."
+_FORMATS = {"mcse": "{:.2g}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
+
+
+class Exhibit(NamedTuple):
+    """A table of the fit's main answers."""
+
+    title: str
+    caption: str
+    table: pd.DataFrame
+
+
+class Presentation:
+    """As it stands it serves any model; one with more to show overrides a part."""
+
+    title = "Model"
+    predictions: tuple[str, ...] = ()  # the fit's methods that predict
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+
+    def headline(self) -> str:
+        """The size of the data."""
+        problem = self.record.problem
+        groups = [f"{len(e.levels):,} levels of {name.removeprefix('u_')}" for name, e in problem.effects.items()]
+        return ", ".join([f"{problem.count:,} rows", *groups])
+
+    def notes(self) -> list[str]:
+        """What these data cannot answer well."""
+        return prior_notes(self.record)
+
+    def exhibits(self) -> list[Exhibit]:
+        """Tables beside that of the parameters."""
+        table = self.ratios(0.95)
+        return [Exhibit("Ratios", "Ratios for one unit of each term, with 95% intervals", table)] if len(table) else []
+
+    def ratio_kinds(self) -> dict[str, tuple[str, int]]:
+        """For some coefficients: what e to their power means, and the sign that it takes."""
+        return {}
+
+    def ratios(self, prob: float) -> pd.DataFrame:
+        """`Fit.ratios`."""
+        rows = {}
+        for name, (kind, sign) in self.ratio_kinds().items():
+            if name in self.record.draws:
+                for term, draws in zip(self.record.problem.labels[name] or (), self.record.values[name].T, strict=True):
+                    if term != "Intercept":
+                        rows[f"{name}[{term}]"] = [kind, *np.exp([np.median(sign * draws), *hpd(sign * draws, prob)])]
+        return pd.DataFrame(list(rows.values()), list(rows), ["kind", "median", "low", "high"])
+
+    def maximum(self) -> Maximum | None:
+        """That of the likelihood, if it can be sought."""
+        return None if self.record.problem.effects else maximum_from_draws(self.record)
+
+    def figures(self) -> Iterator[tuple["Axes", str]]:
+        """Plots of the fit against the data, with their captions. Each is drawn when it is asked for."""
+        yield from ()
+
+    def prior_draws(self, count: int, rng: np.random.Generator) -> Draws:
+        """Of the free parameters, in one chain."""
+        problem, drawn = self.record.problem, {}
+        for key, law in self.record.priors.items():
+            if isinstance(law, dist.Distribution):
+                name = key if key in problem.declared else parameter_of(key)
+                values = drawn_from(law, problem.shape(name), rng.integers(2**31, size=count))
+                drawn[name] = (values if name == key else values**-0.5).reshape(count, *problem.shape(name))
+        each = [problem.fixed() | {name: values[i] for name, values in drawn.items()} for i in range(count)]
+        each = [with_drawn_effects(problem, values, rng) for values in each]
+        return {name: np.array([[values[name] for values in each]]) for name in self.record.draws}
+
+    def replicated(self, seed: int) -> Draws:
+        """A response for each draw, under its name among the observed data."""
+        raise ValueError("this model cannot replicate its data")
+
+    def quantities(self) -> dict[str, Callable[..., pd.DataFrame]]:
+        """What can be predicted, the default first. Each takes new rows or None, and options."""
+        return {}
+
+
+def summary_of(record: Record, prob: float = 0.95) -> pd.DataFrame:
+    """A row for each element of the free parameters."""
+    values = summarise(record.draws, record.diagnosed.diagnostics(), prob)
+    return pd.DataFrame(values, record.problem.elements(record.draws), list(SUMMARY_COLUMNS))
+
+
+def printed_summary(record: Record) -> pd.DataFrame:
+    """As text, and without the group effects and derived quantities."""
+    shown = record.problem.distinct_elements([name for name in record.draws if name not in record.problem.incidental])
+    table = summary_of(record).loc[shown]
+    return pd.DataFrame({name: table[name].map(_FORMATS.get(name, "{:#.3g}").format) for name in table}).map(
+        lambda text: text.rstrip(".")
+    )

@@ -1,0 +1,137 @@
+"""What a fit is made of. Criteria, plots and saved files are functions of these records."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from importlib import metadata
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .. import __version__
+from .._plain import Json, Plain
+from ..data import LifeTable, decode_life_table, encode_life_table
+from ..diagnostics import to_dataset
+from ..numerics import HostValues
+from ..posterior import Job, Prior, Problem, Shaped, encode_prior, priors_in_use
+from ..samplers import Draws, Run
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+class Description(NamedTuple):
+    """What builds a model again: its class's name, and its arguments but for the priors."""
+
+    kind: str
+    formula: str
+    options: Mapping[str, Json]
+
+    @property
+    def given_options(self) -> Plain:
+        """Without those that say nothing."""
+        return {name: value for name, value in self.options.items() if value not in (None, "~ 1")}
+
+    def plain(self, priors: Mapping[str, Prior]) -> Plain:
+        """As a file holds it."""
+        encoded = {name: encode_prior(prior) for name, prior in priors.items()}
+        options = {k: encode_life_table(v) if isinstance(v, LifeTable) else v for k, v in self.options.items()}
+        return {"class": self.kind, "formula": self.formula, "options": options, "priors": encoded}
+
+    @classmethod
+    def of_plain(cls, model: Plain) -> "Description":
+        """From a file."""
+        options = {k: decode_life_table(v) if k == "life_table" else v for k, v in model["options"].items()}
+        return cls(model["class"], model["formula"], options)
+
+
+class Stored(NamedTuple):
+    """What a loaded fit takes from its file, rather than work it out again with today's code."""
+
+    priors: dict[str, Prior]
+    notes: list[str]
+    versions: dict[str, str]
+    log_likelihood_at_mean: float | None = None  # for DIC, if the file cannot bring the likelihood
+
+
+@dataclass(frozen=True)
+class Record:
+    """A model, its data, what was asked of the sampler, and what it gave."""
+
+    description: Description
+    problem: Problem
+    job: Job
+    run: Run
+    stored: Stored | None = None
+    # What was asked for later, by its ArviZ group: the log-likelihood, replicates, draws from the prior.
+    extras: dict[str, Draws] = field(default_factory=dict)
+
+    @property
+    def draw_count(self) -> int:
+        """In all chains."""
+        return self.job.settings.chains * self.job.settings.draws
+
+    @cached_property
+    def draws(self) -> Draws:
+        """Of the free parameters."""
+        return {name: values for name, values in self.run.draws.items() if name in self.problem.declared}
+
+    @cached_property
+    def values(self) -> HostValues:
+        """Every parameter, fixed ones too, with all draws on the first axis."""
+        count = self.draw_count
+        fixed = {name: np.broadcast_to(value, (count, *value.shape)) for name, value in self.problem.fixed().items()}
+        return fixed | {
+            name: a.reshape(count, *a.shape[2:]).astype(float, copy=False) for name, a in self.draws.items()
+        }
+
+    @cached_property
+    def diagnosed(self) -> Run:
+        """The run of the free parameters, with its diagnostics."""
+        return self.run._replace(draws=self.draws).diagnosed()
+
+    @cached_property
+    def priors(self) -> dict[str, Prior]:
+        """Those that were used, defaults included."""
+        return self.stored.priors if self.stored else priors_in_use(self.problem)
+
+    @cached_property
+    def versions(self) -> dict[str, str]:
+        """Of the libraries that made the draws."""
+        if self.stored:
+            return self.stored.versions
+        others = ("jax", "numpyro", "numpy", "pandas", "formulaic", "arviz")
+        return {"jaxcure": __version__} | {name: metadata.version(name) for name in others}
+
+    def with_draws(self, draws: Draws) -> "Record":
+        """The same model and data, with other draws of the free parameters."""
+        chains, count = next(iter(draws.values())).shape[:2]
+        job = replace(self.job, settings=replace(self.job.settings, chains=chains, draws=count))
+        return replace(self, job=job, run=Run(draws, {}, {"sampler": "none"}), extras={})
+
+    def by_chain(self, values: np.ndarray) -> np.ndarray:
+        """(draw, ...) as (chain, draw, ...)."""
+        return values.reshape(self.job.settings.chains, self.job.settings.draws, *values.shape[1:])
+
+    def dataset(self, arrays: HostValues, leading: Sequence[str] = ("chain", "draw")) -> "Dataset":
+        """Parameters, or arrays with a value for each row, with ArviZ's labels."""
+        problem = self.problem
+        axes: dict[str, Mapping[str, Sequence[str | int]]] = {}
+        for name, values in arrays.items():
+            if name in problem.axes:
+                is_numbered = isinstance(problem.declared[name], Shaped)
+                axes[name] = {
+                    k: range(len(labels)) if is_numbered else labels for k, labels in problem.axes[name].items()
+                }
+            elif values.shape[len(leading) :] == (problem.count,):
+                axes[name] = {"row": range(problem.count)}
+        return to_dataset(arrays, axes, leading)
+
+    def groups(self) -> dict[str, "Dataset"]:
+        """ArviZ's."""
+        return {
+            "posterior": self.dataset(self.run.draws),
+            "sample_stats": to_dataset(self.run.stats),
+            "observed_data": self.dataset(self.problem.observed, ()),
+            **{name: self.dataset(arrays) for name, arrays in self.extras.items()},
+        }

@@ -1,0 +1,210 @@
+"""A fit as one netCDF file: ArviZ's groups, the data, and a JSON header. docs/data.md gives the format."""
+
+import json
+from dataclasses import asdict
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._machine import PathLike, replacing
+from .._plain import Plain
+from .._warnings import DataWarning, warn
+from ..data import Table
+from ..numerics import HostValues
+from ..posterior import Job, Prior, Problem, Shaped, decode_prior, encode_prior
+from ..samplers import Draws, Run, Settings
+from ._criteria import log_likelihood_at_mean, log_likelihood_of
+from ._record import Description, Record, Stored
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+FIT_FORMAT = 2
+_EXTRA_GROUPS = ("log_likelihood", "posterior_predictive", "prior", "prior_predictive")
+
+
+class SavedFit(NamedTuple):
+    """A file's content. With the model that it describes, that makes a `Record` again."""
+
+    description: Description
+    priors: dict[str, Prior]  # the model's own
+    table: Table
+    labels: dict[str, list[str] | None]
+    job: Job
+    run: Run
+    stored: Stored | None
+    extras: dict[str, Draws]
+    outline: "Outline | None" = None
+
+
+class Outline(NamedTuple):
+    """What stands for the problem of a user's own model, as no code is saved."""
+
+    declared: dict[str, Shaped]
+    observed: HostValues
+    response: str | None
+
+
+def _outline(problem: Problem) -> Outline | None:
+    shaped = {name: kind for name, kind in problem.declared.items() if isinstance(kind, Shaped)}
+    return Outline(shaped, problem.observed, problem.response) if shaped else None
+
+
+def _stored(record: Record, notes: list[str]) -> Stored:
+    """For a user's own model, this also works out all that criteria need of the likelihood."""
+    stored = Stored(record.priors, notes, record.versions)
+    if _outline(record.problem) and record.problem.count:
+        try:
+            log_likelihood_of(record)
+            return stored._replace(log_likelihood_at_mean=log_likelihood_at_mean(record))
+        except ValueError as error:
+            warn(f"The saved fit will have no criteria: {error}", DataWarning)
+    return stored
+
+
+def as_saved(record: Record, notes: list[str]) -> SavedFit:
+    """What a pickle holds of it."""
+    problem, stored = record.problem, _stored(record, notes)
+    return SavedFit(
+        record.description,
+        dict(problem.priors),
+        problem.table,
+        problem.labels,
+        record.job,
+        record.run,
+        stored,
+        record.extras,
+        _outline(problem),
+    )
+
+
+def _plain(values: pd.Index) -> list[str | int | float]:
+    return [value if isinstance(value, str | int | float) else str(value) for value in values.tolist()]
+
+
+def _written_table(table: Table) -> tuple[Plain, "Dataset"]:
+    import xarray
+
+    columns, arrays = [], {}
+    for i, (name, column) in enumerate(table.frame.items()):
+        labelled = column.dtype == "category"
+        levels = _plain(column.cat.categories) if labelled else None
+        columns.append({"name": name, "levels": levels, "ordered": labelled and column.cat.ordered})
+        arrays[f"column_{i}"] = ("row", (column.cat.codes if labelled else column).to_numpy(), {"column": name})
+    header = {
+        "columns": columns,
+        "index": _plain(table.frame.index),
+        "readings": table.readings,
+        "dropped": table.dropped,
+        "dates": sorted(table.dates),
+        "durations": sorted(table.durations),
+        "rest": table.rest,
+        "legacy": table.legacy,
+    }
+    return header, xarray.Dataset(arrays)
+
+
+def _read_table(header: Plain, arrays: "Dataset") -> Table:
+    columns = {}
+    for i, column in enumerate(header["columns"]):
+        values, levels = arrays[f"column_{i}"].to_numpy(), column["levels"]
+        columns[column["name"]] = (
+            values if levels is None else pd.Categorical.from_codes(values, levels, column.get("ordered"))
+        )
+    index = header["index"]
+    index = pd.RangeIndex(len(index)) if index == list(range(len(index))) else index
+    table = Table(pd.DataFrame(columns, index), readings=tuple(header["readings"]), dropped=header["dropped"])
+    if "legacy" not in header:
+        return of_format_1(table)
+    dates, durations = frozenset(header["dates"]), frozenset(header["durations"])
+    return table._replace(dates=dates, durations=durations, rest=tuple(header["rest"]), legacy=header["legacy"])
+
+
+def of_format_1(table: Table) -> Table:
+    """With what later formats add. There, only the readings tell which columns count days."""
+    dates, durations = (
+        frozenset(name for name in table.frame if f"{name} holds {kind}, counted in days" in table.readings)
+        for kind in ("dates", "durations")
+    )
+    return table._replace(dates=dates, durations=durations, legacy=True)
+
+
+def save_fit(record: Record, notes: list[str], path: PathLike) -> None:
+    """Write the file atomically."""
+    import xarray
+
+    priors = {name: encode_prior(prior) for name, prior in record.priors.items()}
+    if unsaved := [name for name, data in priors.items() if isinstance(data, dict) and "unsaved" in data]:
+        warn(
+            f"The priors of {unsaved} cannot be written as plain data, so the file holds only their names.", DataWarning
+        )
+    table, columns = _written_table(record.problem.table)
+    header = {
+        "model": record.description.plain(record.problem.priors),
+        "priors": priors,
+        "job": asdict(record.job),
+        "report": record.run.report,
+        "notes": notes,
+        "versions": record.versions,
+        "parameters": list(record.run.draws),
+        "labels": record.problem.labels,
+        "data": table,
+    }
+    if outline := _outline(record.problem):
+        header["own"] = {
+            "declared": {name: asdict(kind) for name, kind in outline.declared.items()},
+            "response": outline.response,
+            "log_likelihood_at_mean": _stored(record, notes).log_likelihood_at_mean,
+        }
+    tree = xarray.DataTree.from_dict(record.groups() | {"constant_data": columns})
+    tree.attrs = {"jaxcure_format": FIT_FORMAT, "jaxcure": json.dumps(header)}
+    content = tree.to_netcdf(engine="h5netcdf")  # in memory, as HDF5 does not survive a full disk
+    with replacing(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def _opened(path: PathLike) -> tuple[Plain, dict[str, "Dataset"]]:
+    import xarray
+
+    try:
+        with xarray.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
+            attrs = {str(name): value for name, value in tree.attrs.items()}
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    except Exception as error:  # HDF5 reports damage in many ways
+        raise ValueError(f"it is not a saved fit, or it is cut short or damaged ({error})") from None
+    if "jaxcure_format" not in attrs:
+        raise ValueError("it was not saved by jaxcure, and has no model. ArviZ may open it.")
+    if (version := attrs["jaxcure_format"]) > FIT_FORMAT:
+        raise ValueError(
+            f"it has format {version}, from a newer jaxcure; this one reads up to {FIT_FORMAT}. Upgrade it."
+        )
+    return attrs, groups
+
+
+def _arrays(group: "Dataset") -> HostValues:
+    return {str(name): np.asarray(values) for name, values in group.items()}
+
+
+def read_fit(path: PathLike) -> SavedFit:
+    """What `save_fit` wrote. A damaged header may raise a KeyError or a TypeError."""
+    attrs, groups = _opened(path)
+    header = json.loads(attrs["jaxcure"])
+    model = header["model"]
+    draws = {name: groups["posterior"][name].to_numpy() for name in header["parameters"]}
+    own, outline = header.get("own", {}), None
+    if own:
+        declared = {name: Shaped(**kind) for name, kind in own["declared"].items()}
+        outline = Outline(declared, _arrays(groups["observed_data"]), own["response"])
+    used = {name: decode_prior(data) for name, data in header["priors"].items()}
+    return SavedFit(
+        description=Description.of_plain(model),
+        priors={name: decode_prior(data) for name, data in model["priors"].items()},
+        table=_read_table(header["data"], groups["constant_data"]),
+        labels=header["labels"],
+        job=Job(**header["job"] | {"settings": Settings(**header["job"]["settings"])}),
+        run=Run(draws, _arrays(groups["sample_stats"]), header["report"]),
+        stored=Stored(used, header["notes"], header["versions"], own.get("log_likelihood_at_mean")),
+        extras={name: _arrays(groups[name]) for name in _EXTRA_GROUPS if name in groups},
+        outline=outline,
+    )

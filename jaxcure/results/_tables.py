@@ -1,0 +1,55 @@
+"""Tables of posterior draws."""
+
+from collections.abc import Collection, Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..data import Data, Table, conformed
+from ..diagnostics import shortest_interval
+from ..numerics import HostValues
+from ..runtime import random_stream
+from ._record import Record
+
+# A frame, or with `draws=True` an array. A union would make every typed caller ask which.
+Prediction: TypeAlias = Any
+INTERVAL_COLUMNS = ["mean", "sd", "median", "hpd_low", "hpd_high"]
+
+
+def intervals(draws: np.ndarray, prob: float) -> np.ndarray:
+    """The `INTERVAL_COLUMNS` along a new last axis, for draws on the last axis. All are NaN where a draw is."""
+    ordered, count = np.sort(draws), draws.shape[-1]
+    with np.errstate(invalid="ignore", over="ignore"):
+        median = ordered[..., [(count - 1) // 2, count // 2]].mean(-1)
+        table = np.stack(
+            [draws.mean(-1), draws.std(-1, ddof=1 if count > 1 else 0), median, *shortest_interval(ordered, prob)], -1
+        )
+    return np.where(np.isnan(ordered[..., -1:]), np.nan, table)
+
+
+def beside(settings: pd.DataFrame, results: HostValues) -> pd.DataFrame:
+    """Results to the right of the covariates that they are for. A covariate gives way if the names clash."""
+    return settings.rename(columns=lambda name: f"{name}_" if name in results else name).assign(**results)
+
+
+def new_rows(newdata: Data | None, fitted: Table, columns: list[str], groups: Collection[str]) -> Table:
+    """The covariates to predict for: the fitted rows, or the user's. Only `groups` may have new levels."""
+    if newdata is None:
+        return fitted._replace(frame=fitted.frame[columns])
+    return conformed(newdata, fitted, columns, groups)
+
+
+def rank_residuals(record: Record, blocks: Iterable[np.ndarray], observed: np.ndarray, seed: int) -> pd.Series:
+    """Each row's rank among its replicates, which come in blocks of shape (row, draw), on the normal scale.
+
+    Ties are broken at random.
+    """
+    y, ranks = observed[:, None], []
+    for block in blocks:
+        own, y = y[: len(block)], y[len(block) :]
+        ranks.append([(block < own).sum(1), (block == own).sum(1) + 1])
+    below, ties = np.concatenate(ranks, 1)
+    shares = (below + ties * random_stream(seed, purpose=1).random(len(ties))) / (record.draw_count + 1)
+    return pd.Series(special.ndtri(shares), record.problem.table.frame.index, name="quantile")

@@ -1,0 +1,44 @@
+"""JAX functions over NumPy arrays of any size. They run in chunks of one shape, so each compiles once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ..numerics import PyTree
+from ._call import Call
+from ._engine import Engine
+
+_CHUNK, _CHUNKS_IN_LANE = 1024, 16  # a chunk stays in the cache, and a lane is worth handing to a thread
+
+
+@dataclass(frozen=True)
+class _Mapped:
+    function: Callable[..., PyTree]
+
+    def __call__(self, _: None, lane: tuple[Array, ...]) -> PyTree:
+        def of_chunk(arguments: tuple[Array, ...]) -> PyTree:
+            # A result that depends on no argument comes as a scalar.
+            return jax.tree.map(lambda a: jnp.broadcast_to(a, _CHUNK), self.function(*arguments))
+
+        return lax.map(of_chunk, lane)
+
+
+def elementwise_call(function: Callable[..., PyTree], *arrays: ArrayLike) -> Call:
+    """The call that `elementwise` makes."""
+    alike = np.broadcast_arrays(*(np.asarray(array, float) for array in arrays))
+    spare = -alike[0].size % (_CHUNKS_IN_LANE * _CHUNK)
+    flat = (np.pad(array.ravel(), (0, spare), "edge") if spare else array for array in alike)
+    lanes = tuple(array.reshape(-1, _CHUNKS_IN_LANE, _CHUNK) for array in flat)
+    return Call(_Mapped(function), (), lanes)
+
+
+def elementwise(function: Callable[..., PyTree], *arrays: ArrayLike) -> PyTree:
+    """A hashable elementwise function of broadcast arrays, in float64."""
+    shape = np.broadcast_shapes(*map(np.shape, arrays))
+    results = Engine().call(elementwise_call(function, *arrays))
+    return jax.tree.map(lambda a: a.ravel()[: int(np.prod(shape))].reshape(shape), results)

@@ -1,0 +1,263 @@
+"""One chain of the population sampler: an island of walkers that shares nothing with the other chains.
+
+It lives in rounds. In each, every walker takes Metropolis-Hastings steps, and the points visited are stored.
+
+1. Tempering, as in waste-free SMC (Dau and Chopin 2022). The target goes from a wide reference density to the
+   posterior. After a round, its points are reweighted to the next temperature, the moves are fitted to them, and the
+   walkers are drawn from them.
+2. Settling. At the posterior, the moves are refitted until the walkers mix. That also measures the stride.
+3. Keeping. The moves are frozen, so the walkers are plain Markov chains, and their points are the draws.
+
+Two moves take turns: an independence proposal from a fitted mixture, and a step along the difference of two stored
+points (ter Braak and Vrugt 2008).
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from ..numerics import choose, key_from, log
+from ._population_proposal import UNIFORMS, TMixture, component_count, fitted_mixture
+
+WALKERS, SLOTS = 32, 64  # a round stores SLOTS points of each walker
+TEMPERING, SETTLING, KEEPING, FINISHED = range(4)
+MOST_TEMPERINGS = 80  # a normal posterior of 20 parameters and 100,000 rows needs about 35
+LONGEST_POPULATION_STRIDE = 64
+_KEPT_ESS = 0.6  # the share of a round's effective size that the next temperature leaves
+_DONORS = 256
+_STEP_SIZES = (0.05, 0.75)  # times a difference of two donors, and log-uniform in between
+_NOISE_STEPS = (0.03, 1.0)  # the same for the share of the noise that a local step renews
+LONGEST_SETTLING_THIN = 8
+_SETTLED_TIMES = 8  # a settling round must hold this many autocorrelation times
+_BURN_IN_STRIDES = 4
+_REFERENCE_WIDTHS = (2.0, 8.0, 0.5, 2.0, 2.0, 2.0, 0.1)  # several, as nothing is known of the posterior's scale
+
+# Log-densities at the rows of (x, noise), less that of a standard normal at the noise: see `Target`.
+Densities = Callable[[Array, Array], Array]
+
+
+class Visits(NamedTuple):
+    """Points along the leading axes."""
+
+    x: Array
+    noise: Array
+    log_p: Array
+
+
+class Wishes(NamedTuple):
+    """The limits of the stride, and the steps of settling: negative to let the island choose."""
+
+    shortest_stride: Array | int = 1
+    longest_stride: Array | int = LONGEST_POPULATION_STRIDE
+    settling_steps: Array | int = -1
+
+
+class Tally(NamedTuple):
+    """Sums over the present round."""
+
+    accepted: Array
+    undefined: Array  # proposals whose density was NaN
+    log_ratios: Array  # the log of the sum of the independence proposals' importance ratios
+    log_squares: Array  # the same for their squares
+    ratios: Array  # their number
+
+    @classmethod
+    def empty(cls, dtype: DTypeLike) -> "Tally":
+        """Before the first step."""
+        zero, log_zero = jnp.zeros((), dtype), jnp.full((), -jnp.inf, dtype)
+        return cls(zero, jnp.int32(0), log_zero, log_zero, zero)
+
+
+class Island(NamedTuple):
+    """All that a chain needs in order to go on."""
+
+    key: Array  # as plain integers
+    reference: TMixture
+    proposal: TMixture
+    donors: Array
+    walkers: Visits
+    stored: Visits  # (slot, walker)
+    tally: Tally
+    temperature: Array  # the posterior's power in the target
+    phase: Array
+    rounds: Array
+    step: Array  # within the round; negative during a burn-in
+    thin: Array  # steps for each stored point
+    steps_at_posterior: Array
+
+
+def slots_for(draws: int) -> int:
+    """How many points each walker gives to a chain of this many draws."""
+    return math.ceil(draws / WALKERS)
+
+
+def new_island(key: Array, centres: Array, noise_size: int, draws: int) -> Island:
+    """An island whose reference density lies around the rows of `centres`. Its first round draws from that."""
+    d, dtype = centres.shape[1], centres.dtype
+    count = component_count(d)
+    roots = jnp.asarray(_REFERENCE_WIDTHS[:count], dtype)[:, None, None] * jnp.eye(d, dtype=dtype)
+    reference = TMixture.of(jnp.ones(count, dtype), centres[np.arange(count) % len(centres)], roots)
+
+    def nowhere(*shape: int) -> Visits:
+        x = jnp.broadcast_to(centres[0], (*shape, d))
+        return Visits(x, jnp.zeros((*shape, noise_size), dtype), jnp.full(shape, -jnp.inf, dtype))
+
+    return Island(
+        key=jax.random.bits(key, (2,), jnp.uint32),
+        reference=reference,
+        proposal=reference,
+        donors=nowhere(_DONORS).x,
+        walkers=nowhere(WALKERS),
+        stored=nowhere(max(SLOTS, slots_for(draws)), WALKERS),
+        tally=Tally.empty(dtype),
+        temperature=jnp.zeros((), dtype),
+        phase=jnp.int32(TEMPERING),
+        rounds=jnp.int32(0),
+        step=jnp.int32(0),
+        thin=jnp.int32(1),
+        steps_at_posterior=jnp.int32(0),
+    )
+
+
+def _split(island: Island) -> tuple[Island, Array, Array]:
+    """The island with a new key, and two to use."""
+    keys = jax.random.split(key_from(island.key), 3)
+    return island._replace(key=jax.random.key_data(keys[0])), keys[1], keys[2]
+
+
+def _log_uniform(uniform: Array, ends: tuple[float, float]) -> Array:
+    return ends[0] * jnp.exp(uniform * math.log(ends[1] / ends[0]))
+
+
+def _move(densities: Densities, island: Island) -> Island:
+    """One Metropolis-Hastings step of every walker."""
+    island, normal_key, uniform_key = _split(island)
+    now, d, dtype = island.walkers, island.donors.shape[1], island.donors.dtype
+    normals = jax.random.normal(normal_key, (WALKERS, d + now.noise.shape[1]), dtype)
+    uniforms = jax.random.uniform(uniform_key, (UNIFORMS + 1, WALKERS), dtype)
+    independent = (island.step % 2 == 0) | (island.temperature == 0)
+
+    first, second = island.donors[(uniforms[:2] * _DONORS).astype(jnp.int32)]
+    stepped = now.x + _log_uniform(uniforms[2], _STEP_SIZES)[:, None] * (first - second)
+    x = jnp.where(independent, island.proposal.sample(normals[:, :d], uniforms[:UNIFORMS]), stepped)
+    renewed = jnp.where(independent, 1, _log_uniform(uniforms[3], _NOISE_STEPS))[:, None]
+    noise = jnp.sqrt(1 - renewed**2) * now.noise + renewed * normals[:, d:]  # this keeps a standard normal
+    raw = densities(x, noise).astype(dtype)
+    new = Visits(x, noise, jnp.where(raw < jnp.inf, raw, -jnp.inf))
+
+    both = jnp.concatenate([new.x, now.x])
+    log_q, log_q_now = jnp.split(island.proposal.log_density(both), 2)
+    log_reference, log_reference_now = jnp.split(island.reference.log_density(both), 2)
+    gain = island.temperature * (new.log_p - now.log_p) + (1 - island.temperature) * (log_reference - log_reference_now)
+    log_ratio = gain + jnp.where(independent, log_q_now - log_q, 0)
+    accepted = (log(uniforms[-1]) < log_ratio) | (island.temperature == 0)
+
+    walkers = jax.tree.map(lambda a, b: jnp.where(accepted, a.T, b.T).T, new, now)
+    slot = jnp.maximum(island.step, 0) // island.thin
+    stored = jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, slot, 0), island.stored, walkers)
+    log_ratios = jnp.where(independent, new.log_p - log_q, -jnp.inf)
+    tally = Tally(
+        island.tally.accepted + accepted.mean(dtype=dtype),
+        island.tally.undefined + jnp.isnan(raw).sum(dtype=jnp.int32),
+        jnp.logaddexp(island.tally.log_ratios, jax.nn.logsumexp(log_ratios)),
+        jnp.logaddexp(island.tally.log_squares, jax.nn.logsumexp(2 * log_ratios)),
+        island.tally.ratios + jnp.where(independent, WALKERS, 0),
+    )
+    return island._replace(walkers=walkers, stored=stored, tally=tally, step=island.step + 1)
+
+
+def _weights(gaps: Array, rise: Array) -> Array:
+    """For a rise in temperature, given log p - log reference at each point."""
+    return jax.nn.softmax(jnp.where(gaps > -jnp.inf, rise * gaps, -jnp.inf))
+
+
+def _next_rise(gaps: Array, room: Array) -> Array:
+    """The largest rise in temperature, up to `room`, that keeps its share of the effective size. By bisection."""
+    wanted = _KEPT_ESS * jnp.sum(gaps > -jnp.inf)
+
+    def keeps_enough(rise: Array) -> Array:
+        return 1 / jnp.sum(_weights(gaps, rise) ** 2) >= wanted
+
+    def halve(i: Array, log_share: Array) -> Array:
+        higher = log_share + 64 / 2 ** (i + 1).astype(gaps.dtype)
+        return jnp.where(keeps_enough(room * jnp.exp(higher)), higher, log_share)
+
+    log_share = lax.fori_loop(0, 14, halve, jnp.full((), -64, gaps.dtype))
+    return jnp.where(keeps_enough(room), room, room * jnp.exp(log_share))
+
+
+def _correlation_time(stored: Visits) -> Array:
+    """In slots, for the slowest coordinate, from how much the walkers' own means differ."""
+    values = jnp.concatenate([stored.x, stored.log_p[..., None]], -1)[:SLOTS]
+    return jnp.nan_to_num(SLOTS * values.mean(0).var(0, ddof=1) / values.var((0, 1)), nan=1).max()
+
+
+def _refitted(island: Island) -> Island:
+    """At the next temperature, with moves that are fitted to the last round's points."""
+    island, mixture_key, resampling_key = _split(island)
+    points = jax.tree.map(lambda a: a[:SLOTS].reshape(SLOTS * WALKERS, *a.shape[2:]), island.stored)
+    gaps, room = points.log_p - island.reference.log_density(points.x), 1 - island.temperature
+    rise = _next_rise(gaps, room)
+    weights = _weights(gaps, rise)
+    proposal = fitted_mixture(mixture_key, points.x, weights)
+    usable = jnp.isfinite(proposal.inverse_roots).all()
+    chosen = jax.random.choice(resampling_key, len(weights), (_DONORS,), p=weights)
+    resampled = jax.tree.map(lambda a: a[chosen[:WALKERS]], points)
+    return island._replace(
+        proposal=choose(usable, proposal, island.proposal),
+        donors=points.x[chosen],
+        walkers=choose(room > 0, resampled, island.walkers),
+        temperature=jnp.where(rise == room, 1, island.temperature + rise),
+    )
+
+
+def _next_round(island: Island, wishes: Wishes) -> Island:
+    """What follows a round of tempering or settling."""
+    was_settling = island.phase == SETTLING
+    time = _correlation_time(island.stored)
+    mixes = time <= SLOTS / _SETTLED_TIMES
+    steps = island.steps_at_posterior + jnp.where(was_settling, island.step, 0)
+    seems_settled = (steps >= 2 * SLOTS) & (mixes | (island.thin >= LONGEST_SETTLING_THIN))
+    settled = was_settling & jnp.where(wishes.settling_steps < 0, seems_settled, steps >= wishes.settling_steps)
+    stride = jnp.ceil(time * island.thin / 2).astype(jnp.int32).clip(wishes.shortest_stride, wishes.longest_stride)
+    settling_thin = jnp.where(was_settling & ~mixes, jnp.minimum(2 * island.thin, LONGEST_SETTLING_THIN), island.thin)
+
+    found_support = (island.stored.log_p[:SLOTS] > -jnp.inf).any()
+    island = _refitted(island)
+    gives_up = ~found_support | ((island.temperature < 1) & (island.rounds >= MOST_TEMPERINGS))
+    phase = jnp.select([gives_up, settled, island.temperature == 1], [FINISHED, KEEPING, SETTLING], TEMPERING)
+    return island._replace(
+        phase=phase.astype(jnp.int32),
+        rounds=island.rounds + 1,
+        step=jnp.where(settled, -_BURN_IN_STRIDES * stride, 0).astype(jnp.int32),
+        thin=jnp.where(settled, stride, settling_thin).astype(jnp.int32),
+        tally=Tally.empty(island.donors.dtype),
+        steps_at_posterior=steps,
+    )
+
+
+def advance(densities: Densities, island: Island, draws: Array | int, wishes: Wishes, budget: ArrayLike) -> Island:
+    """The island `budget` steps later, or when it is finished."""
+
+    def go_on(carry: tuple[Island, Array]) -> tuple[Island, Array]:
+        island, budget = carry
+        keeping = island.phase == KEEPING
+        length = jnp.where(keeping, (draws + WALKERS - 1) // WALKERS, SLOTS) * island.thin
+        steps = jnp.minimum(length - island.step, budget).astype(jnp.int32)
+        island = lax.fori_loop(jnp.int32(0), steps, lambda _, island: _move(densities, island), island)
+        ended = island.step == length
+        island = lax.cond(ended & ~keeping, partial(_next_round, wishes=wishes), lambda island: island, island)
+        return island._replace(phase=jnp.where(ended & keeping, FINISHED, island.phase)), budget - steps
+
+    def unfinished(carry: tuple[Island, Array]) -> Array:
+        island, budget = carry
+        return (island.phase != FINISHED) & (budget > 0)
+
+    return lax.while_loop(unfinished, go_on, (island, jnp.asarray(budget, jnp.int32)))[0]

@@ -1,0 +1,161 @@
+"""The public runner."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Protocol, TypeAlias
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._arguments import no_others, suggest
+from .._machine import PathLike
+from .._plain import Plain
+from .._warnings import ConvergenceWarning, warn
+from ..diagnostics import ArvizData, to_container, to_dataset
+from ..numerics import PyTree
+from ..runtime import Engine, Pipeline, checkpointing, digest, random_stream
+from ._run import Run, Settings, run_to_end
+from ._runner import run_chains
+
+# One position for all chains, a list with one for each, or a function from a random key to a position.
+Init: TypeAlias = PyTree | list[PyTree] | Callable[[Array], PyTree]
+
+
+class AnyKernel(Protocol):
+    """Ours or BlackJAX's."""
+
+    @property
+    def init(self) -> Callable[..., PyTree]: ...
+
+    @property
+    def step(self) -> Callable[..., tuple[PyTree, PyTree]]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class UserProgram:
+    """A user's function from a data set to a kernel, and the sites to store."""
+
+    make_kernel: Callable[[PyTree], AnyKernel]
+    kept: tuple[str, ...] | None
+
+    def kernel(self, shared: PyTree) -> PyTree:
+        return self.make_kernel(shared)
+
+    def start(self, shared: PyTree, start: PyTree) -> PyTree:
+        return start
+
+    def keep(self, shared: PyTree, position: PyTree) -> dict[str, Array]:
+        sites = dict(position) if isinstance(position, Mapping) else {"x": position}
+        for name in set(self.kept or ()) - set(sites):
+            raise ValueError(f"keep names {name!r}, which is not a site. {suggest(name, sites)}")
+        return {name: sites[name] for name in self.kept or sites}
+
+
+def kept_sites(keep: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    """`keep` in a hashable form."""
+    return None if keep is None else (keep,) if isinstance(keep, str) else tuple(keep)
+
+
+def starts_of(init: Init, chains: int, rng: np.random.Generator, x64: bool) -> PyTree:
+    """Each chain's start, stacked."""
+    if callable(init):
+        with jax.enable_x64(x64):
+            keys = jax.random.split(jax.random.key(rng.integers(2**31)), chains)
+            return jax.tree.map(np.asarray, jax.vmap(init)(keys))
+    if isinstance(init, list) and len(init) != chains:
+        raise ValueError(f"init lists {len(init)} positions, but chains={chains}")
+    positions = init if isinstance(init, list) else [init] * chains
+    return jax.tree.map(lambda *values: np.array(values), *positions, is_leaf=lambda a: isinstance(a, list))
+
+
+def labels_of(run: Run) -> list[str]:
+    """A label for each element of a user's sites."""
+    return [f"{name}{list(i) if i else ''}" for name, a in run.draws.items() for i in np.ndindex(a.shape[2:])]
+
+
+def run_users_chains(
+    program: UserProgram, data: PyTree, starts: PyTree, rng: np.random.Generator, settings: Settings
+) -> Pipeline[Run]:
+    """`run_chains`, with the NaNs that it met among its problems."""
+    run = yield from run_chains(program, data, starts, rng, settings)
+    found = []
+    if spoilt := [name for name, values in run.draws.items() if not np.isfinite(values).all()]:
+        found.append(f"Some draws of {', '.join(spoilt)} are NaN or infinite. Check the kernel's arithmetic.")
+    if rejected := sum(int(counts.sum()) for name, counts in run.stats.items() if name.endswith("nan_proposals")):
+        found.append(
+            f"{rejected:,} proposals were rejected because they or their density were NaN, so part of the posterior "
+            "may be missed. Return -inf where the density is 0, or give the site's support."
+        )
+    return run._replace(report=run.report | {"problems": found})
+
+
+def kernel_digest(engine: Engine, program: UserProgram, data: PyTree, starts: PyTree, chains: int) -> str:
+    """A fingerprint of a kernel. Functions cannot be compared, but where a few of their steps lead can."""
+    trial = engine.run(
+        run_chains(program, data, starts, random_stream(0), Settings(chains, draws=5, warmup=20, thin=1))
+    )
+    return digest((trial.draws, trial.stats))
+
+
+def to_arviz(run: Run) -> ArvizData:
+    """A run in ArviZ's container."""
+    return to_container({"posterior": to_dataset(run.draws), "sample_stats": to_dataset(run.stats)})
+
+
+def sample(
+    kernel: AnyKernel,
+    init: Init,
+    *,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int | None = None,
+    thin: int = 1,
+    seed: int = 0,
+    keep: str | Sequence[str] | None = None,
+    progress: bool = True,
+    precision: str = "float64",
+    checkpoint: PathLike | None = None,
+    **unknown: object,
+) -> ArvizData:
+    """Run chains of any kernel with `init` and `step`, ours or BlackJAX's, and return ArviZ data.
+
+    - `init`: one position for all chains, a list with one for each, or a function from a random key to a position,
+      which gives dispersed starts.
+    - `draws` are kept in each chain, one for every `thin` steps, after `warmup` steps (1,000 by default) in which
+      the kernel tunes itself.
+    - `keep`: the sites to store; by default all.
+    - `checkpoint`: a file from which the same call goes on after an interruption.
+
+    The scalars of the kernel's info become `sample_stats`: over thinned steps, floats are averaged and counts summed.
+    Divergences, NaNs, chains that disagree and too few effective draws give a `ConvergenceWarning`.
+
+    >>> kernel = jc.kernels.random_walk(lambda p: -((p["x"] - 3) ** 2) / 2)
+    >>> round(float(jc.sample(kernel, {"x": 0.0}, thin=2, progress=False).posterior["x"].mean()))
+    3
+    """
+    no_others(sample, unknown)
+    if not (hasattr(kernel, "init") and hasattr(kernel, "step")):
+        raise ValueError("kernel must have init(position) and step(key, state), as those of jaxcure.kernels do")
+    engine, rng, settings = (
+        Engine(precision, user_code=True),
+        random_stream(seed),
+        Settings(chains, draws, warmup, thin),
+    )
+    starts = starts_of(init, chains, rng, engine.x64)
+    program = UserProgram(lambda _: kernel, kept_sites(keep))
+    pipeline = run_users_chains(program, (), starts, rng, settings)
+
+    def identity() -> Plain:
+        own = {
+            "kernel or init": kernel_digest(engine, program, (), starts, chains),
+            "seed": int(seed),
+            "precision": precision,
+        }
+        return own | asdict(settings)
+
+    with checkpointing(checkpoint, "sample", identity) as journal:
+        run = run_to_end(engine, pipeline, journal, progress)
+    if problems := run.problems(labels_of(run)):
+        warn(" ".join(["The chains have not converged.", *problems]), ConvergenceWarning)
+    return to_arviz(run)

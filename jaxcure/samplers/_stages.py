@@ -1,0 +1,149 @@
+"""The compiled part of a chain of any kernel: its start, and a loop over draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import kernels
+from ..numerics import Numbers, PyTree, Values, key_from, largest_of_lanes
+
+_LOG_DENSITIES = {"log_density", "logdensity"}
+
+
+class Program(Protocol):
+    """A hashable recipe for chains. Data come in through `shared`, so one compilation serves all of a shape."""
+
+    def kernel(self, shared: PyTree) -> kernels.Kernel:
+        """The transition."""
+
+    def start(self, shared: PyTree, start: PyTree) -> PyTree:
+        """A chain's first position, from its lane of the starts."""
+
+    def keep(self, shared: PyTree, position: PyTree) -> dict[str, Array]:
+        """What is stored of a position."""
+
+
+def _statistics(info: object, prefix: str = "") -> dict[str, Array]:
+    """The scalars of an info. A composed kernel's carry its members' names."""
+    if isinstance(info, Mapping):
+        found = {k: v for name, part in info.items() for k, v in _statistics(part, f"{prefix}{name}_").items()}
+        flags = [value for name, value in found.items() if name.endswith("diverging")]
+        return found | ({"diverging": jnp.array(flags).any()} if flags else {})
+    if isinstance(info, Array | float | int):
+        return {prefix[:-1] or "info": jnp.asarray(info)} if jnp.ndim(info) == 0 else {}
+    fields = info._asdict() if hasattr(info, "_asdict") else {}
+    scalars = {name: v for name, v in fields.items() if isinstance(v, Array | float | int) and jnp.ndim(v) == 0}
+    return {prefix + name.replace("is_divergent", "diverging"): jnp.asarray(v) for name, v in scalars.items()}
+
+
+def cast_like(new: PyTree, old: PyTree) -> PyTree:
+    """A state with the types of the one before it, as a loop's carry needs."""
+
+    def cast(a: Array, b: Array) -> Array:
+        if jnp.issubdtype(jnp.result_type(a), jnp.floating) and not jnp.issubdtype(b.dtype, jnp.floating):
+            raise ValueError("init holds an integer where the kernel makes a float: start it as a float")
+        return jnp.asarray(a, b.dtype)
+
+    return jax.tree.map(cast, new, old)
+
+
+class Chunk(NamedTuple):
+    """A chain on its way through one chunk of draws."""
+
+    state: PyTree
+    key: Numbers
+    steps: Array  # taken in this chunk
+    sums: Values  # of the statistics, over the steps of the draw that is under way
+    kept: Values  # with a slot for each draw
+    stats: Values
+
+
+class _Stepping(NamedTuple):
+    state: PyTree
+    sums: Values
+    steps: Array
+    work: Array
+
+
+class Started(NamedTuple):
+    """A chain's first state, whether its density is positive, and examples of what each draw stores."""
+
+    state: PyTree
+    valid: Array
+    kept: Values
+    stats: Values
+
+
+@dataclass(frozen=True)
+class Begin:
+    """The stage that starts a chain."""
+
+    program: Program
+
+    def __call__(self, shared: PyTree, start: PyTree) -> Started:
+        kernel = self.program.kernel(shared)
+        state = kernel.init(self.program.start(shared, start))
+        leaves = jax.tree.leaves_with_path(state)
+        finite = [jnp.isfinite(v).all() for path, v in leaves if getattr(path[-1], "name", "") in _LOG_DENSITIES]
+        finite += [~jnp.isnan(v).any() for v in jax.tree.leaves(state.position)]
+        shapes = jax.eval_shape(lambda: _statistics(kernel.step(jax.random.key(0), state)[1]))
+        stats = {name: jnp.zeros((), shape.dtype) for name, shape in shapes.items()}
+        return Started(state, jnp.array(finite).all(), self.program.keep(shared, state.position), stats)
+
+
+def _work(stats: Mapping[str, Array]) -> Array:
+    """What a transition cost. A NUTS tree may take a thousand times as long as the one before it."""
+    trees = [value for name, value in stats.items() if name.endswith(("n_steps", "num_integration_steps"))]
+    return jnp.asarray(1 + sum(trees), jnp.int32)
+
+
+@dataclass(frozen=True)
+class Advance:
+    """The sliced stage that takes `count` draws of `thin` steps each.
+
+    The chain has taken `first` steps before the chunk. It adapts during the `warmup` steps from step `warm_from` on.
+    """
+
+    program: Program
+
+    def __call__(self, shared: PyTree, chunk: Chunk, budget: Array, *plan: Array) -> tuple[Chunk, Array]:
+        first, count, thin, warm_from, warmup = plan
+        kernel, key = self.program.kernel(shared), key_from(chunk.key)
+        adapt = getattr(kernel, "adapt", None)
+
+        def step(carry: _Stepping) -> _Stepping:
+            state, sums, steps, work = carry
+            new, info = kernel.step(jax.random.fold_in(key, first + steps), state)
+            if adapt is not None:
+                i = first + steps - warm_from
+                new = lax.cond(i < warmup, lambda s: cast_like(adapt(s, info, i, warmup), s), lambda s: s, new)
+            stats = _statistics(info)
+            sums = {name: jnp.where(steps % thin == 0, stats[name], sums[name] + stats[name]) for name in sums}
+            return _Stepping(cast_like(new, state), sums, steps + 1, work + largest_of_lanes(_work(stats)))
+
+        def draw(carry: tuple[Chunk, Array]) -> tuple[Chunk, Array]:
+            chunk, work = carry
+            slot = chunk.steps // thin
+            state, sums, steps, work = lax.while_loop(
+                lambda now: (now.steps < (slot + 1) * thin) & (now.work < budget),
+                step,
+                _Stepping(chunk.state, chunk.sums, chunk.steps, work),
+            )
+            # If the budget ended first, the next slice writes this slot again.
+            kept, stats = jax.tree.map(
+                lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, slot, 0),
+                (chunk.kept, chunk.stats),
+                (self.program.keep(shared, state.position), sums),
+            )
+            return Chunk(state, chunk.key, steps, sums, kept, stats), work
+
+        def unfinished(carry: tuple[Chunk, Array]) -> Array:
+            chunk, work = carry
+            return (chunk.steps < count * thin) & (work < budget)
+
+        chunk, _ = lax.while_loop(unfinished, draw, (chunk._replace(steps=largest_of_lanes(chunk.steps)), jnp.int32(0)))
+        return chunk, chunk.steps == count * thin

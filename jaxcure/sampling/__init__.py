@@ -1,1 +1,0 @@
-"""Running kernels and tuned samplers on all cores and devices. Nothing here knows a model."""

@@ -1,0 +1,176 @@
+"""A simulation study over scenarios, models and estimands."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from itertools import product
+
+import numpy as np
+from scipy import special
+
+from .._arguments import no_others, one_of, probability
+from .._machine import PathLike
+from .._plain import Json, Plain
+from .._warnings import DataWarning, warn
+from ..models import BaseModel, definition_of
+from ..posterior import Job, holds_own_class
+from ..runtime import checkpointing, digest, progress_bar
+from ._execution import Client, Resources, outcomes_of
+from ._experiment_result import Experiment
+from ._replicate_run import CRITERIA, ReplicateRun, Rule
+from ._replicates import replicate_count
+from ._results import Results
+from ._scenario import Element, Estimand, Sample, Scenario
+
+_TRIED = 20  # replicates, among which a scenario must have one that can be simulated
+
+
+def _names(argument: str, given: object) -> None:
+    if not isinstance(given, Mapping) or not given or not all(isinstance(name, str) for name in given):
+        raise ValueError(f"{argument} must be a dict, not empty, with text for its keys")
+
+
+def _first_sample(name: str, scenario: Scenario) -> Sample:
+    errors = []
+    for index in range(_TRIED):
+        try:
+            return scenario.sample(index)
+        except ValueError as error:
+            errors.append(error)
+    raise ValueError(f"in scenario {name!r}, {errors[0]}")
+
+
+def _estimands(given: Mapping[str, Estimand | str] | None, samples: Iterable[Sample]) -> dict[str, Estimand]:
+    if given is None:
+        blanks = [sample.blank for sample in samples if sample.blank]
+        free = [
+            (blank, [name for name in blank.declared if name not in (*blank.fixed(), *blank.incidental)])
+            for blank in blanks
+        ]
+        given = {label: label for blank, names in free for label in blank.distinct_elements(names)}
+    _names("estimands", given)
+    return {name: Element(estimand) if isinstance(estimand, str) else estimand for name, estimand in given.items()}
+
+
+def _identity(task: ReplicateRun, samples: Mapping[str, Sample], truths: Mapping[str, Plain]) -> Plain:
+    """Functions cannot be compared, but what they make of a scenario's first data can."""
+    identity = {"list of estimands": list(task.estimands), "list of criteria": list(task.criteria), "prob": task.prob}
+    probes = np.linspace(-3, 3, 25)[:, None] + special.ndtri((np.arange(200) + 0.5) / 200)
+    identity["rule"] = {name: [bool(rule(draws)) for draws in probes] for name, rule in task.rules.items()}
+    for name, sample in samples.items():
+        values = [value for value in truths[name].values() if not isinstance(value, str)]
+        identity[f"scenario {name!r}"] = [sample.fingerprint(), digest(values)]
+    for name, model in task.models.items():
+        definition = definition_of(model)
+        identity[f"model {name!r}"] = definition.description.plain(definition.priors)
+        for scenario, sample in samples.items():
+            with suppress(ValueError):
+                identity[f"model {name!r} in {scenario!r}"] = definition.problem(sample.data).fingerprint()
+    return identity | task.job.identity()
+
+
+def _size(task: ReplicateRun, sample: Sample, resources: Resources, count: int) -> int:
+    sizes = []
+    for definition in map(definition_of, task.models.values()):
+        with suppress(ValueError):
+            sizes.append(resources.size_for_fits(definition.sampling, definition.problem(sample.data), task.job, count))
+    return min(sizes, default=resources.size(count, None, 1))
+
+
+def experiment(
+    scenarios: Mapping[str, Mapping[str, Json]],
+    models: Mapping[str, BaseModel],
+    estimands: Mapping[str, Estimand | str] | None = None,
+    replicates: int = 200,
+    *,
+    rule: Rule | Mapping[str, Rule] | None = None,
+    criteria: Sequence[str] = ("loo", "waic", "dic"),
+    prob: float = 0.95,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int | None = None,
+    thin: int | None = None,
+    seed: int = 0,
+    sampler: str = "auto",
+    progress: bool = True,
+    precision: str = "float64",
+    checkpoint: PathLike | None = None,
+    batch_size: int | None = None,
+    memory: float = 2e9,
+    client: Client | None = None,
+    **unknown: object,
+) -> Experiment:
+    """Simulate each scenario, fit every model to the same data sets, and measure each estimand.
+
+    - A scenario is a dict with a model as its `generator`, its `covariates` and `truth` as for `coverage`, and any
+      of the arguments of `CureModel.simulate`, such as `censoring` or `accrual`. The generator may also be a function
+      of (truth, covariates, rng). Then `true_values` gives the estimands' truths.
+    - An estimand maps a fit to the draws of one number, or is a label such as "beta[x]". By default they are the
+      generators' parameters. Its truth is the same function of the generator at its true parameters.
+    - `rule(draws)` says whether a result counts toward power; by default, whether the interval leaves out 0.
+    - `criteria`: of "loo", "waic", "dic", "lpml", "aic" and "bic".
+
+    The other arguments are those of `fit_many`. With the same `checkpoint`, more replicates, scenarios or models run
+    only what is new.
+
+    >>> scenario = {"generator": fit.model, "covariates": bids[["whtknght"]], "truth": {"beta": [0, 1]}}
+    >>> found = jc.experiment({"strong": scenario}, {"poisson": fit.model}, replicates=4, progress=False)
+    >>> found.summary().loc["strong", "poisson", "beta[whtknght]"][["truth", "power"]].tolist()
+    [1.0, 1.0]
+    """
+    no_others(experiment, unknown)
+    _names("scenarios", scenarios)
+    _names("models", models)
+    count, job = (
+        replicate_count(replicates, len(scenarios)),
+        Job.of(chains, draws, warmup, thin, sampler, seed, precision),
+    )
+    for model in models.values():
+        definition_of(model).sampling.check(job)
+    checked = {name: Scenario.of(name, given, job.seed) for name, given in scenarios.items()}
+    samples = {name: _first_sample(name, scenario) for name, scenario in checked.items()}
+    wanted, criteria = (
+        _estimands(estimands, samples.values()),
+        [one_of("criteria", name, CRITERIA) for name in criteria],
+    )
+    rules = (
+        dict.fromkeys(wanted, rule)
+        if callable(rule)
+        else {one_of("rule", k, wanted): v for k, v in (rule or {}).items()}
+    )
+    task = ReplicateRun(checked, models, wanted, rules, criteria, job, probability("prob", prob))
+    truths = {name: scenario.truths(samples[name], wanted) for name, scenario in checked.items()}
+    for name, estimand in product(truths, wanted):
+        if isinstance(reason := truths[name][estimand], str):
+            warn(f"In scenario {name!r}, {estimand!r} has no truth, as {reason}. Give it in true_values.", DataWarning)
+
+    user_code = any(holds_own_class(prior) for model in models.values() for prior in model.priors.values())
+    resources = Resources(precision, batch_size, memory, client, checkpoint, progress, user_code)
+    results = Results.blank(list(checked), list(models), list(wanted), criteria, count)
+    with (
+        checkpointing(checkpoint, "experiment", lambda: _identity(task, samples, truths)) as record,
+        progress_bar(progress) as watch,
+    ):
+        for note, _ in record.finished() if record else ():
+            results.take(note)
+        units = dict(enumerate(results.lacking()))
+        size = min(_size(task, sample, resources, count) for sample in samples.values())
+        for done, (index, (note, _)) in enumerate(outcomes_of(task, units, size, resources), 1):
+            unit = units[index]
+            note = note if "fits" in note else {"fits": dict.fromkeys(unit.models, note)}
+            results.take(note := note | {"scenario": unit.scenario, "replicate": unit.replicate})
+            if record:
+                record.record(note, [])
+            if watch:
+                watch("replicates", done, len(units))
+    rows = [
+        sample.blank.count if sample.blank else len(next(iter(dict(sample.data).values())))
+        for sample in samples.values()
+    ]
+    return results.finished(
+        {
+            "rows": rows,
+            "prob": prob,
+            "job": job.identity(),
+            "described": {name: repr(model) for name, model in models.items()},
+        }
+    )

@@ -1,0 +1,100 @@
+"""One replicate of an experiment: its data, each model's fit, and the few numbers that are kept of them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._plain import Plain
+from ..diagnostics import hpd, loo_elpd
+from ..models import BaseModel, definition_of, fit_of
+from ..posterior import Job
+from ..results import Fit, Record, deviance_criterion, maximum_of, record_of, thinned
+from ..runtime import Entry, Pipeline
+from ._execution import users_part
+from ._scenario import Estimand, Sample, Scenario, draws_of, named_seed
+
+Rule: TypeAlias = Callable[[np.ndarray], bool]
+MEASURED = ("truth", "mean", "sd", "hpd_low", "hpd_high", "significant")
+_DRAWS_FOR_CRITERIA = 1000
+
+# Lower is better in each.
+CRITERIA: dict[str, Callable[[Fit], float]] = {
+    "loo": lambda fit: -2 * loo_elpd(fit.log_likelihood()[0]),
+    "waic": lambda fit: fit.waic()["waic"],
+    "dic": lambda fit: deviance_criterion(record_of(fit))["dic"],
+    "lpml": lambda fit: -2 * fit.lpml(),
+    "aic": lambda fit: getattr(maximum_of(fit), "aic", math.nan),
+    "bic": lambda fit: getattr(maximum_of(fit), "bic", math.nan),
+}
+
+
+class Unit(NamedTuple):
+    """A replicate, and the models that it still lacks."""
+
+    scenario: str
+    replicate: int
+    models: tuple[str, ...]
+    data: str | None  # the fingerprint that other models have seen
+
+
+@dataclass(frozen=True)
+class ReplicateRun:
+    """A task. Its note has the data's fingerprint, and under "fits" what each model gave."""
+
+    scenarios: Mapping[str, Scenario]
+    models: Mapping[str, BaseModel]
+    estimands: Mapping[str, Estimand]
+    rules: Mapping[str, Rule]
+    criteria: Sequence[str]
+    job: Job
+    prob: float
+
+    def _measured(self, name: str, fit: Fit, truth: float | str) -> list[float] | str:
+        """The `MEASURED`, or the error."""
+        try:
+            draws = draws_of(self.estimands[name], fit)
+            low, high = hpd(draws, self.prob)
+            with users_part("the rule"):
+                significant = bool(self.rules[name](draws) if name in self.rules else low > 0 or high < 0)
+        except ValueError as error:
+            return str(error)
+        with np.errstate(invalid="ignore"):
+            return list(
+                map(
+                    float,
+                    [math.nan if isinstance(truth, str) else truth, draws.mean(), draws.std(), low, high, significant],
+                )
+            )
+
+    def _fit(self, unit: Unit, name: str, sample: Sample, truths: Mapping[str, float | str]) -> Pipeline[Plain]:
+        model, definition = self.models[name], definition_of(self.models[name])
+        try:
+            with users_part("reading the data"):
+                definition.check(problem := definition.problem(sample.data))
+            job = replace(self.job, seed=named_seed(self.job.seed, unit.scenario, name))
+            sizes = {"rows": max(problem.count, sample.blank.count if sample.blank else 0)}
+            run = yield from definition.sampling.pipeline(problem, job, unit.replicate, sizes)
+        except ValueError as error:
+            return {"error": str(error)}
+        fit = fit_of(model, Record(definition.description, problem, job, run))
+        few = thinned(fit, min(record_of(fit).draw_count, _DRAWS_FOR_CRITERIA))
+        return {
+            "converged": fit.converged,
+            "estimands": [self._measured(estimand, fit, truths[estimand]) for estimand in self.estimands],
+            "criteria": [float(CRITERIA[criterion](few)) if problem.count else math.nan for criterion in self.criteria],
+        }
+
+    def __call__(self, _: int, unit: Unit) -> Pipeline[Entry]:
+        scenario, fits = self.scenarios[unit.scenario], {}
+        sample = scenario.sample(unit.replicate)
+        if unit.data not in (None, sample.fingerprint()):
+            raise ValueError(
+                "the simulation gave other data than the earlier models saw. It must use its generator alone."
+            )
+        truths = scenario.truths(sample, self.estimands)
+        for name in unit.models:
+            fits[name] = yield from self._fit(unit, name, sample, truths)
+        return {"data": sample.fingerprint(), "fits": fits}, []

@@ -1,0 +1,88 @@
+"""An experiment's numbers, as they come in."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from .._machine import require_memory
+from .._plain import Plain
+from .._warnings import ConvergenceWarning, DataWarning, warn
+from ._experiment_result import Experiment
+from ._replicate_run import MEASURED, Unit
+from ._replicates import warn_if_identical
+
+
+@dataclass(frozen=True)
+class Results:
+    """Arrays over (scenario, model, replicate, ...), which are NaN where there is no result."""
+
+    names: dict[str, list[str]]  # of the scenarios, models, estimands and criteria
+    values: np.ndarray  # then (estimand, field)
+    criteria: np.ndarray
+    converged: np.ndarray
+    done: np.ndarray
+    fingerprints: np.ndarray  # of shape (scenario, replicate)
+    errors: list[list[str | int]]  # scenario, model, replicate, estimand or "", message
+
+    @classmethod
+    def blank(
+        cls, scenarios: list[str], models: list[str], estimands: list[str], criteria: list[str], count: int
+    ) -> "Results":
+        """Before any."""
+        shape, names = (len(scenarios), len(models), count), {"scenarios": scenarios, "models": models}
+        require_memory(24.0 * math.prod(shape) * len(estimands) * len(MEASURED), "the results", "Ask for fewer.")
+        return cls(
+            names=names | {"estimands": estimands, "criteria": criteria},
+            values=np.full((*shape, len(estimands), len(MEASURED)), np.nan),
+            criteria=np.full((*shape, len(criteria)), np.nan),
+            converged=np.zeros(shape, bool),
+            done=np.zeros(shape, bool),
+            fingerprints=np.zeros((len(scenarios), count), "U16"),
+            errors=[],
+        )
+
+    def take(self, note: Plain) -> None:
+        """Enter what a replicate gave. A checkpoint may also hold parts that are not asked for now."""
+        scenario, replicate = note["scenario"], note["replicate"]
+        if scenario not in self.names["scenarios"] or replicate >= self.done.shape[2]:
+            return
+        place = self.names["scenarios"].index(scenario)
+        if "data" in note:
+            self.fingerprints[place, replicate] = note["data"]
+        for model in set(note["fits"]) & set(self.names["models"]):
+            fit, cell = note["fits"][model], (place, self.names["models"].index(model), replicate)
+            self.done[cell] = True
+            if "error" in fit:
+                self.errors.append([scenario, model, replicate, "", fit["error"]])
+                continue
+            self.converged[cell], self.criteria[cell] = fit["converged"], fit["criteria"]
+            for i, (estimand, measured) in enumerate(zip(self.names["estimands"], fit["estimands"], strict=True)):
+                if isinstance(measured, str):
+                    self.errors.append([scenario, model, replicate, estimand, measured])
+                else:
+                    self.values[cell][i] = measured
+
+    def lacking(self) -> Iterator[Unit]:
+        """The work that is left."""
+        for place, replicate in np.argwhere(~self.done.all(1)).tolist():
+            models = tuple(compress(self.names["models"], ~self.done[place, :, replicate]))
+            yield Unit(
+                self.names["scenarios"][place], replicate, models, str(self.fingerprints[place, replicate]) or None
+            )
+
+    def finished(self, header: Plain) -> Experiment:
+        """With a warning of whatever went wrong."""
+        errors, measured = sorted(self.errors), ~np.isnan(self.values[..., -1])
+        if not measured.any():
+            raise ValueError(f"no replicate gave a result. The first: {errors[0][-1]}")
+        if errors:
+            warn(f"{len(errors)} fits or estimands failed; see .errors. One: {errors[0][-1]}", DataWarning)
+        if shaky := int(np.sum(measured.any(-1) & ~self.converged)):
+            warn(f"{shaky} of {self.done.size} fits have not converged. They are in the summaries.", ConvergenceWarning)
+        for name, fingerprints in zip(self.names["scenarios"], self.fingerprints, strict=True):
+            warn_if_identical(fingerprints[fingerprints != ""].tolist(), f" of scenario {name!r}")
+        arrays = {"values": self.values, "criteria": self.criteria, "converged": self.converged}
+        return Experiment(header | self.names | {"errors": errors}, arrays)

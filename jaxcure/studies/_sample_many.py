@@ -1,0 +1,93 @@
+"""One kernel on many data sets."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+
+import jax
+import numpy as np
+
+from .._arguments import no_others
+from .._machine import PathLike
+from .._plain import Plain
+from ..diagnostics import ArvizData
+from ..numerics import PyTree
+from ..runtime import Engine, Entry, Pipeline, digest, random_stream
+from ..samplers import (
+    AnyKernel,
+    Init,
+    Settings,
+    UserProgram,
+    kept_sites,
+    kernel_digest,
+    labels_of,
+    run_users_chains,
+    starts_of,
+    to_arviz,
+)
+from ._batch import Batch, split_datasets
+from ._execution import Client, Resources, execute
+
+
+@dataclass(frozen=True)
+class _KernelTask:
+    program: UserProgram
+    init: Init
+    settings: Settings
+    seed: int
+    x64: bool
+
+    def __call__(self, index: int, data: PyTree) -> Pipeline[Entry]:
+        rng = random_stream(self.seed, index)
+        starts = starts_of(self.init, self.settings.chains, rng, self.x64)
+        return (yield from run_users_chains(self.program, data, starts, rng, self.settings)).packed()
+
+
+def sample_many(
+    make_kernel: Callable[[PyTree], AnyKernel],
+    init: Init,
+    datasets: Sequence[PyTree],
+    *,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int | None = None,
+    thin: int = 1,
+    seed: int = 0,
+    keep: str | Sequence[str] | None = None,
+    progress: bool = True,
+    precision: str = "float64",
+    checkpoint: PathLike | None = None,
+    batch_size: int | None = None,
+    memory: float = 2e9,
+    client: Client | None = None,
+    **unknown: object,
+) -> Batch[ArvizData]:
+    """`sample` for many data sets at once. `result[i]` is ArviZ data.
+
+    `make_kernel(data)` builds the kernel from one data set, a pytree of arrays, and is traced under `jit` and `vmap`.
+    Data sets of one shape share a compilation. The other arguments are those of `sample` and `fit_many`.
+
+    >>> def make_kernel(centre):
+    ...     return jc.kernels.random_walk(lambda p: -((p["x"] - centre) ** 2) / 2)
+    >>> batch = jc.sample_many(make_kernel, {"x": 0.0}, [1.0, 5.0], thin=2, progress=False)
+    >>> batch.summary()["mean"].round().tolist()
+    [1.0, 5.0]
+    """
+    no_others(sample_many, unknown)
+    by_key, settings = split_datasets(datasets, None), Settings(chains, draws, warmup, thin)
+    items = [jax.tree.map(np.asarray, item, is_leaf=lambda a: isinstance(a, list)) for item in by_key.values()]
+    engine, program = Engine(precision, user_code=True), UserProgram(make_kernel, kept_sites(keep))
+    starts = starts_of(init, chains, random_stream(seed), engine.x64)
+    state, data = (sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in (starts, items[0]))
+    settings.require_memory(1 if keep else state // chains, len(items))
+
+    def identity() -> Plain:
+        own = {"kernel or init": kernel_digest(engine, program, items[0], starts, chains), "data": digest(items)}
+        return own | {"seed": int(seed), "precision": precision} | asdict(settings)
+
+    resources = Resources(precision, batch_size, memory, client, checkpoint, progress, user_code=True)
+    size = resources.size(len(items), state + chains * data, 8 * (40 * chains * data + 3 * draws * state))
+    task = _KernelTask(program, init, settings, seed, engine.x64)
+    outcomes = execute(task, items, size, resources, "sample_many", identity)
+    if all("error" in note for note, _ in outcomes):
+        raise ValueError(f"no data set can be sampled. The first: {outcomes[0][0]['error']}")
+    return Batch(list(by_key), "dataset", outcomes, lambda _, run: to_arviz(run), lambda _, run: labels_of(run))

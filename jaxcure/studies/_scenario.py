@@ -1,0 +1,139 @@
+"""One scenario of an experiment: how its data are made, and what is true of them."""
+
+import copy
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias, cast
+
+import numpy as np
+import pandas as pd
+from jax.typing import ArrayLike
+
+from .._arguments import one_of
+from .._plain import Json
+from ..data import Data, as_frame
+from ..effects import with_drawn_effects
+from ..models import BaseModel, Scheme, at_values, definition_of, simulator_of
+from ..numerics import HostValues
+from ..posterior import GivenPriors, Problem
+from ..results import Fit, record_of
+from ..runtime import random_stream
+from ._execution import users_part
+from ._replicates import FOR_RESPONSE, Covariates, Simulate, covariates_of, truths_of
+
+Estimand: TypeAlias = Callable[[Any], ArrayLike]  # from any kind of fit to the draws of one number
+_KEYS = ("generator", "covariates", "truth", "true_values", *Scheme._fields)
+_FOR_EFFECTS = 3
+
+
+@dataclass(frozen=True)
+class Element:
+    """The estimand that is one element of a parameter, such as beta[x]."""
+
+    label: str
+
+    def __call__(self, fit: Fit) -> np.ndarray:
+        record = record_of(fit)
+        labels = record.problem.elements(record.values)
+        place = labels.index(one_of("estimand", self.label, labels))
+        return np.hstack([values.reshape(record.draw_count, -1) for values in record.values.values()])[:, place]
+
+
+def draws_of(estimand: Estimand, fit: Fit) -> np.ndarray:
+    """As a vector."""
+    with users_part("the estimand"):
+        result = estimand(fit)
+        if isinstance(result, pd.DataFrame):
+            raise TypeError("it returned a table. Ask the prediction for draws=True.")
+        draws = np.asarray(result, float).ravel()
+    if len(draws) != (count := record_of(fit).draw_count):
+        raise ValueError(f"the estimand must give one number for each of {count} draws, but gave {len(draws)}")
+    if np.isnan(draws).any():
+        raise ValueError("the estimand is NaN in some draws")
+    return draws
+
+
+def named_seed(seed: int, *names: str) -> int:
+    """A seed that only these names decide, so that adding to a study changes nothing that it has."""
+    return int(hashlib.sha256(json.dumps([seed, *names]).encode()).hexdigest()[:24], 16)
+
+
+class Sample(NamedTuple):
+    """One replicate's data, and the generator's parameters behind them."""
+
+    data: Data
+    covariates: Data
+    params: HostValues
+    blank: Problem | None  # if the generator is a model
+
+    def fingerprint(self) -> str:
+        """Of the data."""
+        columns = self.data if isinstance(self.data, Mapping) else as_frame(self.data)
+        hashes = [pd.util.hash_array(np.ravel(np.asarray(column))).tobytes() for _, column in columns.items()]
+        return hashlib.sha256(b"".join(hashes)).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`generator` is a model, or a function like the `simulate` of `coverage`."""
+
+    generator: BaseModel | Simulate
+    covariates: Covariates
+    truth: GivenPriors
+    true_values: Mapping[str, float]
+    scheme: Scheme
+    seed: int
+
+    @classmethod
+    def of(cls, name: str, given: Mapping[str, Json], seed: int) -> "Scenario":
+        """From the user's dict."""
+        if not isinstance(given, Mapping) or not {"generator", "covariates"} <= set(given):
+            raise ValueError(f"scenario {name!r} must be a dict with a generator, covariates and the truth")
+        for key in given:
+            one_of(f"in scenario {name!r}, key", key, _KEYS)
+        scheme, generator = Scheme(**{key: given[key] for key in Scheme._fields if key in given}), given["generator"]
+        if not isinstance(generator, BaseModel):
+            if not callable(generator):
+                raise ValueError(f"the generator of scenario {name!r} must be a model or a function")
+            scheme.refuse_if_given()
+        truth, true_values = given.get("truth") or {}, given.get("true_values", {})
+        return cls(generator, given["covariates"], truth, true_values, scheme, named_seed(seed, name))
+
+    def sample(self, index: int) -> Sample:
+        """That of one replicate."""
+        with users_part("the simulation"):
+            covariates = copy.copy(covariates_of(self.covariates, self.seed, index))
+            rng = random_stream(self.seed, index, FOR_RESPONSE)
+            if not isinstance(self.generator, BaseModel):
+                return Sample(self.generator(cast(HostValues, dict(self.truth)), covariates, rng), covariates, {}, None)
+            blank = (simulator := simulator_of(self.generator)).blank(covariates)
+            params = truths_of(self.truth, blank, self.seed, [{}], first=index)[0]
+            params = with_drawn_effects(blank, params, random_stream(self.seed, index, _FOR_EFFECTS))
+            return Sample(simulator.simulate(params, covariates, rng, self.scheme), covariates, params, blank)
+
+    def truths(self, sample: Sample, estimands: Mapping[str, Estimand]) -> dict[str, float | str]:
+        """Each estimand's value at the generator's parameters, or why it has none."""
+
+        @cache
+        def exact() -> Fit:
+            if not isinstance(self.generator, BaseModel) or sample.blank is None:
+                raise ValueError("the generator is no model")
+            params = sample.params | simulator_of(self.generator).derived(sample.params, sample.covariates)
+            # A trial's analysis may come before some centres have recruited.
+            present = definition_of(self.generator).problem(sample.data).effects if sample.blank.effects else {}
+            for name, effects in present.items():
+                params[name] = params[name][pd.Index(sample.blank.effects[name].levels).get_indexer(effects.levels)]
+            return at_values(self.generator, params, sample.data)
+
+        def truth(name: str) -> float | str:
+            try:
+                return float(
+                    self.true_values[name] if name in self.true_values else draws_of(estimands[name], exact())[0]
+                )
+            except ValueError as error:
+                return str(error)
+
+        return {name: truth(name) for name in estimands}

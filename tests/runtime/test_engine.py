@@ -1,0 +1,149 @@
+"""A run ends, can be stopped, and uses the code that it was given."""
+
+import gc
+import signal
+import subprocess
+import sys
+import threading
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxcure as jc
+from jaxcure.runtime import Call, Engine, _engine
+from jaxcure.runtime._checkpoint import read_archive
+from jaxcure.runtime._lapack import one_matrix_at_a_time
+from jaxcure.runtime._lockstep import in_lockstep
+from tests.oracle import assert_follows
+
+
+def factorisations(a):
+    def inner(matrix):
+        solved = jax.lax.cond(matrix[0, 0] > 0, lambda: jnp.linalg.solve(matrix, matrix[0] ** 2), lambda: matrix[0])
+        return jnp.linalg.cholesky(matrix), jnp.linalg.eigvalsh(matrix), jnp.linalg.qr(matrix)[1], solved
+
+    return jax.lax.map(jax.vmap(jax.vmap(inner)), a), jax.grad(lambda a: jnp.linalg.slogdet(a)[1].sum())(a)
+
+
+def test_no_batch_reaches_lapack_and_the_values_are_the_same():
+    root = np.random.default_rng(0).normal(size=(2, 3, 4, 5, 5))
+    matrices, looped = root @ root.mT + np.eye(5), jax.jit(one_matrix_at_a_time(factorisations))
+    for function, batched in ((jax.jit(factorisations), True), (looped, False)):
+        calls = [line for line in function.lower(matrices).as_text().splitlines() if "custom_call @lapack" in line]
+        assert len(calls) >= 5
+        assert any("x5x5xf64" in line for line in calls) == batched
+    jax.tree.map(np.testing.assert_allclose, looped(matrices), jax.jit(factorisations)(matrices))
+
+
+def test_a_density_that_factorises_ends_on_full_cores():
+    script = """
+import jax.numpy as jnp, numpy as np, jaxcure as jc
+for size, chains in ((40, 64), (60, 32), (150, 8)):
+    gaps = (np.arange(size)[:, None] - np.arange(size)) ** 2.0
+    density = lambda p: -jnp.linalg.cholesky(jnp.exp(-gaps / jnp.exp(p["x"])) + jnp.eye(size))[-1, -1] - p["x"] ** 2
+    jc.sample(jc.kernels.random_walk(density), {"x": 0.0}, chains=chains, draws=50, warmup=50, progress=False)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
+
+
+def test_ctrl_c_stops_a_chunk_of_hours_and_keeps_the_checkpoint(tmp_path):
+    script = """
+import os, signal, sys, threading, jaxcure as jc
+from jaxcure.runtime._engine import Engine
+signal.signal(signal.SIGINT, signal.default_int_handler)
+execute = Engine._execute
+def interrupted(self, call, *arguments):
+    if call.sliced and call.plan[2] > 1:
+        threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+    return execute(self, call, *arguments)
+Engine._execute = interrupted
+kernel = jc.kernels.random_walk(lambda p: -p["x"] ** 2)
+jc.sample(kernel, {"x": 0.0}, draws=1, thin=2 * 10**9, checkpoint=sys.argv[1], progress=False)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "run"], capture_output=True, check=False, timeout=200
+    )
+    assert done.returncode == -signal.SIGINT
+    assert len(read_archive(tmp_path / "run")[0]["entries"]) == 5  # the start, and four chunks of warm-up
+
+
+def test_where_the_slices_are_cut_changes_nothing(monkeypatch):
+    kernel = jc.kernels.nuts(lambda p: -(p["x"] ** 4).sum())
+
+    def run():
+        return jc.sample(kernel, {"x": np.ones(2)}, draws=400, warmup=120, thin=3, progress=False)
+
+    usual = run()
+    monkeypatch.setattr(_engine, "_SLICE_SECONDS", 0)
+    sliced = run()
+    assert sliced.posterior["x"].equals(usual.posterior["x"])
+    assert sliced.sample_stats["energy"].equals(usual.sample_stats["energy"])
+
+
+def test_a_second_call_sees_what_its_density_now_reads():
+    centre = np.zeros(1)
+
+    def make(_):
+        return jc.kernels.random_walk(lambda p: -((p["x"] - centre[0]) ** 2) / 2)
+
+    kernel = make(None)
+    for centre[0] in (0.0, 10.0):
+        options = {"draws": 2000, "progress": False}
+        for run in (jc.sample(kernel, {"x": 0.0}, **options), jc.sample_many(make, {"x": 0.0}, [0.0], **options)[0]):
+            assert_follows(run.posterior["x"], stats.norm(centre[0]))
+
+
+@pytest.mark.filterwarnings("ignore::jaxcure.ConvergenceWarning")
+def test_dropped_data_are_freed():
+    def once():
+        y = np.random.default_rng(0).normal(size=100_000)
+        kernel = jc.kernels.random_walk(lambda p: -((y - p["m"]) ** 2).sum())
+        jc.sample(kernel, {"m": 0.0}, warmup=5, draws=5, progress=False)
+        return weakref.ref(y)
+
+    held = [once() for _ in range(3)]
+    gc.collect()
+    assert [reference() is None for reference in held] == [True] * 3
+
+
+def test_a_fit_works_under_strict_promotion(tmp_path):
+    script = """
+import jax, jaxcure as jc, numpy as np, numpyro.distributions as dist, sys
+priors = {"beta": dist.MultivariateNormal(np.zeros(2), np.eye(2)), "sigma": dist.Gamma(2, 1)}
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+model = jc.CureModel("Surv(years, event) ~ ulcer", "poisson", "weibull", priors=priors)
+data = jc.datasets.load("melanoma")
+fit = model.fit(data, progress=False)
+fit.save(sys.argv[1])
+assert fit.converged and jc.load(sys.argv[1]).hazard(times=1, average=True)["mean"].item() > 0
+assert np.isfinite((density := model.log_density(data))(density.initial_position))
+assert abs(jc.distributions.COMPoisson(np.array([2.0]), 1.0).log_normalizer - 2.0) < 1e-5
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path / "fit.nc"], check=True)
+
+
+def test_programs_that_differ_only_in_unused_arguments_are_not_confused():
+    for shared, place in [((1.0, 2.0), 0), ((1.0, 2.0), 1), ((3.0,), 0)]:
+        call = Call(lambda shared, lane, place=place: shared[place] * lane, shared, np.ones(1))
+        assert Engine(user_code=True).call(call) == shared[place]
+
+
+def test_stacked_pipelines_wait_for_each_other_before_their_long_calls():
+    def pipeline(climbs):
+        for phase in ["modes"] * climbs + ["sampling"]:
+            yield Call(max, (), np.zeros(1), progress=(phase, 0, 1))
+        return climbs
+
+    phases = []
+
+    def execute(call, _):
+        phases.append(call.progress[0])
+        return call.lanes
+
+    assert in_lockstep({i: pipeline(i) for i in range(3)}, 3, execute, threading.Event()) == {0: 0, 1: 1, 2: 2}
+    assert phases == ["modes", "modes", "sampling"]

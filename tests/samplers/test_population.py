@@ -1,0 +1,59 @@
+"""The population sampler on shapes with known marginals."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import jaxcure as jc
+from jaxcure.runtime._engine import Engine
+from jaxcure.samplers._population import population, run_population
+from jaxcure.samplers._run import Settings
+from tests.oracle import Z, assert_follows, z_score
+from tests.samplers.tuned.test_tuned import Banana, Noisy
+
+
+def run(target, **settings):
+    settings = Settings(**{"chains": 4, "draws": 2000, "warmup": None, "thin": 1} | settings)
+    return Engine().run(run_population(target, np.zeros((1, 2)), np.random.default_rng(0), settings, True))
+
+
+def test_a_thin_curved_ridge():
+    x = run(Banana(0.5, 0.05)).draws["x"]
+    assert_follows(x[..., 0], stats.norm())
+    assert_follows((x[..., 1] - 0.5 * x[..., 0] ** 2) / 0.05, stats.norm())
+
+
+def test_a_distant_region_is_found_with_no_start_in_it():
+    result = run(Banana(far=0.2, gap=15.0))
+    assert abs(z_score(result.draws["x"][..., 0] > 7.5, 0.2)) < Z
+    assert not result.problems(["x0", "x1"])
+
+
+def test_noise_gets_its_own_law():
+    draws = run(Noisy()).draws
+    assert_follows(draws["z"] - 0.4 * draws["x"][..., 0], stats.norm(0.3, 0.8))
+
+
+def test_a_whole_fit_is_pure_and_gives_the_evidence():
+    def fit(key, gap):
+        def log_density(p):
+            left, right = (dist.Normal(side * gap, 0.3).log_prob(p["x"]).sum() for side in (-1, 1))
+            return 5 + jnp.logaddexp(jnp.log(0.3) + left, jnp.log(0.7) + right)
+
+        return population(key, log_density, {"x": jnp.zeros(2)}, chains=4, draws=500)
+
+    arguments = jax.random.split(jax.random.key(0)), jnp.array([1.5, 3.0])
+    draws, info = jax.jit(jax.vmap(fit))(*arguments)
+    for x, evidence in zip(draws["x"], info.log_evidence, strict=True):
+        assert abs(z_score(x[..., 0] > 0, 0.7)) < Z
+        assert abs(evidence.mean() - 5) < Z / np.sqrt(4 * 250)  # each ratio has a relative variance under 1
+    assert "callback" not in jax.export.export(jax.jit(jax.vmap(fit)), platforms=["cuda"])(*arguments).mlir_module()
+
+
+def test_no_support_is_refused():
+    model = jc.CureModel("Surv(t, d) ~ 1", "poisson", priors={"alpha": 0, "sigma": 1, "xi": -1})
+    with pytest.raises(ValueError, match="zero density"):
+        model.fit({"t": [1, 50], "d": [1, 1]}, sampler="population", progress=False)

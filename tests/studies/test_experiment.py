@@ -1,0 +1,142 @@
+"""Experiments, against a normal mean whose posterior is known."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxcure as jc
+from jaxcure.diagnostics import loo_elpd
+from jaxcure.runtime._checkpoint import read_archive
+from tests.oracle import Z
+
+WIDE, TIGHT = (jc.GLM("y ~ 1", priors={"beta": dist.Normal(0, sd), "sigma": 1}) for sd in (100, 0.25))
+MODELS, OPTIONS = {"wide": WIDE, "tight_$": TIGHT}, {"draws": 500, "progress": False}
+
+
+def scenario(rows):
+    return {"generator": WIDE, "covariates": pd.DataFrame(index=range(rows)), "truth": {"beta": 0.5}}
+
+
+def run(replicates, scenarios=(16,), models=MODELS, **options):
+    return jc.experiment({f"n={n}": scenario(n) for n in scenarios}, models, None, replicates, **OPTIONS | options)
+
+
+def test_measures_have_their_closed_forms(tmp_path):
+    found = run(120)
+    wide, tight = (found.summary().loc["n=16", name, "beta[Intercept]"] for name in MODELS)
+    for row, expected in [
+        (wide, {"bias": 0, "rmse": 0.25, "empirical_se": 0.25, "power": stats.norm.cdf(2 - 1.96)}),
+        (tight, {"bias": -0.25, "empirical_se": 0.125, "coverage": stats.norm.cdf((1.96 / 32**0.5 - 0.25) / 0.125)}),
+    ]:
+        assert all(abs(row[name] - value) < Z * row[f"{name}_mcse"] for name, value in expected.items())
+    assert wide["bias_mcse"] == pytest.approx(0.25 / 120**0.5, rel=Z / 240**0.5)
+    means = found.replicates["mean"].unstack("model")
+    assert means.corr().iloc[0, 1] > 0.99  # the models see the same data
+    # By DIC the wide prior wins where its 2 p_D = 2 is less than the tight one's 1 + 16 (mean / 2)^2.
+    picked = found.choices().loc["n=16", "dic", "wide"]
+    assert abs(picked["share"] - 0.5) < Z * picked["share_mcse"]
+    found.save(tmp_path / "e.npz")
+    assert jc.load(tmp_path / "e.npz").summary().equals(found.summary())
+    found.report(tmp_path / "e.html")
+    assert r"tight\_\$" in found.to_latex() and "tight_$" in (tmp_path / "e.html").read_text("utf-8")
+
+
+def test_a_study_grows_and_runs_only_what_is_new(tmp_path):
+    path = tmp_path / "e.ckpt"
+    run(3, models={"tight_$": TIGHT}, checkpoint=path)
+    grown = run(5, (8, 16), checkpoint=path)
+    assert sum(len(note["fits"]) for note, _ in read_archive(path)[0]["entries"]) == 2 * 2 * 5
+    whole = run(5, (8, 16))
+    assert grown.replicates.equals(whole.replicates) and grown.choices().equals(whole.choices())
+    with pytest.raises(ValueError, match="another model 'wide'"):
+        run(5, models={"wide": TIGHT}, checkpoint=path)
+
+
+def test_a_killed_experiment_and_a_lost_worker_change_nothing(tmp_path):
+    from distributed import Client, LocalCluster
+
+    path = tmp_path / "e.ckpt"
+    script = f"from tests.studies.test_experiment import *; run(40, checkpoint={str(path)!r})"
+    with subprocess.Popen([sys.executable, "-c", script]) as child:
+        while not path.exists() and child.poll() is None:
+            time.sleep(0.01)
+        child.kill()
+    assert 0 < len(read_archive(path)[0]["entries"]) < 40
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+
+        def kill_one():
+            while not any(client.processing().values()):
+                time.sleep(0.01)
+            os.kill(next(iter(cluster.workers.values())).pid, signal.SIGKILL)
+
+        (killer := threading.Thread(target=kill_one, daemon=True)).start()
+        resumed = run(40, checkpoint=path, client=client)
+        killer.join()
+    assert resumed.summary().equals(run(40).summary())
+
+
+def test_errors_spoil_one_replicate_and_are_kept():
+    def generator(truth, covariates, rng):
+        return {"y": rng.normal(size=16) if rng.random() > 0.3 else {}["no root"]}
+
+    def moody(fit):
+        return fit.idata.posterior["beta"] if fit.data["y"].mean() > 0 else 1 / 0
+
+    given = {"s": {"generator": generator, "covariates": None, "true_values": {"moody": 0, "plain": 0}}}
+    with pytest.warns(jc.DataWarning, match="see .errors"):
+        found = jc.experiment(
+            given, {"wide": WIDE}, {"moody": moody, "plain": "beta[Intercept]"}, 20, rule=lambda _: True, **OPTIONS
+        )
+    lost, divided = (found.errors["message"].str.contains(word).sum() for word in ("KeyError", "ZeroDivisionError"))
+    assert lost and divided and found.summary()["failed"].tolist() == [lost + divided, lost]
+    assert (found.summary()["power"] == 1).all()
+
+
+def test_a_trial_recruits_loses_and_stops():
+    model, params = jc.CureModel("Surv(t, e) ~ 1", "none", "exponential"), {"alpha": 0}
+    people = pd.DataFrame(index=range(20_000))
+    data = model.simulate(params, people, accrual=4, dropout=0.5, analysis_date=3)
+    share = 1 / 1.5 * (1 - (1 - np.exp(-4.5)) / 4.5)  # of the three in four who are recruited
+    assert abs(len(data) / 20_000 - 0.75) < Z * 0.0031 and abs(data["e"].mean() - share) < Z * 0.0041
+    assert model.simulate(params, people, accrual=4, analysis_events=123)["e"].sum() == 123
+
+
+def test_coverage_grows_and_notices_identical_replicates(tmp_path):
+    options = {"covariates": pd.DataFrame(index=range(16)), "simulate": WIDE.simulate} | OPTIONS
+    jc.coverage(WIDE, replicates=3, checkpoint=tmp_path / "c.ckpt", **options)
+    grown = jc.coverage(WIDE, replicates=5, checkpoint=tmp_path / "c.ckpt", **options)
+    assert grown.replicates.equals(jc.coverage(WIDE, replicates=5, **options).replicates)
+    with pytest.warns(jc.DataWarning, match="3 of 3 replicates have identical"):
+        jc.coverage(
+            WIDE, replicates=3, truth={"beta": 0}, **options | {"simulate": lambda p, c, _: WIDE.simulate(p, c)}
+        )
+    with pytest.raises(ValueError, match="limit is 1,000,000"):
+        jc.coverage(WIDE, replicates=10**9, **options)
+
+
+def test_a_batch_is_indexed_by_key():
+    batch = jc.fit_many(WIDE, {key: {"y": np.full(16, key)} for key in (1, 2)}, **OPTIONS)
+    with pytest.warns(jc.DataWarning, match=r"batch.loc\[1\]"):
+        assert batch[1] is batch.loc[2] and batch.loc[2].data["y"].mean() == 2
+
+
+def test_the_quick_loo_is_arvizs(count_fit):
+    import arviz
+
+    values = count_fit.log_likelihood()
+    result = arviz.loo(count_fit.idata, reff=1.0)
+    assert loo_elpd(values.reshape(4000, -1)) == pytest.approx(
+        getattr(result, "elpd_loo", None) or result.elpd, abs=1e-3
+    )
