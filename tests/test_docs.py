@@ -9,10 +9,12 @@ import pytest
 from matplotlib import pyplot
 from scipy import special, stats
 
+import jaxcure
 from jaxcure.cli import main
 from tests.oracle import Z, assert_follows, z_score
 
 ROOT = Path(__file__).parents[1]
+SOURCE = (ROOT / "jaxcure").resolve()
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -45,7 +47,11 @@ def test_page_runs(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / link).exists(), link
+        target = (page.parent / link).resolve()
+        if target.is_relative_to(SOURCE):
+            # scripts/check_package.sh removes the source folder, so look in the package that is imported.
+            target = Path(jaxcure.__file__).parent / target.relative_to(SOURCE)
+        assert target.exists(), link
 
 
 def test_the_tutorials_samplers_give_the_exact_answers():
