@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from ..numerics import floats, usual_promotion
+from ..numerics import floats, usual_tracing
 from . import _series
 from ._rejection import draw_compoisson
 from ._series import compoisson_log_pmf
@@ -78,7 +78,7 @@ class COMPoisson(Distribution):
         return draw_compoisson(key, self._log_mu, self.nu, shape, jnp.array(True)).astype(int)
 
 
-@usual_promotion()
+@usual_tracing()
 @jax.jit
 def _log_prob(log_mu: Array, nu: Array, value: ArrayLike) -> Array:
     log_mu, nu, value = floats(log_mu, nu, value)

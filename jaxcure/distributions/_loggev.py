@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from ..numerics import expm1_excess, floats, log1mexp, log1p_ratio, once, usual_promotion
+from ..numerics import expm1_excess, floats, log1mexp, log1p_ratio, once, usual_tracing
 from ._tails import TINY, LogLaw
 
 
@@ -20,7 +20,7 @@ def _gumbel_scale(w: Array, xi: Array) -> tuple[Array, Array]:
     return jnp.where(inside, y, 0), inside
 
 
-@usual_promotion()
+@usual_tracing()
 def gev_law(w: Array, xi: Array) -> LogLaw:
     """The standard GEV, with finite gradients on both sides of the support's edge."""
     y, inside = _gumbel_scale(w, xi)
@@ -30,7 +30,7 @@ def gev_law(w: Array, xi: Array) -> LogLaw:
     return LogLaw(log_sf, log_cdf, log_cdf - (1 + xi) * y, log_hazard).within(inside, w > 0)
 
 
-@usual_promotion()
+@usual_tracing()
 def gev_from_gumbel(y: Array, xi: Array) -> Array:
     """The inverse of y(w): expm1(xi y) / xi."""
     finite = jnp.isfinite(y)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics import log1p, softplus, usual_promotion
+from ..numerics import log1p, softplus, usual_tracing
 from ._series import compoisson_log_pgf
 from ._tails import Tails
 
@@ -26,7 +26,7 @@ class _Search(NamedTuple):
 
 
 @jax.custom_jvp
-@usual_promotion()
+@usual_tracing()
 def compoisson_log_mu(log_mean: Array, nu: Array) -> Array:
     """By Newton's method, kept inside a bracket: at a large nu the mean is a staircase, with flat treads."""
     eps, longest = jnp.finfo(log_mean.dtype).eps, 2 * jnp.maximum(1, 1 / nu)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics import floats, log, log1p, once, usual_promotion
+from ..numerics import floats, log, log1p, once, usual_tracing
 from ._long_series import log_term_ratio
 
 INVALID_COUNT = -1
@@ -125,7 +125,7 @@ def _until_accepted(key: Array, hull: Envelope, draws: Array, any_biased: bool) 
     return lax.while_loop(lambda carry: jnp.isnan(carry[1]).any(), retry, (jnp.int32(0), draws))[1]
 
 
-@usual_promotion()
+@usual_tracing()
 @partial(jax.jit, static_argnames="shape")
 def draw_compoisson(key: Array, eta: Array, nu: Array, shape: tuple[int, ...], biased: Array | None = None) -> Array:
     """Draws as floats of the given shape; `INVALID_COUNT` where the parameters are not valid."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..numerics import Pointwise, differentiable, floats, log, usual_promotion, with_fallback
+from ..numerics import Pointwise, differentiable, floats, log, usual_tracing, with_fallback
 from . import _expansion as expansion
 from . import _long_series as long
 from . import _short_series as short
@@ -132,13 +132,13 @@ def compoisson_log_pgf(eta: ArrayLike, nu: ArrayLike, s: Tails, order: ArrayLike
     return _log_pgf[often_steep](*floats(eta, nu, s.log_sf, s.log_cdf, order))[0]
 
 
-@usual_promotion()
+@usual_tracing()
 def compoisson_log_pmf(eta: ArrayLike, nu: ArrayLike, k: ArrayLike, log_factorial: ArrayLike) -> Array:
     """log P(N = k), given log k!. The arguments broadcast."""
     return _log_pmf(*floats(eta, nu, k, log_factorial))[0]
 
 
-moments = usual_promotion()(jax.jit(long.moments))
+moments = usual_tracing()(jax.jit(long.moments))
 
 
 @jax.jit
@@ -165,7 +165,7 @@ def _smaller_tail(eta: Array, nu: Array, k: Array) -> tuple[Array]:
     return (jnp.where(lower, tail, 1 - tail),)
 
 
-@usual_promotion()
+@usual_tracing()
 def cdf(eta: ArrayLike, nu: ArrayLike, value: ArrayLike) -> Array:
     """P(N <= value)."""
     eta, nu, value = floats(eta, nu, value)
@@ -174,7 +174,7 @@ def cdf(eta: ArrayLike, nu: ArrayLike, value: ArrayLike) -> Array:
     return jnp.select([value < 0, value == jnp.inf, jnp.isnan(value)], [0, 1, jnp.nan], result)
 
 
-@usual_promotion()
+@usual_tracing()
 @jax.jit
 def icdf(eta: Array, nu: Array, q: Array) -> Array:
     """The smallest k with P(N <= k) >= q, as a float: inf at q = 1, and NaN outside [0, 1]."""

@@ -19,7 +19,7 @@ from ._elementary import (
 )
 from ._factorisation import cholesky, lower_inverse
 from ._loops import Pointwise, differentiable, with_fallback
-from ._tracing import largest_of_lanes, usual_promotion
+from ._tracing import largest_of_lanes, usual_tracing
 from ._types import HostValues, Numbers, PyTree, Values, choose, for_device, key_from, on_host, split_up
 
 __all__ = [
@@ -52,6 +52,6 @@ __all__ = [
     "softplus",
     "split_up",
     "stirling_remainder",
-    "usual_promotion",
+    "usual_tracing",
     "with_fallback",
 ]

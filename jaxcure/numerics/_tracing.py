@@ -6,6 +6,8 @@ from contextlib import contextmanager
 import jax
 from jax import Array
 
+from ._constants import fresh_constants
+
 
 @jax.custom_batching.custom_vmap
 def largest_of_lanes(count: Array) -> Array:
@@ -17,7 +19,7 @@ largest_of_lanes.def_vmap(lambda _, __, count: (largest_of_lanes(count.max(0)), 
 
 
 @contextmanager
-def usual_promotion() -> Iterator[None]:
-    """JAX's default rules for mixing ranks and types, whatever the user has set. It also serves as a decorator."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+def usual_tracing() -> Iterator[None]:
+    """Default rules for mixing ranks and types, whatever the user has set or traced. It also serves as a decorator."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), fresh_constants():
         yield

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._arguments import one_of
-from ..numerics import Values, split_up, usual_promotion
+from ..numerics import Values, split_up, usual_tracing
 from ..runtime import Result
 
 
@@ -57,7 +57,7 @@ class LogDensity:
                 "this density computes in float64, but JAX is tracing it in float32. Call "
                 "jax.config.update('jax_enable_x64', True) first, or ask log_density for precision='float32'."
             )
-        with jax.enable_x64(_x64_is_on() if traced else bool(wide)), usual_promotion():
+        with jax.enable_x64(_x64_is_on() if traced else bool(wide)), usual_tracing():
             parts = [position[name] for name in self.initial_position] if isinstance(position, Mapping) else [position]
             x = jnp.concatenate([jnp.asarray(part, self._dtype).ravel() for part in parts])
             if len(x) != self.size:

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
 from .._plain import Json
-from ..numerics import PyTree, usual_promotion
+from ..numerics import PyTree, usual_tracing
 from ..runtime import digest
 from ._priors import Prior, in_floats, lkj_concentration, prior_moments
 from ._supports import between, bounds, prior_bounds
@@ -110,7 +110,7 @@ def decode_prior(data: Json) -> Prior:
     """The inverse of `encode_prior`."""
     if isinstance(data, dict) and "unsaved" in data:
         return UnsavedPrior(data["unsaved"])
-    with jax.enable_x64(True), usual_promotion():
+    with jax.enable_x64(True), usual_tracing():
         prior = _decode(data)
     return in_floats(prior) if isinstance(prior, dist.Distribution) else prior
 

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax.typing import ArrayLike
 
 from .._arguments import listed, suggest
-from ..numerics import usual_promotion
+from ..numerics import usual_tracing
 from ._supports import bounds, prior_bounds
 
 Prior: TypeAlias = dist.Distribution | np.ndarray  # an array fixes the parameter
@@ -41,7 +41,7 @@ def prior_moments(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
     if type(prior) is dist.MultivariateNormal:
         return np.asarray(prior.loc, float), np.linalg.norm(np.asarray(prior.scale_tril, float), axis=-1)
     try:
-        with usual_promotion():
+        with usual_tracing():
             return np.asarray(prior.mean, float), np.sqrt(np.asarray(prior.variance, float))
     except NotImplementedError:
         return np.array(np.nan), np.array(np.nan)

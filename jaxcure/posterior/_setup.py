@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 from scipy import special
 
 from .._arguments import listed
-from ..numerics import HostValues, for_device, usual_promotion
+from ..numerics import HostValues, for_device, usual_tracing
 from ._defaults import Coefficients, Correlation, Effects, Scalar, Shaped
 from ._likelihood import usual_size
 from ._posterior import Posterior
@@ -106,7 +106,7 @@ def _correlation_site(problem: Problem, name: str, default: Correlation) -> Site
 
 @cache
 def _lkj_root(size: int, concentration: float) -> dist.Distribution:
-    with jax.enable_x64(True), usual_promotion():
+    with jax.enable_x64(True), usual_tracing():
         return in_floats(dist.LKJCholesky(size, concentration, validate_args=False))
 
 
@@ -160,7 +160,7 @@ def prior_of_value(site: Site) -> dist.Distribution | None:
     mean, factor = site.basis @ centres, np.asarray(np.linalg.qr((site.basis * scales).T, "r")).T
     if len(mean) == 1:
         return dist.Normal(mean[0], abs(factor[0, 0]), validate_args=False)
-    with jax.enable_x64(True), usual_promotion():
+    with jax.enable_x64(True), usual_tracing():
         root = factor * np.sign(np.diag(factor))
         return in_floats(dist.MultivariateNormal(mean, scale_tril=root, validate_args=False))
 
@@ -181,5 +181,5 @@ def priors_in_use(problem: Problem) -> dict[str, Prior]:
 def drawn_from(law: dist.Distribution, shape: tuple[int, ...], seeds: np.ndarray) -> np.ndarray:
     """One draw of a parameter of this shape for each seed. A scalar law applies to each element."""
     batch = shape[: len(shape) - law.event_dim] if shape else law.batch_shape
-    with jax.enable_x64(True), usual_promotion():
+    with jax.enable_x64(True), usual_tracing():
         return np.asarray(jax.vmap(in_floats(law).expand(batch).sample)(jax.vmap(jax.random.key)(seeds)))

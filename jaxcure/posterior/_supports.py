@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints, transforms
 
-from ..numerics import usual_promotion
+from ..numerics import usual_tracing
 
 _INTERVALS = (
     type(constraints.real), constraints.greater_than, constraints.less_than, constraints.interval,
@@ -48,7 +48,7 @@ def prior_bounds(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
     ):
         return low, high
     ends = prior_bounds(prior.base_dist)
-    with jax.enable_x64(True), usual_promotion():
+    with jax.enable_x64(True), usual_tracing():
         for transform in prior.transforms:
             ends = _image(transform, *ends)
     return np.maximum(low, ends[0]), np.minimum(high, ends[1])

@@ -11,11 +11,12 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax import Device
+from jax._src.interpreters import pxla
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from .._plain import Plain
-from ..numerics import PyTree, usual_promotion
+from ..numerics import PyTree, usual_tracing
 from ._lapack import one_matrix_at_a_time
 
 # Newer JAX deprecates the class for a function.
@@ -64,10 +65,20 @@ def function_of(layout: Layout) -> Callable[..., PyTree]:
 def _lowered(layout: Layout, device: Device, keep_unused: bool) -> Lowered:
     function = one_matrix_at_a_time(function_of(layout)) if device.platform == "cpu" else function_of(layout)
     # Threads that trace at once share inner functions in an order left to chance, which defeats JAX's disk cache.
-    with _tracing, jax.enable_x64(layout.x64), jax.default_matmul_precision("highest"), usual_promotion():
+    with _tracing, jax.enable_x64(layout.x64), jax.default_matmul_precision("highest"), usual_tracing():
         sharding = _on_device(device)
         arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in layout.shapes]
-        return jax.jit(function, out_shardings=sharding, keep_unused=keep_unused).lower(*arguments)
+        lowered = jax.jit(function, out_shardings=sharding, keep_unused=keep_unused).lower(*arguments)
+    if keep_unused:
+        _forget_pruning()
+    return lowered
+
+
+def _forget_pruning() -> None:
+    """With `keep_unused`, JAX 0.12 caches a program under itself. That would keep it, and the user's data, alive."""
+    cached = getattr(pxla, "_dce_jaxpr", None)
+    if cached is not None and hasattr(cached, "cache_clear"):
+        cached.cache_clear()
 
 
 class _Recent(Generic[Key]):

@@ -13,7 +13,7 @@ from scipy import special
 from .._arguments import whole
 from ..diagnostics import has_mixed
 from ..kernels import Density, Position
-from ..numerics import key_from, usual_promotion
+from ..numerics import key_from, usual_tracing
 from ..runtime import Call, Pipeline
 from ._island import (
     FINISHED,
@@ -74,7 +74,7 @@ def _info(island: Island) -> PopulationInfo:
     )
 
 
-@usual_promotion()
+@usual_tracing()
 def population(
     key: Array, log_density: Density, position: Position, *, chains: int = 4, draws: int = 1000
 ) -> tuple[Position, PopulationInfo]:

@@ -13,7 +13,7 @@ from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, warn
 from ..diagnostics import ArvizData, to_container, to_dataset
-from ..numerics import PyTree
+from ..numerics import PyTree, usual_tracing
 from ..runtime import Engine, Pipeline, checkpointing, digest, random_stream
 from ._run import Run, Settings, run_to_end
 from ._runner import run_chains
@@ -60,7 +60,7 @@ def kept_sites(keep: str | Sequence[str] | None) -> tuple[str, ...] | None:
 def starts_of(init: Init, chains: int, rng: np.random.Generator, x64: bool) -> PyTree:
     """Each chain's start, stacked."""
     if callable(init):
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), usual_tracing():
             keys = jax.random.split(jax.random.key(rng.integers(2**31)), chains)
             return jax.tree.map(np.asarray, jax.vmap(init)(keys))
     if isinstance(init, list) and len(init) != chains:

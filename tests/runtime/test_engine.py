@@ -10,7 +10,10 @@ import weakref
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
+from numpyro.infer.util import log_density as log_joint
 from scipy import stats
 
 import jaxcure as jc
@@ -147,3 +150,48 @@ def test_stacked_pipelines_wait_for_each_other_before_their_long_calls():
 
     assert in_lockstep({i: pipeline(i) for i in range(3)}, 3, execute, threading.Event()) == {0: 0, 1: 1, 2: 2}
     assert phases == ["modes", "modes", "sampling"]
+
+
+FAR = 1e8  # float32 cannot tell this from its neighbours 1, 2 and 3 further on
+
+
+@pytest.mark.parametrize("convert", [np.asarray, jnp.asarray], ids=["numpy", "jax"])
+def test_data_that_were_first_traced_in_float32_keep_their_digits(convert):
+    y = FAR + np.array([1.0, 2.0, 3.0, 2.0])
+
+    def log_density(p):
+        return -((convert(y) - (FAR + p["m"])) ** 2).sum() / 2
+
+    with jax.enable_x64(False):
+        tried = jax.make_jaxpr(log_density)({"m": 0.0})
+    run = jc.sample(jc.kernels.random_walk(log_density), {"m": 0.0}, draws=2000, progress=False)
+    assert tried.out_avals[0].dtype == np.float32
+    assert_follows(run.posterior["m"], stats.norm(2, 0.5))
+
+
+def test_a_numpyro_model_that_first_ran_in_float32_keeps_its_digits():
+    y = FAR + np.array([1.0, 2.0, 3.0, 2.0])
+
+    def model():
+        m = numpyro.sample("m", dist.Normal(0, 1))
+        numpyro.factor("y", -((jnp.asarray(y) - (FAR + m)) ** 2).sum() / 2)
+
+    with jax.enable_x64(False):
+        tried = jax.make_jaxpr(lambda m: log_joint(model, (), {}, {"m": m})[0])(0.0)
+    fit = jc.Model.from_numpyro(model).fit({}, progress=False)
+    assert tried.out_avals[0].dtype == np.float32
+    assert_follows(fit.idata.posterior["m"], stats.norm(8 / 5, 5**-0.5))
+
+
+def test_a_float32_run_sees_data_that_were_changed_in_place():
+    y = np.zeros(4)
+
+    def log_density(p):
+        return -((p["m"] - y) ** 2).sum() / 2
+
+    with jax.enable_x64(False):
+        tried = jax.make_jaxpr(log_density)({"m": 0.0})
+    y += 10
+    run = jc.sample(jc.kernels.random_walk(log_density), {"m": 0.0}, draws=2000, precision="float32", progress=False)
+    assert tried.out_avals[0].dtype == np.float32
+    assert_follows(run.posterior["m"], stats.norm(10, 0.5))

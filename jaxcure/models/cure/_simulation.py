@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 
 from ..._arguments import whole
 from ...data import SurvivalResponse
-from ...numerics import HostValues, usual_promotion
+from ...numerics import HostValues, usual_tracing
 from .. import Censoring, Scheme
 from ._checks import after_entry
 from ._curves import Curves
@@ -20,7 +20,7 @@ _STILL_WAITING = 1e-3  # the share of latencies that outlast the default follow-
 
 def _censoring_times(censoring: Censoring, rng: np.random.Generator, count: int, name: str = "censoring") -> np.ndarray:
     if isinstance(censoring, dist.Distribution):
-        with jax.enable_x64(True), usual_promotion():
+        with jax.enable_x64(True), usual_tracing():
             censoring = censoring.expand((count,)).sample(jax.random.key(rng.integers(2**31)))
     elif callable(censoring):
         censoring = censoring(rng, count)

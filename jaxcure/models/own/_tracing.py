@@ -18,7 +18,7 @@ from numpyro.distributions import biject_to
 from numpyro.infer import init_to_sample
 from numpyro.infer.util import potential_energy
 
-from ...numerics import HostValues, Values, key_from, split_up, usual_promotion
+from ...numerics import HostValues, Values, key_from, split_up, usual_tracing
 from ...posterior import NamedAxes, Shaped
 from ...runtime import Pure, frozen
 
@@ -33,7 +33,7 @@ _LOG_JACOBIAN = re.compile(r"_.*_log_det")  # the factors that `potential_energy
 def users_code(x64: bool = True) -> Iterator[None]:
     """Where a user's model runs. JAX's errors about tracing become advice."""
     try:
-        with _handlers, jax.enable_x64(x64), usual_promotion():
+        with _handlers, jax.enable_x64(x64), usual_tracing():
             yield
     except jax.errors.TracerArrayConversionError as error:
         raise ValueError(
