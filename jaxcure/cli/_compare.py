@@ -48,10 +48,8 @@ def _fitted(arguments: Namespace) -> dict[str, Fit]:
         own, formula = _suited(options, count, latency), arguments.formula
         if count == "none" and len(counts) > 1:  # it has no cure part, so the terms act on the latency
             response, _, terms = formula.partition("~")
-            formula, own = (
-                f"{response}~ 1",
-                own if {"location", "hazard"} & set(own) else own | {"location": f"~{terms}"},
-            )
+            formula = f"{response}~ 1"
+            own = own if {"location", "hazard"} & set(own) else own | {"location": f"~{terms}"}
         models[f"{count} {latency}"] = _inputs.model(formula, own, priors)
     if len(models) < 2:
         raise ValueError("give two or more counts or latencies to compare")

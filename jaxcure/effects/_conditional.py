@@ -164,10 +164,8 @@ def _by_blocks(factors: Sequence[_Factor], parabolas: Mapping[str, Parabola], z:
             schur, solve_triangular(schur, linear, lower=True) + z[first.site.size :], trans=1, lower=True
         )
         effects = {name: a.T for name, a in split_up(drawn, {f.site.name: f.site.shape[::-1] for f in others}).items()}
-        own, log_root = (
-            [vector - drawn @ part for part, vector in zip(cross, own, strict=True)],
-            log_root + log(jnp.diag(schur)).sum(),
-        )
+        own = [vector - drawn @ part for part, vector in zip(cross, own, strict=True)]
+        log_root = log_root + log(jnp.diag(schur)).sum()
     noise = z[: first.site.size].reshape(count, first.levels)
     solved = _backward(root, [vector + noise[i] for i, vector in enumerate(own)])
     return effects | {first.site.name: once(jnp.stack(solved, 1).reshape(first.site.shape))}, -jnp.asarray(log_root)

@@ -102,10 +102,8 @@ def _moves(key: Array, proposal: TMixture, x: Array, tiers: int, rest: int) -> t
     """Those of a sweep: each tier, the other factors, jumps of x and a step of x. Also the proposal's density at x."""
     kinds = np.repeat(["tier", "renewal", "jump", "step"], [tiers, _RENEWALS if rest else 0, _JUMPS, 1])
     count, d, (normal_key, uniform_key) = len(kinds), len(x), jax.random.split(key)
-    normals, uniforms = (
-        jax.random.normal(normal_key, (count, d + rest)),
-        jax.random.uniform(uniform_key, (2 + UNIFORMS, count)),
-    )
+    normals = jax.random.normal(normal_key, (count, d + rest))
+    uniforms = jax.random.uniform(uniform_key, (2 + UNIFORMS, count))
     sizes, thresholds, for_mixture = uniforms[0], log(uniforms[1]), uniforms[2:]
     fresh = proposal.sample(normals[:, :d], for_mixture)
     component = (for_mixture[0, -1] > jnp.cumsum(proposal.weights)[:-1]).sum()

@@ -68,10 +68,8 @@ def _panels(mixed: Average, by: str | None, what: str, grid: np.ndarray) -> Iter
     height = 3.6 * lines + 0.22 * math.ceil((len(mixed.fits) + 2) / 3)
     figure = pyplot.figure(figsize=(max(3.4 * columns, 7), height), layout="constrained")
     for place, (name, rows) in enumerate(groups.items(), 1):
-        ax, sample = (
-            axes(figure.add_subplot(lines, columns, place, sharey=next(iter(figure.axes), None))),
-            _sample(mixed, rows, _ROWS),
-        )
+        ax = axes(figure.add_subplot(lines, columns, place, sharey=next(iter(figure.axes), None)))
+        sample = _sample(mixed, rows, _ROWS)
         time_axis(lead, ax)
         for i, (label, fit) in enumerate(mixed.fits.items()):
             curve = getattr(thinned(fit, _DRAWS), what)(sample, grid, average=True, **options)

@@ -52,10 +52,8 @@ def plot_zip(replicates: pd.DataFrame, estimand: str, prob: float) -> Figure:
     lines, columns = (len(replicates.index.unique(level)) for level in ("scenario", "model"))
     figure = pyplot.figure(figsize=(max(2.8 * columns, 5), 2.2 * lines + 0.4), layout="constrained")
     for place, ((scenario, model), rows) in enumerate(replicates.groupby(["scenario", "model"], sort=False)):
-        ax, rows = (
-            axes(figure.add_subplot(lines, columns, place + 1, sharex=next(iter(figure.axes), None))),
-            rows.dropna(),
-        )
+        ax = axes(figure.add_subplot(lines, columns, place + 1, sharex=next(iter(figure.axes), None)))
+        rows = rows.dropna()
         low, high = (rows[end].to_numpy() - rows["truth"].to_numpy() for end in ("hpd_low", "hpd_high"))
         order = np.argsort(np.abs(low + high) / (high - low))[:: math.ceil(max(len(rows), 1) / _MOST_ZIPPED)]
         colours = np.where((low > 0) | (high < 0), COLOURS[1], COLOURS[0])[order].tolist()

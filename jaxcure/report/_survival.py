@@ -33,10 +33,8 @@ _ROWS = 60  # that stand for a group
 
 def time_axis(record: Record, ax: Axes) -> np.ndarray:
     """Label it, and return a grid that is finer early on, where curves bend most."""
-    end, response = (
-        observed_times(record.problem)[0].last,
-        SurvivalResponse(Formula(record.description.formula, "formula", True)),
-    )
+    end = observed_times(record.problem)[0].last
+    response = SurvivalResponse(Formula(record.description.formula, "formula", True))
     ax.set(xlim=(0, end), xlabel="Time" if response.interval else plain(response.first.text))
     return end * np.linspace(0, 1, 51) ** 1.5
 

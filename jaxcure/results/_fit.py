@@ -92,10 +92,8 @@ class Fit(ABC):
         >>> fit.info["sampler"], fit.info["seed"]
         ('independence', 0)
         """
-        job, report = (
-            self._record.job,
-            {k: v for k, v in self._record.run.report.items() if k not in ("problems", "structured")},
-        )
+        job = self._record.job
+        report = {k: v for k, v in self._record.run.report.items() if k not in ("problems", "structured")}
         sizes = {"chains": job.settings.chains, "draws": job.settings.draws, "thin": job.settings.thin}
         return report | sizes | {"seed": job.seed, "precision": job.precision, "versions": self._record.versions}
 

@@ -137,11 +137,9 @@ def sample(
     no_others(sample, unknown)
     if not (hasattr(kernel, "init") and hasattr(kernel, "step")):
         raise ValueError("kernel must have init(position) and step(key, state), as those of jaxcure.kernels do")
-    engine, rng, settings = (
-        Engine(precision, user_code=True),
-        random_stream(seed),
-        Settings(chains, draws, warmup, thin),
-    )
+    engine = Engine(precision, user_code=True)
+    rng = random_stream(seed)
+    settings = Settings(chains, draws, warmup, thin)
     starts = starts_of(init, chains, rng, engine.x64)
     program = UserProgram(lambda _: kernel, kept_sites(keep))
     pipeline = run_users_chains(program, (), starts, rng, settings)

@@ -120,18 +120,14 @@ def experiment(
     no_others(experiment, unknown)
     _names("scenarios", scenarios)
     _names("models", models)
-    count, job = (
-        replicate_count(replicates, len(scenarios)),
-        Job.of(chains, draws, warmup, thin, sampler, seed, precision),
-    )
+    count = replicate_count(replicates, len(scenarios))
+    job = Job.of(chains, draws, warmup, thin, sampler, seed, precision)
     for model in models.values():
         definition_of(model).sampling.check(job)
     checked = {name: Scenario.of(name, given, job.seed) for name, given in scenarios.items()}
     samples = {name: _first_sample(name, scenario) for name, scenario in checked.items()}
-    wanted, criteria = (
-        _estimands(estimands, samples.values()),
-        [one_of("criteria", name, CRITERIA) for name in criteria],
-    )
+    wanted = _estimands(estimands, samples.values())
+    criteria = [one_of("criteria", name, CRITERIA) for name in criteria]
     rules = (
         dict.fromkeys(wanted, rule)
         if callable(rule)

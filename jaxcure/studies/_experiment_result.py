@@ -113,10 +113,8 @@ class Experiment:
         self, estimand: str | None = None, x: Mapping[str, float] | None = None, label: str = "Rows"
     ) -> "Figure":
         """Power against each scenario's number of rows, or against the values `x` of the scenarios that it names."""
-        name, places = (
-            self._estimand(estimand),
-            x or dict(zip(self._header["scenarios"], self._header["rows"], strict=True)),
-        )
+        name = self._estimand(estimand)
+        places = x or dict(zip(self._header["scenarios"], self._header["rows"], strict=True))
         for scenario in places:
             one_of("x", scenario, self._header["scenarios"])
         return drawing().plot_power(self.summary().xs(name, level="estimand"), places, label, name)

@@ -63,10 +63,8 @@ class Study:
         ['bias', 'bias_mcse', 'rmse', 'rmse_mcse']
         """
         fields, columns = self._fields(converged_only), {}
-        error, inside = (
-            fields["mean"] - fields["truth"],
-            (fields["hpd_low"] <= fields["truth"]) & (fields["truth"] <= fields["hpd_high"]),
-        )
+        error = fields["mean"] - fields["truth"]
+        inside = (fields["hpd_low"] <= fields["truth"]) & (fields["truth"] <= fields["hpd_high"])
         for name, values in {
             "bias": error,
             "rmse": error**2,

@@ -34,10 +34,8 @@ class CureArguments:
 
     def formulas(self, main: Formula) -> dict[str, Formula]:
         """By the name of their coefficients, once the arguments are seen to go together."""
-        law, latency = (
-            COUNTS[one_of("count", self.count, COUNTS)],
-            LATENCIES[one_of("latency", self.latency, LATENCIES)],
-        )
+        law = COUNTS[one_of("count", self.count, COUNTS)]
+        latency = LATENCIES[one_of("latency", self.latency, LATENCIES)]
         found = {
             "beta": main,
             "gamma": Formula(self.dispersion, "dispersion"),

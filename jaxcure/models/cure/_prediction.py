@@ -168,10 +168,8 @@ def predict(
     problem, count, grid = record.problem, record.draw_count, points.values if points else [np.inf]
     terms, prob = _terms(record, quantity, all_cause, given, discount), probability("prob", prob)
     cells = background.cells if all_cause and (background := context_of(problem).background) else None
-    tables, predictors = (
-        _settings(record, newdata, contrast, effects, cells.columns if cells else []),
-        Predictors.of(problem),
-    )
+    tables = _settings(record, newdata, contrast, effects, cells.columns if cells else [])
+    predictors = Predictors.of(problem)
     sides = [
         Side(record, predictors.new_designs(problem, table, effects), cells and cells.subjects(table), effects, seed)
         for table in tables
@@ -196,10 +194,8 @@ def predict(
 
     if average:
         weights = problem.observed["weight"] if newdata is None else np.ones(len(inverse))
-        result, settings = (
-            finished([side.population(distinct, inverse, weights) for side in sides]),
-            pd.DataFrame(index=[0]),
-        )
+        result = finished([side.population(distinct, inverse, weights) for side in sides])
+        settings = pd.DataFrame(index=[0])
     else:
         parts = Engine(threads=_BLOCKS_AT_ONCE).side_by_side(
             lambda places: finished([side.each(distinct[places]) for side in sides]), blocks_of(len(distinct), record)

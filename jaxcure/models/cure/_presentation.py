@@ -66,10 +66,8 @@ class CurePresentation(Presentation):
         """The curves by the first discrete covariate, and each check that the design allows."""
         record, likelihood = self.record, likelihood_of(self.record.problem)
         discrete = discrete_covariates(record)
-        by, steps = (
-            next(iter(discrete), None),
-            "" if likelihood.background else " The steps are the data's own estimate.",
-        )
+        by = next(iter(discrete), None)
+        steps = "" if likelihood.background else " The steps are the data's own estimate."
         yield (
             drawing().plot_survival(record, by),
             f"Fitted survival, averaged within groups, with 95% HPD bands.{steps}",

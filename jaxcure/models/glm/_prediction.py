@@ -34,10 +34,8 @@ def predicted_blocks(
     trials = cast(Trials, problem.context).of(table) if _needs_trials(problem, kind) else np.zeros(count)
     size, rng = max(1, _BLOCK_NUMBERS // len(values["beta"])), random_stream(seed, chosen.start)
     for start in range(0, count, size):
-        rows, own = (
-            {name: a[..., start : start + size] for name, a in designs.items()},
-            trials[start : start + size, None],
-        )
+        rows = {name: a[..., start : start + size] for name, a in designs.items()}
+        own = trials[start : start + size, None]
         parts = chosen_effects(problem, likelihood.groupings, rows, values, effects, seed)
         laws = ((Responses.of(likelihood, rows, values, part), weight) for part, weight in parts)
         if kind == "response":

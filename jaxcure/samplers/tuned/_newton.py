@@ -44,12 +44,10 @@ def by_differences(target: Target, ascent: Ascent, effort: int, digits: int) -> 
     The differences are taken along the last Hessian's axes, scaled to it, where they lose least to rounding.
     """
     lanes, d = ascent.start.shape
-    z, depth, slope, hessian = (
-        np.zeros((lanes, d)),
-        np.full(lanes, np.inf),
-        np.zeros((lanes, d)),
-        np.zeros((lanes, d, d)),
-    )
+    z = np.zeros((lanes, d))
+    depth = np.full(lanes, np.inf)
+    slope = np.zeros((lanes, d))
+    hessian = np.zeros((lanes, d, d))
     step, promised, radius = ascent.tie * ascent.aim[:, None], np.zeros(lanes), np.full(lanes, _LONGEST / 2)
     frame, active = np.tile(np.eye(d), (lanes, 1, 1)), np.arange(lanes)
     for _ in range(effort // _GRADIENTS_IN_A_STEP):
