@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .models.glm import GLM
     from .models.own import Model
     from .results import Fit, average, compare
-    from .samplers import check_kernel, sample
+    from .runtime import check_kernel, sample
     from .studies import coverage, experiment, fit_many, load, sample_many
 
 __all__ = [
@@ -53,8 +53,8 @@ _HOMES = {
     "CureModel": "models.cure",
     "GLM": "models.glm",
     "Model": "models.own",
-    "sample": "samplers",
-    "check_kernel": "samplers",
+    "sample": "runtime",
+    "check_kernel": "runtime",
     "fit_many": "studies",
     "sample_many": "studies",
     "coverage": "studies",

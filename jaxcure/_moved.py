@@ -7,8 +7,8 @@ from types import ModuleType
 # For each module that is gone, where its names now live. None marks a record of which only the fields are needed.
 _MOVED: dict[str, dict[str, str | None]] = {
     "sampling": {},
-    "sampling._runner": {"Run": "samplers", "Settings": "samplers"},
-    "sampling._sample": {"sample": "samplers"},
+    "sampling._runner": {"Run": "runtime", "Settings": "runtime"},
+    "sampling._sample": {"sample": "runtime"},
     "data._reader": {"read_table": "files"},
     "models._comparison": {"compare": "results"},
     "models._fit": {"Fit": "results"},

@@ -9,32 +9,3 @@ from ._formula import Formula
 from ._life_table import LifeTable, cells_of, decode_life_table, encode_life_table
 from ._mortality import OLDEST, Mortality, Paths, Subjects
 from ._survival import SurvivalResponse, Times
-
-__all__ = [
-    "OLDEST",
-    "Data",
-    "Design",
-    "Events",
-    "Expression",
-    "Formula",
-    "Legacy",
-    "LifeTable",
-    "Mortality",
-    "Paths",
-    "Subjects",
-    "SurvivalResponse",
-    "Table",
-    "Times",
-    "Uses",
-    "as_frame",
-    "cells_of",
-    "checked_table",
-    "conformed",
-    "decode_life_table",
-    "encode_life_table",
-    "find_column",
-    "group_codes",
-    "indicator",
-    "level_label",
-    "refuse",
-]

@@ -5,31 +5,3 @@ from ._mixing import Mixing, diagnose, diagnose_each, flatten
 from ._pareto import loo_elpd, pareto_k
 from ._summary import SUMMARY_COLUMNS, estimates, hpd, shortest_interval, summarise
 from ._verdict import MIN_ESS, has_mixed, problems, rightly_constant, smallest_ess
-
-__all__ = [
-    "MIN_ESS",
-    "SUMMARY_COLUMNS",
-    "ArvizData",
-    "ArvizLoo",
-    "Dimensions",
-    "Loo",
-    "Mixing",
-    "arviz_plot",
-    "diagnose",
-    "diagnose_each",
-    "estimates",
-    "flatten",
-    "has_mixed",
-    "hpd",
-    "loo_elpd",
-    "pareto_k",
-    "problems",
-    "psis_loo",
-    "rightly_constant",
-    "set_group",
-    "shortest_interval",
-    "smallest_ess",
-    "summarise",
-    "to_container",
-    "to_dataset",
-]

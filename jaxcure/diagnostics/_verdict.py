@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from ..numerics import AnyArray
 from ._mixing import Mixing
 
 MAX_R_HAT, MIN_ESS = 1.01, 400  # as Vehtari and others (2021) advise
@@ -16,9 +17,10 @@ def smallest_ess(table: np.ndarray, bulk_only: bool = False) -> float:
     return float(np.nan_to_num(mixing.ess_bulk if bulk_only else mixing.ess, nan=1).min())
 
 
-def has_mixed(table: np.ndarray) -> bool:
-    """Whether every row of a table from `diagnose` passes."""
-    return smallest_ess(table) >= MIN_ESS and bool((Mixing.of(table).r_hat <= MAX_R_HAT).all())
+def has_mixed(table: AnyArray) -> AnyArray:
+    """Whether every row of a table from `diagnose` passes, as one boolean."""
+    _, ess_bulk, ess_tail, r_hat = table.T
+    return ((ess_bulk >= MIN_ESS) & (ess_tail >= MIN_ESS) & (r_hat <= MAX_R_HAT)).all()
 
 
 def rightly_constant(draws: Mapping[str, np.ndarray], structured: Collection[str]) -> np.ndarray:

@@ -16,10 +16,9 @@ import numpy as np
 from jax import Array, lax
 
 from .. import kernels
-from ..distributions import logistic_law
-from ..numerics import PyTree, Values, choose, log, once
+from ..distributions import TMixture, logistic_law
+from ..numerics import PyTree, Values, choose, log, once, open_uniforms
 from ..posterior import Site, weighted
-from ..samplers import UNIFORMS, TMixture
 from ._conditional import by_size
 from ._marginal import Marginal
 
@@ -41,10 +40,11 @@ class _Info(NamedTuple):
 
 
 class _Offer(NamedTuple):
-    """A tier's proposal: noise of shape (term, level), and for each level the gain that it must exceed."""
+    """A tier's proposal: noise of shape (term, level), and each level's Hastings correction and uniform number."""
 
     z: Array
-    threshold: Array
+    correction: Array
+    uniform: Array
 
 
 class _Move(NamedTuple):
@@ -56,7 +56,7 @@ class _Move(NamedTuple):
     kept_rest: Array
     new_rest: Array
     log_q: Array  # of an independence proposal, whose `kept_x` is 0
-    threshold: Array
+    uniform: Array
 
 
 def _tiers(target: Marginal) -> list[Site]:
@@ -94,7 +94,7 @@ def _offers(key: Array, noise: list[Array]) -> list[_Offer]:
         step = _GROUP_STEP / len(z) ** 0.5 * _LOGISTIC_SCALE * logistic
         correction = (logistic_law(z / _LOGISTIC_SCALE).log_pdf - logistic_law(logistic).log_pdf).sum(0)
         proposed = jnp.where(is_fresh, _LOGISTIC_SCALE * logistic, z + step)
-        offers.append(_Offer(proposed, log(own[1]) - jnp.where(is_fresh, correction, 0)))
+        offers.append(_Offer(proposed, jnp.where(is_fresh, correction, 0), own[1]))
     return offers
 
 
@@ -103,10 +103,9 @@ def _moves(key: Array, proposal: TMixture, x: Array, tiers: int, rest: int) -> t
     kinds = np.repeat(["tier", "renewal", "jump", "step"], [tiers, _RENEWALS if rest else 0, _JUMPS, 1])
     count, d, (normal_key, uniform_key) = len(kinds), len(x), jax.random.split(key)
     normals = jax.random.normal(normal_key, (count, d + rest))
-    uniforms = jax.random.uniform(uniform_key, (2 + UNIFORMS, count))
-    sizes, thresholds, for_mixture = uniforms[0], log(uniforms[1]), uniforms[2:]
-    fresh = proposal.sample(normals[:, :d], for_mixture)
-    component = (for_mixture[0, -1] > jnp.cumsum(proposal.weights)[:-1]).sum()
+    uniforms = open_uniforms(jax.random.bits(uniform_key, (2 + proposal.uniforms_needed, count), jnp.uint32), x.dtype)
+    sizes, for_mixture = uniforms[0], uniforms[2:]
+    fresh, component = proposal.draws(for_mixture), proposal.component(for_mixture[0])[-1]
     step = 2.4 / d**0.5 * _LEAST_STEP ** sizes[-1] * proposal.roots[component] @ normals[-1, :d]
     renewed = jnp.where(kinds == "renewal", _LEAST_RENEWAL**sizes, 0)
     log_q = proposal.log_density(jnp.vstack([x, fresh]))
@@ -117,7 +116,7 @@ def _moves(key: Array, proposal: TMixture, x: Array, tiers: int, rest: int) -> t
         kept_rest=jnp.sqrt(1 - renewed**2),
         new_rest=renewed[:, None] * normals[:, d:],
         log_q=log_q[1:],
-        threshold=thresholds,
+        uniform=uniforms[1],
     )
     return moves, log_q[0]
 
@@ -138,12 +137,13 @@ def _transition(
     is_jump = move.kept_x == 0
     correction = (new_rest @ new_rest - rest @ rest) / 2 + jnp.where(is_jump, log_q - move.log_q, 0)
     gain = gains[-1].sum() + new.log_density - state.log_density + correction
-    by_all = (move.tier == _WHOLE) & (move.threshold < gain) & (gain < jnp.inf)
+    by_all = (move.tier == _WHOLE) & kernels.decide(move.uniform, kernels.hastings(gain, 0.0))[0]
 
     whole = choose(by_all, new, state)
     position, of_tiers, taken, rate = dict(whole.position), list(state.of_tiers), by_all, by_all.astype(gain.dtype)
     for i, site in reversed(list(enumerate(tiers))):  # a level goes with the one that it lies in
-        by_each, inherited = offers[i].threshold < gains[i], taken[parents[i]] if i < len(parents) else taken
+        by_each, _ = kernels.decide(offers[i].uniform, kernels.hastings(gains[i], 0.0, offers[i].correction))
+        inherited = taken[parents[i]] if i < len(parents) else taken
         taken, rate = jnp.where(move.tier == i, by_each, inherited), jnp.where(move.tier == i, by_each.mean(), rate)
         noise[i], of_tiers[i] = jnp.where(taken, new_noise[i], noise[i]), jnp.where(taken, new.of_tiers[i], of_tiers[i])
         position[site.name] = jnp.where(taken, new.position[site.name].T, state.position[site.name].T).T
@@ -176,9 +176,8 @@ class GroupSweep:
         return kernels.Kernel(lambda position: _located(target, position["x"], position["z"]), step)
 
     def start(self, shared: PyTree, start: Values) -> Values:
-        """x and z."""
         return start
 
     def keep(self, shared: PyTree, position: Values) -> Values:
-        """With x and z, from which a later run can go on."""
-        return position
+        """The parameters and the effects."""
+        return {name: value for name, value in position.items() if name not in ("x", "z")}

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ..numerics import Values, log
 from ..posterior import Posterior
+from ..samplers import BLOCK
 from ._conditional import effects_from_noise
 from ._parabolas import Expansion
 
@@ -47,8 +48,11 @@ class Marginal:
 
     @property
     def row_count(self) -> int:
-        """That of the posterior."""
         return self.posterior.row_count
+
+    @property
+    def has_loop(self) -> bool:
+        return self.posterior.has_loop
 
     @property
     def noise_size(self) -> int:
@@ -73,8 +77,15 @@ class Marginal:
         position, log_jacobian = self._position(x, jnp.zeros(self.noise_size, x.dtype))
         return self.posterior.log_joint(position) + log_jacobian
 
-    def visit(self, x: Array, noise: Array) -> tuple[Array, Values]:
-        """The exact log-density and the values, effects included, at each row."""
-        at_once = min(2 ** int(math.log2(max(_ROWS_AT_ONCE // self.row_count, 1))), len(x))
-        positions, log_jacobians = lax.map(lambda point: self._position(*point), (x, noise), batch_size=at_once)
-        return self.posterior.log_joints(positions) + log_jacobians, jax.vmap(self.posterior.values)(positions)
+    def _positions(self, x: Array, noise: Array) -> tuple[Values, Array]:
+        at_once = min(2 ** int(math.log2(max(_ROWS_AT_ONCE // self.row_count, 1))), math.gcd(len(x), BLOCK))
+        return lax.map(lambda point: self._position(*point), (x, noise), batch_size=at_once)
+
+    def log_densities(self, x: Array, noise: Array) -> Array:
+        """The exact log-density at each row."""
+        positions, log_jacobians = self._positions(x, noise)
+        return self.posterior.log_joints(positions) + log_jacobians
+
+    def parameters(self, x: Array, noise: Array) -> Values:
+        """The values at each row, effects included."""
+        return jax.vmap(self.posterior.values)(self._positions(x, noise)[0])

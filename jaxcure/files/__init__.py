@@ -4,17 +4,3 @@ from ._cells import MISSING, NUMBER_LIKE, Cells, decimal_marks, tidy, to_number
 from ._dates import looks_like_date, to_dates
 from ._reader import read_table
 from ._writer import to_csv, to_latex
-
-__all__ = [
-    "MISSING",
-    "NUMBER_LIKE",
-    "Cells",
-    "decimal_marks",
-    "looks_like_date",
-    "read_table",
-    "tidy",
-    "to_csv",
-    "to_dates",
-    "to_latex",
-    "to_number",
-]

@@ -4,14 +4,12 @@ from ._compose import compose
 from ._exchange import exchange
 from ._gibbs import gibbs
 from ._iwls import iwls
-from ._kernel import Density as Density
-from ._kernel import Kernel
-from ._kernel import Position as Position
+from ._kernel import Density, Kernel, Position, decide, hastings
 from ._metropolis_hastings import independence, metropolis_hastings
 from ._nuts import nuts
 from ._random_walk import random_walk
 
-# Public. The names imported with "as" are for the other folders alone.
+# The other names are for the other folders alone.
 __all__ = [
     "Kernel",
     "compose",
@@ -23,3 +21,4 @@ __all__ = [
     "nuts",
     "random_walk",
 ]
+from ._metropolis_hastings import independence_steps

@@ -57,7 +57,7 @@ def decide(uniform: Array, log_ratio: Array) -> tuple[Array, Info]:
     return uniform < probability, Info(probability.mean(), invalid.sum(dtype=jnp.int32))
 
 
-def hastings(proposed: Array, current: Array, correction: Array | float = 0.0) -> Array:
+def hastings(proposed: Array, current: Array | float, correction: Array | float = 0.0) -> Array:
     """The log acceptance ratio. Zero density is a plain rejection, whatever the correction; infinite density is NaN."""
     ratio = jnp.where(proposed == jnp.inf, jnp.nan, proposed - current + correction)
     return jnp.where(proposed == -jnp.inf, -jnp.inf, ratio)

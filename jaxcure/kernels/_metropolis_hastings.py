@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
@@ -70,3 +70,20 @@ def independence(log_density: Density, proposal: Mapping[str, Distribution]) -> 
         return sum((jnp.sum(law.log_prob(to[name])) for name, law in proposal.items()), jnp.zeros(()))
 
     return metropolis_hastings(log_density, list(proposal), propose=propose, log_proposal=log_proposal)
+
+
+def independence_steps(held: Array, offered: Array, uniforms: Array) -> Array:
+    """Many steps of `independence`, whose proposals do not depend on the state and so were evaluated beforehand.
+
+    `held` has each chain's log ratio of the target to the proposal, and `offered` those of shape (step, chain).
+    Returns, after each step, the last step whose offer the chain took, or -1.
+    """
+
+    def step(carry: tuple[Array, Array], offer: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (held, taken_at), (log_ratio, uniform, number) = carry, offer
+        accepted, _ = decide(uniform, hastings(log_ratio, held))
+        taken_at = jnp.where(accepted, number, taken_at)
+        return (jnp.where(accepted, log_ratio, held), taken_at), taken_at
+
+    numbers = jnp.arange(len(offered), dtype=jnp.int32)
+    return lax.scan(step, (held, jnp.full(held.shape, -1, jnp.int32)), (offered, uniforms, numbers))[1]

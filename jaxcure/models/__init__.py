@@ -15,33 +15,3 @@ from ._model import (
 )
 from ._predictors import Outcome, Predictors, true_values, with_columns
 from ._restoring import NO_CODE, bare_problem, restored, unpickled, warn_if_meaning_changed
-
-__all__ = [
-    "COUNTS",
-    "NO_CODE",
-    "BaseModel",
-    "Censoring",
-    "Count",
-    "Definition",
-    "FitOfModel",
-    "FormulaModel",
-    "LogMu",
-    "Outcome",
-    "Params",
-    "Points",
-    "Predictors",
-    "Scheme",
-    "Simulator",
-    "at_values",
-    "bare_problem",
-    "definition_of",
-    "fit_of",
-    "rebuilt",
-    "restored",
-    "simulation_stream",
-    "simulator_of",
-    "true_values",
-    "unpickled",
-    "warn_if_meaning_changed",
-    "with_columns",
-]

@@ -9,8 +9,9 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from ..data import Data, Table
+from ..fitting import Sampling
 from ..numerics import HostValues
-from ..posterior import Prior, Problem, Sampling
+from ..posterior import Prior, Problem
 from ..results import Description
 
 Points: TypeAlias = ArrayLike | Sequence[float]

@@ -11,10 +11,10 @@ from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Data
+from ..fitting import Task, fitted
 from ..posterior import Job, LogDensity, Mode, Prior, Problem, UnsavedPrior, pointwise
 from ..results import Fit, Record
-from ..runtime import Engine, checkpointing, random_stream
-from ..samplers import Run, run_to_end
+from ..runtime import Engine, Run, checkpointing, random_stream, run_to_end
 from ._definition import Definition, Params, Simulator
 
 FitOfModel = TypeVar("FitOfModel", bound=Fit)
@@ -98,8 +98,11 @@ class BaseModel(Generic[FitOfModel]):
                 **job.identity(),
             }
 
+        def work(engine: Engine) -> Run:
+            return fitted(engine.changed(later=sampling.afterwards()), [Task(engine, sampling, problem, job)])[0]
+
         with checkpointing(checkpoint, "fit", identity) as journal:
-            run = run_to_end(engine, sampling.pipeline(problem, job), journal, progress, sampling.afterwards())
+            run = run_to_end(engine, work, journal, progress)
         fit = fit_of(self, Record(definition.description, problem, job, run))
         if fit.problems:
             warn(" ".join(["The fit has not converged.", *fit.problems]), ConvergenceWarning)
@@ -147,8 +150,7 @@ class BaseModel(Generic[FitOfModel]):
         problem = self._estimable(data, dropna)
         if problem.effects:
             raise ValueError("mode is not offered with group effects, where the joint mode has sd = 0. Use fit.")
-        search = self._definition.sampling.mode(problem, prior, random_stream(seed))
-        best = Engine(user_code=problem.runs_user_code).run(search)
+        best = self._definition.sampling.mode(problem, prior, random_stream(seed))
         if not best.converged:
             warn(
                 "No clear maximum was found: it may lie on an edge or at infinity. Use priors, or fit.",

@@ -1,12 +1,13 @@
 """Factorisations of small matrices in plain JAX. They call no LAPACK, so they are safe under any `vmap`."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, custom_batching, lax
 
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor L with L L' = matrix. It holds NaN unless the matrix is positive definite."""
     places = jnp.arange(len(matrix))
+    matrix *= 1 + 100 * jnp.finfo(matrix.dtype).eps * jnp.eye(len(matrix), dtype=matrix.dtype)  # against rounding
 
     def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
         column = jnp.where(places >= j, rest[j] / jnp.sqrt(rest[j, j]), 0)
@@ -23,3 +24,12 @@ def lower_inverse(lower: Array) -> Array:
         return inverse.at[i].set((identity[i] - (lower[i, :, None] * inverse).sum(0)) / lower[i, i])
 
     return lax.fori_loop(0, len(lower), substitute, jnp.zeros_like(lower), unroll=len(lower) <= 3)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues and the eigenvectors of a symmetric matrix. A CPU's LAPACK gets one matrix at a time."""
+
+    def solve(matrix: Array) -> tuple[Array, Array]:
+        return lax.linalg.eigh(matrix, symmetrize_input=False)[::-1]
+
+    return lax.platform_dependent(matrix, cpu=custom_batching.sequential_vmap(solve), default=solve)

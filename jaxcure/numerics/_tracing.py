@@ -1,12 +1,13 @@
 """Helpers for code that JAX traces."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import jax
-from jax import Array
+from jax import Array, lax
 
 from ._constants import fresh_constants
+from ._types import Tree, choose
 
 
 @jax.custom_batching.custom_vmap
@@ -23,3 +24,8 @@ def usual_tracing() -> Iterator[None]:
     """Default rules for mixing ranks and types, whatever the user has set or traced. It also serves as a decorator."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), fresh_constants():
         yield
+
+
+def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """The changed state if the condition holds. Under `vmap` the change is skipped if no lane needs it."""
+    return lax.cond(largest_of_lanes(condition), lambda: choose(condition, change(state), state), lambda: state)

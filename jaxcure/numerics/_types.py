@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 # Arrays nested in tuples, dicts and registered classes. JAX has no type for that, nor for a kernel's own state.
 PyTree: TypeAlias = Any
@@ -17,6 +18,7 @@ Numbers: TypeAlias = Array | np.ndarray
 Values: TypeAlias = dict[str, Array]
 HostValues: TypeAlias = dict[str, np.ndarray]
 Tree = TypeVar("Tree")
+AnyArray = TypeVar("AnyArray", np.ndarray, Array)
 
 
 def choose(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
@@ -39,12 +41,15 @@ def key_from(words: Numbers) -> Array:
     return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
-_Flat = TypeVar("_Flat", np.ndarray, Array)
-
-
-def split_up(x: _Flat, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, _Flat]:
+def split_up(x: AnyArray, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, AnyArray]:
     """Named arrays, from one that lays them end to end along its first axis."""
     ends = [0, *accumulate(map(math.prod, shapes.values()))]
     return {
         name: x[ends[i] : ends[i + 1]].reshape(shape + x.shape[1:]) for i, (name, shape) in enumerate(shapes.items())
     }
+
+
+def open_uniforms(bits: Array, dtype: DTypeLike) -> Array:
+    """Uniform numbers that are neither 0 nor 1, each from 32 random bits, at half the cost of JAX's float64."""
+    kept = min(32, jnp.finfo(dtype).nmant)
+    return ((bits >> (32 - kept)).astype(dtype) + 0.5) / 2.0**kept

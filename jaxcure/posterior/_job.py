@@ -4,10 +4,11 @@ from dataclasses import asdict, dataclass
 
 from .._arguments import whole
 from .._plain import Plain
-from ..samplers import Pace, Settings
+from ..runtime import Pace, Settings
 
 _PACES = {
     "nuts": Pace(longest_stride=8),
+    "groups": Pace(warmup=100, longest_stride=16),
     "iwls": Pace(warmup=400, longest_stride=64),  # it has little to tune
     "random_walk": Pace(longest_stride=512),
     "exchange": Pace(longest_stride=512),

@@ -12,17 +12,18 @@ from jax.typing import ArrayLike
 from .._arguments import one_of
 from ..numerics import Values, split_up, usual_tracing
 from ..runtime import Result
+from ..samplers import Target
 
 
-class Posed(Protocol):
-    """A posterior, as a pytree."""
+class Parameterised(Target, Protocol):
+    """A posterior whose x lays named sites end to end."""
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of each site's part of x, in order."""
+        """The shape of each site's part of x, in order."""
 
-    def log_density(self, x: Array) -> Array:
-        """That of x."""
+    def log_terms(self, x: Array) -> tuple[Array, Array]:
+        """The log-likelihood at x, and the log prior density of the values there, which has no Jacobian."""
 
     def constrain(self, x: Array) -> Values:
         """The values at x."""
@@ -45,12 +46,12 @@ class LogDensity:
     Positions are in whitened coordinates, and the Jacobian is included. `constrain` gives the parameters.
     """
 
-    def __init__(self, posterior: Posed, start: np.ndarray, precision: str) -> None:
+    def __init__(self, posterior: Parameterised, start: np.ndarray, precision: str) -> None:
         self._dtype = np.dtype(one_of("precision", precision, ["float64", "float32"]))
         self._posterior = jax.tree.map(lambda a: a.astype(self._dtype) if a.dtype.kind == "f" else a, posterior)
         self.size, self.initial_position = len(start), split_up(start, posterior.shapes)
 
-    def _apply(self, function: Callable[[Posed, Array], Result], position: Place) -> Result:
+    def _apply(self, function: Callable[[Parameterised, Array], Result], position: Place) -> Result:
         wide, traced = self._dtype == np.float64, any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(position))
         if wide and traced and not _x64_is_on():
             raise ValueError(

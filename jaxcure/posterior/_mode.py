@@ -1,15 +1,14 @@
 """Posterior modes and maximum likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
 from jax import Array
 
 from ..numerics import HostValues, Values
-from ..runtime import Call, Pipeline
-from ..samplers.tuned import find_peaks
-from ._posterior import Posterior
+from ..runtime import Call, Engine, find_peaks
+from ._log_density import Parameterised
 
 
 @dataclass(frozen=True)
@@ -22,16 +21,36 @@ class Mode:
     converged: bool
 
 
-def _at_mode(posterior: Posterior, x: Array) -> tuple[Values, Values, Array]:
-    position = posterior.coordinates(x)[0]
-    return posterior.values(position), jax.jacfwd(posterior.constrain)(x), posterior.log_prior(position)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _OfValues:
+    """A function of x whose mode is that of the values, or of the likelihood alone."""
+
+    posterior: Parameterised
+    with_prior: bool = field(metadata={"static": True})
+
+    def log_density(self, x: Array) -> Array:
+        log_likelihood, log_prior = self.posterior.log_terms(x)
+        return log_likelihood + log_prior if self.with_prior else log_likelihood
 
 
-def find_mode(posterior: Posterior, starts: np.ndarray, rng: np.random.Generator) -> Pipeline[Mode]:
-    """The highest of the modes reached from the starts."""
-    best = (yield from find_peaks(posterior, starts, rng, effort=1000, digits=12))[0]
-    values, slopes, log_prior = yield Call(_at_mode, posterior, best.x[None])
-    names = [site.name for site in posterior.sites]
-    errors = {name: np.linalg.norm(slopes[name][0] @ best.root, axis=-1) for name in names}
-    errors = errors if best.regular else {name: np.nan * error for name, error in errors.items()}
-    return Mode({name: values[name][0] for name in names}, errors, best.value - float(log_prior[0]), best.regular)
+def _at_mode(posterior: Parameterised, x: Array) -> tuple[Values, Values, Array]:
+    def free(x: Array) -> Values:
+        return {name: posterior.constrain(x)[name] for name in posterior.shapes}
+
+    return free(x), jax.jacfwd(free)(x), posterior.log_terms(x)[1]
+
+
+def find_mode(
+    engine: Engine, posterior: Parameterised, starts: np.ndarray, scale: np.ndarray, with_prior: bool
+) -> Mode:
+    """The highest of the modes that climbs from the starts reach."""
+    best = find_peaks(engine, _OfValues(posterior, with_prior), starts, scale)[0]
+    values, slopes, log_prior = engine.call(Call(_at_mode, posterior, best.x[None], quick=True))
+    root = best.root if best.regular else np.full_like(best.root, np.nan)
+    return Mode(
+        params={name: values[name][0] for name in posterior.shapes},
+        standard_errors={name: np.linalg.norm(slopes[name][0] @ root, axis=-1) for name in posterior.shapes},
+        log_likelihood=best.log_p - float(log_prior[0]) if with_prior else best.log_p,
+        converged=bool(best.regular),
+    )

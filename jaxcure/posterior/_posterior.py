@@ -38,12 +38,16 @@ class Posterior:
     fixed: Values
     rows: Values
     warp: Warp | None = None
-    jacobian: bool = field(default=True, metadata={"static": True})  # without it, the mode of x is that of the values
 
     @property
     def row_count(self) -> int:
         """Including the rows that fill up the shape."""
         return int(self.rows["weight"].shape[-1])
+
+    @property
+    def has_loop(self) -> bool:
+        """Whether a row costs a series or a quadrature."""
+        return self.likelihood.has_loop
 
     @property
     def noise_size(self) -> int:
@@ -142,7 +146,12 @@ class Posterior:
     def log_density(self, x: Array) -> Array:
         """The log-density of x."""
         position, log_jacobian = self.coordinates(x)
-        return self.log_joint(position) + (log_jacobian if self.jacobian else 0)
+        return self.log_joint(position) + log_jacobian
+
+    def log_terms(self, x: Array) -> tuple[Array, Array]:
+        """The log-likelihood at x, and the log prior density of the values there, which has no Jacobian."""
+        position, _ = self.coordinates(x)
+        return self.log_likelihood(position), self.log_prior(position)
 
     def constrain(self, x: Array) -> Values:
         """The values at x."""
@@ -179,8 +188,11 @@ class Posterior:
             likelihood = jnp.zeros_like(found).at[order].set(found)
         return jax.vmap(self.log_prior)(positions) + likelihood
 
-    def visit(self, x: Array, noise: Array) -> tuple[Array, Values]:
-        """The log-density and the values at each row of x."""
+    def log_densities(self, x: Array, noise: Array) -> Array:
+        """The log-density at each row of x."""
         positions, log_jacobians = jax.vmap(self.coordinates)(x)
-        log_joints = self.log_joints(positions)
-        return log_joints + log_jacobians if self.jacobian else log_joints, jax.vmap(self.values)(positions)
+        return self.log_joints(positions) + log_jacobians
+
+    def parameters(self, x: Array, noise: Array) -> Values:
+        """What a fit stores of each row of x."""
+        return jax.vmap(self.stored)(x)

@@ -8,28 +8,3 @@ from ._experiment import plot_measure, plot_power, plot_zip, write_experiment
 from ._page import write_report
 from ._parameters import plot_by_arviz, plot_forest
 from ._survival import plot_cure_fraction, plot_hazard, plot_predictive, plot_survival
-
-__all__ = [
-    "curve_draws",
-    "default_horizon",
-    "leading_record",
-    "plot_by_arviz",
-    "plot_candidate_hazards",
-    "plot_candidates",
-    "plot_coverage",
-    "plot_cure_fraction",
-    "plot_forest",
-    "plot_hazard",
-    "plot_measure",
-    "plot_power",
-    "plot_predictive",
-    "plot_predictive_check",
-    "plot_ranks",
-    "plot_residuals",
-    "plot_rootogram",
-    "plot_survival",
-    "plot_zip",
-    "write_comparison",
-    "write_experiment",
-    "write_report",
-]

@@ -16,8 +16,7 @@ from .._plain import Plain
 from .._warnings import DataWarning, warn
 from ..diagnostics import ArvizData, ArvizLoo, Loo, set_group, to_container
 from ..posterior import Prior
-from ..runtime import random_stream
-from ..samplers import Draws
+from ..runtime import Draws, random_stream
 from . import _criteria
 from ._criteria import log_likelihood_of
 from ._maximum import NO_MAXIMUM, Maximum

@@ -12,7 +12,7 @@ import pandas as pd
 from ..diagnostics import SUMMARY_COLUMNS, hpd, summarise
 from ..effects import with_drawn_effects
 from ..posterior import drawn_from, parameter_of
-from ..samplers import Draws
+from ..runtime import Draws
 from ._maximum import Maximum, maximum_from_draws
 from ._prior_notes import prior_notes
 from ._record import Record

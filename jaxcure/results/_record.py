@@ -14,7 +14,7 @@ from ..data import LifeTable, decode_life_table, encode_life_table
 from ..diagnostics import to_dataset
 from ..numerics import HostValues
 from ..posterior import Job, Prior, Problem, Shaped, encode_prior, priors_in_use
-from ..samplers import Draws, Run
+from ..runtime import Draws, Run
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -13,7 +13,7 @@ from .._warnings import DataWarning, warn
 from ..data import Table
 from ..numerics import HostValues
 from ..posterior import Job, Prior, Problem, Shaped, decode_prior, encode_prior
-from ..samplers import Draws, Run, Settings
+from ..runtime import Draws, Run, Settings
 from ._criteria import log_likelihood_at_mean, log_likelihood_of
 from ._record import Description, Record, Stored
 

@@ -1,39 +1,27 @@
-"""Running compiled programs on all cores and devices, with checkpoints and progress."""
+"""Running samplers and other compiled programs on all cores and devices, with checkpoints and progress."""
 
-from ._call import Call, Pipeline, Result
-from ._checkpoint import (
-    Checkpoint,
-    Entry,
-    began_in_format_1,
-    checkpointing,
-    digest,
-    read_archive,
-    stored_identity,
-    write_archive,
-)
+from ._chains import Launch, Pace, run_chains
+from ._checkpoint import Entry, began_in_format_1, checkpointing, digest, read_archive, stored_identity, write_archive
+from ._drivers import End, Start, as_runs, drive
 from ._elementwise import elementwise, elementwise_call
-from ._engine import Engine
+from ._engine import Call, Engine, Item, Result
+from ._islands import run_population
+from ._kernel_check import KernelCheck, check_kernel
+from ._peaks import Peak, find_peaks, within_support
+from ._points import densities_at, parameters_at
 from ._progress import progress_bar
 from ._pure import Pure, frozen
-from ._random import random_stream
-
-__all__ = [
-    "Call",
-    "Checkpoint",
-    "Engine",
-    "Entry",
-    "Pipeline",
-    "Pure",
-    "Result",
-    "began_in_format_1",
-    "checkpointing",
-    "digest",
-    "elementwise",
-    "elementwise_call",
-    "frozen",
-    "progress_bar",
-    "random_stream",
-    "read_archive",
-    "stored_identity",
-    "write_archive",
-]
+from ._random import key_words, random_stream
+from ._run import Draws, Run, Settings, run_to_end
+from ._sample import (
+    AnyKernel,
+    Init,
+    UserProgram,
+    kept_sites,
+    kernel_digest,
+    labels_of,
+    sample,
+    starts_of,
+    to_arviz,
+    with_nan_problems,
+)

@@ -15,9 +15,9 @@ import numpy as np
 from .._machine import PathLike, replacing, writable
 from .._plain import Plain
 from .._warnings import warn
-from ..numerics import HostValues, PyTree
+from ..numerics import HostValues, PyTree, Tree
 
-FORMAT = 2
+FORMAT = 3
 _SECONDS_BETWEEN_WRITES = 2.0
 Entry = tuple[Plain, list[np.ndarray]]  # a finished piece of work: notes, and arrays
 
@@ -76,60 +76,68 @@ def began_in_format_1(path: PathLike | None) -> bool:
 
 
 class Checkpoint:
-    """Labelled entries, each a list of arrays with notes in JSON, for the one call that `identity` describes."""
+    """The finished pieces of the one call that `identity` describes, and the state of a sampler that is under way."""
 
     def __init__(self, path: PathLike, kind: str, identity: Plain) -> None:
         self.path, self.kind, self.identity = writable(path), kind, json.loads(json.dumps(identity))
-        self.entries: list[tuple[Plain | str, list[np.ndarray]]] = []
-        self._replayed, self._due, self._unsaved = 0, 0.0, False
-        self._began_in = FORMAT
-        if self.path.exists():
-            header, arrays = read_archive(self.path)
-            theirs, self._began_in = header.get("identity", {}), _first_format(header)
-            # A study may name more, or fewer, of its parts than it did. Those that both name must agree.
-            differing = [name for name, value in theirs.items() if self.identity.get(name, value) != value]
-            others, self.identity = ["kind of call"] if header["kind"] != kind else differing, theirs | self.identity
-            if others:
-                raise ValueError(
-                    f"checkpoint {path} was made with another {' and '.join(others)}. Delete it, or give another path."
-                )
-            self.entries = [
-                (note, [arrays[f"{i}.{j}"] for j in range(n)]) for i, (note, n) in enumerate(header["entries"])
-            ]
-
-    def finished(self) -> list[Entry]:
-        """The entries that are whole pieces of work. The others are steps, with a label for their note."""
-        return [(note, arrays) for note, arrays in self.entries if isinstance(note, dict)]
-
-    def replay(self, label: str) -> list[np.ndarray] | None:
-        """The next entry, if there is one and it is the step that the caller has reached."""
-        if self._replayed < len(self.entries) and self.entries[self._replayed][0] != label:
-            warn(
-                f"checkpoint {self.path} takes other steps than this run, which redoes the work from there", UserWarning
+        self.entries: list[Entry] = []
+        self._state: tuple[str, list[np.ndarray]] = ("", [])  # the sampler's name, and its state's leaves
+        self._due, self._unsaved, self._began_in = 0.0, False, FORMAT
+        if not self.path.exists():
+            return
+        header, arrays = read_archive(self.path)
+        theirs, self._began_in = header.get("identity", {}), _first_format(header)
+        # A study may name more, or fewer, of its parts than it did. Those that both name must agree.
+        differing = [name for name, value in theirs.items() if self.identity.get(name, value) != value]
+        if others := ["kind of call"] if header["kind"] != kind else differing:
+            raise ValueError(
+                f"checkpoint {path} was made with another {' and '.join(others)}. Delete it, or give another path."
             )
-            del self.entries[self._replayed :]
-        self._replayed += 1
-        return self.entries[self._replayed - 1][1] if self._replayed <= len(self.entries) else None
+        self.identity = theirs | self.identity
+        entries = [(note, [arrays[f"{i}.{j}"] for j in range(n)]) for i, (note, n) in enumerate(header["entries"])]
+        self.entries = [entry for entry in entries if isinstance(entry[0], dict)]
+        if len(self.entries) < len(entries):  # formats 1 and 2 held a half-done fit as the results of its steps
+            self._warn_of_redoing()
+        name, count = header.get("state", ("", 0))
+        self._state = (name, [arrays[f"state.{j}"] for j in range(count)])
 
-    def record(self, note: Plain | str, arrays: list[np.ndarray]) -> None:
-        """Add an entry. Writing takes at most a tenth of the time."""
+    def _warn_of_redoing(self) -> None:
+        warn(f"checkpoint {self.path} holds a half-done run of another release, so this redoes the work", UserWarning)
+
+    def resumed(self, name: str, first: Tree) -> Tree:
+        """The named sampler's state, or `first` if none is held that is like it."""
+        (held, leaves), (expected, tree) = self._state, jax.tree.flatten(first)
+        if held != name:
+            return first
+        if [leaf.shape[1:] for leaf in leaves] == [np.shape(leaf)[1:] for leaf in expected]:
+            return tree.unflatten(leaves)
+        self._warn_of_redoing()
+        return first
+
+    def remember(self, name: str, state: PyTree) -> None:
+        """Hold the named sampler's state in the place of any other."""
+        self._state = (name, jax.tree.leaves(state))
+        self._changed()
+
+    def record(self, note: Plain, arrays: list[np.ndarray]) -> None:
+        """Add a finished piece. The state that led to it is of no more use."""
+        self._state = ("", [])
         self.entries.append((note, arrays))
+        self._changed()
+
+    def _changed(self) -> None:
         self._unsaved = True
         if time.monotonic() >= self._due:
             self.save()
 
-    def keep_only(self, note: Plain | str, arrays: list[np.ndarray]) -> None:
-        """Put one entry in the place of all."""
-        self.entries, self._unsaved = [(note, arrays)], True
-
     def save(self) -> None:
-        """Write what is new."""
+        """Write what is new. Writing takes at most a tenth of the time."""
         if self._unsaved:
-            start = time.monotonic()
+            start, (name, state) = time.monotonic(), self._state
             header: Plain = {"kind": self.kind, "identity": self.identity, "began_in": self._began_in}
-            header["entries"] = [(note, len(leaves)) for note, leaves in self.entries]
+            header |= {"entries": [(note, len(leaves)) for note, leaves in self.entries], "state": (name, len(state))}
             arrays = {f"{i}.{j}": a for i, (_, leaves) in enumerate(self.entries) for j, a in enumerate(leaves)}
-            write_archive(self.path, header, arrays)
+            write_archive(self.path, header, arrays | {f"state.{j}": a for j, a in enumerate(state)})
             self._due, self._unsaved = start + max(_SECONDS_BETWEEN_WRITES, 10 * (time.monotonic() - start)), False
 
 

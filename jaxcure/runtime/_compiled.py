@@ -1,119 +1,99 @@
-"""Stages as compiled programs: built once for each shape, precision and device."""
+"""Functions as compiled programs: built once for each shape, precision and device."""
 
-import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Device
-from jax._src.interpreters import pxla
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
-from .._plain import Plain
-from ..numerics import PyTree, usual_tracing
+from ..numerics import Numbers, PyTree, usual_tracing
 from ._lapack import one_matrix_at_a_time
+from ._pure import frozen
 
 # Newer JAX deprecates the class for a function.
 _on_device = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
-_KEPT, _KEPT_OF_USERS = 128, 8
-_MOST_KEPT_TEXT = 1_000_000  # characters; a longer program has a data set written into it
 # Lanes already fill the cores, so XLA splitting each small loop over them only adds waiting.
-CPU_OPTIONS: Plain = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# These more than halve the time to compile, but a series then runs half as fast. JAX 0.11 has lost the second.
+_QUICK_OPTIONS = {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):
+    _QUICK_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
-Key = TypeVar("Key")
 _tracing = threading.RLock()
 _background = ThreadPoolExecutor(3, "jaxcure-compile")
 
 
 class Layout(NamedTuple):
-    """All that decides a program. Its arguments are the plan, then the leaves of (shared, lanes)."""
+    """All that decides a program. It takes the leaves of the function's arguments."""
 
-    stage: Callable[..., PyTree]
+    function: Callable[..., PyTree]
     tree: PyTreeDef
     shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
-    width: int  # lanes in one run
-    stacked: bool  # whether every leaf has a further first axis, over data sets
     x64: bool
+    quick: bool  # whether compiling costs more than running
+
+    @classmethod
+    def of(cls, function: Callable[..., PyTree], tree: PyTreeDef, leaves: Sequence[Numbers], *flags: bool) -> "Layout":
+        """The layout for arguments like these."""
+        return cls(function, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), *flags)
+
+    def __call__(self, *leaves: jax.Array) -> PyTree:
+        return self.function(*self.tree.unflatten(leaves))
 
 
-def shapes_of(leaves: Sequence[np.ndarray]) -> tuple[tuple[tuple[int, ...], np.dtype], ...]:
-    """The `shapes` of a `Layout`."""
-    return tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+class Program(NamedTuple):
+    """A compilation, which may still be under way, and the constants that go before its arguments."""
+
+    future: Future[Compiled]
+    constants: tuple[np.ndarray, ...] = ()
 
 
-def function_of(layout: Layout) -> Callable[..., PyTree]:
-    """The pure function that a layout stands for."""
-
-    def program(plan: jax.Array, *leaves: jax.Array) -> PyTree:
-        def lanewise(shared: PyTree, lanes: PyTree) -> PyTree:
-            if layout.width > 1:
-                return jax.vmap(lambda lane: layout.stage(shared, lane, *plan))(lanes)
-            # Without vmap a lone lane keeps its real branches.
-            return jax.tree.map(lambda a: a[None], layout.stage(shared, jax.tree.map(lambda a: a[0], lanes), *plan))
-
-        return (jax.vmap(lanewise) if layout.stacked else lanewise)(*layout.tree.unflatten(leaves))
-
-    return program
-
-
-def _lowered(layout: Layout, device: Device, keep_unused: bool) -> Lowered:
-    function = one_matrix_at_a_time(function_of(layout)) if device.platform == "cpu" else function_of(layout)
-    # Threads that trace at once share inner functions in an order left to chance, which defeats JAX's disk cache.
-    with _tracing, jax.enable_x64(layout.x64), jax.default_matmul_precision("highest"), usual_tracing():
-        sharding = _on_device(device)
-        arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in layout.shapes]
-        lowered = jax.jit(function, out_shardings=sharding, keep_unused=keep_unused).lower(*arguments)
-    if keep_unused:
-        _forget_pruning()
-    return lowered
-
-
-def _forget_pruning() -> None:
-    """With `keep_unused`, JAX 0.12 caches a program under itself. That would keep it, and the user's data, alive."""
-    cached = getattr(pxla, "_dce_jaxpr", None)
-    if cached is not None and hasattr(cached, "cache_clear"):
-        cached.cache_clear()
-
-
-class _Recent(Generic[Key]):
-    """The compilations that were used last."""
+class _Recent:
+    """The programs that were used last."""
 
     def __init__(self, most: int) -> None:
-        self.futures: OrderedDict[Key, Future[Compiled]] = OrderedDict()
+        self._programs: OrderedDict[Hashable, Program] = OrderedDict()
         self._most, self._lock = most, threading.Lock()
 
-    def get(self, key: Key, start: Callable[[], Future[Compiled]]) -> Future[Compiled]:
-        """The one for this key, from `start()` unless there is one that has not failed."""
+    def _known(self, key: Hashable) -> Program | None:
         with self._lock:
-            future = self.futures.get(key)
-            if future is not None and not (future.done() and future.exception()):
-                self.futures.move_to_end(key)
-                return future
-            self.futures[key] = future = Future()
-            if len(self.futures) > self._most:
-                self.futures.popitem(last=False)
-        try:
-            start().add_done_callback(partial(_pass_on, future))
-        except BaseException as error:
-            future.set_exception(error)
-            raise
-        return future
+            program = self._programs.get(key)
+            if program is None or (program.future.done() and program.future.exception()):
+                return None
+            self._programs.move_to_end(key)
+            return program
+
+    def get(self, key: Hashable, start: Callable[[], Program]) -> Program:
+        """The program for this key, from `start()` unless there is one that has not failed."""
+        if program := self._known(key):
+            return program
+        # Threads that trace at once share inner functions in an order left to chance, which defeats JAX's disk cache.
+        with _tracing:
+            program = self._known(key) or start()
+            with self._lock:
+                self._programs[key] = program
+                if len(self._programs) > self._most:
+                    self._programs.popitem(last=False)
+        return program
 
 
-def _pass_on(to: Future[Compiled], done: Future[Compiled]) -> None:
-    if error := done.exception():
-        to.set_exception(error)
-    else:
-        to.set_result(done.result())
+def _compiling(function: Callable[..., PyTree], arguments: PyTree, device: Device, quick: bool) -> Program:
+    sharding, options = _on_device(device), None
+    if device.platform == "cpu":
+        function, options = one_matrix_at_a_time(function), _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})
+    placed = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments)
+    lowered: Lowered = jax.jit(function, out_shardings=sharding).lower(*placed)
+    return Program(_background.submit(lowered.compile, options))
 
 
-_by_text: _Recent[tuple[str, PyTreeDef, Device]] = _Recent(_KEPT_OF_USERS)
+_by_operations = _Recent(8)
 
 
 class Programs:
@@ -121,34 +101,24 @@ class Programs:
 
     A user's function may read anything, so its identity says nothing of what it now computes. With `user_code`, the
     object must therefore last for one run only. The next run traces again, and spares the compilation if that gives
-    the same text.
+    the same operations.
     """
 
     def __init__(self, user_code: bool = False) -> None:
-        self._user_code = user_code
-        self._by_layout: _Recent[tuple[Layout, Device]] = _Recent(_KEPT)
+        self._user_code, self._by_layout = user_code, _Recent(128)
 
-    def get(self, layout: Layout, device: Device) -> Future[Compiled]:
-        """The program, which may still be compiling."""
+    def get(self, layout: Layout, device: Device) -> Program:
+        """The program of a layout on a device."""
         return self._by_layout.get((layout, device), partial(self._start, layout, device))
 
-    def known(self) -> list[tuple[Layout, Device]]:
-        """What it holds."""
-        return list(self._by_layout.futures)
-
-    def _start(self, layout: Layout, device: Device) -> Future[Compiled]:
-        # A user's unused arguments are kept, so that the text tells which argument is which.
-        lowered = _lowered(layout, device, keep_unused=self._user_code)
-        start = partial(_background.submit, lowered.compile, CPU_OPTIONS if device.platform == "cpu" else None)
-        if self._user_code and _says_all_in_little(text := lowered.as_text()):
-            return _by_text.get((hashlib.sha256(text.encode()).hexdigest(), lowered.out_tree, device), start)
-        return start()
-
-
-def _says_all_in_little(text: str) -> bool:
-    """Whether a program's text decides what it computes, and holds too little of the user's data to matter."""
-    constants_are_apart = jax.config.values.get("jax_use_simplified_jaxpr_constants", False)
-    return len(text) < _MOST_KEPT_TEXT and "callback" not in text and not constants_are_apart
+    def _start(self, layout: Layout, device: Device) -> Program:
+        leaves = [jax.ShapeDtypeStruct(*shape) for shape in layout.shapes]
+        with jax.enable_x64(layout.x64), jax.default_matmul_precision("highest"), usual_tracing():
+            if not self._user_code:
+                return _compiling(lambda _, *leaves: layout(*leaves), ((), *leaves), device, layout.quick)
+            pure, constants = frozen(layout, *leaves)
+            start = partial(_compiling, lambda *given: pure(*given), (constants, *leaves), device, layout.quick)
+            return _by_operations.get((pure, device), start)._replace(constants=constants)
 
 
 OWN_PROGRAMS = Programs()

@@ -10,8 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..numerics import PyTree
-from ._call import Call
-from ._engine import Engine
+from ._engine import Call, Engine
 
 _CHUNK, _CHUNKS_IN_LANE = 1024, 16  # a chunk stays in the cache, and a lane is worth handing to a thread
 

@@ -1,34 +1,64 @@
-"""Runs pipelines on all cores and devices."""
+"""Runs compiled programs on all cores and devices."""
 
+import copy
 import math
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, partial
 from itertools import islice
+from operator import itemgetter
 from queue import SimpleQueue
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import Device
-from jax.stages import Compiled
+from jax import Array, Device
 from jax.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from .._arguments import one_of
 from .._machine import cores
-from ..numerics import Numbers, PyTree
-from ._call import Call, Pipeline, Result
-from ._checkpoint import Checkpoint, digest
-from ._compiled import OWN_PROGRAMS, Layout, Programs, shapes_of
-from ._lockstep import in_lockstep
-from ._progress import Watch
+from ..numerics import PyTree, Tree
+from ._checkpoint import Checkpoint
+from ._compiled import OWN_PROGRAMS, Layout, Programs
+from ._progress import Watch, unwatched
 
-Spread = Callable[[Callable[[int], PyTree], range], Iterable[PyTree]]  # `map`, or a pool's
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _SLICE_SECONDS = 0.25
 _SLICE_GROWTH = 4  # at most, as a short slice tells the pace only roughly
+
+
+class Call(NamedTuple):
+    """`stage(shared, lane, *plan)` for each lane, that is, along the first axis of `lanes`."""
+
+    stage: Callable[..., PyTree]
+    shared: PyTree
+    lanes: PyTree
+    plan: tuple[int, ...] = ()  # loop bounds: they may change without compiling, and are never batched
+    together: bool = False  # on a CPU, whether a worker takes its lanes under vmap or one by one
+    quick: bool = False  # whether compiling costs more than running
+
+
+@dataclass(frozen=True)
+class _Lanewise:
+    """A stage over its lanes, and if it is `stacked`, over a first axis of data sets as well."""
+
+    stage: Callable[..., PyTree]
+    stacked: bool
+
+    def __call__(self, plan: Array, shared: PyTree, lanes: PyTree) -> PyTree:
+        def of_data_set(shared: PyTree, lanes: PyTree) -> PyTree:
+            if len(jax.tree.leaves(lanes)[0]) > 1:
+                return jax.vmap(lambda lane: self.stage(shared, lane, *plan))(lanes)
+            # Without vmap a lone lane keeps its real branches.
+            return jax.tree.map(lambda a: a[None], self.stage(shared, jax.tree.map(lambda a: a[0], lanes), *plan))
+
+        return (jax.vmap(of_data_set) if self.stacked else of_data_set)(shared, lanes)
 
 
 @cache
@@ -37,16 +67,29 @@ def _blas() -> ThreadpoolController:
 
 
 class Engine:
-    """The workers: a thread for each device, or for each core where the only device is the CPU."""
+    """The workers: a thread for each device, or for each core where the only device is the CPU.
+
+    A single fit gives it a `journal` for its state, and a `watch` for its progress.
+    """
 
     def __init__(self, precision: str = "float64", threads: int | None = None, user_code: bool = False) -> None:
         self.x64 = one_of("precision", precision, ["float64", "float32"]) == "float64"
         devices = jax.local_devices()
         self.on_cpu = devices[0].platform == "cpu"
         self.workers = devices * (threads or cores()) if self.on_cpu and len(devices) == 1 else devices
-        self.programs = Programs(user_code=True) if user_code else OWN_PROGRAMS
+        self.width = 1  # the data sets that go under one vmap
+        self.journal: Checkpoint | None = None
+        self.watch: Watch = unwatched
+        self.later: Sequence[Call] = ()  # calls that will follow the run, and can be compiled meanwhile
+        self._programs = Programs(user_code=True) if user_code else OWN_PROGRAMS
         self._stopped = threading.Event()
-        self._budgets: dict[Layout, int] = {}
+        self._budgets: dict[Hashable, int] = {}
+
+    def changed(self, **changes: object) -> "Engine":
+        """An engine with other `workers`, `width`, `journal` or `watch`, which shares this one's programs."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
 
     def _cast(self, leaf: ArrayLike) -> np.ndarray:
         array = np.asarray(leaf)
@@ -54,147 +97,141 @@ class Engine:
             return array.astype(np.float64 if self.x64 else np.float32, copy=False)
         return array.astype(np.int32) if array.dtype == np.int64 and not self.x64 else array
 
-    def pieces(self, call: Call, workers: int, stacked: bool = False) -> tuple[Layout, int, list[list[np.ndarray]]]:
-        """The call's program, its number of lanes, and the arguments of each run. The last run is filled up."""
-        leaves, tree = jax.tree.flatten((call.shared, call.lanes))
-        leaves, cut = [self._cast(leaf) for leaf in leaves], len(jax.tree.leaves(call.shared))
-        lane_axis = 1 if stacked else 0
-        count = leaves[cut].shape[lane_axis]
-        under_vmap = call.together or stacked or not self.on_cpu
-        width = math.ceil(max(count, call.room) / workers) if under_vmap else 1
-        shared = [np.array((1, *call.plan) if call.sliced else call.plan, np.int32), *leaves[:cut]]
-        places = np.minimum(np.arange(math.ceil(count / width) * width), count - 1).reshape(-1, width)
-        if width == 1 and not stacked:  # views, which cost no copy
-            runs = [shared + [leaf[i : i + 1] for leaf in leaves[cut:]] for i in range(count)]
-        else:
-            runs = [shared + [leaf.take(rows, lane_axis) for leaf in leaves[cut:]] for rows in places]
-        return Layout(call.stage, tree, shapes_of(runs[0]), width, stacked, self.x64), count, runs
+    def compiled(
+        self, function: Callable[..., Result], *example: PyTree, device: Device | None = None, quick: bool = False
+    ) -> Callable[..., Result]:
+        """A hashable function as a program for arguments like the example. Its results are NumPy's.
 
-    def _in_slices(self, layout: Layout, program: Compiled, plan: np.ndarray, *leaves: Numbers) -> PyTree:
-        while not self._stopped.is_set():
-            budget, start = self._budgets.get(layout, 1), time.perf_counter()
-            lanes, finished = program(np.array([budget, *plan[1:]], np.int32), *leaves)
-            finished = np.asarray(finished).all()
-            growth = min(_SLICE_SECONDS / (time.perf_counter() - start), 1 if finished else _SLICE_GROWTH)
-            self._budgets[layout] = max(int(budget * growth), 1)
-            if finished:
-                return lanes
-            carried = jax.tree.leaves(lanes)
-            leaves = (*leaves[: -len(carried)], *carried)
-        raise CancelledError
+        This starts the compilation, and the first call waits for it.
+        """
+        leaves, tree = jax.tree.flatten(example)
+        layout = Layout.of(function, tree, list(map(self._cast, leaves)), self.x64, quick)
+        program = self._programs.get(layout, device or self.workers[0])
+
+        def run(*arguments: PyTree) -> Result:
+            compiled = program.future.result()
+            if self._stopped.is_set():
+                raise CancelledError
+            with jax.enable_x64(self.x64):
+                results = compiled(program.constants, *map(self._cast, jax.tree.leaves(arguments)))
+                return jax.tree.map(np.asarray, results)
+
+        return run
 
     @contextmanager
-    def _pool(self) -> Iterator[ThreadPoolExecutor]:
-        """The workers' threads. On the way out nobody waits for them: each ends with its present slice."""
-        pool = ThreadPoolExecutor(len(self.workers), "jaxcure")
+    def _pool(self, threads: int) -> Iterator[ThreadPoolExecutor]:
+        """On the way out nobody waits for the threads: each ends with its present program."""
+        pool = ThreadPoolExecutor(threads, "jaxcure")
         try:
             with _blas().limit(limits=1):  # idle BLAS threads spin on the cores that the lanes need
                 yield pool
-        except BaseException:
+        except KeyboardInterrupt:
             self._stopped.set()
             raise
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def _journalled(self, call: Call, journal: Checkpoint, spread: Spread) -> PyTree:
-        """The call's result: the recorded one only if the call had these very arguments."""
-        label = f"{getattr(call.stage, '__name__', type(call.stage).__name__)} {call.plan} {digest(call.lanes)}"
-        if (leaves := journal.replay(label)) is None:
-            result = self._execute(call, self.workers, spread)
-            journal.record(label, jax.tree.leaves(result))
-            return result
-        if call.sliced:
-            return jax.tree.unflatten(jax.tree.structure(call.lanes), leaves)
-        layout = self.pieces(call, len(self.workers))[0]
-        return jax.tree.unflatten(self.programs.get(layout, self.workers[0]).result().out_tree, leaves)
+    def side_by_side(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """The function of each item, on all workers at once."""
+        if len(items) == 1 or len(self.workers) == 1:
+            return list(map(function, items))
+        with self._pool(len(self.workers)) as pool:
+            return list(pool.map(function, items))
 
-    def _execute(self, call: Call, devices: Sequence[Device], spread: Spread = map, stacked: bool = False) -> PyTree:
-        layout, count, runs = self.pieces(call, len(devices), stacked)
-        if call.ahead:
-            for device in set(devices[: len(runs)]):
-                self.programs.get(layout, device)
-            return None
+    def started(self, call: Call, stacked: bool = False) -> Callable[[], PyTree]:
+        """Start compiling a call's program. Returns the function that makes the call."""
+        axis = 1 if stacked else 0
+        count = jax.tree.leaves(call.lanes)[0].shape[axis]
+        width = math.ceil(count / len(self.workers)) if call.together or not self.on_cpu else 1
+        runs: list[partial[PyTree]] = []
+        for i, first in enumerate(range(0, count, width)):
+            places = np.minimum(np.arange(first, first + width), count - 1)  # the last run is filled up
+            index = (slice(None),) * axis + (slice(first, first + width) if first + width <= count else places,)
+            arguments = (np.array(call.plan, np.int32), call.shared, jax.tree.map(itemgetter(index), call.lanes))
+            if i < len(set(self.workers)):
+                function = _Lanewise(call.stage, stacked)
+                program = self.compiled(function, *arguments, device=self.workers[i], quick=call.quick)
+            else:
+                program = runs[i % len(set(self.workers))].func
+            runs.append(partial(program, *arguments))
 
-        def run(i: int) -> PyTree:
-            program = self.programs.get(layout, devices[i % len(devices)]).result()
-            with jax.enable_x64(self.x64):
-                result = self._in_slices(layout, program, *runs[i]) if call.sliced else program(*runs[i])
-                return jax.tree.map(np.asarray, result)
+        def joined(*parts: np.ndarray) -> np.ndarray:
+            whole = np.concatenate(parts, axis) if len(parts) > 1 else parts[0]
+            return whole[:, :count] if stacked else whole[:count]
 
-        parts = list((spread if len(runs) > 1 else map)(run, range(len(runs))))
-        if stacked:
-            return jax.tree.map(lambda *leaves: np.concatenate(leaves, 1)[:, :count], *parts)
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+        return lambda: jax.tree.map(joined, *self.side_by_side(lambda run: run(), runs))
 
     def call(self, call: Call) -> PyTree:
-        """The result of one call."""
+        """The result of one call, with its lanes spread over the workers."""
+        return self.started(call)()
 
-        def only() -> Pipeline[PyTree]:
-            return (yield call)
+    def call_each(self, calls: Sequence[Call]) -> list[PyTree]:
+        """The results of a call for each of up to `width` data sets. Those that are alike go as one program."""
+        if self.width == 1:
+            return list(map(self.call, calls))
+        groups: dict[Hashable, dict[int, list[ArrayLike]]] = {}
+        for i, call in enumerate(calls):
+            leaves, tree = jax.tree.flatten((call.shared, call.lanes))
+            groups.setdefault((tree, call.stage, call.plan, *map(np.shape, leaves)), {})[i] = leaves
+        results = {}
+        for (tree, *_), members in groups.items():
+            # Filled up with copies of the first, so that one program serves any number.
+            filled = [*members.values(), *[members[min(members)]] * (self.width - len(members))]
+            shared, lanes = tree.unflatten(map(np.array, zip(*filled, strict=True)))
+            stacked = self.started(calls[min(members)]._replace(shared=shared, lanes=lanes), stacked=True)()
+            leaves, result_tree = jax.tree.flatten(stacked)
+            results |= {i: result_tree.unflatten([leaf[place] for leaf in leaves]) for place, i in enumerate(members)}
+        return [results[i] for i in range(len(calls))]
 
-        return self.run(only())
+    def to_end(self, calls: Sequence[Call], after_slice: Callable[[PyTree], None] = lambda _: None) -> list[PyTree]:
+        """Long loops, run in slices of a fraction of a second, between which they can be stopped.
 
-    def run(
-        self,
-        pipeline: Pipeline[Result],
-        journal: Checkpoint | None = None,
-        watch: Watch | None = None,
-        later: Sequence[Call] = (),
-    ) -> Result:
-        """One pipeline on all workers. A `journal` replays the results that it holds, and is given the new ones.
-
-        The `later` calls are compiled in the background, behind the pipeline's own.
+        `stage(shared, lane, budget, *plan)` does about `budget` units of work, and returns the lane and whether it is
+        finished. The cuts must change no result. `after_slice` is shown the first call's lanes.
         """
-        result = None
-        with self._pool() as pool:
-            while True:
-                try:
-                    call = pipeline.send(result)
-                except StopIteration as end:
-                    return end.value
-                if later and not call.ahead:
-                    for other in later:
-                        Engine()._execute(other._replace(ahead=True), self.workers)
-                    later = ()
-                if watch and call.progress:
-                    watch(*call.progress)
-                if journal is None or call.ahead:
-                    result = self._execute(call, self.workers, pool.map)
-                else:
-                    result = self._journalled(call, journal, pool.map)
+        stage, lanes, finished = calls[0].stage, [call.lanes for call in calls], False
+        while not finished:
+            budget, start = self._budgets.get(stage, 1), time.perf_counter()
+            sliced = [c._replace(lanes=own, plan=(budget, *c.plan)) for c, own in zip(calls, lanes, strict=True)]
+            results = self.call_each(sliced)
+            lanes, finished = [own for own, _ in results], all(flags.all() for _, flags in results)
+            growth = min(_SLICE_SECONDS / (time.perf_counter() - start), 1 if finished else _SLICE_GROWTH)
+            self._budgets[stage] = max(int(budget * growth), 1)
+            after_slice(lanes[0])
+        return lanes
 
-    def side_by_side(self, function: Callable[[np.ndarray], Result], blocks: Sequence[np.ndarray]) -> list[Result]:
-        """A function that mixes calls with NumPy, on several blocks at once, so that no core waits for the host."""
-        if len(blocks) == 1:
-            return [function(blocks[0])]
-        with self._pool() as pool:
-            return list(pool.map(function, blocks))
+    def resumed(self, name: str, state: Tree) -> Tree:
+        """The state of the named sampler that the journal holds, or else this first one."""
+        return self.journal.resumed(name, state) if self.journal else state
 
-    def run_many(
-        self, pipelines: Iterable[tuple[int, Pipeline[Result]]], size: int
-    ) -> Iterator[tuple[int, Result | ValueError]]:
-        """Numbered pipelines, `size` at a time on each worker. Results come as they finish."""
-        free: SimpleQueue = SimpleQueue()
-        for device in self.workers:
+    def remember(self, name: str, state: PyTree) -> None:
+        """Give the journal, if there is one, the named sampler's state."""
+        if self.journal:
+            self.journal.remember(name, state)
+
+    def each_on_a_worker(self, work: Callable[["Engine", Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """`work(engine, item)` for each item, given an engine of one worker. Results come as they finish."""
+        # An accelerator gets a second thread, which prepares and summarises while the first one's program runs.
+        devices = self.workers if self.on_cpu else 2 * self.workers
+        free: SimpleQueue[Device] = SimpleQueue()
+        for device in devices:
             free.put(device)
-        pending = iter(pipelines)
 
-        def work(batch: dict[int, Pipeline[Result]]) -> dict[int, Result | ValueError]:
+        def on_a_worker(item: Item) -> Result:
             device = free.get()
             try:
-                return in_lockstep(
-                    batch, size, lambda call, stacked: self._execute(call, [device], map, stacked), self._stopped
-                )
+                return work(self.changed(workers=[device]), item)
             finally:
                 free.put(device)
 
-        with self._pool() as pool:
-            running: set = set()
-            while True:
-                while len(running) <= len(self.workers) and (batch := dict(islice(pending, size))):
-                    running.add(pool.submit(work, batch))
-                if not running:
-                    return
-                done, running = wait(running, return_when=FIRST_COMPLETED)
-                for future in done:
-                    yield from future.result().items()
+        with self._pool(len(devices)) as pool:
+            running: set[Future[Result]] = set()
+            pending = iter(items)
+            try:
+                while running := running | {
+                    pool.submit(on_a_worker, item) for item in islice(pending, len(devices) + 1 - len(running))
+                }:
+                    done, running = wait(running, return_when=FIRST_COMPLETED)
+                    yield from (future.result() for future in done)
+            finally:
+                self._stopped.set()

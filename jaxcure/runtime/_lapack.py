@@ -66,10 +66,11 @@ def _rewritten(part: PyTree) -> PyTree:
 
 
 def one_matrix_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """The same function of arrays, with no batched LAPACK call."""
+    """The same function, with no batched LAPACK call."""
 
-    def program(*arrays: Array) -> PyTree:
-        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
-        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(_rewritten(jaxpr))(*arrays))
+    def program(*arguments: PyTree) -> PyTree:
+        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        results = jaxpr_as_fun(_rewritten(jaxpr))(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return program

@@ -9,11 +9,15 @@ Watch = Callable[[str, int, int], None]  # is told the phase, how much of it is 
 _FORMAT = "{desc:<12}{percentage:3.0f}%|{bar:24}| {n_fmt}/{total_fmt} [{elapsed}, {remaining} left]"
 
 
+def unwatched(phase: str, done: int, total: int) -> None:
+    """The `Watch` that shows nothing."""
+
+
 @contextmanager
-def progress_bar(shown: bool) -> Iterator[Watch | None]:
-    """A function that draws the bar, or None."""
+def progress_bar(shown: bool) -> Iterator[Watch]:
+    """A function that draws the bar, if it is to be shown."""
     if not shown:
-        yield None
+        yield unwatched
         return
     with tqdm(total=1, desc="compiling", bar_format=_FORMAT, smoothing=0.1) as bar:
 

@@ -23,39 +23,41 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from ..numerics import choose, key_from, log
-from ._population_proposal import UNIFORMS, TMixture, component_count, fitted_mixture
+from ..distributions import TMixture
+from ..kernels import decide, hastings
+from ..numerics import cholesky, choose, key_from, lower_inverse, open_uniforms
 
 WALKERS, SLOTS = 32, 64  # a round stores SLOTS points of each walker
 TEMPERING, SETTLING, KEEPING, FINISHED = range(4)
 MOST_TEMPERINGS = 80  # a normal posterior of 20 parameters and 100,000 rows needs about 35
-LONGEST_POPULATION_STRIDE = 64
 _KEPT_ESS = 0.6  # the share of a round's effective size that the next temperature leaves
 _DONORS = 256
 _STEP_SIZES = (0.05, 0.75)  # times a difference of two donors, and log-uniform in between
 _NOISE_STEPS = (0.03, 1.0)  # the same for the share of the noise that a local step renews
-LONGEST_SETTLING_THIN = 8
+_LONGEST_SETTLING_THIN = 8
 _SETTLED_TIMES = 8  # a settling round must hold this many autocorrelation times
 _BURN_IN_STRIDES = 4
-_REFERENCE_WIDTHS = (2.0, 8.0, 0.5, 2.0, 2.0, 2.0, 0.1)  # several, as nothing is known of the posterior's scale
+_EM_STEPS, _EFFECTIVE_POINTS = 6, 200  # the second is about what a round's correlated points are worth
+_REFERENCE_WIDTHS = (2.0, 8.0, 0.5, 2.0, 2.0, 0.1)  # several, as nothing is known of the posterior's scale
+CENTRES = len(_REFERENCE_WIDTHS)
 
 # Log-densities at the rows of (x, noise), less that of a standard normal at the noise: see `Target`.
 Densities = Callable[[Array, Array], Array]
 
 
-class Visits(NamedTuple):
-    """Points along the leading axes."""
+class Walkers(NamedTuple):
+    """Points along the leading axes, with their noise and their log-densities."""
 
     x: Array
     noise: Array
     log_p: Array
 
 
-class Wishes(NamedTuple):
+class Effort(NamedTuple):
     """The limits of the stride, and the steps of settling: negative to let the island choose."""
 
     shortest_stride: Array | int = 1
-    longest_stride: Array | int = LONGEST_POPULATION_STRIDE
+    longest_stride: Array | int = 64
     settling_steps: Array | int = -1
 
 
@@ -82,8 +84,8 @@ class Island(NamedTuple):
     reference: TMixture
     proposal: TMixture
     donors: Array
-    walkers: Visits
-    stored: Visits  # (slot, walker)
+    walkers: Walkers
+    stored: Walkers  # (slot, walker)
     tally: Tally
     temperature: Array  # the posterior's power in the target
     phase: Array
@@ -98,16 +100,16 @@ def slots_for(draws: int) -> int:
     return math.ceil(draws / WALKERS)
 
 
-def new_island(key: Array, centres: Array, noise_size: int, draws: int) -> Island:
+def new_island(key: Array, centres: Array, scale: Array, noise_size: int, draws: int) -> Island:
     """An island whose reference density lies around the rows of `centres`. Its first round draws from that."""
     d, dtype = centres.shape[1], centres.dtype
-    count = component_count(d)
-    roots = jnp.asarray(_REFERENCE_WIDTHS[:count], dtype)[:, None, None] * jnp.eye(d, dtype=dtype)
-    reference = TMixture.of(jnp.ones(count, dtype), centres[np.arange(count) % len(centres)], roots)
+    count = CENTRES if d <= 12 else 3  # each component has about d^2 / 2 numbers to fit
+    scales = (jnp.asarray(_REFERENCE_WIDTHS[:count], dtype)[:, None, None] * jnp.diag(scale)) ** 2
+    reference = TMixture.defended(jnp.ones(count, dtype), centres[np.arange(count) % len(centres)], scales)
 
-    def nowhere(*shape: int) -> Visits:
+    def nowhere(*shape: int) -> Walkers:
         x = jnp.broadcast_to(centres[0], (*shape, d))
-        return Visits(x, jnp.zeros((*shape, noise_size), dtype), jnp.full(shape, -jnp.inf, dtype))
+        return Walkers(x, jnp.zeros((*shape, noise_size), dtype), jnp.full(shape, -jnp.inf, dtype))
 
     return Island(
         key=jax.random.bits(key, (2,), jnp.uint32),
@@ -139,25 +141,27 @@ def _log_uniform(uniform: Array, ends: tuple[float, float]) -> Array:
 def _move(densities: Densities, island: Island) -> Island:
     """One Metropolis-Hastings step of every walker."""
     island, normal_key, uniform_key = _split(island)
-    now, d, dtype = island.walkers, island.donors.shape[1], island.donors.dtype
-    normals = jax.random.normal(normal_key, (WALKERS, d + now.noise.shape[1]), dtype)
-    uniforms = jax.random.uniform(uniform_key, (UNIFORMS + 1, WALKERS), dtype)
+    now, dtype = island.walkers, island.donors.dtype
+    bits = jax.random.bits(uniform_key, (1 + island.proposal.uniforms_needed, WALKERS), jnp.uint32)
+    uniforms = open_uniforms(bits, dtype)
     independent = (island.step % 2 == 0) | (island.temperature == 0)
 
     first, second = island.donors[(uniforms[:2] * _DONORS).astype(jnp.int32)]
     stepped = now.x + _log_uniform(uniforms[2], _STEP_SIZES)[:, None] * (first - second)
-    x = jnp.where(independent, island.proposal.sample(normals[:, :d], uniforms[:UNIFORMS]), stepped)
+    x = jnp.where(independent, island.proposal.draws(uniforms[:-1]), stepped)
     renewed = jnp.where(independent, 1, _log_uniform(uniforms[3], _NOISE_STEPS))[:, None]
-    noise = jnp.sqrt(1 - renewed**2) * now.noise + renewed * normals[:, d:]  # this keeps a standard normal
+    fresh = jax.random.normal(normal_key, now.noise.shape, dtype)
+    noise = jnp.sqrt(1 - renewed**2) * now.noise + renewed * fresh  # this keeps a standard normal
     raw = densities(x, noise).astype(dtype)
-    new = Visits(x, noise, jnp.where(raw < jnp.inf, raw, -jnp.inf))
+    new = Walkers(x, noise, jnp.where(raw < jnp.inf, raw, -jnp.inf))
 
     both = jnp.concatenate([new.x, now.x])
     log_q, log_q_now = jnp.split(island.proposal.log_density(both), 2)
     log_reference, log_reference_now = jnp.split(island.reference.log_density(both), 2)
-    gain = island.temperature * (new.log_p - now.log_p) + (1 - island.temperature) * (log_reference - log_reference_now)
-    log_ratio = gain + jnp.where(independent, log_q_now - log_q, 0)
-    accepted = (log(uniforms[-1]) < log_ratio) | (island.temperature == 0)
+    proposed = island.temperature * new.log_p + (1 - island.temperature) * log_reference
+    current = island.temperature * now.log_p + (1 - island.temperature) * log_reference_now
+    accepted, _ = decide(uniforms[-1], hastings(proposed, current, jnp.where(independent, log_q_now - log_q, 0)))
+    accepted |= island.temperature == 0  # the first round draws from the reference itself
 
     walkers = jax.tree.map(lambda a, b: jnp.where(accepted, a.T, b.T).T, new, now)
     slot = jnp.maximum(island.step, 0) // island.thin
@@ -193,10 +197,27 @@ def _next_rise(gaps: Array, room: Array) -> Array:
     return jnp.where(keeps_enough(room), room, room * jnp.exp(log_share))
 
 
-def _correlation_time(stored: Visits) -> Array:
+def _correlation_time(stored: Walkers) -> Array:
     """In slots, for the slowest coordinate, from how much the walkers' own means differ."""
     values = jnp.concatenate([stored.x, stored.log_p[..., None]], -1)[:SLOTS]
     return jnp.nan_to_num(SLOTS * values.mean(0).var(0, ddof=1) / values.var((0, 1)), nan=1).max()
+
+
+def _fitted_mixture(key: Array, x: Array, weights: Array, count: int) -> TMixture:
+    """EM starts from seeds that are each drawn far from those before it (k-means++), with the spread near each."""
+    gaps = x - weights @ x
+    covariance = (gaps.T * weights) @ gaps
+    z = gaps @ lower_inverse(cholesky(covariance)).T
+
+    def add_seed(nearest: Array, key: Array) -> tuple[Array, Array]:
+        seed = jax.random.choice(key, len(z), p=weights * nearest)
+        return jnp.minimum(nearest, ((z - z[seed]) ** 2).sum(1)), x[seed]
+
+    d = x.shape[1]
+    nearest, seeds = lax.scan(add_seed, jnp.full_like(weights, 100 * d), jax.random.split(key, count))
+    scales = jnp.broadcast_to(covariance * jnp.minimum(weights @ nearest / d, 1), (count, d, d))
+    mixture = TMixture.defended(jnp.ones(count, x.dtype), seeds, scales)
+    return mixture.refitted(x, weights, (d + 2) / _EFFECTIVE_POINTS, _EM_STEPS)
 
 
 def _refitted(island: Island) -> Island:
@@ -206,7 +227,7 @@ def _refitted(island: Island) -> Island:
     gaps, room = points.log_p - island.reference.log_density(points.x), 1 - island.temperature
     rise = _next_rise(gaps, room)
     weights = _weights(gaps, rise)
-    proposal = fitted_mixture(mixture_key, points.x, weights)
+    proposal = _fitted_mixture(mixture_key, points.x, weights, len(island.proposal.weights) - 1)
     usable = jnp.isfinite(proposal.inverse_roots).all()
     chosen = jax.random.choice(resampling_key, len(weights), (_DONORS,), p=weights)
     resampled = jax.tree.map(lambda a: a[chosen[:WALKERS]], points)
@@ -218,16 +239,16 @@ def _refitted(island: Island) -> Island:
     )
 
 
-def _next_round(island: Island, wishes: Wishes) -> Island:
+def _next_round(island: Island, effort: Effort) -> Island:
     """What follows a round of tempering or settling."""
     was_settling = island.phase == SETTLING
     time = _correlation_time(island.stored)
     mixes = time <= SLOTS / _SETTLED_TIMES
     steps = island.steps_at_posterior + jnp.where(was_settling, island.step, 0)
-    seems_settled = (steps >= 2 * SLOTS) & (mixes | (island.thin >= LONGEST_SETTLING_THIN))
-    settled = was_settling & jnp.where(wishes.settling_steps < 0, seems_settled, steps >= wishes.settling_steps)
-    stride = jnp.ceil(time * island.thin / 2).astype(jnp.int32).clip(wishes.shortest_stride, wishes.longest_stride)
-    settling_thin = jnp.where(was_settling & ~mixes, jnp.minimum(2 * island.thin, LONGEST_SETTLING_THIN), island.thin)
+    seems_settled = (steps >= 2 * SLOTS) & (mixes | (island.thin >= _LONGEST_SETTLING_THIN))
+    settled = was_settling & jnp.where(effort.settling_steps < 0, seems_settled, steps >= effort.settling_steps)
+    stride = jnp.ceil(time * island.thin / 2).astype(jnp.int32).clip(effort.shortest_stride, effort.longest_stride)
+    settling_thin = jnp.where(was_settling & ~mixes, jnp.minimum(2 * island.thin, _LONGEST_SETTLING_THIN), island.thin)
 
     found_support = (island.stored.log_p[:SLOTS] > -jnp.inf).any()
     island = _refitted(island)
@@ -243,7 +264,9 @@ def _next_round(island: Island, wishes: Wishes) -> Island:
     )
 
 
-def advance(densities: Densities, island: Island, draws: Array | int, wishes: Wishes, budget: ArrayLike) -> Island:
+def advance_island(
+    densities: Densities, island: Island, draws: Array | int, effort: Effort, budget: ArrayLike
+) -> Island:
     """The island `budget` steps later, or when it is finished."""
 
     def go_on(carry: tuple[Island, Array]) -> tuple[Island, Array]:
@@ -253,7 +276,7 @@ def advance(densities: Densities, island: Island, draws: Array | int, wishes: Wi
         steps = jnp.minimum(length - island.step, budget).astype(jnp.int32)
         island = lax.fori_loop(jnp.int32(0), steps, lambda _, island: _move(densities, island), island)
         ended = island.step == length
-        island = lax.cond(ended & ~keeping, partial(_next_round, wishes=wishes), lambda island: island, island)
+        island = lax.cond(ended & ~keeping, partial(_next_round, effort=effort), lambda island: island, island)
         return island._replace(phase=jnp.where(ended & keeping, FINISHED, island.phase)), budget - steps
 
     def unfinished(carry: tuple[Island, Array]) -> Array:
@@ -261,3 +284,9 @@ def advance(densities: Densities, island: Island, draws: Array | int, wishes: Wi
         return (island.phase != FINISHED) & (budget > 0)
 
     return lax.while_loop(unfinished, go_on, (island, jnp.asarray(budget, jnp.int32)))[0]
+
+
+def resettled(island: Island) -> Island:
+    """A finished island, sent back to settle further."""
+    zeros = 0 * island.step
+    return island._replace(phase=zeros + SETTLING, step=zeros, thin=zeros + _LONGEST_SETTLING_THIN)

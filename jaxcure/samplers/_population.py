@@ -1,41 +1,16 @@
 """The population sampler: independent islands of walkers, which need no gradient and no mode."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
-from scipy import special
 
 from .._arguments import whole
-from ..diagnostics import has_mixed
 from ..kernels import Density, Position
-from ..numerics import key_from, usual_tracing
-from ..runtime import Call, Pipeline
-from ._island import (
-    FINISHED,
-    LONGEST_POPULATION_STRIDE,
-    LONGEST_SETTLING_THIN,
-    MOST_TEMPERINGS,
-    SETTLING,
-    SLOTS,
-    WALKERS,
-    Island,
-    Visits,
-    Wishes,
-    advance,
-    new_island,
-    slots_for,
-)
-from ._population_proposal import component_count
-from ._run import Draws, Run, Settings
-from ._target import ZERO_DENSITY, Target
-
-_ATTEMPTS, _STRIDE_GROWTH = 2, 3
-_NO_LIMIT = np.iinfo(np.int32).max
+from ..numerics import usual_tracing
+from ._island import WALKERS, Effort, Island, Walkers, advance_island, new_island, slots_for
 
 
 class PopulationInfo(NamedTuple):
@@ -50,27 +25,20 @@ class PopulationInfo(NamedTuple):
     nan_proposals: Array
 
 
-def _chain(island: Island, draws: int) -> Visits:
-    """One walker's points after another's, so that a walker that is stuck shows as autocorrelation."""
-    slots = slots_for(draws)
-    return jax.tree.map(
-        lambda a: a[:slots].swapaxes(0, 1).reshape(slots * WALKERS, *a.shape[2:])[:draws], island.stored
-    )
-
-
-def _info(island: Island) -> PopulationInfo:
-    tally = island.tally
+def harvest(island: Island, draws: int) -> tuple[Walkers, PopulationInfo]:
+    """The draws are one walker's points after another's, so that a walker that is stuck shows as autocorrelation."""
+    slots, tally = slots_for(draws), island.tally
+    chain = jax.tree.map(lambda a: jnp.concatenate(a[:slots].swapaxes(0, 1))[:draws], island.stored)
     steps = 2 * tally.ratios / WALKERS  # every second one is an independence proposal
-    log_evidence = tally.log_ratios - jnp.log(tally.ratios)
-    error = jnp.sqrt(jnp.maximum(jnp.exp(tally.log_squares - 2 * tally.log_ratios) - 1 / tally.ratios, 0))
-    return PopulationInfo(
-        log_evidence,
-        error,
-        tally.accepted / steps,
-        island.thin,
-        island.rounds,
-        island.temperature == 1,
-        tally.undefined,
+    variance = jnp.exp(tally.log_squares - 2 * tally.log_ratios) - 1 / tally.ratios
+    return chain, PopulationInfo(
+        log_evidence=tally.log_ratios - jnp.log(tally.ratios),
+        log_evidence_mcse=jnp.sqrt(jnp.maximum(variance, 0)),
+        acceptance_rate=tally.accepted / steps,
+        stride=island.thin,
+        rounds=island.rounds,
+        reached_posterior=island.temperature == 1,
+        nan_proposals=tally.undefined,
     )
 
 
@@ -95,98 +63,8 @@ def population(
         return jax.vmap(lambda point: log_density(unravel(point)))(x)
 
     def one_chain(key: Array) -> tuple[Position, PopulationInfo]:
-        island = advance(densities, new_island(key, centre[None], 0, draws), draws, Wishes(), _NO_LIMIT)
-        return jax.vmap(unravel)(_chain(island, draws).x), _info(island)
+        island = new_island(key, centre[None], jnp.ones_like(centre), 0, draws)
+        chain, info = harvest(advance_island(densities, island, draws, Effort(), 2**31 - 1), draws)
+        return jax.vmap(unravel)(chain.x), info
 
     return jax.vmap(one_chain)(jax.random.split(key, chains))
-
-
-# A fit runs the same three steps as stages of the engine, which spreads the chains over cores and can stop them.
-
-
-@dataclass(frozen=True)
-class _Found:
-    noise_size: int
-    draws: int
-
-    def __call__(self, centres: Array, key: Array) -> Island:
-        return new_island(key_from(key), centres, self.noise_size, self.draws)
-
-
-def advance_island(target: Target, island: Island, budget: Array, draws: Array, *wishes: Array) -> tuple[Island, Array]:
-    """The sliced stage that runs an island to its end."""
-    island = advance(lambda x, noise: target.visit(x, noise)[0], island, draws, Wishes(*wishes), budget)
-    return island, island.phase == FINISHED
-
-
-@dataclass(frozen=True)
-class _Harvest:
-    draws: int
-
-    def __call__(self, target: Target, island: Island) -> tuple[Position, Array, PopulationInfo]:
-        points = _chain(island, self.draws)
-        values = lax.map(lambda p: target.visit(p.x[None], p.noise[None])[1], points)
-        return {name: a[:, 0] for name, a in values.items()}, points.log_p, _info(island)
-
-
-def _pooled_evidence(info: PopulationInfo) -> dict[str, float]:
-    """The error is the larger of those within and between the chains."""
-    each, chains = np.asarray(info.log_evidence, float), len(info.log_evidence)
-    within = np.linalg.norm(info.log_evidence_mcse) / chains
-    between = each.std(ddof=1) / np.sqrt(chains) if chains > 1 else 0.0
-    pooled = special.logsumexp(each) - np.log(chains)
-    return {"log_evidence": float(pooled), "log_evidence_mcse": float(max(within, between))}
-
-
-def _as_run(draws: Draws, log_p: np.ndarray, info: PopulationInfo, attempts: int) -> Run:
-    report = {
-        "sampler": "population",
-        "warmup": int(info.rounds.max()) * SLOTS,
-        "stride": int(info.stride.max()),
-        "attempts": attempts,
-        "nan_proposals": int(info.nan_proposals.sum()),
-        "problems": [],
-        **_pooled_evidence(info),
-    }
-    if not info.reached_posterior.all():
-        report["problems"] = [
-            f"The population did not reach the posterior in {MOST_TEMPERINGS} temperatures, so the draws are too wide. "
-            "Tighten the priors, or try sampler='nuts'."
-        ]
-    rates = np.repeat(np.nan_to_num(info.acceptance_rate)[:, None], log_p.shape[1], 1)
-    return Run(draws, {"lp": log_p, "acceptance_rate": rates}, report).diagnosed()
-
-
-def run_population(
-    target: Target, centres: np.ndarray, rng: np.random.Generator, settings: Settings, choose_stride: bool
-) -> Pipeline[Run]:
-    """Draws from islands that begin around the rows of `centres`.
-
-    With `choose_stride`, a run that fails its diagnostics settles further, and is repeated at a longer stride.
-    """
-    settings.require_memory((centres.shape[1] + target.noise_size) * (1 + SLOTS * WALKERS // settings.draws))
-    keys = rng.integers(2**32, size=(settings.chains, 2), dtype=np.uint32)
-    centres = np.resize(centres, (component_count(centres.shape[1]), centres.shape[1]))
-    islands = yield Call(_Found(target.noise_size, settings.draws), centres, keys)
-    longest = settings.thin * LONGEST_POPULATION_STRIDE if choose_stride else settings.thin
-    wishes = Wishes(settings.thin, longest, -1 if settings.warmup is None else settings.warmup)
-    yield Call(_Harvest(settings.draws), target, islands, ahead=True)
-    for attempt in range(1, _ATTEMPTS + 1):
-        progress = ("population", attempt - 1, _ATTEMPTS)
-        islands = yield Call(
-            advance_island, target, islands, (settings.draws, *map(int, wishes)), sliced=True, progress=progress
-        )
-        if not (islands.stored.log_p > -np.inf).any((1, 2)).all():
-            raise ValueError(ZERO_DENSITY)
-        draws, log_p, info = yield Call(_Harvest(settings.draws), target, islands)
-        run = _as_run(draws, log_p, info, attempt)
-        can_improve = choose_stride and settings.can_be_judged and not run.report["problems"]
-        if not can_improve or has_mixed(run.diagnostics()):
-            break
-        wishes = wishes._replace(shortest_stride=min(_STRIDE_GROWTH * run.report["stride"], longest))
-        islands = islands._replace(
-            phase=np.full_like(islands.phase, SETTLING),
-            step=np.zeros_like(islands.step),
-            thin=np.full_like(islands.thin, LONGEST_SETTLING_THIN),
-        )
-    return run

@@ -7,5 +7,3 @@ from ._fit_many import fit_many
 from ._load import load
 from ._sample_many import sample_many
 from ._study import Study
-
-__all__ = ["Experiment", "Study", "coverage", "experiment", "fit_many", "load", "printed_measures", "sample_many"]

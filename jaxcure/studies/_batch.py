@@ -12,8 +12,7 @@ from .._arguments import suggest
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Data, as_frame, find_column, refuse
 from ..diagnostics import SUMMARY_COLUMNS, summarise
-from ..runtime import Entry
-from ..samplers import Run
+from ..runtime import Entry, Run
 
 Datasets: TypeAlias = Iterable[Data] | Mapping[Hashable, Data]
 Member = TypeVar("Member")

@@ -1,11 +1,12 @@
 """Coverage studies and simulation-based calibration."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,11 +16,12 @@ from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Data, Legacy
 from ..diagnostics import Mixing, estimates, flatten
+from ..fitting import Task
 from ..models import BaseModel, Censoring, Definition, Points, Scheme, definition_of, simulator_of
 from ..numerics import HostValues
 from ..posterior import GivenPriors, Job, Problem, priors_in_use
-from ..runtime import Entry, Pipeline, began_in_format_1, digest, random_stream, stored_identity
-from ._execution import Client, Resources, execute, users_part
+from ..runtime import Engine, Entry, Run, began_in_format_1, digest, random_stream, stored_identity
+from ._execution import Resources, execute, fit_each, users_part
 from ._replicates import (
     FOR_RESPONSE,
     FOR_TRUTH,
@@ -31,6 +33,9 @@ from ._replicates import (
     warn_if_identical,
 )
 from ._study import FIELDS, RANKED_DRAWS, Study
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @dataclass(frozen=True)
@@ -58,15 +63,18 @@ class _Replicate:
             with suppress(ValueError):
                 yield self.problem(index, truth).rows
 
-    def __call__(self, index: int, truth: HostValues) -> Pipeline[Entry]:
-        self.definition.check(problem := self.problem(index, truth))
-        run = yield from self.definition.sampling.pipeline(
-            problem, self.job, index, {"rows": max(self.rows, problem.count)}
-        )
+    def __call__(self, engine: Engine, truths: Mapping[int, HostValues]) -> dict[int, Entry]:
+        def prepare(index: int, truth: HostValues) -> Task:
+            self.definition.check(problem := self.problem(index, truth))
+            sizes = {"rows": max(self.rows, problem.count)}
+            return Task(engine, self.definition.sampling, problem, self.job, index, sizes)
+
+        return fit_each(engine, truths, prepare, lambda i, task, run: self.summary(truths[i], task.problem, run))
+
+    def summary(self, truth: HostValues, problem: Problem, run: Run) -> Entry:
         kept = {name: values for name, values in run.draws.items() if name not in problem.incidental}
         if (found := problem.distinct_elements(kept)) != self.parameters:
             raise ValueError(f"this replicate has the terms {found}, not those of the study")
-        run = run.diagnosed()
         mixing = Mixing.of(run._replace(draws=kept).diagnostics())
         true = np.concatenate([np.ravel(truth[name]) for name in kept])
         draws = flatten(kept).reshape(-1, len(true))
@@ -123,7 +131,7 @@ def coverage(
     checkpoint: PathLike | None = None,
     batch_size: int | None = None,
     memory: float = 2e9,
-    client: Client | None = None,
+    client: "Client | None" = None,
     **unknown: object,
 ) -> Study:
     """Simulate data sets, fit each, and see how the posteriors hold the truth.
@@ -175,7 +183,7 @@ def coverage(
         return own | {"data": digest(list(islice(task.readable_rows(truths[:first_count]), 2)))} | job.identity()
 
     resources = Resources(precision, batch_size, memory, client, checkpoint, progress, blank.runs_user_code)
-    size = resources.size_for_fits(definition.sampling, blank, job, count)
+    size = resources.size_for_fits(blank, job, count)
     outcomes = execute(task, truths[:count], size, resources, "coverage", identity)
     return _study(
         {"title": title, "model": described, "job": job.identity(), "prob": prob, "parameters": parameters}, outcomes

@@ -2,22 +2,27 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple
 
 from .._arguments import whole
 from .._machine import PathLike
 from .._plain import Plain
-from ..posterior import Job, Problem, Sampling
-from ..runtime import Engine, Entry, Pipeline, checkpointing, progress_bar
+from ..fitting import Task, fitted
+from ..posterior import Job, Problem
+from ..runtime import Engine, Entry, Item, Result, Run, checkpointing, progress_bar
+from ..samplers import BLOCK
 
-Item = TypeVar("Item")
-Task = Callable[[int, Item], Pipeline[Entry]]  # an entry's notes hold "error" if its task failed
-Client: TypeAlias = Any  # Dask's, which need not be installed
-_ELEMENTS_ON_CPU = 4096  # under one vmap; more leave the cache
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+# From numbered items to their entries. An entry's notes hold "error" if its item failed.
+Work = Callable[[Engine, Mapping[int, Item]], Mapping[int, Entry]]
+_ELEMENTS_ON_CPU = 2**16  # under one vmap; more leave the cache
+_FEWEST_TO_FUSE = 100  # data sets. With fewer, a CPU gains less from one more program than it takes to compile.
 _TASKS_IN_A_PARCEL, _PARCELS_FOR_A_THREAD = 4, 4
 _FEWEST_THREADS = 8  # that are reckoned with, as a cluster's workers may come later
 
@@ -29,7 +34,7 @@ class Resources:
     precision: str
     batch_size: int | None
     memory: float
-    client: Client | None
+    client: "Client | None"
     checkpoint: PathLike | None
     progress: bool
     user_code: bool
@@ -48,36 +53,79 @@ class Resources:
         batches = workers * math.ceil(count / (workers * max(int(most), 1)))
         return math.ceil(count / batches)
 
-    def size_for_fits(self, sampling: Sampling, largest: Problem, job: Job, count: int) -> int:
+    def size_for_fits(self, largest: Problem, job: Job, count: int) -> int:
         """`size` for fits of a model, given its largest data set."""
         chains = job.settings.chains
-        sweeps = 16 * 40 * largest.count  # 16 points at once, each with some 40 numbers a row
-        buffers = largest.size * (4 * 1024 + 3 * job.settings.draws)
-        numbers = chains * (sweeps + buffers) + 3 * largest.count * len(largest.rows)
-        return self.size(count, None if sampling.fills_a_core(largest, job) else chains * largest.count, 8 * numbers)
+        sweeps = BLOCK * 40 * largest.count  # a block of points, each with some 40 numbers a row
+        buffers = largest.size * (8 * 1024 + 3 * chains * job.settings.draws)
+        elements = None
+        if job.sampler in ("iwls", "random_walk", "exchange"):
+            elements = BLOCK * chains * largest.count
+        elif (
+            job.sampler == "auto" and count >= _FEWEST_TO_FUSE and not (largest.effects or largest.likelihood.has_loop)
+        ):
+            elements = BLOCK * max(largest.count, 128)
+        return self.size(count, elements, 8 * (sweeps + buffers + 3 * largest.count * len(largest.rows)))
 
 
 class _Parcel(NamedTuple, Generic[Item]):
     """Numbered items, with all that a worker needs for them."""
 
-    task: Task[Item]
+    work: Work[Item]
     items: Mapping[int, Item]
     precision: str
     user_code: bool
     size: int
 
 
+def attempted(
+    items: Mapping[int, Item], step: Callable[[int, Item], Result]
+) -> tuple[dict[int, Result], dict[int, Entry]]:
+    """The step's result for each item, and apart from those an entry for each item that gave a ValueError."""
+    results, errors = {}, dict[int, Entry]()
+    for i, item in items.items():
+        try:
+            results[i] = step(i, item)
+        except ValueError as error:
+            errors[i] = ({"error": str(error)}, [])
+    return results, errors
+
+
+def together_or_alone(
+    items: Mapping[int, Item], step: Callable[[list[Item]], list[Result]]
+) -> tuple[dict[int, Result], dict[int, Entry]]:
+    """As `attempted`, for a step that takes all items at once. If that fails, each goes alone."""
+    if len(items) > 1:
+        with suppress(ValueError):
+            return dict(zip(items, step(list(items.values())), strict=True)), {}
+    return attempted(items, lambda _, item: step([item])[0])
+
+
 def _here(parcel: _Parcel[Item], threads: int | None = None) -> Iterator[tuple[int, Entry]]:
-    pipelines = ((i, parcel.task(i, item)) for i, item in parcel.items.items())
-    for index, result in Engine(parcel.precision, threads, parcel.user_code).run_many(pipelines, parcel.size):
-        yield index, ({"error": str(result)}, []) if isinstance(result, ValueError) else result
+    engine, items = Engine(parcel.precision, threads, parcel.user_code), iter(parcel.items.items())
+    batches = iter(lambda: dict(islice(items, parcel.size)), {})
+    for entries in engine.changed(width=parcel.size).each_on_a_worker(parcel.work, batches):
+        yield from entries.items()
+
+
+def fit_each(
+    engine: Engine,
+    items: Mapping[int, Item],
+    prepare: Callable[[int, Item], Task],
+    summarise: Callable[[int, Task, Run], Entry],
+) -> dict[int, Entry]:
+    """Make each item's task, fit the tasks together, and summarise each run. A ValueError spoils its own item."""
+    tasks, unprepared = attempted(items, prepare)
+    runs, unfitted = together_or_alone(tasks, partial(fitted, engine))
+    entries, unsummarised = attempted(runs, lambda i, run: summarise(i, tasks[i], run))
+    return entries | unprepared | unfitted | unsummarised
 
 
 def _on_worker(parcel: _Parcel[Item]) -> list[tuple[int, Entry]]:
     return list(_here(parcel, threads=1))
 
 
-def _on_cluster(client: Client, everything: _Parcel[Item]) -> Iterator[tuple[int, Entry]]:
+def _on_cluster(client: "Client", everything: _Parcel[Item]) -> Iterator[tuple[int, Entry]]:
     """The inputs travel with each parcel, so the scheduler can hand a lost worker's parcels to another."""
     if not hasattr(client, "submit") or not hasattr(client, "scheduler_info"):
         raise ValueError("client must be a dask.distributed.Client; install jaxcure with its 'dask' extra")
@@ -85,7 +133,7 @@ def _on_cluster(client: Client, everything: _Parcel[Item]) -> Iterator[tuple[int
 
     items, step = iter(everything.items.items()), everything.size * math.ceil(_TASKS_IN_A_PARCEL / everything.size)
     running = as_completed(loop=client.loop)
-    futures: set = set()
+    futures: set[Future] = set()
 
     def fill() -> None:
         """Only so many wait at once, so that memory does not grow with the study."""
@@ -106,10 +154,10 @@ def _on_cluster(client: Client, everything: _Parcel[Item]) -> Iterator[tuple[int
 
 
 def outcomes_of(
-    task: Task[Item], items: Mapping[int, Item], size: int, resources: Resources
+    work: Work[Item], items: Mapping[int, Item], size: int, resources: Resources
 ) -> Iterator[tuple[int, Entry]]:
     """As they finish. One that fails with a ValueError spoils no other."""
-    parcel = _Parcel(task, items, resources.precision, resources.user_code, size)
+    parcel = _Parcel(work, items, resources.precision, resources.user_code, size)
     return _here(parcel) if resources.client is None else _on_cluster(resources.client, parcel)
 
 
@@ -123,19 +171,18 @@ def users_part(what: str) -> Iterator[None]:
 
 
 def execute(
-    task: Task[Item], items: Sequence[Item], size: int, resources: Resources, kind: str, identity: Callable[[], Plain]
+    work: Work[Item], items: Sequence[Item], size: int, resources: Resources, kind: str, identity: Callable[[], Plain]
 ) -> list[Entry]:
     """Every item's outcome, in order."""
     with checkpointing(resources.checkpoint, kind, identity) as record, progress_bar(resources.progress) as watch:
-        done = {note["index"]: (note, arrays) for note, arrays in (record.finished() if record else ())}
+        done = {note["index"]: (note, arrays) for note, arrays in (record.entries if record else ())}
         # A batch that was cut short runs again whole, so that each data set has the neighbours of an unbroken run.
         open_batches = {i // size for i in range(len(items)) if i not in done}
         pending = {i: item for i, item in enumerate(items) if i // size in open_batches}
-        for index, (note, arrays) in outcomes_of(task, pending, size, resources):
+        for index, (note, arrays) in outcomes_of(work, pending, size, resources):
             if index not in done:
                 done[index] = (note | {"index": index}, arrays)
                 if record:
                     record.record(*done[index])
-            if watch:
-                watch("fits", min(len(done), len(items)), len(items))
+            watch("fits", min(len(done), len(items)), len(items))
     return [done[i] for i in range(len(items))]

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -14,12 +15,15 @@ from .._warnings import DataWarning, warn
 from ..models import BaseModel, definition_of
 from ..posterior import Job, holds_own_class
 from ..runtime import checkpointing, digest, progress_bar
-from ._execution import Client, Resources, outcomes_of
+from ._execution import Resources, outcomes_of
 from ._experiment_result import Experiment
 from ._replicate_run import CRITERIA, ReplicateRun, Rule
 from ._replicates import replicate_count
 from ._results import Results
 from ._scenario import Element, Estimand, Sample, Scenario
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _TRIED = 20  # replicates, among which a scenario must have one that can be simulated
 
@@ -72,7 +76,7 @@ def _size(task: ReplicateRun, sample: Sample, resources: Resources, count: int) 
     sizes = []
     for definition in map(definition_of, task.models.values()):
         with suppress(ValueError):
-            sizes.append(resources.size_for_fits(definition.sampling, definition.problem(sample.data), task.job, count))
+            sizes.append(resources.size_for_fits(definition.problem(sample.data), task.job, count))
     return min(sizes, default=resources.size(count, None, 1))
 
 
@@ -96,7 +100,7 @@ def experiment(
     checkpoint: PathLike | None = None,
     batch_size: int | None = None,
     memory: float = 2e9,
-    client: Client | None = None,
+    client: "Client | None" = None,
     **unknown: object,
 ) -> Experiment:
     """Simulate each scenario, fit every model to the same data sets, and measure each estimand.
@@ -146,7 +150,7 @@ def experiment(
         checkpointing(checkpoint, "experiment", lambda: _identity(task, samples, truths)) as record,
         progress_bar(progress) as watch,
     ):
-        for note, _ in record.finished() if record else ():
+        for note, _ in record.entries if record else ():
             results.take(note)
         units = dict(enumerate(results.lacking()))
         size = min(_size(task, sample, resources, count) for sample in samples.values())
@@ -156,8 +160,7 @@ def experiment(
             results.take(note := note | {"scenario": unit.scenario, "replicate": unit.replicate})
             if record:
                 record.record(note, [])
-            if watch:
-                watch("replicates", done, len(units))
+            watch("replicates", done, len(units))
     rows = [
         sample.blank.count if sample.blank else len(next(iter(dict(sample.data).values())))
         for sample in samples.values()

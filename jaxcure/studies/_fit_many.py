@@ -1,20 +1,24 @@
 """One model on many data sets."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from .._arguments import no_others
 from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import DataWarning, warn
 from ..data import Data, Legacy
+from ..fitting import Sampling, Task
 from ..models import BaseModel, Definition, FitOfModel, definition_of, fit_of, warn_if_meaning_changed
-from ..posterior import Job, Problem, Sampling
+from ..posterior import Job, Problem
 from ..results import Record
-from ..runtime import Entry, Pipeline, began_in_format_1
-from ..samplers import Run
+from ..runtime import Engine, Entry, Run, began_in_format_1
 from ._batch import Batch, Datasets, split_datasets
-from ._execution import Client, Resources, execute
+from ._execution import Resources, execute, fit_each
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def _problem_or_error(definition: Definition, data: Data, dropna: bool) -> Problem | ValueError:
@@ -50,10 +54,13 @@ class _FitTask:
     job: Job
     sizes: dict[str, int]
 
-    def __call__(self, index: int, problem: Problem | ValueError) -> Pipeline[Entry]:
-        if isinstance(problem, ValueError):
-            raise problem
-        return (yield from self.sampling.pipeline(problem, self.job, index, self.sizes)).packed()
+    def __call__(self, engine: Engine, problems: Mapping[int, Problem | ValueError]) -> dict[int, Entry]:
+        def prepare(index: int, problem: Problem | ValueError) -> Task:
+            if isinstance(problem, ValueError):
+                raise problem
+            return Task(engine, self.sampling, problem, self.job, index, self.sizes)
+
+        return fit_each(engine, problems, prepare, lambda _, __, run: run.packed())
 
 
 def fit_many(
@@ -73,7 +80,7 @@ def fit_many(
     checkpoint: PathLike | None = None,
     batch_size: int | None = None,
     memory: float = 2e9,
-    client: Client | None = None,
+    client: "Client | None" = None,
     **unknown: object,
 ) -> Batch[FitOfModel]:
     """Fit a list or dict of data sets, or one frame split `by` a column, with one compilation. `result[i]` is a `Fit`.
@@ -102,7 +109,7 @@ def fit_many(
         return {"model": definition.description.plain(definition.priors), "data": data, **job.identity()}
 
     resources = Resources(precision, batch_size, memory, client, checkpoint, progress, largest.runs_user_code)
-    size = resources.size_for_fits(definition.sampling, largest, job, len(frames))
+    size = resources.size_for_fits(largest, job, len(frames))
     task = _FitTask(definition.sampling, job, definition.sampling.batch_sizes(list(good.values())))
     outcomes = execute(task, problems, size, resources, "fit_many", identity)
     if all("error" in note for note, _ in outcomes):

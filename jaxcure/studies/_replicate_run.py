@@ -3,17 +3,19 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._plain import Plain
 from ..diagnostics import hpd, loo_elpd
+from ..fitting import Task
 from ..models import BaseModel, definition_of, fit_of
 from ..posterior import Job
 from ..results import Fit, Record, deviance_criterion, maximum_of, record_of, thinned
-from ..runtime import Entry, Pipeline
-from ._execution import users_part
+from ..runtime import Engine, Entry, Run
+from ._execution import attempted, fit_each, users_part
 from ._scenario import Estimand, Sample, Scenario, draws_of, named_seed
 
 Rule: TypeAlias = Callable[[np.ndarray], bool]
@@ -69,32 +71,41 @@ class ReplicateRun:
                 )
             )
 
-    def _fit(self, unit: Unit, name: str, sample: Sample, truths: Mapping[str, float | str]) -> Pipeline[Plain]:
-        model, definition = self.models[name], definition_of(self.models[name])
-        try:
-            with users_part("reading the data"):
-                definition.check(problem := definition.problem(sample.data))
-            job = replace(self.job, seed=named_seed(self.job.seed, unit.scenario, name))
-            sizes = {"rows": max(problem.count, sample.blank.count if sample.blank else 0)}
-            run = yield from definition.sampling.pipeline(problem, job, unit.replicate, sizes)
-        except ValueError as error:
-            return {"error": str(error)}
-        fit = fit_of(model, Record(definition.description, problem, job, run))
+    def _summary(self, model: BaseModel, task: Task, run: Run, truths: Mapping[str, float | str]) -> Plain:
+        fit = fit_of(model, Record(definition_of(model).description, task.problem, task.job, run))
         few = thinned(fit, min(record_of(fit).draw_count, _DRAWS_FOR_CRITERIA))
         return {
             "converged": fit.converged,
             "estimands": [self._measured(estimand, fit, truths[estimand]) for estimand in self.estimands],
-            "criteria": [float(CRITERIA[criterion](few)) if problem.count else math.nan for criterion in self.criteria],
+            "criteria": [float(CRITERIA[name](few)) if task.problem.count else math.nan for name in self.criteria],
         }
 
-    def __call__(self, _: int, unit: Unit) -> Pipeline[Entry]:
-        scenario, fits = self.scenarios[unit.scenario], {}
-        sample = scenario.sample(unit.replicate)
+    def _sample(self, unit: Unit) -> Sample:
+        sample = self.scenarios[unit.scenario].sample(unit.replicate)
         if unit.data not in (None, sample.fingerprint()):
             raise ValueError(
                 "the simulation gave other data than the earlier models saw. It must use its generator alone."
             )
-        truths = scenario.truths(sample, self.estimands)
-        for name in unit.models:
-            fits[name] = yield from self._fit(unit, name, sample, truths)
-        return {"data": sample.fingerprint(), "fits": fits}, []
+        return sample
+
+    def __call__(self, engine: Engine, units: Mapping[int, Unit]) -> dict[int, Entry]:
+        samples, entries = attempted(units, lambda _, unit: self._sample(unit))
+        truths = {i: self.scenarios[units[i].scenario].truths(sample, self.estimands) for i, sample in samples.items()}
+        notes: dict[int, Plain] = {i: {"data": sample.fingerprint(), "fits": {}} for i, sample in samples.items()}
+
+        def prepare(name: str, i: int, sample: Sample) -> Task:
+            definition = definition_of(self.models[name])
+            with users_part("reading the data"):
+                definition.check(problem := definition.problem(sample.data))
+            job = replace(self.job, seed=named_seed(self.job.seed, units[i].scenario, name))
+            sizes = {"rows": max(problem.count, sample.blank.count if sample.blank else 0)}
+            return Task(engine, definition.sampling, problem, job, units[i].replicate, sizes)
+
+        def summarise(name: str, i: int, task: Task, run: Run) -> Entry:
+            return self._summary(self.models[name], task, run, truths[i]), []
+
+        for name in self.models:
+            lacking = {i: sample for i, sample in samples.items() if name in units[i].models}
+            for i, (fit, _) in fit_each(engine, lacking, partial(prepare, name), partial(summarise, name)).items():
+                notes[i]["fits"][name] = fit
+        return entries | {i: (note, []) for i, note in notes.items()}

@@ -1,7 +1,9 @@
 """One kernel on many data sets."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -11,21 +13,31 @@ from .._machine import PathLike
 from .._plain import Plain
 from ..diagnostics import ArvizData
 from ..numerics import PyTree
-from ..runtime import Engine, Entry, Pipeline, digest, random_stream
-from ..samplers import (
+from ..runtime import (
     AnyKernel,
+    Engine,
+    Entry,
     Init,
+    Launch,
+    Pace,
     Settings,
     UserProgram,
+    digest,
     kept_sites,
     kernel_digest,
+    key_words,
     labels_of,
-    run_users_chains,
+    random_stream,
+    run_chains,
     starts_of,
     to_arviz,
+    with_nan_problems,
 )
 from ._batch import Batch, split_datasets
-from ._execution import Client, Resources, execute
+from ._execution import Resources, execute, together_or_alone
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @dataclass(frozen=True)
@@ -34,12 +46,17 @@ class _KernelTask:
     init: Init
     settings: Settings
     seed: int
-    x64: bool
 
-    def __call__(self, index: int, data: PyTree) -> Pipeline[Entry]:
-        rng = random_stream(self.seed, index)
-        starts = starts_of(self.init, self.settings.chains, rng, self.x64)
-        return (yield from run_users_chains(self.program, data, starts, rng, self.settings)).packed()
+    def __call__(self, engine: Engine, datasets: Mapping[int, PyTree]) -> dict[int, Entry]:
+        def launch(index: int, data: PyTree) -> Launch:
+            rng, chains = random_stream(self.seed, index), self.settings.chains
+            return Launch(data, starts_of(self.init, chains, rng, engine.x64), key_words(rng, chains))
+
+        launches = {index: launch(index, data) for index, data in datasets.items()}
+        runs, errors = together_or_alone(
+            launches, partial(run_chains, engine, self.program, settings=self.settings, pace=Pace())
+        )
+        return errors | {index: with_nan_problems(run).packed() for index, run in runs.items()}
 
 
 def sample_many(
@@ -58,7 +75,7 @@ def sample_many(
     checkpoint: PathLike | None = None,
     batch_size: int | None = None,
     memory: float = 2e9,
-    client: Client | None = None,
+    client: "Client | None" = None,
     **unknown: object,
 ) -> Batch[ArvizData]:
     """`sample` for many data sets at once. `result[i]` is ArviZ data.
@@ -85,8 +102,8 @@ def sample_many(
         return own | {"seed": int(seed), "precision": precision} | asdict(settings)
 
     resources = Resources(precision, batch_size, memory, client, checkpoint, progress, user_code=True)
-    size = resources.size(len(items), state + chains * data, 8 * (40 * chains * data + 3 * draws * state))
-    task = _KernelTask(program, init, settings, seed, engine.x64)
+    size = resources.size(len(items), 16 * (state + chains * data), 8 * (40 * chains * data + 3 * draws * state))
+    task = _KernelTask(program, init, settings, seed)
     outcomes = execute(task, items, size, resources, "sample_many", identity)
     if all("error" in note for note, _ in outcomes):
         raise ValueError(f"no data set can be sampled. The first: {outcomes[0][0]['error']}")

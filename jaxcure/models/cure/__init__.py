@@ -9,26 +9,3 @@ from ._model import CureModel
 from ._nonparametric import at_risk, kaplan_meier, smoothed_hazard, turnbull
 from ._populations import covariate_column, discrete_covariates, groups_by, levels_of, member_places, members
 from ._prediction import PREDICTIONS, cure_fraction
-
-__all__ = [
-    "LATENCIES",
-    "PREDICTIONS",
-    "YEARS_IN",
-    "CureLaws",
-    "CureModel",
-    "at_risk",
-    "context_of",
-    "covariate_column",
-    "cure_fraction",
-    "discrete_covariates",
-    "groups_by",
-    "kaplan_meier",
-    "levels_of",
-    "likelihood_of",
-    "member_places",
-    "members",
-    "observed_times",
-    "replicated_curves",
-    "smoothed_hazard",
-    "turnbull",
-]

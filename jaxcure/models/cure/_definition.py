@@ -8,13 +8,13 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from ...data import Data, Expression, Formula, SurvivalResponse, Table, Times, Uses, as_frame, cells_of, refuse
+from ...fitting import Sampling
 from ...numerics import HostValues
 from ...posterior import (
     Declared,
     GivenPriors,
     Prior,
     Problem,
-    Sampling,
     prior_bounds,
     prior_moments,
 )

@@ -8,8 +8,9 @@ from jax import Array
 
 from ... import kernels
 from ...distributions import INVALID_COUNT, draw_compoisson
+from ...fitting import LATENT, BySites, Shared
 from ...numerics import Values
-from ...posterior import LATENT, BySites, Posterior, exchange_moves, weighted
+from ...posterior import exchange_moves, weighted
 from .. import LogMu
 from ._likelihood import CureLikelihood
 
@@ -21,8 +22,8 @@ class LatentCounts(BySites):
     likelihood: CureLikelihood
     keep_latent: bool
 
-    def kernel(self, shared: tuple[Posterior, Array]) -> kernels.Kernel:
-        posterior, _ = shared
+    def kernel(self, shared: Shared) -> kernels.Kernel:
+        posterior = shared[0]
         likelihood, rows, event = self.likelihood, posterior.rows, posterior.rows["event"]
         log_mu_of = cast(LogMu, likelihood.laws.count.log_mu)
         latency = tuple(site.name for site in posterior.sites if site.name not in ("beta", "gamma"))
@@ -51,8 +52,8 @@ class LatentCounts(BySites):
             )
         return kernels.compose(**moves, **exchange_moves(posterior, law, lambda position: position[LATENT]))
 
-    def start(self, shared: tuple[Posterior, Array], x: Array) -> Values:
+    def start(self, shared: Shared, x: Array) -> Values:
         return super().start(shared, x) | {LATENT: shared[0].rows["event"]}
 
-    def keep(self, shared: tuple[Posterior, Array], position: Values) -> Values:
+    def keep(self, shared: Shared, position: Values) -> Values:
         return super().keep(shared, position) | ({LATENT: position[LATENT].astype(int)} if self.keep_latent else {})

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...results import RESIDUALS_CAPTION, Exhibit, Presentation, drawing, prior_notes
-from ...runtime import random_stream
-from ...samplers import Draws
+from ...runtime import Draws, random_stream
 from .. import Predictors
 from ._checks import replicated_times, survival_residuals
 from ._likelihood import context_of, likelihood_of, observed_times

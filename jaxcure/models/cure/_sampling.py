@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...effects import EffectsSampling
+from ...fitting import Sampling
 from ...numerics import HostValues
-from ...posterior import Job, Problem, Sampling, Setup
+from ...posterior import Job, Problem, Setup
 from ...runtime import Call, elementwise_call
 from ...samplers import Program
 from ._curves import Quantity
@@ -16,17 +16,19 @@ from ._merging import merged_rows
 from ._straightening import Straightening
 
 _DISPERSED_START = 1.5  # of gamma's intercept
+# Of the coordinate that gives F at the last event: nearly all latencies have ended by then, or few have.
+_SHEET_ENDS = (-4.0, 3.0)
 # The plateau toward nu = infinity has a step for each value of floor(mu): (gamma_0, mu) to start from on it.
 _PLATEAU = [(-3.0, 1.5), (-3.0, 2.5), (-4.0, 3.5), (-2.0, 2.0)]
 
 
-class CureSampling(EffectsSampling):
+class CureSampling(Sampling):
     """`plain` says that the data are right-censored and nothing more, as the exchange sampler needs."""
 
     names = (*Sampling.names, "exchange")
 
     def __init__(self, likelihood: CureLikelihood, plain: bool) -> None:
-        super().__init__(likelihood.groupings)
+        self.groupings = likelihood.groupings
         self.likelihood, self.laws, self.plain = likelihood, likelihood.laws, plain
 
     def check(self, job: Job) -> None:
@@ -60,11 +62,15 @@ class CureSampling(EffectsSampling):
         """Like rows are merged, unless each subject has a latent count."""
         return rows if self.has_latent(job) else merged_rows(rows)
 
-    def starts(self, problem: Problem, setup: Setup, rng: np.random.Generator) -> np.ndarray:
-        """With starts at other dispersions: few fixed causes and many dispersed ones can each be a mode."""
-        places, starts = setup.posterior.slices, super().starts(problem, setup, rng)
+    def starts(self, setup: Setup, rng: np.random.Generator) -> np.ndarray:
+        """Few fixed causes and many dispersed ones can each be a mode, and so can few early ones and many late."""
+        places, starts = setup.posterior.slices, super().starts(setup, rng)
         if "gamma" in places:
             starts[-2:, places["gamma"].start] += [-_DISPERSED_START, _DISPERSED_START]
+        if isinstance(setup.posterior.warp, Straightening) and setup.posterior.warp.by_times:
+            ends = np.tile(setup.start, (len(_SHEET_ENDS), 1))
+            ends[:, places["alpha"].start] = _SHEET_ENDS
+            starts = np.vstack([starts, ends])
         if not self.laws.plateau or "beta" not in places:
             return starts
         plateau = np.tile(setup.start, (len(_PLATEAU), 1))
@@ -75,6 +81,5 @@ class CureSampling(EffectsSampling):
             start[places["gamma"].start], start[places["beta"].start] = gamma, intercept
         return np.vstack([starts, plateau])
 
-    def program(self, job: Job) -> Program:
-        """The chains of a sampler that is a kernel."""
-        return LatentCounts(self.likelihood, job.keep_latent) if self.has_latent(job) else super().program(job)
+    def program(self, sampler: str, job: Job) -> Program:
+        return LatentCounts(self.likelihood, job.keep_latent) if self.has_latent(job) else super().program(sampler, job)

@@ -2,5 +2,3 @@
 
 from ._fit import PredictiveCheck
 from ._model import GLM
-
-__all__ = ["GLM", "PredictiveCheck"]

@@ -11,8 +11,9 @@ from ..._arguments import one_of
 from ..._plain import Plain
 from ...data import Data, Expression, Formula, Table, Uses, as_frame, indicator, refuse
 from ...effects import fitted_effects
+from ...fitting import Sampling
 from ...numerics import HostValues
-from ...posterior import Coefficients, Declared, GivenPriors, Problem, Sampling, Scalar
+from ...posterior import Coefficients, Declared, GivenPriors, Problem, Scalar
 from ...results import Description
 from .. import Outcome, Params, Predictors, Scheme, Simulator, true_values, with_columns
 from ._families import FAMILIES, Family
@@ -60,7 +61,7 @@ class GlmDefinition(Simulator):
             raise ValueError(f"{zeros[0]} needs a binomial's trials: with one trial a row, any zero is like any other")
         self.weights = Expression.of_column(options["weights"], "weights") if "weights" in options else None
         self.likelihood = GlmLikelihood(family, link, is_shared, self.predictors.groupings, next(iter(zeros), None))
-        self.sampling: Sampling = GlmSampling(self.likelihood, self.weights is not None)
+        self.sampling: Sampling = GlmSampling(self.likelihood, self.weights is not None, bool(self.priors))
 
     @property
     def simulator(self) -> Simulator:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from ...data import Data
 from ...results import RESIDUALS_CAPTION, Fit, Prediction, Presentation, Record, drawing
-from ...samplers import Draws
+from ...runtime import Draws
 from ._likelihood import GlmLikelihood
 from ._prediction import KINDS, predict_response, replicated_responses, response_residuals
 

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from ... import kernels
-from ...effects import PredictorSampling, Sweep, eta_of
+from ...effects import eta_of
+from ...fitting import Sampling, Sweep
 from ...numerics import Values
-from ...posterior import Job, Posterior, Problem, Setup, exchange_moves
+from ...posterior import Job, Posterior, Setup, exchange_moves
 from ...samplers import Program
 from ._likelihood import GlmLikelihood
 
@@ -30,13 +31,14 @@ class _ExchangeSweep(Sweep):
         return exchange_moves(posterior, law, lambda _: rows["y"])
 
 
-class GlmSampling(PredictorSampling):
-    """Without a dispersion or a zero part the log-likelihood is concave, so one start finds the only mode."""
+class GlmSampling(Sampling):
+    """Adds IWLS, and for a COM-Poisson the exchange sampler."""
 
-    def __init__(self, likelihood: GlmLikelihood, is_weighted: bool) -> None:
-        super().__init__(likelihood)
-        self.is_weighted = is_weighted
-        self.likelihood, self.simple = likelihood, likelihood.family.dispersion is None and not likelihood.zeros
+    def __init__(self, likelihood: GlmLikelihood, is_weighted: bool, has_priors: bool) -> None:
+        self.likelihood, self.is_weighted, self.groupings = likelihood, is_weighted, likelihood.groupings
+        self.is_concave = not (likelihood.family.dispersion or likelihood.zeros or likelihood.groupings or has_priors)
+        self.predictor = likelihood if likelihood.has_working else None
+        self.names = (*self.names, "iwls")
         if likelihood.family.is_compoisson and likelihood.has_working:
             self.names = (*self.names, "exchange")
 
@@ -46,11 +48,14 @@ class GlmSampling(PredictorSampling):
             raise ValueError("sampler='exchange' takes no weights. Use sampler='auto'.")
         super().check(job)
 
-    def sweep(self, sampler: str) -> Program:
-        """The program of a sampler that moves a block at a time."""
-        return _ExchangeSweep(self.likelihood, sampler) if sampler == "exchange" else super().sweep(sampler)
+    def program(self, sampler: str, job: Job) -> Program:
+        """Without effects, NUTS and the random walk move everything at once."""
+        if sampler == "exchange":
+            return _ExchangeSweep(self.likelihood, sampler)
+        if sampler == "iwls" or (sampler == "random_walk" and self.groupings):
+            return Sweep(self.likelihood, sampler)
+        return super().program(sampler, job)
 
-    def starts(self, problem: Problem, setup: Setup, rng: np.random.Generator) -> np.ndarray:
-        """The typical x, and a second start if a dispersion or the user's priors may make a second mode."""
-        spreads = np.array([0.0] if self.simple and not problem.priors else [0.0, 0.3])
-        return setup.start + spreads[:, None] * rng.standard_normal((len(spreads), len(setup.start)))
+    def starts(self, setup: Setup, rng: np.random.Generator) -> np.ndarray:
+        """One start finds the only mode of a concave density."""
+        return super().starts(setup, rng)[: 1 if self.is_concave else 4 if self.groupings else 2]

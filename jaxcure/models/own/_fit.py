@@ -6,10 +6,8 @@ from jax import lax
 
 from ...numerics import on_host
 from ...results import Fit, Maximum, Presentation, rank_residuals
-from ...runtime import Engine, random_stream
-from ...samplers import Draws
-from .. import NO_CODE
-from ._problem import OwnProblem
+from ...runtime import Draws, key_words, random_stream
+from ._problem import OwnProblem, own_problem
 from ._sampling import OwnSampling
 from ._tracing import users_code
 
@@ -17,12 +15,6 @@ _MOST_TO_MAXIMISE = 60  # parameters. With more, most are effects, which AIC wou
 
 
 class _OwnPresentation(Presentation):
-    @property
-    def _problem(self) -> OwnProblem:
-        if not isinstance(self.record.problem, OwnProblem):
-            raise ValueError(NO_CODE)
-        return self.record.problem
-
     def notes(self) -> list[str]:
         return []
 
@@ -31,22 +23,22 @@ class _OwnPresentation(Presentation):
         if not isinstance(problem, OwnProblem) or (size := problem.posterior("float64")[0].size) > _MOST_TO_MAXIMISE:
             return None
         try:
-            best = Engine().run(OwnSampling().mode(problem, False, random_stream(0)))
+            best = OwnSampling().mode(problem, False, random_stream(0))
         except ValueError:  # it has no gradient
             return None
         return Maximum(best.log_likelihood, size, problem.count, best.converged)
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> Draws:
-        if improper := self._problem.survey.improper:
+        if improper := own_problem(self.record.problem).survey.improper:
             raise ValueError(f"the prior of {improper[0]!r} is improper, so it cannot be drawn from")
-        posterior, draw = self._problem.posterior("float64")
-        words = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
+        posterior, draw = own_problem(self.record.problem).posterior("float64")
+        words = key_words(rng, count)
         with users_code():
             drawn = on_host(lax.map(lambda key: posterior.constrain(draw.function(draw.constants, key)), words))
         return {name: drawn[name][None] for name in self.record.draws}
 
     def replicated(self, seed: int) -> Draws:
-        problem, record = self._problem, self.record
+        problem, record = own_problem(self.record.problem), self.record
         values = {name: values for name, values in record.values.items() if name not in problem.incidental}
         copies = problem.source.replicated(values, random_stream(seed))
         return {name: record.by_chain(copy) for name, copy in copies.items()}

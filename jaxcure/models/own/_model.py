@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ...data import Data
-from ...posterior import GivenPriors, Prior, Problem, Sampling
+from ...fitting import Sampling
+from ...posterior import GivenPriors, Prior, Problem
 from ...results import Description
 from .. import NO_CODE, BaseModel, Definition, Params, Scheme, simulation_stream, simulator_of
 from ._fit import OwnFit

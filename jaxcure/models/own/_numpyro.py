@@ -13,8 +13,9 @@ import pandas as pd
 from jax import Array, lax
 
 from ...data import Data, Table, as_frame
+from ...fitting import Sampling
 from ...numerics import HostValues, Values, key_from, on_host
-from ...posterior import Prior, Problem, Sampling, Shaped
+from ...posterior import Prior, Problem, Shaped
 from ...results import Description, Outline
 from .. import Params, Scheme, Simulator, bare_problem
 from ._problem import OwnProblem

@@ -18,9 +18,9 @@ from ...numerics import HostValues, Values, on_host
 from ...posterior import Likelihood, Prior, Problem, pointwise
 from ...results import Outline
 from ...runtime import Engine, Pure, digest, frozen, random_stream
-from .. import bare_problem
+from .. import NO_CODE, bare_problem
 from ._posterior import OwnLikelihood, OwnPosterior
-from ._search import starting_points
+from ._starts import starting_points
 from ._tracing import Bound, Frozen, Survey, joint_of, surveyed, users_code
 
 
@@ -111,7 +111,8 @@ class OwnProblem(Problem):
             with users_code(precision == "float64"):
                 survey = surveyed(self.source.model(rows))
                 joint = joint_of(self.source.model(rows), survey)
-        return OwnPosterior.unscaled(joint, survey, rows or self.count), survey.draw
+        layout = tuple(survey.free_shapes.items())
+        return OwnPosterior(joint.function, layout, max(rows or self.count, 1), joint.constants), survey.draw
 
     def can_be_filled_up(self, rows: int) -> bool:
         """Whether more rows leave each one's likelihood as it is. They would not if it used a column's mean, say."""
@@ -123,8 +124,15 @@ class OwnProblem(Problem):
         except (TypeError, ValueError):  # it has an array of its own with a value for each row
             return False
         posterior, draw = self.posterior("float64")
-        starts, _ = Engine().run(starting_points(posterior, draw, random_stream(0)))
+        starts, _ = starting_points(Engine(), posterior, draw, random_stream(0))
         with users_code():
             values = on_host(jax.vmap(posterior.constrain)(jnp.asarray(starts[:4])))
         ours, theirs = pointwise(self.likelihood, self.rows, values), pointwise(*longer, values)
         return np.allclose(ours, theirs[:, : self.count], rtol=1e-10, atol=0)
+
+
+def own_problem(problem: Problem) -> OwnProblem:
+    """The problem, if it still has its code."""
+    if not isinstance(problem, OwnProblem):
+        raise ValueError(NO_CODE)
+    return problem

@@ -18,8 +18,9 @@ from numpyro.distributions import constraints
 
 from ..._arguments import suggest
 from ...data import Data, Table, as_frame, refuse
+from ...fitting import Sampling
 from ...numerics import HostValues, PyTree, Values
-from ...posterior import GivenPriors, Prior, Problem, Sampling, Shaped, between, bounds, prior_bounds
+from ...posterior import GivenPriors, Prior, Problem, Shaped, between, bounds, prior_bounds
 from ...results import Description, Outline
 from .. import Params, Scheme, Simulator, bare_problem
 from ._problem import OwnProblem

@@ -14,9 +14,11 @@ from .._plain import Plain
 from .._warnings import ConvergenceWarning, warn
 from ..diagnostics import ArvizData, to_container, to_dataset
 from ..numerics import PyTree, usual_tracing
-from ..runtime import Engine, Pipeline, checkpointing, digest, random_stream
+from ._chains import Launch, Pace, run_chains
+from ._checkpoint import checkpointing, digest
+from ._engine import Engine
+from ._random import key_words, random_stream
 from ._run import Run, Settings, run_to_end
-from ._runner import run_chains
 
 # One position for all chains, a list with one for each, or a function from a random key to a position.
 Init: TypeAlias = PyTree | list[PyTree] | Callable[[Array], PyTree]
@@ -74,11 +76,8 @@ def labels_of(run: Run) -> list[str]:
     return [f"{name}{list(i) if i else ''}" for name, a in run.draws.items() for i in np.ndindex(a.shape[2:])]
 
 
-def run_users_chains(
-    program: UserProgram, data: PyTree, starts: PyTree, rng: np.random.Generator, settings: Settings
-) -> Pipeline[Run]:
-    """`run_chains`, with the NaNs that it met among its problems."""
-    run = yield from run_chains(program, data, starts, rng, settings)
+def with_nan_problems(run: Run) -> Run:
+    """The run of a user's kernel, with the NaNs that it met among its problems."""
     found = []
     if spoilt := [name for name, values in run.draws.items() if not np.isfinite(values).all()]:
         found.append(f"Some draws of {', '.join(spoilt)} are NaN or infinite. Check the kernel's arithmetic.")
@@ -92,9 +91,8 @@ def run_users_chains(
 
 def kernel_digest(engine: Engine, program: UserProgram, data: PyTree, starts: PyTree, chains: int) -> str:
     """A fingerprint of a kernel. Functions cannot be compared, but where a few of their steps lead can."""
-    trial = engine.run(
-        run_chains(program, data, starts, random_stream(0), Settings(chains, draws=5, warmup=20, thin=1))
-    )
+    launch = Launch(data, starts, key_words(random_stream(0), chains))
+    (trial,) = run_chains(engine, program, [launch], Settings(chains, draws=5, warmup=20, thin=1), Pace())
     return digest((trial.draws, trial.stats))
 
 
@@ -142,7 +140,10 @@ def sample(
     settings = Settings(chains, draws, warmup, thin)
     starts = starts_of(init, chains, rng, engine.x64)
     program = UserProgram(lambda _: kernel, kept_sites(keep))
-    pipeline = run_users_chains(program, (), starts, rng, settings)
+    launch = Launch((), starts, key_words(rng, chains))
+
+    def work(engine: Engine) -> Run:
+        return with_nan_problems(run_chains(engine, program, [launch], settings, Pace())[0])
 
     def identity() -> Plain:
         own = {
@@ -153,7 +154,7 @@ def sample(
         return own | asdict(settings)
 
     with checkpointing(checkpoint, "sample", identity) as journal:
-        run = run_to_end(engine, pipeline, journal, progress)
+        run = run_to_end(engine, work, journal, progress)
     if problems := run.problems(labels_of(run)):
         warn(" ".join(["The chains have not converged.", *problems]), ConvergenceWarning)
     return to_arviz(run)

@@ -1,6 +1,6 @@
 """What a sampler is asked for, and what it returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,8 +10,14 @@ from .._arguments import whole
 from .._machine import require_memory
 from .._plain import Plain
 from ..diagnostics import MIN_ESS, diagnose_each, problems, rightly_constant
-from ..runtime import Call, Checkpoint, Engine, Entry, Pipeline, progress_bar
+from ._checkpoint import Checkpoint, Entry
+from ._engine import Engine
+from ._progress import progress_bar
 
+ZERO_DENSITY = (
+    "the data have zero density at every starting point. Check that the fixed parameters, and the supports of the "
+    "priors, allow these data."
+)
 Draws = dict[str, np.ndarray]  # each of shape (chain, draw, ...)
 
 
@@ -50,26 +56,28 @@ class Run(NamedTuple):
     tables: dict[str, np.ndarray] | None = None  # from `diagnose_each`, once they are worked out
 
     def diagnosed(self) -> "Run":
-        """With its `tables`."""
+        """The run with its `tables`."""
         return self._replace(tables=diagnose_each(self.draws)) if self.tables is None else self
 
     def diagnostics(self) -> np.ndarray:
-        """A row from `diagnose` for each element of the draws. A table's spare rows only filled up a batch's shape."""
+        """A row from `diagnose` for each element of the draws."""
         tables = self.diagnosed().tables or {}
-        return np.concatenate([tables[name][: values[0, 0].size] for name, values in self.draws.items()])
+        return np.concatenate([tables[name] for name in self.draws])
+
+    def judged(self) -> np.ndarray:
+        """Which elements the verdict is about: all but those that are rightly constant, unless nothing moved."""
+        constant = rightly_constant(self.draws, self.report.get("structured", ()))
+        return constant if constant.all() else ~constant
 
     def problems(self, labels: list[str]) -> list[str]:
         """Each failed diagnostic, given the elements' labels."""
-        table = self.diagnostics()
-        judged = ~rightly_constant(self.draws, self.report.get("structured", ()))
-        if not judged.any():  # nothing at all moved
-            judged = ~judged
+        table, judged = self.diagnostics(), self.judged()
         names = [label for label, used in zip(labels, judged, strict=True) if used]
         divergences = int(np.sum(self.stats.get("diverging", 0)))
         return problems(names, table[judged], divergences) + self.report.get("problems", [])
 
     def packed(self) -> Entry:
-        """As an entry of a checkpoint."""
+        """The run as an entry of a checkpoint."""
         note = {"draws": list(self.draws), "stats": list(self.stats), "report": self.report}
         return note, [*self.draws.values(), *self.stats.values(), self.diagnostics()]
 
@@ -82,14 +90,13 @@ class Run(NamedTuple):
         return cls(draws, stats, note["report"], dict(zip(draws, np.split(next(remaining), ends[:-1]), strict=True)))
 
 
-def run_to_end(
-    engine: Engine, pipeline: Pipeline[Run], journal: Checkpoint | None, progress: bool, later: Sequence[Call] = ()
-) -> Run:
-    """The pipeline's run. A checkpoint records its steps, and at the end holds the finished run in their place."""
-    if journal and (finished := journal.finished()):
-        return Run.unpacked(*finished[0])
+def run_to_end(engine: Engine, work: Callable[[Engine], Run], journal: Checkpoint | None, progress: bool) -> Run:
+    """The run that `work` gives. At the end a checkpoint holds that alone."""
+    if journal and journal.entries and "tried" not in journal.entries[0][0]:
+        return Run.unpacked(*journal.entries[0])
     with progress_bar(progress) as watch:
-        run = engine.run(pipeline, journal, watch, later)
+        run = work(engine.changed(journal=journal, watch=watch))
     if journal:
-        journal.keep_only(*run.packed())
+        journal.entries.clear()
+        journal.record(*run.packed())
     return run

@@ -19,9 +19,10 @@ from scipy import special
 
 from .._arguments import probability, whole
 from ..numerics import HostValues, PyTree, key_from
-from ..runtime import Call, Engine, random_stream
+from ..samplers import cast_like
+from ._engine import Call, Engine
+from ._random import key_words, random_stream
 from ._sample import AnyKernel
-from ._stages import cast_like
 
 _LANE = 1000  # replicates under one vmap
 _MOST_PAIRED = 12  # elements of the position, and of the data, that enter the products
@@ -140,7 +141,7 @@ def check_kernel(
     ['the spread of x']
     """
     lanes, level = math.ceil(whole("replicates", replicates, 1) / _LANE), probability("level", level)
-    keys = random_stream(seed).integers(2**32, size=(lanes, 2), dtype=np.uint32)
+    keys = key_words(random_stream(seed), lanes)
     found = Engine(user_code=True).call(Call(_Replicates(make_kernel, draw), (), keys, (whole("steps", steps, 1),)))
     before, after = _columns(found.before, ""), _columns(found.after, "")
     if any(np.isnan(values).any() for values in before.values()):

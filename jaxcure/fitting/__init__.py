@@ -1,0 +1,6 @@
+"""From a problem to its draws: which sampler runs, and which follows it."""
+
+from ._fall_backs import fitted
+from ._programs import BySites, Shared, Sweep
+from ._sampling import LATENT, Prepared, Sampling
+from ._task import Task

@@ -1,0 +1,103 @@
+"""Which sampler runs, and which follows it: one table for built-in models, users' models and group effects."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from ..diagnostics import has_mixed, smallest_ess
+from ..runtime import Engine, Run
+from ._samplers import by_groups, by_independence, by_kernel, by_population
+from ._task import Task
+
+MOST_NOISE = 1.0  # the log-density's standard deviation over the effects. Past it a chain holds lucky draws for long.
+
+
+def _suits_one_proposal(task: Task) -> bool:
+    """With more parameters hardly any proposal of them all is accepted, and a factorisation's cost is cubic."""
+    if not (mixed := task.mixed):
+        return task.size <= (120 if task.sampling.is_familiar else 60)
+    is_small = 0 < mixed.besides <= 30 and mixed.largest <= 10_000 and mixed.elimination.dense <= 60
+    return is_small and task.job.precision == "float64" and mixed.matched.noise < MOST_NOISE
+
+
+def _suits_iwls(task: Task) -> bool:
+    return task.mixed is not None and task.mixed.predictor is not None
+
+
+def _suits_groups(task: Task) -> bool:
+    """IWLS costs less where it applies, but is slow to pass variance between nested factors."""
+    mixed = task.mixed
+    if not mixed or (_suits_iwls(task) and not mixed.elimination.nested):
+        return False
+    return 0 < mixed.besides <= 60 and mixed.elimination.dense <= 100
+
+
+def _suits_population(task: Task) -> bool:
+    """With more parameters its steps are so short that NUTS does better, even at an edge."""
+    return not task.mixed and (task.size <= 40 or not task.has_gradient)
+
+
+def _suits_nuts(task: Task) -> bool:
+    return not _suits_iwls(task) and not _suits_population(task)
+
+
+# Under sampler="auto", each sampler that suits a data set runs in turn, until one serves.
+FALL_BACKS: dict[str, Callable[[Task], bool]] = {
+    "independence": _suits_one_proposal,
+    "groups": _suits_groups,
+    "iwls": _suits_iwls,
+    "population": _suits_population,
+    "nuts": _suits_nuts,
+}
+_NOT_KERNELS = {"independence": by_independence, "groups": by_groups, "population": by_population}
+
+
+def _in_turn(task: Task) -> dict[str, Callable[[Task], bool]]:
+    """The samplers of the task's job."""
+    sampler = task.job.sampler
+    if sampler == "auto":
+        return FALL_BACKS
+    if task.mixed and not task.mixed.predictor and sampler in ("random_walk", "iwls"):  # neither has moves for these
+        return {"groups": _suits_groups, "nuts": lambda task: not _suits_groups(task)}
+    return {sampler: lambda _: True}
+
+
+def _serves(run: Run, task: Task) -> bool:
+    """Whether there is no call for another sampler."""
+    has_failed = task.job.settings.can_be_judged and not has_mixed(run.diagnostics()[run.judged()])
+    return not run.report.get("problems") and not has_failed
+
+
+def _better(first: Run, second: Run, task: Task) -> Run:
+    if _serves(second, task):
+        return second
+    return max(first, second, key=lambda run: smallest_ess(run.diagnostics()[run.judged()]))
+
+
+def _runs(engine: Engine, sampler: str, tasks: Sequence[Task]) -> list[Run]:
+    """The tasks go together, filled up to a power of 2 so that few programs serve any number."""
+    journal = engine.journal
+    for note, arrays in journal.entries if journal else ():
+        if note.get("tried") == sampler:
+            return [Run.unpacked(note, arrays)]
+    engine = engine.changed(width=min(engine.width, 2 ** (len(tasks) - 1).bit_length()))
+    runs = []
+    for task, run in zip(tasks, _NOT_KERNELS.get(sampler, partial(by_kernel, sampler))(engine, tasks), strict=True):
+        run = run._replace(report={"sampler": sampler} | run.report)
+        runs.append(task.sampling.finished(task.problem, task.target, run).diagnosed())
+    if journal and not _serves(runs[0], tasks[0]):
+        note, arrays = runs[0].packed()
+        journal.record(note | {"tried": sampler}, arrays)
+    return runs
+
+
+def fitted(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
+    """A run for each of up to `engine.width` tasks, which share their model and settings.
+
+    Those that a sampler does not serve are gathered, and go to the next one together.
+    """
+    best: dict[Task, Run] = {}
+    for sampler, suits in _in_turn(tasks[0]).items():
+        if waiting := [task for task in tasks if not (task in best and _serves(best[task], task)) and suits(task)]:
+            for task, run in zip(waiting, _runs(engine, sampler, waiting), strict=True):
+                best[task] = _better(best[task], run, task) if task in best else run
+    return [best[task] for task in tasks]

@@ -1,0 +1,130 @@
+"""Each sampler, as a function from tasks of one model to their runs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..effects import Geometry, GroupSweep, geometry_of
+from ..numerics import HALF_LOG_2PI
+from ..runtime import (
+    Engine,
+    Launch,
+    Peak,
+    Run,
+    Start,
+    as_runs,
+    drive,
+    key_words,
+    parameters_at,
+    run_chains,
+    run_population,
+    within_support,
+)
+from ..samplers import Request
+from ._programs import WholeVector
+from ._task import Task
+
+_HOPELESS = 25  # a peak this far under the best holds no mass, however wide it is
+_RIVAL = 6  # one within this of the best may hold a fair share
+_APART = 100  # a squared distance, in standard deviations, that a local kernel seldom crosses
+_MATTERS = 4  # a region whose log mass is within this of the first's
+_WIDER = 1.5  # starts are spread this much wider than the posterior, so that R-hat can see chains fail to meet
+_START_SPREAD, _FIRST_VARIANCE = 0.5, 0.1  # in units of the task's scale, where there is no mode to start from
+_MOST_DENSE = 100  # parameters, for a covariance matrix to be learnt in warm-up
+_ROWS_THAT_FILL_A_CORE = 5000  # with more, chains gain nothing from going under one vmap
+
+
+def by_independence(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
+    """The default sampler."""
+    settings, starts = tasks[0].job.settings, [task.start("independence") for task in tasks]
+    warmup = -1 if settings.warmup is None else settings.warmup * settings.chains
+    ends = drive(engine, starts, settings.chains, Request(settings.draws, settings.thin, warmup))
+    return as_runs(engine, [start.target for start in starts], ends)
+
+
+def by_groups(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
+    """The sweep of groups. Its proposal and its starts come from the default sampler on Laplace's approximation."""
+    job, starts = tasks[0].job, [task.start("groups") for task in tasks]
+    chains = job.settings.chains
+    ends = drive(engine.changed(journal=None), starts, chains, Request(draws=1, with_noise=False))
+    launches = []
+    for task, start, (state, kept) in zip(tasks, starts, ends, strict=True):
+        first = {"x": kept.points.x[:, 0], "z": np.zeros((chains, start.target.noise_size))}
+        launches.append(Launch((start.target, state.drawing.proposal), first, key_words(task.stream("sweep"), chains)))
+    return run_chains(engine, GroupSweep(), launches, job.settings, job.pace("groups"), together=False)
+
+
+def _population_start(task: Task) -> Start:
+    """Around each mode that may matter, and around the starts, as a mode may lie far from the mass."""
+    if task.mixed and task.mixed.besides:
+        start = task.start("population")
+        return start._replace(points=start.points[:1])
+    points, scale = task.starts, np.minimum(task.spread, _WIDER)
+    peaks = [] if task.sampling.is_familiar else [peak for peak in task.peaks if peak.regular]
+    if peaks:
+        modes = [peak.x for peak in peaks if peak.log_p > peaks[0].log_p - _HOPELESS]
+        points = np.array([modes[0], points[0], *modes[1:], *modes])
+        scale = np.maximum(peaks[0].sd, np.minimum(task.spread, _WIDER * np.maximum(peaks[0].sd, 1)))
+    return Start(task.target, points, scale, key_words(task.stream("population")))
+
+
+def by_population(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
+    """The population. Its walkers carry any group effects as noise."""
+    job = tasks[0].job
+    runs = run_population(engine, list(map(_population_start, tasks)), job.settings, job.choose_stride)
+    for task, run in zip(tasks, runs, strict=True):
+        if task.mixed and not task.mixed.besides:  # effects that are not noise lack their normal's constant
+            run.report["log_evidence"] -= task.size * HALF_LOG_2PI
+    return runs
+
+
+def _launch(task: Task, sampler: str) -> Launch:
+    """Chains start around every mode that may matter. If the highest point is no regular mode, around the starts."""
+    rng, chains, peaks = task.stream(sampler), task.job.settings.chains, task.peaks
+    if peaks and peaks[0].regular:
+        rivals = [peak for peak in peaks if peak.regular and peak.log_p > peaks[0].log_p - _RIVAL]
+        homes = [rivals[i % len(rivals)] for i in range(chains)]
+        centres = np.stack([peak.x for peak in homes])
+        gaps = np.stack([_WIDER * peak.root @ rng.standard_normal(task.size) for peak in homes])
+        lowest = peaks[0].log_p - 20 - 5 * task.size  # a normal of that width falls by about 1.1 for each coordinate
+        covariance = peaks[0].root @ peaks[0].root.T
+    else:
+        centres = peaks[0].x if peaks and task.sampling.is_familiar else task.starts[0]
+        gaps, lowest = task.scale * rng.uniform(-_START_SPREAD, _START_SPREAD, (chains, task.size)), -np.inf
+        covariance = _FIRST_VARIANCE * task.scale**2
+        covariance = np.diag(covariance) if task.size <= _MOST_DENSE else covariance
+    geometry = Geometry({}, {})
+    if task.mixed and task.mixed.predictor and sampler != "nuts":
+        geometry = geometry_of(task.mixed.predictor, task.mixed.posterior)
+    starts = within_support(task.engine, task.target, centres, gaps, lowest)
+    return Launch((task.target, covariance, geometry), starts, key_words(rng, chains))
+
+
+def _has_distant_rival(peaks: Sequence[Peak]) -> bool:
+    def log_mass(peak: Peak) -> float:
+        """With no direction wider than 1, as a plateau has no curvature."""
+        return peak.log_p + np.log(np.minimum(np.linalg.svd(peak.root, compute_uv=False), 1)).sum()
+
+    return any(
+        peaks[0].squared_distance(p.x) > _APART and log_mass(p) > log_mass(peaks[0]) - _MATTERS for p in peaks[1:]
+    )
+
+
+def by_kernel(sampler: str, engine: Engine, tasks: Sequence[Task]) -> list[Run]:
+    """Chains of NUTS, a random walk, IWLS or the exchange sampler."""
+    job = tasks[0].job
+    program = tasks[0].sampling.program(sampler, job)
+    # Under vmap, a tree would wait for its neighbours' longest.
+    together = sampler != "nuts" and tasks[0].target.row_count < _ROWS_THAT_FILL_A_CORE
+    launches = [_launch(task, sampler) for task in tasks]
+    runs = run_chains(engine, program, launches, job.settings, job.pace(sampler), together)
+    if isinstance(program, WholeVector):
+        every = parameters_at(engine, [task.target for task in tasks], [(run.draws["x"], None) for run in runs])
+        runs = [run._replace(draws=draws) for run, draws in zip(runs, every, strict=True)]
+    for task, run in zip(tasks, runs, strict=True):
+        if _has_distant_rival([peak for peak in task.peaks if peak.regular or task.sampling.is_familiar]):
+            run.report["problems"] = [
+                f"The posterior has a second region far from the first, and {sampler} may not visit them in due "
+                "share. Use sampler='auto', or tighten the priors, above all that of gamma if the model has it."
+            ]
+    return runs

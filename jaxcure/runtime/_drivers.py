@@ -1,0 +1,143 @@
+"""Two ways to run the default sampler. They do the same arithmetic.
+
+- *Stepped*, for one data set: a Python loop round two programs, the density and the sampler's `tell`. The density's
+  points are spread over the cores, and `tell` is compiled once for all models of a size.
+- *Fused*, for several: the whole loop is one program under `vmap`, which returns to the host in a few long stretches.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..diagnostics import pareto_k
+from ..samplers import Kept, Request, State, Target, Tuning, advance, init, room_for, tell
+from ._engine import Call, Engine
+from ._points import cost_in_rows, densities_at, densities_call, parameters_at, parameters_call, seeded_densities
+from ._run import ZERO_DENSITY, Run
+
+_TUNING = Tuning()
+_ROWS_IN_A_STRETCH = 2**24  # for each data set: about a second on a CPU, and most often the whole fit
+_DRAWS_IN_A_BUFFER = 4096  # or a multiple, so that nearby numbers of draws share a program
+
+
+class Start(NamedTuple):
+    """A target, the points from which to climb, a guess of each coordinate's width, and a key as two integers."""
+
+    target: Target
+    points: np.ndarray
+    scale: np.ndarray
+    words: np.ndarray
+
+
+class End(NamedTuple):
+    """The sampler's last state, and its draws. The leaves are NumPy's."""
+
+    state: State
+    kept: Kept
+
+
+@dataclass(frozen=True)
+class _Init:
+    chains: int
+
+    def __call__(self, words: Array, points: Array, scale: Array) -> State:
+        return init(words, points, scale, self.chains, _TUNING)
+
+
+def _tell(state: State, log_p: Array, request: Request) -> tuple[State, Array, Kept]:
+    return tell(state, log_p, request, _TUNING)
+
+
+def _stepped(engine: Engine, start: Start, chains: int, request: Request) -> End:
+    target, given = start.target, (start.words, start.points, start.scale)
+    engine.started(densities_call(target, start.points[:1]))  # it compiles while the sampler is traced
+    state = engine.compiled(_Init(chains), *given, quick=True)(*given)
+    log_p = np.zeros(len(state.needed))
+    step = engine.compiled(_tell, state, log_p, request, quick=True)
+    engine.started(parameters_call(target, start.points[:1]))
+    for call in engine.later:
+        Engine().started(call)
+    state, kept = engine.resumed("auto", End(state, room_for(int(request.draws), state)))
+    while not state.is_finished:
+        log_p[state.needed] = densities_at(engine, target, state.points[state.needed], state.seeds[state.needed])
+        state, first, new = step(state, log_p, request)
+        for every, latest in zip(jax.tree.leaves(kept), jax.tree.leaves(new), strict=True):
+            every[first : first + len(latest)] = latest
+        engine.remember("auto", End(state, kept))
+        if state.drawing.steps:
+            engine.watch("sampling", int(first), int(request.draws))
+        else:
+            engine.watch("warm-up", int(state.drawing.adaptations), _TUNING.most_adaptations)
+    return End(state, kept)
+
+
+@dataclass(frozen=True)
+class _Begin:
+    chains: int
+    room: int  # for draws in each chain
+
+    def __call__(self, _: None, lane: tuple[Array, Array, Array]) -> End:
+        state = _Init(self.chains)(*lane)
+        return End(state, room_for(self.room, state))
+
+
+def _stretch(shared: tuple[Target, Request], end: End, budget: Array) -> End:
+    target, request = shared
+    return End(*advance(seeded_densities(target), *end, request, budget, _TUNING))
+
+
+def _fused(engine: Engine, starts: Sequence[Start], chains: int, request: Request) -> list[End]:
+    step = max(_DRAWS_IN_A_BUFFER // chains, 1)
+    begin = _Begin(chains, step * math.ceil(int(request.draws) / step))
+    lanes = [(start.words[None], start.points[None], start.scale[None]) for start in starts]
+    ends = engine.call_each([Call(begin, None, lane, quick=True) for lane in lanes])
+    while unfinished := [i for i, end in enumerate(ends) if end.state.needed.any()]:
+        targets = [starts[i].target for i in unfinished]
+        budget = max(_ROWS_IN_A_STRETCH // max(map(cost_in_rows, targets)), 1)
+        calls = [
+            Call(_stretch, (target, request), ends[i], (budget,), quick=not target.has_loop)
+            for i, target in zip(unfinished, targets, strict=True)
+        ]
+        for i, end in zip(unfinished, engine.call_each(calls), strict=True):
+            ends[i] = end
+    return [jax.tree.map(lambda a: a[0], end) for end in ends]
+
+
+def drive(engine: Engine, starts: Sequence[Start], chains: int, request: Request) -> list[End]:
+    """Run the default sampler from each start."""
+    if engine.width > 1:
+        ends = _fused(engine, starts, chains, request)
+    else:
+        ends = [_stepped(engine, start, chains, request) for start in starts]
+    if not all(end.state.exploration.mode_count for end in ends):
+        raise ValueError(ZERO_DENSITY)
+    return [End(state, jax.tree.map(lambda a: a[: request.draws].swapaxes(0, 1), kept)) for state, kept in ends]
+
+
+def as_runs(engine: Engine, targets: Sequence[Target], ends: Sequence[End]) -> list[Run]:
+    """The parameters at each end's draws, with the sampler's report."""
+    runs, points = [], [(end.kept.points.x, end.kept.points.seed) for end in ends]
+    for (state, kept), draws in zip(ends, parameters_at(engine, targets, points), strict=True):
+        drawing, shape = state.drawing, pareto_k(kept.offered_ratio.ravel())
+        problem = (
+            f"The proposal misses a tail or a second region of the posterior (Pareto k = {shape:.2f}). "
+            "Tighten the priors, above all that of gamma if the model has it, or simplify the model."
+        )
+        report = {
+            "warmup": int(drawing.spent) // len(kept.points.x),
+            "stride": int(drawing.stride),
+            "nan_proposals": int(drawing.nan_proposals),
+            "attempts": 1 + int(drawing.restarts),
+            "pareto_k": shape,
+            "efficiency": float(drawing.ratios.efficiency),
+            "problems": [problem] if drawing.misses_a_tail or drawing.is_hopeless else [],
+        }
+        runs.append(
+            Run(draws, {"lp": kept.points.log_p.copy(), "acceptance_rate": kept.acceptance_rate.copy()}, report)
+        )
+    return runs

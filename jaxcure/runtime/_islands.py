@@ -1,0 +1,124 @@
+"""Runs the population sampler, with its islands spread over the cores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import special
+
+from ..diagnostics import diagnose, has_mixed
+from ..numerics import Values, key_from
+from ..samplers import (
+    CENTRES,
+    FINISHED,
+    MOST_TEMPERINGS,
+    SLOTS,
+    WALKERS,
+    Effort,
+    Island,
+    PopulationInfo,
+    Target,
+    advance_island,
+    harvest,
+    new_island,
+    resettled,
+)
+from ._drivers import Start
+from ._engine import Call, Engine
+from ._run import ZERO_DENSITY, Draws, Run, Settings
+
+_STRIDE_GROWTH = 3  # in a second attempt
+
+
+@dataclass(frozen=True)
+class _Found:
+    noise_size: int
+    draws: int
+
+    def __call__(self, shared: tuple[Array, Array, Array], chain: Array) -> Island:
+        words, centres, scale = shared
+        return new_island(jax.random.fold_in(key_from(words), chain), centres, scale, self.noise_size, self.draws)
+
+
+def _advance(shared: tuple[Target, Effort], island: Island, budget: Array, draws: Array) -> tuple[Island, Array]:
+    target, effort = shared
+    island = advance_island(target.log_densities, island, draws, effort, budget)
+    return island, island.phase == FINISHED
+
+
+@dataclass(frozen=True)
+class _Harvest:
+    draws: int
+
+    def __call__(self, target: Target, island: Island) -> tuple[Values, Array, Array, PopulationInfo]:
+        chain, info = harvest(island, self.draws)
+        return target.parameters(chain.x, chain.noise), chain.x, chain.log_p, info
+
+
+def _as_run(draws: Draws, log_p: np.ndarray, info: PopulationInfo, attempts: int) -> Run:
+    """The evidence's error is the larger of those within and between the chains."""
+    evidences, chains = np.asarray(info.log_evidence, float), len(log_p)
+    between = evidences.std(ddof=1) / np.sqrt(chains) if chains > 1 else 0.0
+    problem = (
+        f"The population did not reach the posterior in {MOST_TEMPERINGS} temperatures, so the draws are too wide. "
+        "Tighten the priors, or try sampler='nuts'."
+    )
+    report = {
+        "warmup": int(info.rounds.max()) * SLOTS,
+        "stride": int(info.stride.max()),
+        "attempts": attempts,
+        "nan_proposals": int(info.nan_proposals.sum()),
+        "problems": [] if info.reached_posterior.all() else [problem],
+        "log_evidence": float(special.logsumexp(evidences) - np.log(chains)),
+        "log_evidence_mcse": float(max(np.linalg.norm(info.log_evidence_mcse) / chains, between)),
+    }
+    rates = np.repeat(np.nan_to_num(info.acceptance_rate)[:, None], log_p.shape[1], 1)
+    return Run(draws, {"lp": log_p, "acceptance_rate": rates}, report)
+
+
+class _Attempt(NamedTuple):
+    number: int
+    effort: Effort
+    islands: Island
+
+
+def run_population(engine: Engine, starts: Sequence[Start], settings: Settings, choose_stride: bool) -> list[Run]:
+    """Draws from islands that begin around each start's points.
+
+    With `choose_stride`, a run that fails its diagnostics settles further, and is repeated once at a longer stride.
+    """
+    d, noise_size = len(starts[0].scale), starts[0].target.noise_size
+    settings.require_memory((d + noise_size) * (1 + SLOTS * WALKERS // settings.draws))
+    longest = settings.thin * (int(Effort().longest_stride) if choose_stride else 1)
+    effort = Effort(settings.thin, longest, -1 if settings.warmup is None else settings.warmup)
+    found = _Found(noise_size, settings.draws)
+    shared = [(start.words, np.resize(start.points, (CENTRES, d)), start.scale) for start in starts]
+    islands = engine.call_each([Call(found, own, np.arange(settings.chains), quick=True) for own in shared])
+    attempts = {i: engine.resumed("population", _Attempt(1, effort, own)) for i, own in enumerate(islands)}
+    runs: dict[int, Run] = {}
+
+    def after_slice(islands: Island) -> None:
+        engine.remember("population", attempts[min(attempts)]._replace(islands=islands))
+        engine.watch("population", int(100 * islands.temperature.min()), 100)
+
+    while attempts:
+        calls = [
+            Call(_advance, (starts[i].target, a.effort), a.islands, (settings.draws,)) for i, a in attempts.items()
+        ]
+        ends = dict(zip(attempts, engine.to_end(calls, after_slice), strict=True))
+        if not all((end.stored.log_p > -np.inf).any((1, 2)).all() for end in ends.values()):
+            raise ValueError(ZERO_DENSITY)
+        harvests = engine.call_each(
+            [Call(_Harvest(settings.draws), starts[i].target, ends[i], quick=True) for i in ends]
+        )
+        for i, (draws, x, log_p, info) in zip(ends, harvests, strict=True):
+            number = int(attempts.pop(i).number)
+            run = runs[i] = _as_run(draws, log_p, info, number)
+            can_improve = number == 1 and choose_stride and settings.can_be_judged and not run.report["problems"]
+            if can_improve and not has_mixed(diagnose(x)):
+                slower = effort._replace(shortest_stride=min(_STRIDE_GROWTH * run.report["stride"], longest))
+                attempts[i] = _Attempt(2, slower, resettled(ends[i]))
+    return [runs[i] for i in range(len(starts))]

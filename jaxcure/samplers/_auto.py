@@ -1,0 +1,205 @@
+"""The default sampler, as pure functions of a state of fixed shape. They never call the density themselves.
+
+    state = init(words, starts, scale, chains, tuning)
+    while not state.is_finished:
+        state, first, kept = tell(state, log_density(state.points), request, tuning)
+
+`advance` is that loop as one program. The runtime has a second driver, which is the same loop in Python.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from .._arguments import whole
+from ..diagnostics import diagnose, has_mixed
+from ..kernels import Density, Position
+from ..numerics import Tree, choose, largest_of_lanes, usual_tracing, when
+from . import _drawing, _exploration
+from ._drawing import Drawing, Kept, Offers, Points
+from ._exploration import Exploration
+from ._target import BLOCK, in_blocks
+from ._tuning import Request, Tuning
+
+_START_SPREADS = (0.5, 1, 2, 3)  # `auto` climbs from a pair of opposite points at each of these distances
+
+
+class State(NamedTuple):
+    """Both phases, and the round that waits for its densities."""
+
+    exploration: Exploration
+    drawing: Drawing
+    offers: Offers
+    points: Array  # of shape (point, d)
+    seeds: Array
+    needed: Array  # which points' densities will be read
+
+    @property
+    def is_finished(self) -> Array:
+        """Whether it needs no more densities."""
+        return ~self.needed.any()
+
+
+def _asking(state: State, points: Array, needed: Array, seeds: Array | int) -> State:
+    def padded(values: Array, trailing: int = 0) -> Array:
+        flat = values.reshape(needed.size, *values.shape[needed.ndim :])
+        return jnp.pad(flat, [(0, len(state.needed) - needed.size)] + [(0, 0)] * trailing)
+
+    seeds = jnp.broadcast_to(jnp.asarray(seeds, jnp.uint32), needed.shape)
+    return state._replace(points=padded(points, 1), seeds=padded(seeds), needed=padded(needed))
+
+
+def _blank(shapes: Tree) -> Tree:
+    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+
+
+def init(words: Array, starts: Array, scale: Array, chains: int, tuning: Tuning) -> State:
+    """The state before the first round. `scale` guesses each coordinate's width, and `words` are the random key."""
+    exploration = _exploration.begin(starts, scale)
+    drawing = _blank(jax.eval_shape(lambda: _drawing.begin(words, exploration.places, chains, tuning)))
+    offers = _blank(jax.eval_shape(_drawing.ask, drawing, Request(1)))
+    points, needed = _exploration.ask(exploration, tuning)
+    size = BLOCK * math.ceil(max(needed.size, offers.needed.size) / BLOCK)
+    state = State(exploration, drawing._replace(key=words), offers, points, needed, jnp.zeros(size, bool))
+    return _asking(state, points, needed, 0)
+
+
+def tell(state: State, log_p: Array, request: Request, tuning: Tuning) -> tuple[State, Array, Kept]:
+    """The state with its next round, given the log-densities at its points. Also the draws from number `first` on.
+
+    Under `vmap`, lanes that have explored wait for the others, so that all go through the long rounds together.
+    """
+    offers, chains = state.offers, len(state.drawing.held.x)
+
+    def explore() -> tuple[State, Array, Kept]:
+        shape = jax.eval_shape(_exploration.ask, state.exploration, tuning)[1].shape
+        count = shape[0] * shape[1]
+        asked = (a[:count].reshape(*shape, *a.shape[1:]) for a in (state.points, state.needed, log_p))
+        exploration = _exploration.tell(state.exploration, *asked, request, tuning)
+        new = _asking(state._replace(exploration=exploration), *_exploration.ask(exploration, tuning), 0)
+
+        def begin(new: State) -> State:
+            return new._replace(drawing=_drawing.begin(state.drawing.key, exploration.places, chains, tuning))
+
+        return when(~largest_of_lanes(new.needed.any()), begin, new), *_blank(jax.eval_shape(draw)[1:])
+
+    @jax.jit  # so that it is traced once
+    def draw() -> tuple[State, Array, Kept]:
+        told = log_p[: offers.needed.size].reshape(offers.needed.shape)
+        drawing, first, kept = _drawing.tell(state.drawing, offers, told, request, tuning)
+        is_live = ~state.is_finished
+        return (
+            state._replace(drawing=choose(is_live, drawing, state.drawing)),
+            jnp.where(is_live, first, request.draws),
+            kept,
+        )
+
+    def offer(state: State) -> State:
+        offers = _drawing.ask(state.drawing, request)
+        needed = offers.needed & (state.exploration.mode_count > 0) & (request.draws > 0)
+        return _asking(state._replace(offers=offers), offers.x, needed, offers.seed)
+
+    def is_exploring(state: State) -> Array:
+        return largest_of_lanes(state.exploration.lanes.is_busy.any())
+
+    new, first, kept = lax.cond(is_exploring(state), explore, draw)
+    return when(~is_exploring(new), offer, new), first, kept
+
+
+def room_for(draws: int, state: State) -> Kept:
+    """A buffer for so many draws, with spare slots for the rest of the last round."""
+    x, seed, number, _ = state.offers
+    xp, like = x.__array_namespace__(), Kept(Points(x, seed, number, number), number, number)
+    return jax.tree.map(lambda a: xp.zeros((draws + len(a), *a.shape[1:]), a.dtype), like)
+
+
+def advance(
+    log_densities: Callable[[Array, Array], Array],
+    state: State,
+    kept: Kept,
+    request: Request,
+    budget: Array | int,
+    tuning: Tuning,
+) -> tuple[State, Kept]:
+    """The state and the buffer of draws, when the run is finished or has spent about `budget` evaluations.
+
+    `log_densities(x, seeds)` takes a block of points, and stands once in the program.
+    """
+
+    def one_round(carry: tuple[State, Kept, Array]) -> tuple[State, Kept, Array]:
+        state, kept, spent = carry
+        # The points that are needed go first, so that no block is spent on others.
+        rank, size = jnp.cumsum(state.needed, dtype=jnp.int32) - 1, len(state.needed)
+        rows = jnp.zeros(size, int).at[jnp.where(state.needed, rank, size)].set(jnp.arange(size), mode="drop")
+        log_p = in_blocks(log_densities, state.points[rows], state.seeds[rows], rank[-1] + 1, BLOCK)[rank]
+        state, first, new = tell(state, log_p.astype(state.points.dtype), request, tuning)
+        kept = jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), kept, new)
+        return state, kept, spent + largest_of_lanes(rank[-1] + 1)
+
+    def goes_on(carry: tuple[State, Kept, Array]) -> Array:
+        state, _, spent = carry
+        return largest_of_lanes(~state.is_finished & (spent < budget))
+
+    return lax.while_loop(goes_on, one_round, (state, kept, jnp.int32(0)))[:2]
+
+
+class AutoInfo(NamedTuple):
+    """The verdict on a run of `auto`, and its grounds. The diagnostics are the worst over all elements."""
+
+    converged: Array
+    r_hat: Array
+    ess: Array  # the smaller of bulk and tail
+    misses_a_tail: Array  # whether one proposal had over 1% of the importance weight
+    acceptance_rate: Array
+    stride: Array  # steps for each draw
+    nan_proposals: Array
+
+
+@usual_tracing()
+def auto(
+    key: Array, log_density: Density, position: Position, *, chains: int = 4, draws: int = 1000
+) -> tuple[Position, AutoInfo]:
+    """The default sampler as one pure function, which works under `jit` and `vmap` and needs no gradient.
+
+    `position` gives the shapes of the unconstrained sites, and the point around which the search begins. Each site of
+    the result has shape (chain, draw, ...). `info.converged` follows the rule of a fit's `converged`. Where it is
+    false a fit would turn to another sampler, such as `population`. It suits up to some 100 numbers.
+
+    >>> draws, info = jc.samplers.auto(jax.random.key(0), lambda p: dist.Normal(3).log_prob(p["x"]), {"x": 0.0})
+    >>> round(float(draws["x"].mean())), bool(info.converged)
+    (3, True)
+    """
+    chains, draws, tuning = whole("chains", chains, 1), whole("draws", draws, 1), Tuning()
+    centre, unravel = ravel_pytree(jax.tree.map(lambda a: jnp.asarray(a, float), position))
+
+    def log_densities(x: Array, _: Array) -> Array:
+        return jax.vmap(lambda point: log_density(unravel(point)))(x)
+
+    @jax.jit
+    def run(key: Array, centre: Array) -> tuple[Position, AutoInfo]:
+        starts_key, drawing_key = jax.random.split(key)
+        gaps = jnp.array(_START_SPREADS)[:, None] * jax.random.normal(starts_key, (len(_START_SPREADS), len(centre)))
+        starts = centre + jnp.vstack([0 * centre, gaps, -gaps]).astype(centre.dtype)
+        state = init(jax.random.bits(drawing_key, (2,), jnp.uint32), starts, jnp.ones_like(centre), chains, tuning)
+        state, kept = advance(log_densities, state, room_for(draws, state), Request(draws), 2**31 - 1, tuning)
+
+        drawing, has_support = state.drawing, state.exploration.mode_count > 0
+        x = jnp.where(has_support, kept.points.x[:draws].swapaxes(0, 1), jnp.nan)
+        table = diagnose(x)
+        _, ess_bulk, ess_tail, r_hat = table.T
+        return jax.vmap(jax.vmap(unravel))(x), AutoInfo(
+            converged=has_mixed(table) & ~drawing.misses_a_tail & ~drawing.is_hopeless,
+            r_hat=r_hat.max(),
+            ess=jnp.minimum(ess_bulk, ess_tail).min(),
+            misses_a_tail=drawing.misses_a_tail,
+            acceptance_rate=kept.acceptance_rate[:draws].mean(),
+            stride=drawing.stride,
+            nan_proposals=drawing.nan_proposals,
+        )
+
+    return run(key, centre)

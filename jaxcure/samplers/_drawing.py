@@ -1,0 +1,219 @@
+"""The default sampler's second phase: Metropolis-Hastings chains with an independence proposal.
+
+A round offers every chain a few hundred proposals, whose densities are evaluated at once. If it shows that a better
+proposal would pay, the mixture is fitted to that round's points by importance sampling, and the chains start again.
+So all the draws that are kept come from one frozen proposal.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..distributions import TMixture
+from ..kernels import independence_steps
+from ..numerics import key_from, open_uniforms, when
+from ._exploration import Places
+from ._tuning import Request, Tuning
+
+_BURN_IN = 8  # steps, and as many again for each step of the stride
+_OUTSTANDING, _FAILING_SHARE = 20, 0.01  # of an importance ratio: times the mean, and as a share of the sum
+_FEWEST_DRAWS = 4000  # that effort and doubt are reckoned against, however few are asked for
+
+
+class Points(NamedTuple):
+    """Points along the leading axes. A seed stands for any noise that the density has besides x, and 0 for none."""
+
+    x: Array
+    seed: Array
+    log_p: Array
+    log_ratio: Array  # of the density to the proposal
+
+
+class Ratios(NamedTuple):
+    """What is known of the importance ratios under the present proposal. The sums are in units of the largest."""
+
+    size: Array  # how many there are
+    log_largest: Array
+    total: Array
+    squares: Array
+
+    def including(self, log_ratios: Array, count: Array) -> "Ratios":
+        """With `count` more. Any further entries are -inf."""
+        top = jnp.maximum(log_ratios.max(), self.log_largest)
+        ratios, unit = jnp.exp(log_ratios - top), jnp.exp(self.log_largest - top)
+        return Ratios(
+            self.size + count, top, unit * self.total + ratios.sum(), unit**2 * self.squares + ratios @ ratios
+        )
+
+    @property
+    def efficiency(self) -> Array:
+        """The effective share of an importance sample."""
+        return self.total**2 / self.squares / self.size
+
+    @property
+    def longest_stay(self) -> Array:
+        """The largest ratio over the mean: about how many steps a chain is held at that point."""
+        return self.size / self.total
+
+
+class Drawing(NamedTuple):
+    """The state of the phase."""
+
+    key: Array  # as two integers
+    proposal: TMixture
+    held: Points  # by each chain
+    ratios: Ratios
+    steps: Array  # of each chain under the present proposal
+    stride: Array  # steps for each draw, before thinning
+    adaptations: Array
+    restarts: Array  # adaptations that threw draws away
+    spent: Array  # evaluations before the present proposal
+    is_hopeless: Array  # whether no proposal was found that serves. The chains then run only to give something.
+    nan_proposals: Array
+
+    @property
+    def misses_a_tail(self) -> Array:
+        """Whether one proposal had so much of all the weight that more mass may lie where none fell."""
+        stay = self.ratios.longest_stay
+        return (stay > _OUTSTANDING) & (stay > _FAILING_SHARE * self.ratios.size)
+
+
+class Offers(NamedTuple):
+    """A round's proposals, of shape (step, chain), with the uniform numbers that decide them."""
+
+    x: Array
+    seed: Array
+    uniform: Array
+    needed: Array
+
+
+class Kept(NamedTuple):
+    """Draws of shape (slot, chain)."""
+
+    points: Points
+    acceptance_rate: Array
+    offered_ratio: Array  # the log ratio of one proposal for each draw, taken or not
+
+
+def begin(words: Array, places: Places, chains: int, tuning: Tuning) -> Drawing:
+    """A proposal with a component for each place. Their masses are rough, so small ones get more than their due."""
+    weights = jax.nn.softmax(places.log_mass) + jax.nn.softmax(tuning.mass_flattening * places.log_mass)
+    proposal = TMixture.defended(weights, places.x, places.root @ places.root.mT)
+    none, zero = jnp.int32(0), jnp.zeros((), weights.dtype)
+    nowhere = jnp.full(chains, -jnp.inf, weights.dtype)  # so a chain takes its first proposal
+    held = Points(
+        jnp.zeros((chains, places.x.shape[1]), weights.dtype), jnp.zeros(chains, jnp.uint32), nowhere, nowhere
+    )
+    ratios = Ratios(none, zero - jnp.inf, zero, zero)
+    return Drawing(words, proposal, held, ratios, none, jnp.int32(1), none, none, none, jnp.bool(False), none)
+
+
+def _burn_in(state: Drawing) -> Array:
+    return _BURN_IN * (1 + state.stride)
+
+
+def steps_left(state: Drawing, request: Request) -> Array:
+    """How many more each chain must take under the present proposal."""
+    return _burn_in(state) + request.draws * request.thin * state.stride - state.steps
+
+
+def ask(state: Drawing, request: Request) -> Offers:
+    """The next round. It holds enough points to fit a component, and a proposal's first is evaluated whole."""
+    chains, d = state.held.x.shape
+    steps = math.ceil((1024 if d <= 12 else 2048 if d <= 30 else 4096) / chains)
+    key = key_from(state.key + jnp.stack([state.adaptations, state.steps]).astype(jnp.uint32))
+    bits = jax.random.bits(key, (2 + state.proposal.uniforms_needed, steps * chains), jnp.uint32)
+    uniforms = open_uniforms(bits[1:], state.held.x.dtype)
+    needed = (state.steps == 0) | (jnp.arange(steps * chains) // chains < steps_left(state, request))
+    offers = Offers(
+        state.proposal.draws(uniforms[1:]), jnp.where(request.with_noise, bits[0] | 1, 0), uniforms[0], needed
+    )
+    return jax.tree.map(lambda a: a.reshape(steps, chains, *a.shape[1:]), offers)
+
+
+def _stepped(state: Drawing, offered: Points, offers: Offers, request: Request) -> tuple[Drawing, Array, Kept]:
+    """The chains after a round, the number of its first draw, and its draws. Later rounds overwrite spare slots."""
+    taken_at = independence_steps(state.held.log_ratio, offered.log_ratio, offers.uniform)
+    steps, chains = (jnp.arange(count) for count in taken_at.shape)
+    candidates = jax.tree.map(lambda held, new: jnp.concatenate([held[None], new]), state.held, offered)
+    every, past = state.stride * request.thin, state.steps - _burn_in(state)
+    first = jnp.clip(past // every, 0, request.draws)
+    ends = jnp.minimum((first + 1 + steps) * every - 1 - past, len(steps) - 1)
+    points = jax.tree.map(lambda a: a[1 + taken_at[jnp.append(ends, len(steps) - 1)], chains], candidates)
+    count = offers.needed[:, 0].sum(dtype=jnp.int32)
+    rate = (taken_at == steps[:, None]).sum(0).astype(offers.uniform.dtype) / count
+    kept = Kept(jax.tree.map(lambda a: a[:-1], points), jnp.broadcast_to(rate, taken_at.shape), offered.log_ratio[ends])
+    return state._replace(held=jax.tree.map(lambda a: a[-1], points), steps=state.steps + count), first, kept
+
+
+def _improved(proposal: TMixture, offered: Points, tuning: Tuning) -> TMixture:
+    """The proposal, fitted to its own draws.
+
+    A chain sticks where the proposal is too thin, and only wastes a step where it is too thick. So the fit is to a
+    flattened posterior, and leans toward the points that the proposal neglects. The lightest component moves to the
+    most neglected point, with the shape of the nearest.
+    """
+    x, log_p, log_ratio = (a.reshape(-1, *a.shape[2:]) for a in (offered.x, offered.log_p, offered.log_ratio))
+    count, d = x.shape
+    log_weights = (1 + tuning.lean) * (log_ratio - tuning.flattening / math.sqrt(d + 2) * log_p)
+    log_weights = jnp.where(log_p > -jnp.inf, log_weights, -jnp.inf)
+    weights = jnp.minimum(jax.nn.softmax(log_weights), tuning.heaviest)  # truncated as by Ionides (2008)
+    weights /= weights.sum()
+
+    neglected = x[log_ratio.argmax()]
+    distances = ((proposal.inverse_roots @ (neglected - proposal.means)[:, :, None]) ** 2).sum((1, 2))
+    nearest = jnp.where(proposal.weights > 0, distances, jnp.inf)[:-1].argmin()
+    born = jax.tree.map(lambda a: a[nearest], proposal)
+    born = born._replace(weights=born.weights / 4, means=(neglected + born.means) / 2)
+    proposal = jax.tree.map(lambda a, b: a.at[proposal.weights[:-1].argmin()].set(b), proposal, born)
+    # A component is held back as if by a point for each of its parameters.
+    return proposal.refitted(x, weights, tuning.pull * (d + 1) * (d + 2) / 2 * (weights @ weights), tuning.em_steps)
+
+
+def _stride_needed(ratios: Ratios, tuning: Tuning) -> Array:
+    """A step leaves a chain where it is with a chance of about 1 - efficiency."""
+    efficiency = jnp.where(ratios.efficiency > 1e-4, jnp.minimum(ratios.efficiency, 0.99), 1e-4)
+    return jnp.log(tuning.holding) / jnp.log1p(-efficiency)
+
+
+def tell(state: Drawing, offers: Offers, log_p: Array, request: Request, tuning: Tuning) -> tuple[Drawing, Array, Kept]:
+    """The state after the round that `ask` gave, the number of the round's first draw, and its draws."""
+    nan_proposals = state.nan_proposals + (offers.needed & jnp.isnan(log_p)).sum(dtype=jnp.int32)
+    is_inside = offers.needed & jnp.isfinite(log_p)
+    log_q = state.proposal.log_density(offers.x.reshape(log_p.size, -1)).reshape(log_p.shape)
+    offered = Points(offers.x, offers.seed, *jnp.where(is_inside, jnp.stack([log_p, log_p - log_q]), -jnp.inf))
+    ratios = state.ratios.including(offered.log_ratio.ravel(), offers.needed.sum(dtype=jnp.int32))
+    needed = _stride_needed(ratios, tuning)
+    draws = jnp.maximum(log_p.shape[1] * request.draws, _FEWEST_DRAWS) * jnp.asarray(request.thin, log_p.dtype)
+
+    # A proposal's first round decides whether to adapt further, and if not, the stride.
+    is_first = state.steps == 0
+    pays = (needed > 1) & (state.spent < tuning.adaptation_share * draws * needed)
+    is_wanted = jnp.where(request.warmup < 0, pays & (state.restarts == 0), state.spent < request.warmup)
+    is_too_slow = needed > tuning.longest_stride
+    is_warming = (is_wanted | is_too_slow) & (state.adaptations < tuning.most_adaptations)
+    is_hopeless = state.is_hopeless | (is_first & is_too_slow & ~is_warming)
+    chosen = jnp.where(is_too_slow, 1, jnp.maximum(jnp.ceil(needed).astype(jnp.int32), state.stride))
+    stride = jnp.where(is_first, chosen, state.stride)
+    # A later round may find a point that would hold a chain for too long, or show that the stride was too hopeful.
+    is_poor = (ratios.longest_stay > tuning.doubtful_share * draws * stride) | (needed > tuning.too_hopeful * stride)
+    restarts = ~is_first & is_poor & (state.restarts < tuning.most_restarts) & ~is_hopeless
+
+    def adapted(_: Drawing) -> Drawing:
+        return state._replace(
+            proposal=_improved(state.proposal, offered, tuning),
+            held=state.held._replace(log_ratio=jnp.full_like(state.held.log_ratio, -jnp.inf)),
+            ratios=jax.tree.map(jnp.zeros_like, ratios)._replace(log_largest=ratios.log_largest - jnp.inf),
+            steps=jnp.int32(0),
+            stride=state.stride + restarts,
+            adaptations=state.adaptations + 1,
+            restarts=state.restarts + restarts,
+            spent=state.spent + ratios.size,
+        )
+
+    judged = state._replace(ratios=ratios, stride=stride, is_hopeless=is_hopeless, nan_proposals=nan_proposals)
+    stepped, first, kept = _stepped(judged, offered, offers, request)
+    return when((is_first & is_warming) | restarts, adapted, stepped), first, kept
