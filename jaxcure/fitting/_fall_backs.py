@@ -4,11 +4,17 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from ..diagnostics import has_mixed, smallest_ess
-from ..runtime import Engine, Run
+from ..runtime import Engine, Run, diagnosed_together
+from ..samplers import BRIEF
 from ._samplers import by_groups, by_independence, by_kernel, by_population
 from ._task import Task
 
 MOST_NOISE = 1.0  # the log-density's standard deviation over the effects. Past it a chain holds lucky draws for long.
+
+
+def _suits_brief(task: Task) -> bool:
+    """With more parameters, adaptation pays."""
+    return task.sampling.is_concave and task.size <= 6 and task.job.settings.warmup is None
 
 
 def _suits_one_proposal(task: Task) -> bool:
@@ -42,13 +48,19 @@ def _suits_nuts(task: Task) -> bool:
 
 # Under sampler="auto", each sampler that suits a data set runs in turn, until one serves.
 FALL_BACKS: dict[str, Callable[[Task], bool]] = {
+    "brief independence": _suits_brief,
     "independence": _suits_one_proposal,
     "groups": _suits_groups,
     "iwls": _suits_iwls,
     "population": _suits_population,
     "nuts": _suits_nuts,
 }
-_NOT_KERNELS = {"independence": by_independence, "groups": by_groups, "population": by_population}
+_NOT_KERNELS = {
+    "brief independence": partial(by_independence, tuning=BRIEF),
+    "independence": by_independence,
+    "groups": by_groups,
+    "population": by_population,
+}
 
 
 def _in_turn(task: Task) -> dict[str, Callable[[Task], bool]]:
@@ -74,16 +86,15 @@ def _better(first: Run, second: Run, task: Task) -> Run:
 
 
 def _runs(engine: Engine, sampler: str, tasks: Sequence[Task]) -> list[Run]:
-    """The tasks go together, filled up to a power of 2 so that few programs serve any number."""
     journal = engine.journal
     for note, arrays in journal.entries if journal else ():
         if note.get("tried") == sampler:
             return [Run.unpacked(note, arrays)]
-    engine = engine.changed(width=min(engine.width, 2 ** (len(tasks) - 1).bit_length()))
     runs = []
     for task, run in zip(tasks, _NOT_KERNELS.get(sampler, partial(by_kernel, sampler))(engine, tasks), strict=True):
-        run = run._replace(report={"sampler": sampler} | run.report)
-        runs.append(task.sampling.finished(task.problem, task.target, run).diagnosed())
+        run = run._replace(report={"sampler": sampler.removeprefix("brief ")} | run.report)
+        runs.append(task.sampling.finished(task.problem, task.target, run))
+    runs = diagnosed_together(runs)
     if journal and not _serves(runs[0], tasks[0]):
         note, arrays = runs[0].packed()
         journal.record(note | {"tried": sampler}, arrays)
@@ -96,8 +107,11 @@ def fitted(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
     Those that a sampler does not serve are gathered, and go to the next one together.
     """
     best: dict[Task, Run] = {}
+    width = engine.width
     for sampler, suits in _in_turn(tasks[0]).items():
         if waiting := [task for task in tasks if not (task in best and _serves(best[task], task)) and suits(task)]:
-            for task, run in zip(waiting, _runs(engine, sampler, waiting), strict=True):
+            if best:  # filled up to a power of 2, so that few programs serve any number
+                width = min(engine.width, 2 ** (len(waiting) - 1).bit_length())
+            for task, run in zip(waiting, _runs(engine.changed(width=width), sampler, waiting), strict=True):
                 best[task] = _better(best[task], run, task) if task in best else run
     return [best[task] for task in tasks]

@@ -20,7 +20,7 @@ from ..runtime import (
     run_population,
     within_support,
 )
-from ..samplers import Request
+from ..samplers import USUAL, Request, Tuning
 from ._programs import WholeVector
 from ._task import Task
 
@@ -34,11 +34,11 @@ _MOST_DENSE = 100  # parameters, for a covariance matrix to be learnt in warm-up
 _ROWS_THAT_FILL_A_CORE = 5000  # with more, chains gain nothing from going under one vmap
 
 
-def by_independence(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
+def by_independence(engine: Engine, tasks: Sequence[Task], tuning: Tuning = USUAL) -> list[Run]:
     """The default sampler."""
     settings, starts = tasks[0].job.settings, [task.start("independence") for task in tasks]
     warmup = -1 if settings.warmup is None else settings.warmup * settings.chains
-    ends = drive(engine, starts, settings.chains, Request(settings.draws, settings.thin, warmup))
+    ends = drive(engine, starts, settings.chains, Request(settings.draws, settings.thin, warmup), tuning)
     return as_runs(engine, [start.target for start in starts], ends)
 
 

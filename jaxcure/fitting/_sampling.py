@@ -33,6 +33,7 @@ class Sampling:
     names: tuple[str, ...] = ("auto", "population", "nuts", "random_walk")
     groupings: tuple[Grouping, ...] = ()
     predictor: Predictor | None = None  # if IWLS serves it, and it holds all the effects as intercepts
+    is_concave = False  # whether the log-density is known to be, as a function of the coefficients
     is_familiar = True  # whether x is about as wide as the prior, and the posterior has no funnel
 
     def check(self, job: Job) -> None:

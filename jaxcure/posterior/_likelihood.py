@@ -1,7 +1,6 @@
 """What a likelihood is, and the pieces that most are made of."""
 
 import math
-from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..numerics import HostValues, Values
-from ..runtime import Call, Engine
+from ..runtime import Call, Engine, Partial
 
 _FUSED_TERMS = 4  # past this many, a matrix product is quicker
 _DRAWS_IN_LANE = 50
@@ -48,18 +47,11 @@ def weighted(values: Array, rows: Values) -> Array:
     return jnp.where(rows["weight"] > 0, rows["weight"] * values, 0)
 
 
-@dataclass(frozen=True)
-class _Pointwise:
-    likelihood: Likelihood
+def _pointwise(rows: Values, draws: Values, count: Array, likelihood: Likelihood) -> Array:
+    def fill(i: Array, table: Array) -> Array:
+        return table.at[i].set(likelihood({name: values[i] for name, values in draws.items()}, rows))
 
-    def __call__(self, rows: Values, draws: Values, count: Array) -> Array:
-        """For the first `count` of a lane's draws."""
-
-        def fill(i: Array, table: Array) -> Array:
-            return table.at[i].set(self.likelihood({name: values[i] for name, values in draws.items()}, rows))
-
-        blank = jnp.zeros((len(next(iter(draws.values()))), len(rows["weight"])))
-        return lax.fori_loop(0, count, fill, blank)
+    return lax.fori_loop(0, count, fill, jnp.zeros((len(next(iter(draws.values()))), len(rows["weight"]))))
 
 
 def pointwise(likelihood: Likelihood, rows: HostValues, draws: HostValues) -> np.ndarray:
@@ -68,7 +60,7 @@ def pointwise(likelihood: Likelihood, rows: HostValues, draws: HostValues) -> np
     width = 1 if count == 1 and rows["weight"].size >= CHUNKED_FROM else _DRAWS_IN_LANE  # or one program serves all
     places = np.minimum(np.arange(math.ceil(count / width) * width), count - 1).reshape(-1, width)
     lanes = {name: a[places] for name, a in draws.items()}
-    values = Engine().call(Call(_Pointwise(likelihood), rows, lanes, (min(count, width),)))
+    values = Engine().call(Call(Partial.of(_pointwise, likelihood=likelihood), rows, lanes, (min(count, width),)))
     values = values.reshape(places.size, -1)[:count]
     values[:, rows["weight"] == 0] = 0
     values *= rows["weight"]

@@ -2,6 +2,7 @@
 
 from ._chains import Launch, Pace, run_chains
 from ._checkpoint import Entry, began_in_format_1, checkpointing, digest, read_archive, stored_identity, write_archive
+from ._compiled import Partial
 from ._drivers import End, Start, as_runs, drive
 from ._elementwise import elementwise, elementwise_call
 from ._engine import Call, Engine, Item, Result
@@ -12,7 +13,7 @@ from ._points import densities_at, parameters_at
 from ._progress import progress_bar
 from ._pure import Pure, frozen
 from ._random import key_words, random_stream
-from ._run import Draws, Run, Settings, run_to_end
+from ._run import Draws, Run, Settings, diagnosed_together, run_to_end
 from ._sample import (
     AnyKernel,
     Init,

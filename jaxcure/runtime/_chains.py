@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._arguments import listed
 from ..diagnostics import diagnose_each, has_mixed, smallest_ess
 from ..numerics import PyTree
 from ..samplers import Advance, Begin, Chunk, Program, Started
@@ -116,9 +117,9 @@ def run_chains(
     begun = engine.call_each([Call(Begin(program), own.shared, own.starts, together=together) for own in launches])
     for started, launch in zip(begun, launches, strict=True):
         if not started.valid.all():
+            invalid = listed(np.flatnonzero(~started.valid).tolist(), 5)
             raise ValueError(
-                f"init has zero or undefined density in chain {', '.join(map(str, np.flatnonzero(~started.valid)[:5]))}. "
-                "Start every chain inside the support."
+                f"init has zero or undefined density in chain {invalid}. Start every chain inside the support."
             )
         settings.require_memory(sum(value[0].size for value in started.kept.values()))
         first = _Leg(_WARM_UP, pace.warmup if settings.warmup is None else settings.warmup, 1)

@@ -4,6 +4,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -17,20 +18,39 @@ from ..numerics import Numbers, PyTree, usual_tracing
 from ._lapack import one_matrix_at_a_time
 from ._pure import frozen
 
+Options = dict[str, str | int | bool]
 # Newer JAX deprecates the class for a function.
 _on_device = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
 # Lanes already fill the cores, so XLA splitting each small loop over them only adds waiting.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# These more than halve the time to compile, but a series then runs half as fast. JAX 0.11 has lost the second.
-_QUICK_OPTIONS = {"xla_backend_optimization_level": 1}
-if jax.__version_info__ < (0, 11):
-    _QUICK_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+_CPU_OPTIONS: Options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# These more than halve the time to compile, but a series then runs half as fast.
+_QUICK_OPTIONS: Options = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 _tracing = threading.RLock()
 _background = ThreadPoolExecutor(3, "jaxcure-compile")
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True)
+class Partial:
+    """A function with some keywords fixed. Unlike `functools.partial` it equals its like, so they share a program."""
+
+    function: Callable[..., PyTree]
+    keywords: tuple[tuple[str, Hashable], ...]
+
+    @classmethod
+    def of(cls, function: Callable[..., PyTree], /, **keywords: Hashable) -> "Partial":
+        return cls(function, tuple(keywords.items()))
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.function(*arguments, **dict(self.keywords))
+
+
+@dataclass(frozen=True)
+class Layout:
     """All that decides a program. It takes the leaves of the function's arguments."""
 
     function: Callable[..., PyTree]
@@ -84,13 +104,26 @@ class _Recent:
         return program
 
 
+def _compile(lowered: Lowered, options: Options) -> Compiled:
+    """XLA's options come and go, and none of ours changes a result. So one that it does not know is left out."""
+    try:
+        return lowered.compile(options)  # type: ignore[arg-type]  # it takes integers too
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if f"'{name}'" not in str(error)}
+        if known == options:
+            raise
+        return _compile(lowered, known)
+
+
 def _compiling(function: Callable[..., PyTree], arguments: PyTree, device: Device, quick: bool) -> Program:
-    sharding, options = _on_device(device), None
-    if device.platform == "cpu":
-        function, options = one_matrix_at_a_time(function), _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})
+    sharding, options = _on_device(device), Options()
     placed = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments)
-    lowered: Lowered = jax.jit(function, out_shardings=sharding).lower(*placed)
-    return Program(_background.submit(lowered.compile, options))
+    traced = jax.jit(function, out_shardings=sharding).trace(*placed)
+    if device.platform == "cpu":
+        options = _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})
+        if looped := one_matrix_at_a_time(traced):
+            traced = jax.jit(looped, out_shardings=sharding).trace(*placed)
+    return Program(_background.submit(_compile, traced.lower(), options))
 
 
 _by_operations = _Recent(8)

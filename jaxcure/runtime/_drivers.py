@@ -7,7 +7,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -15,12 +14,12 @@ import numpy as np
 from jax import Array
 
 from ..diagnostics import pareto_k
-from ..samplers import Kept, Request, State, Target, Tuning, advance, init, room_for, tell
+from ..samplers import USUAL, Kept, Request, State, Target, Tuning, advance, init, room_for, tell
+from ._compiled import Partial
 from ._engine import Call, Engine
 from ._points import cost_in_rows, densities_at, densities_call, parameters_at, parameters_call, seeded_densities
 from ._run import ZERO_DENSITY, Run
 
-_TUNING = Tuning()
 _ROWS_IN_A_STRETCH = 2**24  # for each data set: about a second on a CPU, and most often the whole fit
 _DRAWS_IN_A_BUFFER = 4096  # or a multiple, so that nearby numbers of draws share a program
 
@@ -41,24 +40,12 @@ class End(NamedTuple):
     kept: Kept
 
 
-@dataclass(frozen=True)
-class _Init:
-    chains: int
-
-    def __call__(self, words: Array, points: Array, scale: Array) -> State:
-        return init(words, points, scale, self.chains, _TUNING)
-
-
-def _tell(state: State, log_p: Array, request: Request) -> tuple[State, Array, Kept]:
-    return tell(state, log_p, request, _TUNING)
-
-
-def _stepped(engine: Engine, start: Start, chains: int, request: Request) -> End:
+def _stepped(engine: Engine, start: Start, chains: int, request: Request, tuning: Tuning) -> End:
     target, given = start.target, (start.words, start.points, start.scale)
     engine.started(densities_call(target, start.points[:1]))  # it compiles while the sampler is traced
-    state = engine.compiled(_Init(chains), *given, quick=True)(*given)
+    state = engine.compiled(Partial.of(init, chains=chains, tuning=tuning), *given, quick=True)(*given)
     log_p = np.zeros(len(state.needed))
-    step = engine.compiled(_tell, state, log_p, request, quick=True)
+    step = engine.compiled(Partial.of(tell, tuning=tuning), state, log_p, request, quick=True)
     engine.started(parameters_call(target, start.points[:1]))
     for call in engine.later:
         Engine().started(call)
@@ -72,35 +59,30 @@ def _stepped(engine: Engine, start: Start, chains: int, request: Request) -> End
         if state.drawing.steps:
             engine.watch("sampling", int(first), int(request.draws))
         else:
-            engine.watch("warm-up", int(state.drawing.adaptations), _TUNING.most_adaptations)
+            engine.watch("warm-up", int(state.drawing.adaptations), tuning.most_adaptations)
     return End(state, kept)
 
 
-@dataclass(frozen=True)
-class _Begin:
-    chains: int
-    room: int  # for draws in each chain
-
-    def __call__(self, _: None, lane: tuple[Array, Array, Array]) -> End:
-        state = _Init(self.chains)(*lane)
-        return End(state, room_for(self.room, state))
+def _begin(_: None, lane: tuple[Array, Array, Array], chains: int, room: int, tuning: Tuning) -> End:
+    state = init(*lane, chains, tuning)
+    return End(state, room_for(room, state))
 
 
-def _stretch(shared: tuple[Target, Request], end: End, budget: Array) -> End:
+def _stretch(shared: tuple[Target, Request], end: End, budget: Array, tuning: Tuning) -> End:
     target, request = shared
-    return End(*advance(seeded_densities(target), *end, request, budget, _TUNING))
+    return End(*advance(seeded_densities(target), *end, request, budget, tuning))
 
 
-def _fused(engine: Engine, starts: Sequence[Start], chains: int, request: Request) -> list[End]:
+def _fused(engine: Engine, starts: Sequence[Start], chains: int, request: Request, tuning: Tuning) -> list[End]:
     step = max(_DRAWS_IN_A_BUFFER // chains, 1)
-    begin = _Begin(chains, step * math.ceil(int(request.draws) / step))
+    begin = Partial.of(_begin, chains=chains, room=step * math.ceil(int(request.draws) / step), tuning=tuning)
     lanes = [(start.words[None], start.points[None], start.scale[None]) for start in starts]
     ends = engine.call_each([Call(begin, None, lane, quick=True) for lane in lanes])
     while unfinished := [i for i, end in enumerate(ends) if end.state.needed.any()]:
         targets = [starts[i].target for i in unfinished]
         budget = max(_ROWS_IN_A_STRETCH // max(map(cost_in_rows, targets)), 1)
         calls = [
-            Call(_stretch, (target, request), ends[i], (budget,), quick=not target.has_loop)
+            Call(Partial.of(_stretch, tuning=tuning), (target, request), ends[i], (budget,), quick=not target.has_loop)
             for i, target in zip(unfinished, targets, strict=True)
         ]
         for i, end in zip(unfinished, engine.call_each(calls), strict=True):
@@ -108,12 +90,12 @@ def _fused(engine: Engine, starts: Sequence[Start], chains: int, request: Reques
     return [jax.tree.map(lambda a: a[0], end) for end in ends]
 
 
-def drive(engine: Engine, starts: Sequence[Start], chains: int, request: Request) -> list[End]:
+def drive(engine: Engine, starts: Sequence[Start], chains: int, request: Request, tuning: Tuning = USUAL) -> list[End]:
     """Run the default sampler from each start."""
     if engine.width > 1:
-        ends = _fused(engine, starts, chains, request)
+        ends = _fused(engine, starts, chains, request, tuning)
     else:
-        ends = [_stepped(engine, start, chains, request) for start in starts]
+        ends = [_stepped(engine, start, chains, request, tuning) for start in starts]
     if not all(end.state.exploration.mode_count for end in ends):
         raise ValueError(ZERO_DENSITY)
     return [End(state, jax.tree.map(lambda a: a[: request.draws].swapaxes(0, 1), kept)) for state, kept in ends]

@@ -1,7 +1,6 @@
 """JAX functions over NumPy arrays of any size. They run in chunks of one shape, so each compiles once."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +9,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..numerics import PyTree
+from ._compiled import Partial
 from ._engine import Call, Engine
 
 _CHUNK, _CHUNKS_IN_LANE = 1024, 16  # a chunk stays in the cache, and a lane is worth handing to a thread
 
 
-@dataclass(frozen=True)
-class _Mapped:
-    function: Callable[..., PyTree]
-
-    def __call__(self, _: None, lane: tuple[Array, ...]) -> PyTree:
-        def of_chunk(arguments: tuple[Array, ...]) -> PyTree:
-            # A result that depends on no argument comes as a scalar.
-            return jax.tree.map(lambda a: jnp.broadcast_to(a, _CHUNK), self.function(*arguments))
-
-        return lax.map(of_chunk, lane)
+def _mapped(_: None, lane: tuple[Array, ...], function: Callable[..., PyTree]) -> PyTree:
+    # A result that depends on no argument comes as a scalar.
+    return lax.map(lambda chunk: jax.tree.map(lambda a: jnp.broadcast_to(a, _CHUNK), function(*chunk)), lane)
 
 
 def elementwise_call(function: Callable[..., PyTree], *arrays: ArrayLike) -> Call:
@@ -33,7 +26,7 @@ def elementwise_call(function: Callable[..., PyTree], *arrays: ArrayLike) -> Cal
     spare = -alike[0].size % (_CHUNKS_IN_LANE * _CHUNK)
     flat = (np.pad(array.ravel(), (0, spare), "edge") if spare else array for array in alike)
     lanes = tuple(array.reshape(-1, _CHUNKS_IN_LANE, _CHUNK) for array in flat)
-    return Call(_Mapped(function), (), lanes)
+    return Call(Partial.of(_mapped, function=function), (), lanes)
 
 
 def elementwise(function: Callable[..., PyTree], *arrays: ArrayLike) -> PyTree:

@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cache, partial
 from itertools import islice
 from operator import itemgetter
@@ -24,7 +23,7 @@ from .._arguments import one_of
 from .._machine import cores
 from ..numerics import PyTree, Tree
 from ._checkpoint import Checkpoint
-from ._compiled import OWN_PROGRAMS, Layout, Programs
+from ._compiled import OWN_PROGRAMS, Layout, Partial, Programs
 from ._progress import Watch, unwatched
 
 Item = TypeVar("Item")
@@ -44,21 +43,16 @@ class Call(NamedTuple):
     quick: bool = False  # whether compiling costs more than running
 
 
-@dataclass(frozen=True)
-class _Lanewise:
+def _lanewise(plan: Array, shared: PyTree, lanes: PyTree, stage: Callable[..., PyTree], stacked: bool) -> PyTree:
     """A stage over its lanes, and if it is `stacked`, over a first axis of data sets as well."""
 
-    stage: Callable[..., PyTree]
-    stacked: bool
+    def of_data_set(shared: PyTree, lanes: PyTree) -> PyTree:
+        if len(jax.tree.leaves(lanes)[0]) > 1:
+            return jax.vmap(lambda lane: stage(shared, lane, *plan))(lanes)
+        # Without vmap a lone lane keeps its real branches.
+        return jax.tree.map(lambda a: a[None], stage(shared, jax.tree.map(lambda a: a[0], lanes), *plan))
 
-    def __call__(self, plan: Array, shared: PyTree, lanes: PyTree) -> PyTree:
-        def of_data_set(shared: PyTree, lanes: PyTree) -> PyTree:
-            if len(jax.tree.leaves(lanes)[0]) > 1:
-                return jax.vmap(lambda lane: self.stage(shared, lane, *plan))(lanes)
-            # Without vmap a lone lane keeps its real branches.
-            return jax.tree.map(lambda a: a[None], self.stage(shared, jax.tree.map(lambda a: a[0], lanes), *plan))
-
-        return (jax.vmap(of_data_set) if self.stacked else of_data_set)(shared, lanes)
+    return (jax.vmap(of_data_set) if stacked else of_data_set)(shared, lanes)
 
 
 @cache
@@ -149,7 +143,7 @@ class Engine:
             index = (slice(None),) * axis + (slice(first, first + width) if first + width <= count else places,)
             arguments = (np.array(call.plan, np.int32), call.shared, jax.tree.map(itemgetter(index), call.lanes))
             if i < len(set(self.workers)):
-                function = _Lanewise(call.stage, stacked)
+                function = Partial.of(_lanewise, stage=call.stage, stacked=stacked)
                 program = self.compiled(function, *arguments, device=self.workers[i], quick=call.quick)
             else:
                 program = runs[i % len(set(self.workers))].func

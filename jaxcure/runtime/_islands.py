@@ -1,7 +1,6 @@
 """Runs the population sampler, with its islands spread over the cores."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -26,6 +25,7 @@ from ..samplers import (
     new_island,
     resettled,
 )
+from ._compiled import Partial
 from ._drivers import Start
 from ._engine import Call, Engine
 from ._run import ZERO_DENSITY, Draws, Run, Settings
@@ -33,14 +33,9 @@ from ._run import ZERO_DENSITY, Draws, Run, Settings
 _STRIDE_GROWTH = 3  # in a second attempt
 
 
-@dataclass(frozen=True)
-class _Found:
-    noise_size: int
-    draws: int
-
-    def __call__(self, shared: tuple[Array, Array, Array], chain: Array) -> Island:
-        words, centres, scale = shared
-        return new_island(jax.random.fold_in(key_from(words), chain), centres, scale, self.noise_size, self.draws)
+def _found(shared: tuple[Array, Array, Array], chain: Array, noise_size: int, draws: int) -> Island:
+    words, centres, scale = shared
+    return new_island(jax.random.fold_in(key_from(words), chain), centres, scale, noise_size, draws)
 
 
 def _advance(shared: tuple[Target, Effort], island: Island, budget: Array, draws: Array) -> tuple[Island, Array]:
@@ -49,13 +44,9 @@ def _advance(shared: tuple[Target, Effort], island: Island, budget: Array, draws
     return island, island.phase == FINISHED
 
 
-@dataclass(frozen=True)
-class _Harvest:
-    draws: int
-
-    def __call__(self, target: Target, island: Island) -> tuple[Values, Array, Array, PopulationInfo]:
-        chain, info = harvest(island, self.draws)
-        return target.parameters(chain.x, chain.noise), chain.x, chain.log_p, info
+def _harvest(target: Target, island: Island, draws: int) -> tuple[Values, Array, Array, PopulationInfo]:
+    chain, info = harvest(island, draws)
+    return target.parameters(chain.x, chain.noise), chain.x, chain.log_p, info
 
 
 def _as_run(draws: Draws, log_p: np.ndarray, info: PopulationInfo, attempts: int) -> Run:
@@ -94,7 +85,8 @@ def run_population(engine: Engine, starts: Sequence[Start], settings: Settings, 
     settings.require_memory((d + noise_size) * (1 + SLOTS * WALKERS // settings.draws))
     longest = settings.thin * (int(Effort().longest_stride) if choose_stride else 1)
     effort = Effort(settings.thin, longest, -1 if settings.warmup is None else settings.warmup)
-    found = _Found(noise_size, settings.draws)
+    found = Partial.of(_found, noise_size=noise_size, draws=settings.draws)
+    gathered = Partial.of(_harvest, draws=settings.draws)
     shared = [(start.words, np.resize(start.points, (CENTRES, d)), start.scale) for start in starts]
     islands = engine.call_each([Call(found, own, np.arange(settings.chains), quick=True) for own in shared])
     attempts = {i: engine.resumed("population", _Attempt(1, effort, own)) for i, own in enumerate(islands)}
@@ -111,9 +103,7 @@ def run_population(engine: Engine, starts: Sequence[Start], settings: Settings, 
         ends = dict(zip(attempts, engine.to_end(calls, after_slice), strict=True))
         if not all((end.stored.log_p > -np.inf).any((1, 2)).all() for end in ends.values()):
             raise ValueError(ZERO_DENSITY)
-        harvests = engine.call_each(
-            [Call(_Harvest(settings.draws), starts[i].target, ends[i], quick=True) for i in ends]
-        )
+        harvests = engine.call_each([Call(gathered, starts[i].target, ends[i], quick=True) for i in ends])
         for i, (draws, x, log_p, info) in zip(ends, harvests, strict=True):
             number = int(attempts.pop(i).number)
             run = runs[i] = _as_run(draws, log_p, info, number)

@@ -68,26 +68,6 @@ class _Replicate(NamedTuple):
     data: PyTree
 
 
-@dataclass(frozen=True, eq=False)
-class _Replicates:
-    make_kernel: Callable[[PyTree], AnyKernel]
-    draw: Callable[[Array], tuple[PyTree, PyTree]]
-
-    def __call__(self, _: None, words: Array, steps: Array) -> _Replicate:
-        def replicate(key: Array) -> _Replicate:
-            drawing_key, stepping_key = jax.random.split(key)
-            position, data = self.draw(drawing_key)
-            kernel = self.make_kernel(data)
-
-            def step(i: Array, state: PyTree) -> PyTree:
-                return cast_like(kernel.step(jax.random.fold_in(stepping_key, i), state)[0], state)
-
-            end = lax.fori_loop(0, steps, step, jax.tree.map(jnp.asarray, kernel.init(position)))
-            return _Replicate(position, end.position, data)
-
-        return jax.vmap(replicate)(jax.random.split(key_from(words), _LANE))
-
-
 def _columns(tree: PyTree, prefix: str, with_means: bool = False) -> dict[str, np.ndarray]:
     """Each element over the replicates, by name. A leaf's mean comes before its elements."""
     means: HostValues = {}
@@ -142,7 +122,22 @@ def check_kernel(
     """
     lanes, level = math.ceil(whole("replicates", replicates, 1) / _LANE), probability("level", level)
     keys = key_words(random_stream(seed), lanes)
-    found = Engine(user_code=True).call(Call(_Replicates(make_kernel, draw), (), keys, (whole("steps", steps, 1),)))
+
+    def replicate(key: Array, steps: Array) -> _Replicate:
+        drawing_key, stepping_key = jax.random.split(key)
+        position, data = draw(drawing_key)
+        kernel = make_kernel(data)
+
+        def step(i: Array, state: PyTree) -> PyTree:
+            return cast_like(kernel.step(jax.random.fold_in(stepping_key, i), state)[0], state)
+
+        end = lax.fori_loop(0, steps, step, jax.tree.map(jnp.asarray, kernel.init(position)))
+        return _Replicate(position, end.position, data)
+
+    def lane(_: None, words: Array, steps: Array) -> _Replicate:
+        return jax.vmap(replicate, (0, None))(jax.random.split(key_from(words), _LANE), steps)
+
+    found = Engine(user_code=True).call(Call(lane, None, keys, (whole("steps", steps, 1),)))
     before, after = _columns(found.before, ""), _columns(found.after, "")
     if any(np.isnan(values).any() for values in before.values()):
         raise ValueError("draw gives NaN in the position. It must return (position, data) from their joint law.")

@@ -14,6 +14,7 @@ import jax
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jax.extend.core.primitives import closed_call_p
+from jax.stages import Traced
 
 from ..numerics import PyTree
 
@@ -65,12 +66,9 @@ def _rewritten(part: PyTree) -> PyTree:
     return part
 
 
-def one_matrix_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """The same function, with no batched LAPACK call."""
-
-    def program(*arguments: PyTree) -> PyTree:
-        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        results = jaxpr_as_fun(_rewritten(jaxpr))(*jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return program
+def one_matrix_at_a_time(traced: Traced) -> Callable[..., PyTree] | None:
+    """The traced function with no batched LAPACK call, or None if it has none as it is."""
+    if (jaxpr := _rewritten(traced.jaxpr)) is traced.jaxpr:
+        return None
+    results = jax.tree.structure(traced.out_info)
+    return lambda *arguments: jax.tree.unflatten(results, jaxpr_as_fun(jaxpr)(*jax.tree.leaves(arguments)))

@@ -1,6 +1,6 @@
 """What a sampler is asked for, and what it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from .._arguments import whole
 from .._machine import require_memory
 from .._plain import Plain
-from ..diagnostics import MIN_ESS, diagnose_each, problems, rightly_constant
+from ..diagnostics import MIN_ESS, diagnose, diagnose_each, problems, rightly_constant
 from ._checkpoint import Checkpoint, Entry
 from ._engine import Engine
 from ._progress import progress_bar
@@ -88,6 +88,16 @@ class Run(NamedTuple):
         draws, stats = ({name: next(remaining) for name in note[part]} for part in ("draws", "stats"))
         ends = np.cumsum([values[0, 0].size for values in draws.values()])
         return cls(draws, stats, note["report"], dict(zip(draws, np.split(next(remaining), ends[:-1]), strict=True)))
+
+
+def diagnosed_together(runs: Sequence[Run]) -> list[Run]:
+    """Runs of one length with their `tables`. The elements of all are diagnosed side by side."""
+    if len(runs) == 1:  # which may be too large to copy
+        return [runs[0].diagnosed()]
+    arrays = [a.reshape(*a.shape[:2], -1) for run in runs for a in run.draws.values()]
+    table = diagnose(np.concatenate(arrays, 2))
+    parts = iter(np.split(table, np.cumsum([a.shape[2] for a in arrays])))
+    return [run._replace(tables={name: next(parts) for name in run.draws}) for run in runs]
 
 
 def run_to_end(engine: Engine, work: Callable[[Engine], Run], journal: Checkpoint | None, progress: bool) -> Run:

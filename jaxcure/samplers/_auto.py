@@ -24,7 +24,7 @@ from . import _drawing, _exploration
 from ._drawing import Drawing, Kept, Offers, Points
 from ._exploration import Exploration
 from ._target import BLOCK, in_blocks
-from ._tuning import Request, Tuning
+from ._tuning import USUAL, Request, Tuning
 
 _START_SPREADS = (0.5, 1, 2, 3)  # `auto` climbs from a pair of opposite points at each of these distances
 
@@ -60,7 +60,7 @@ def _blank(shapes: Tree) -> Tree:
 
 def init(words: Array, starts: Array, scale: Array, chains: int, tuning: Tuning) -> State:
     """The state before the first round. `scale` guesses each coordinate's width, and `words` are the random key."""
-    exploration = _exploration.begin(starts, scale)
+    exploration = _exploration.begin(starts, scale, tuning)
     drawing = _blank(jax.eval_shape(lambda: _drawing.begin(words, exploration.places, chains, tuning)))
     offers = _blank(jax.eval_shape(_drawing.ask, drawing, Request(1)))
     points, needed = _exploration.ask(exploration, tuning)
@@ -79,14 +79,15 @@ def tell(state: State, log_p: Array, request: Request, tuning: Tuning) -> tuple[
     def explore() -> tuple[State, Array, Kept]:
         shape = jax.eval_shape(_exploration.ask, state.exploration, tuning)[1].shape
         count = shape[0] * shape[1]
-        asked = (a[:count].reshape(*shape, *a.shape[1:]) for a in (state.points, state.needed, log_p))
-        exploration = _exploration.tell(state.exploration, *asked, request, tuning)
+        points, needed, told = (a[:count].reshape(*shape, *a.shape[1:]) for a in (state.points, state.needed, log_p))
+        exploration = _exploration.tell(state.exploration, points, needed, told, request, tuning)
         new = _asking(state._replace(exploration=exploration), *_exploration.ask(exploration, tuning), 0)
 
         def begin(new: State) -> State:
             return new._replace(drawing=_drawing.begin(state.drawing.key, exploration.places, chains, tuning))
 
-        return when(~largest_of_lanes(new.needed.any()), begin, new), *_blank(jax.eval_shape(draw)[1:])
+        _, first, nothing = _blank(jax.eval_shape(draw))
+        return when(~largest_of_lanes(new.needed.any()), begin, new), first, nothing
 
     @jax.jit  # so that it is traced once
     def draw() -> tuple[State, Array, Kept]:
@@ -174,7 +175,7 @@ def auto(
     >>> round(float(draws["x"].mean())), bool(info.converged)
     (3, True)
     """
-    chains, draws, tuning = whole("chains", chains, 1), whole("draws", draws, 1), Tuning()
+    chains, draws = whole("chains", chains, 1), whole("draws", draws, 1)
     centre, unravel = ravel_pytree(jax.tree.map(lambda a: jnp.asarray(a, float), position))
 
     def log_densities(x: Array, _: Array) -> Array:
@@ -185,8 +186,8 @@ def auto(
         starts_key, drawing_key = jax.random.split(key)
         gaps = jnp.array(_START_SPREADS)[:, None] * jax.random.normal(starts_key, (len(_START_SPREADS), len(centre)))
         starts = centre + jnp.vstack([0 * centre, gaps, -gaps]).astype(centre.dtype)
-        state = init(jax.random.bits(drawing_key, (2,), jnp.uint32), starts, jnp.ones_like(centre), chains, tuning)
-        state, kept = advance(log_densities, state, room_for(draws, state), Request(draws), 2**31 - 1, tuning)
+        state = init(jax.random.bits(drawing_key, (2,), jnp.uint32), starts, jnp.ones_like(centre), chains, USUAL)
+        state, kept = advance(log_densities, state, room_for(draws, state), Request(draws), 2**31 - 1, USUAL)
 
         drawing, has_support = state.drawing, state.exploration.mode_count > 0
         x = jnp.where(has_support, kept.points.x[:draws].swapaxes(0, 1), jnp.nan)

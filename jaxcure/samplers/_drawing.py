@@ -157,7 +157,7 @@ def _improved(proposal: TMixture, offered: Points, tuning: Tuning) -> TMixture:
     most neglected point, with the shape of the nearest.
     """
     x, log_p, log_ratio = (a.reshape(-1, *a.shape[2:]) for a in (offered.x, offered.log_p, offered.log_ratio))
-    count, d = x.shape
+    d = x.shape[1]
     log_weights = (1 + tuning.lean) * (log_ratio - tuning.flattening / math.sqrt(d + 2) * log_p)
     log_weights = jnp.where(log_p > -jnp.inf, log_weights, -jnp.inf)
     weights = jnp.minimum(jax.nn.softmax(log_weights), tuning.heaviest)  # truncated as by Ionides (2008)
@@ -204,7 +204,7 @@ def tell(state: Drawing, offers: Offers, log_p: Array, request: Request, tuning:
 
     def adapted(_: Drawing) -> Drawing:
         return state._replace(
-            proposal=_improved(state.proposal, offered, tuning),
+            proposal=_improved(state.proposal, offered, tuning) if tuning.most_adaptations else state.proposal,
             held=state.held._replace(log_ratio=jnp.full_like(state.held.log_ratio, -jnp.inf)),
             ratios=jax.tree.map(jnp.zeros_like, ratios)._replace(log_largest=ratios.log_largest - jnp.inf),
             steps=jnp.int32(0),

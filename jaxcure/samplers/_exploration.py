@@ -57,13 +57,15 @@ class Exploration(NamedTuple):
     spent: Array  # evaluations of the density
 
 
-def begin(starts: Array, scale: Array) -> Exploration:
+def begin(starts: Array, scale: Array, tuning: Tuning) -> Exploration:
     """A free climb from each row of `starts`. `scale` guesses the width of each coordinate."""
     d, none = starts.shape[1], jnp.int32(0)
     zero = jnp.zeros((), starts.dtype)
-    # All walks from a mode go at once while their stencils are small. A place has d^2 / 2 numbers to fit later.
-    lane_count = max(len(starts), 4, min(2 * d, 2048 // len(stencil(d))))
-    place_count = min(4 * d + 3, 23) if d <= 12 else 11 if d <= 30 else 5
+    lane_count = place_count = len(starts)
+    if tuning.most_legs:
+        # All walks from a mode go at once while their stencils are small. A place has d^2 / 2 numbers to fit later.
+        lane_count = max(len(starts), 4, min(2 * d, 2048 // len(stencil(d))))
+        place_count = min(4 * d + 3, 23) if d <= 12 else 11 if d <= 30 else 5
 
     def lane(i: Array) -> Lane:
         climber = Climber.at(starts[i % len(starts)], jnp.diag(scale), 0 * scale)
@@ -153,6 +155,8 @@ def _next_tasks(state: Exploration, ended: Array, with_walks: Array | bool, tuni
     start = (state.places, ended & (found.log_mass > -jnp.inf), jnp.zeros_like(ended))
     places, _, onward = lax.while_loop(lambda carry: carry[1].any(), record, start)
     mode_count = jnp.where(state.walks_begun == 0, (places.log_p > -jnp.inf).sum(dtype=jnp.int32), state.mode_count)
+    if not tuning.most_legs:
+        return state._replace(places=places, mode_count=mode_count)
     can_afford = (state.spent < tuning.walk_budget) & with_walks
     onward &= (lanes.legs > 0) & (lanes.legs < tuning.most_legs) & can_afford
     is_free = ~lanes.is_busy & ~onward

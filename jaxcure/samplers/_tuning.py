@@ -52,3 +52,9 @@ class Tuning(NamedTuple):
     too_hopeful: float = 1.6  # times the stride: a need that starts the chains again
     doubtful_share: float = 0.005  # of the draws. A point that would hold a chain for more starts them again.
     most_restarts: int = 3
+
+
+USUAL = Tuning()
+# A log-concave density has one mode, no ridges, and tails that a t's cover. With few parameters the normal at its mode
+# nearly always serves as it is, and the program without walks and adaptation compiles in half the time.
+BRIEF = Tuning(most_legs=0, most_adaptations=0, holding=0.3, longest_stride=4)

@@ -61,7 +61,7 @@ class GlmDefinition(Simulator):
             raise ValueError(f"{zeros[0]} needs a binomial's trials: with one trial a row, any zero is like any other")
         self.weights = Expression.of_column(options["weights"], "weights") if "weights" in options else None
         self.likelihood = GlmLikelihood(family, link, is_shared, self.predictors.groupings, next(iter(zeros), None))
-        self.sampling: Sampling = GlmSampling(self.likelihood, self.weights is not None, bool(self.priors))
+        self.sampling: Sampling = GlmSampling(self.likelihood, self.weights is not None, self.priors)
 
     @property
     def simulator(self) -> Simulator:
@@ -115,14 +115,13 @@ class GlmDefinition(Simulator):
         elif observed:
             share = (weight @ rows["y"] + 0.5) / (np.sum(weight * rows.get("trials", 1)) + 1)
             centre = float(self.family.link(share) - np.average(rows.get("offset", 0) + 0 * weight, weights=weight))
-        scale = Scalar(dist.HalfNormal(2.0 * unit, validate_args=False), typical=unit / 2, lowest=0.0)
         declared: dict[str, Declared] = {"beta": Coefficients(2.5, 2.5, centre, unit)}
         if self.family.dispersion:
             declared["gamma"] = self.family.dispersion
         if self.likelihood.zeros:
             declared["zeta"] = Coefficients(1.5, 1.5)
         if self.family.has_sigma:
-            declared["sigma"] = scale
+            declared["sigma"] = Scalar(dist.HalfNormal(2.0 * unit, validate_args=False), typical=unit / 2, lowest=0.0)
         return declared
 
     def problem(self, data: Data | Table, dropna: bool = False) -> Problem:

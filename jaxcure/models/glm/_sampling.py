@@ -1,16 +1,18 @@
 """What a GLM adds to the samplers that serve any model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 
 from ... import kernels
 from ...effects import eta_of
 from ...fitting import Sampling, Sweep
 from ...numerics import Values
-from ...posterior import Job, Posterior, Setup, exchange_moves
+from ...posterior import Job, Posterior, Prior, Setup, exchange_moves
 from ...samplers import Program
 from ._likelihood import GlmLikelihood
 
@@ -34,9 +36,10 @@ class _ExchangeSweep(Sweep):
 class GlmSampling(Sampling):
     """Adds IWLS, and for a COM-Poisson the exchange sampler."""
 
-    def __init__(self, likelihood: GlmLikelihood, is_weighted: bool, has_priors: bool) -> None:
+    def __init__(self, likelihood: GlmLikelihood, is_weighted: bool, priors: Mapping[str, Prior]) -> None:
         self.likelihood, self.is_weighted, self.groupings = likelihood, is_weighted, likelihood.groupings
-        self.is_concave = not (likelihood.family.dispersion or likelihood.zeros or likelihood.groupings or has_priors)
+        are_normal = all(isinstance(p, np.ndarray | dist.Normal | dist.MultivariateNormal) for p in priors.values())
+        self.is_concave = are_normal and not (likelihood.family.dispersion or likelihood.zeros or likelihood.groupings)
         self.predictor = likelihood if likelihood.has_working else None
         self.names = (*self.names, "iwls")
         if likelihood.family.is_compoisson and likelihood.has_working:

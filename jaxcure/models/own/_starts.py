@@ -1,13 +1,11 @@
 """Where to look for a posterior, when nothing is known of its scale."""
 
-from dataclasses import dataclass
-
 import jax
 import numpy as np
 from jax import Array, lax
 
 from ...numerics import key_from
-from ...runtime import Call, Engine, Pure, densities_at, key_words
+from ...runtime import Call, Engine, Partial, Pure, densities_at, key_words
 from ._posterior import OwnPosterior
 from ._tracing import Frozen
 
@@ -15,20 +13,18 @@ _PRIOR_DRAWS, _STARTS = 64, 8
 _NORMAL_IQR = 1.349
 
 
-@dataclass(frozen=True)
-class _PriorDraws:
-    draw: Pure
-
-    def __call__(self, constants: tuple[Array, ...], words: Array) -> Array:
-        keys = jax.random.key_data(jax.random.split(key_from(words), _PRIOR_DRAWS))
-        return lax.map(lambda key: self.draw(constants, key), keys)
+def _prior_draws(constants: tuple[Array, ...], words: Array, draw: Pure) -> Array:
+    keys = jax.random.key_data(jax.random.split(key_from(words), _PRIOR_DRAWS))
+    return lax.map(lambda key: draw(constants, key), keys)
 
 
 def starting_points(
     engine: Engine, posterior: OwnPosterior, draw: Frozen, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points of positive density, first near the prior's centre and then spread over it; and the prior's spread."""
-    (prior,) = engine.call(Call(_PriorDraws(draw.function), draw.constants, key_words(rng, 1), quick=True))
+    (prior,) = engine.call(
+        Call(Partial.of(_prior_draws, draw=draw.function), draw.constants, key_words(rng, 1), quick=True)
+    )
     prior = np.nan_to_num(prior, posinf=0, neginf=0)
     low, middle, high = np.quantile(prior, [0.25, 0.5, 0.75], axis=0)
     spread = np.maximum((high - low) / _NORMAL_IQR, 1e-8)
