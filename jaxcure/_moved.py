@@ -4,20 +4,35 @@ import sys
 from importlib import import_module
 from types import ModuleType
 
-# For each module that is gone, where its names now live. None marks a record of which only the fields are needed.
-_MOVED: dict[str, dict[str, str | None]] = {
-    "sampling": {},
-    "sampling._runner": {"Run": "runtime", "Settings": "runtime"},
-    "sampling._sample": {"sample": "runtime"},
-    "data._reader": {"read_table": "files"},
-    "models._comparison": {"compare": "results"},
-    "models._fit": {"Fit": "results"},
-    "models._mode": {"Mode": "posterior"},
-    "models._prior_text": {"UnsavedPrior": "posterior"},
-    "models._priors": {"Coefficients": None, "Scalar": None},
-    "models._problem": {"Problem": None},
-    "models._samplers": {"Job": "posterior"},
+# For each module that is gone, the modules in which its names now live.
+_MOVED = {
+    "data._reader": "files",
+    "models._comparison": "api",
+    "models._fit": "api",
+    "models._mode": "posterior",
+    "models._model": "api._model",
+    "models._prior_text": "posterior",
+    "models._samplers": "posterior",
+    "models.cure._fit": "api._cure_fit",
+    "models.cure._model": "api",
+    "models.glm._fit": "api._glm_fit",
+    "models.glm._model": "api",
+    "models.own._fit": "api._own",
+    "models.own._model": "api models.own._presentation",
+    "results._average": "api",
+    "results._comparison": "api",
+    "results._fit": "api",
+    "samplers._kernel_check": "runtime",
+    "samplers._run": "runtime",
+    "samplers._sample": "runtime",
+    "sampling": "",
+    "sampling._runner": "runtime",
+    "sampling._sample": "runtime",
+    "studies._experiment_result": "api._experiment_result",
+    "studies._study": "api._study",
 }
+_MOVED |= {f"studies._{name}": "api" for name in ("batch", "coverage", "experiment", "fit_many", "load", "sample_many")}
+_ONLY_FIELDS = {"models._priors": ("Coefficients", "Scalar"), "models._problem": ("Problem",)}
 
 
 class Fields:
@@ -26,13 +41,17 @@ class Fields:
 
 class _Forwarding(ModuleType):
     def __getattr__(self, name: str) -> object:
-        homes = _MOVED[self.__name__.removeprefix("jaxcure.")]
-        if name not in homes:
-            raise AttributeError(name)
-        return Fields if homes[name] is None else getattr(import_module(f"jaxcure.{homes[name]}"), name)
+        own = self.__name__.removeprefix("jaxcure.")
+        if name in _ONLY_FIELDS.get(own, ()):
+            return Fields
+        # Tools ask every module for names such as __file__, which must import nothing.
+        for home in () if name.startswith("__") else _MOVED.get(own, "").split():
+            if hasattr(module := import_module(f"jaxcure.{home}"), name):
+                return getattr(module, name)
+        raise AttributeError(name)
 
 
 def keep_old_pickles_working() -> None:
     """Put a stand-in for each module that is gone where `pickle` looks for it."""
-    for name in _MOVED:
+    for name in (*_MOVED, *_ONLY_FIELDS):
         sys.modules[f"jaxcure.{name}"] = _Forwarding(f"jaxcure.{name}")

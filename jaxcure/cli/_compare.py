@@ -10,11 +10,10 @@ from .._arguments import one_of
 from .._machine import replacing
 from .._plain import Plain
 from .._warnings import warn
+from ..api import Average, Fit, average, compare, load, record_of, stack_of
 from ..files import to_csv
 from ..models import COUNTS
-from ..models.cure import LATENCIES, CureLaws, discrete_covariates
-from ..results import Average, Fit, average, compare, record_of
-from ..studies import load
+from ..models.cure import LATENCIES, Candidates, CureLaws, discrete_covariates
 from . import _inputs
 
 _COUNTS, _LATENCIES = ["bernoulli", "poisson"], ["weibull", "lognormal", "loglogistic", "spline"]
@@ -67,16 +66,15 @@ def _fitted(arguments: Namespace) -> dict[str, Fit]:
 
 
 def _write(mixed: Average, arguments: Namespace) -> None:
-    from ..report import curve_draws, default_horizon, leading_record  # it brings matplotlib
-
-    by = arguments.by or next(iter(discrete_covariates(leading_record(mixed))), None)
-    horizon = arguments.horizon or default_horizon(mixed)
+    models = Candidates(stack_of(mixed))
+    by = arguments.by or next(iter(discrete_covariates(models.lead)), None)
+    horizon = arguments.horizon or models.default_horizon
     if arguments.report:
         mixed.report(arguments.report, by, horizon=horizon, discount=arguments.discount)
     if arguments.curves:
         times = np.array(arguments.times or np.linspace(0, horizon, _CURVE_STEPS + 1))
         with replacing(arguments.curves) as scratch:
-            scratch.write_text(to_csv(curve_draws(mixed, by, times, _CURVE_DRAWS)), "utf-8")
+            scratch.write_text(to_csv(models.curve_draws(by, times, _CURVE_DRAWS)), "utf-8")
 
 
 def run(arguments: Namespace) -> None:

@@ -3,8 +3,8 @@
 from argparse import Namespace
 from pathlib import Path
 
+from ..api import coverage
 from ..files import to_csv
-from ..studies import coverage
 from . import _inputs, _study_file
 
 

@@ -9,10 +9,8 @@ import numpy as np
 
 from .._arguments import one_of
 from .._plain import Json, Plain
+from ..api import BaseModel, Fit, experiment, presentation_of
 from ..files import to_csv
-from ..models import BaseModel
-from ..results import Fit, presentation_of
-from ..studies import experiment
 from . import _inputs, _study_file
 
 

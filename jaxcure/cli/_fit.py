@@ -2,9 +2,8 @@
 
 from argparse import Namespace
 
+from ..api import fit_many, presentation_of, record_of
 from ..files import to_csv
-from ..results import presentation_of, record_of
-from ..studies import fit_many
 from . import _inputs
 
 

@@ -12,11 +12,10 @@ from .. import datasets
 from .._arguments import suggest
 from .._machine import writable
 from .._plain import Json, Plain
+from ..api import GLM, BaseModel, CureModel
 from ..data import Formula, LifeTable
 from ..files import read_table
-from ..models import BaseModel, definition_of
-from ..models.cure import CureModel
-from ..models.glm import GLM
+from ..models import definition_of
 from ..posterior import decode_prior
 
 CURE_OPTIONS = (

@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .. import __version__
 from .._arguments import suggest
+from .._version import __version__
 
 _QUANTITIES = (
     "cure_fraction", "survival", "hazard", "uncured_survival", "cure_probability", "time_quantile", "restricted_mean",

@@ -3,9 +3,8 @@
 from argparse import Namespace
 
 from .._arguments import one_of
+from ..api import Fit, load, presentation_of
 from ..files import to_csv
-from ..results import Fit, presentation_of
-from ..studies import load
 from . import _inputs
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from .._arguments import one_of, whole
 from .._limits import MOST_ROWS, require_within
 from .._plain import Json, Plain
-from ..models import BaseModel
+from ..api import BaseModel
 from ..runtime import random_stream
 from . import _inputs
 

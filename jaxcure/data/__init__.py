@@ -8,4 +8,5 @@ from ._expression import Expression
 from ._formula import Formula
 from ._life_table import LifeTable, cells_of, decode_life_table, encode_life_table
 from ._mortality import OLDEST, Mortality, Paths, Subjects
+from ._nonparametric import at_risk, kaplan_meier, smoothed_hazard, turnbull
 from ._survival import SurvivalResponse, Times

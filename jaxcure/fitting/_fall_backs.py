@@ -55,7 +55,7 @@ FALL_BACKS: dict[str, Callable[[Task], bool]] = {
     "population": _suits_population,
     "nuts": _suits_nuts,
 }
-_NOT_KERNELS = {
+_NOT_KERNELS: dict[str, Callable[[Engine, Sequence[Task]], list[Run]]] = {
     "brief independence": partial(by_independence, tuning=BRIEF),
     "independence": by_independence,
     "groups": by_groups,

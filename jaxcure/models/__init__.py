@@ -1,15 +1,17 @@
 """What a model must provide, and the models that come with the package."""
 
 from ._counts import COUNTS, Count, LogMu
-from ._definition import Censoring, Definition, Params, Points, Scheme, Simulator
-from ._model import (
-    BaseModel,
-    FitOfModel,
-    FormulaModel,
+from ._definition import (
+    Censoring,
+    Defined,
+    Definition,
+    Params,
+    Points,
+    Scheme,
+    Simulator,
     at_values,
     definition_of,
     fit_of,
-    rebuilt,
     simulation_stream,
     simulator_of,
 )

@@ -1,7 +1,7 @@
 """What a model must provide. Fitting, batches, studies, saving and the command line know no more of it than this."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 import numpyro.distributions as dist
@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 from ..data import Data, Table
 from ..fitting import Sampling
 from ..numerics import HostValues
-from ..posterior import Prior, Problem
-from ..results import Description
+from ..posterior import Job, Prior, Problem
+from ..results import Description, Presentation, Record
+from ..runtime import Run, random_stream
 
 Points: TypeAlias = ArrayLike | Sequence[float]
 # When follow-up ends: a time, one for each row, a distribution, or a function of (generator, number of rows).
@@ -69,6 +70,7 @@ class Definition(Protocol):
     description: Description
     priors: dict[str, Prior]  # the user's
     sampling: Sampling
+    presenter: type[Presentation]
 
     @property
     def simulator(self) -> Simulator | None:
@@ -79,3 +81,45 @@ class Definition(Protocol):
 
     def check(self, problem: Problem) -> None:
         """Refuse data that have a likelihood but cannot be fitted."""
+
+
+Held = TypeVar("Held")
+
+
+class Defined(Generic[Held]):
+    """What the package needs of a model that a user holds: its definition, and the class of its fits.
+
+    They are reached by functions, so that a model's public names stay few.
+    """
+
+    def __init__(self, definition: Definition, fit_class: Callable[[Self, Record], Held]) -> None:
+        self._definition, self._fit_class = definition, fit_class
+
+
+def definition_of(model: Defined) -> Definition:
+    if not isinstance(model, Defined):
+        raise ValueError(f"model must be one of jaxcure's models, such as a CureModel, not {type(model).__name__}")
+    return model._definition
+
+
+def fit_of(model: Defined[Held], record: Record) -> Held:
+    return model._fit_class(model, record)
+
+
+def simulator_of(model: Defined) -> Simulator:
+    if (simulator := definition_of(model).simulator) is None:
+        raise ValueError("this model cannot simulate data. Give it a simulate function.")
+    return simulator
+
+
+def simulation_stream(seed: int | np.random.Generator) -> np.random.Generator:
+    """The random numbers of `simulate`. A generator is used as it is, so that the method can serve a study."""
+    return seed if isinstance(seed, np.random.Generator) else random_stream(seed, purpose=1)
+
+
+def at_values(definition: Definition, params: Params, data: Data) -> Record:
+    """A record with one draw, at these parameters, so that its predictions are the model's own there."""
+    problem = definition.problem(data)
+    values = problem.parameters(params, [name for name in problem.incidental if name not in problem.effects])
+    run = Run({name: value[None, None] for name, value in values.items()}, {}, {"sampler": "none"})
+    return Record(definition.description, problem, Job.of(1, 1, None, None, "auto", 0, "float64"), run)

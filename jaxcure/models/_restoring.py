@@ -1,4 +1,4 @@
-"""From what a file or a pickle holds to a fit again."""
+"""From what a file or a pickle holds to a record again."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -12,9 +12,8 @@ from .._warnings import DataWarning, warn
 from ..data import Table
 from ..numerics import Values
 from ..posterior import Declared, Prior, Problem
-from ..results import Fit, Outline, Record, SavedFit, Stored, of_format_1
-from ._definition import Definition
-from ._model import BaseModel, definition_of, fit_of
+from ..results import Outline, Record, SavedFit, Stored, of_format_1
+from ._definition import Definition, definition_of
 
 NO_CODE = "this needs the model, but a saved fit holds no code. Build the model again, and fit it."
 
@@ -49,16 +48,16 @@ def warn_if_meaning_changed(definition: Definition, problem: Problem) -> None:
     )
 
 
-def restored(model: BaseModel, saved: SavedFit) -> Fit:
-    """The fit, with its arrays made anew from its table."""
+def restored(definition: Definition, saved: SavedFit) -> Record:
+    """The record, with its arrays made anew from its table."""
     if saved.outline:
         problem = bare_problem(saved.outline, saved.table, saved.priors)
     else:
-        problem = replace(definition_of(model).problem(saved.table), priors=saved.priors)
+        problem = replace(definition.problem(saved.table), priors=saved.priors)
     if problem.labels != saved.labels:
         raise ValueError("its formulas no longer give the terms that were fitted")
-    warn_if_meaning_changed(definition_of(model), problem)
-    return fit_of(model, Record(saved.description, problem, saved.job, saved.run, saved.stored, saved.extras))
+    warn_if_meaning_changed(definition, problem)
+    return Record(saved.description, problem, saved.job, saved.run, saved.stored, saved.extras)
 
 
 def _from_first_release(state: Plain) -> SavedFit:
@@ -76,6 +75,6 @@ def _from_first_release(state: Plain) -> SavedFit:
     )
 
 
-def unpickled(state: Plain) -> Fit:
-    """The fit that a pickle's state describes."""
-    return restored(state["model"], state["saved"] if "saved" in state else _from_first_release(state))
+def unpickled(state: Plain) -> Record:
+    """The record that a pickle's state describes."""
+    return restored(definition_of(state["model"]), state["saved"] if "saved" in state else _from_first_release(state))

@@ -6,7 +6,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
-from ..models.glm import PredictiveCheck
 from ._style import COLOURS, GREY, axes, plain
 
 
@@ -19,9 +18,9 @@ def plot_residuals(values: pd.Series, ax: Axes | None) -> Axes:
     return ax
 
 
-def plot_predictive_check(check: PredictiveCheck, ax: Axes | None) -> Axes:
+def plot_predictive_check(name: str, observed: float, values: np.ndarray, tail: float, ax: Axes | None) -> Axes:
     """A statistic's replicates, with its observed value."""
-    ax, values = axes(ax, height=3.4), check.replicated
+    ax = axes(ax, height=3.4)
     whole = (values == np.round(values)).all() and np.ptp(values) < 60
     ax.hist(
         values,
@@ -30,8 +29,8 @@ def plot_predictive_check(check: PredictiveCheck, ax: Axes | None) -> Axes:
         alpha=0.5,
         label="Replicated",
     )
-    ax.axvline(check.observed, color="black", label=f"Observed (tail probability {check.tail_probability:.2f})")
-    ax.set(xlabel=plain(check.name), ylabel="Replicates", ylim=(0, ax.get_ylim()[1] * 1.25))
+    ax.axvline(observed, color="black", label=f"Observed (tail probability {tail:.2f})")
+    ax.set(xlabel=plain(name), ylabel="Replicates", ylim=(0, ax.get_ylim()[1] * 1.25))
     ax.legend(loc="upper right", edgecolor="none", framealpha=0.9)
     return ax
 

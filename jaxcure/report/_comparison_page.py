@@ -1,26 +1,22 @@
 """The report of several cure models and their average."""
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from html import escape
-from typing import cast
+from itertools import chain
 
-import numpy as np
 import pandas as pd
 
 from .._machine import PathLike
-from ..models.cure import YEARS_IN, context_of
-from ..results import NO_MAXIMUM, Average, compare, presentation_of, record_of, thinned
-from ._candidates import arms, by_arm, causes, default_horizon, leading_record, plot_candidate_hazards, plot_candidates
+from ..models.cure import YEARS_IN, Candidates, context_of
+from ..results import NO_MAXIMUM, Presentation
 from ._html import figure_html, list_html, pairs_html, table_html, verdict_html, write_page
+from ._survival import plot_candidates
 
 _CRITERIA = ["elpd_loo", "elpd_diff", "diff_se", "high_k", "dic", "aic", "bic"]
 
 
-def _criteria(mixed: Average) -> str:
-    with warnings.catch_warnings(action="ignore"):  # the page says the same
-        table = compare(mixed.fits)
-    shown = table[_CRITERIA].round(1).astype(str).replace("nan", "").assign(weight=mixed.weights.map("{:.2f}".format))
+def _criteria(table: pd.DataFrame) -> str:
+    shown = table[_CRITERIA].round(1).astype(str).replace("nan", "").assign(weight=table["weight"].map("{:.2f}".format))
     text = "Best first. Higher elpd is better, and lower DIC, AIC and BIC. The weights are those of the average."
     if (endless := ~table["has_maximum"] & table["aic"].notna()).any():
         shown.loc[endless, ["aic", "bic"]] += "*"
@@ -28,52 +24,43 @@ def _criteria(mixed: Average) -> str:
     return f"<p>{escape(text)}</p>{table_html(shown.rename_axis(None))}"
 
 
-def _sections(mixed: Average, by: str | None, horizon: float, discount: float) -> Iterator[tuple[str, str]]:
-    lead, options = leading_record(mixed), causes(mixed)
-    best = mixed.fits[str(mixed.weights.idxmax())]
-    yield "Data", f"<p>{escape(presentation_of(best).headline())}.</p>{list_html(record_of(best).problem.readings)}"
-    yield "Criteria", _criteria(mixed)
+def _answers(models: Candidates, by: str | None, horizon: float, discount: float) -> Iterator[tuple[str, str]]:
     caption = "Each model's mean, and the average with its 95% band. The dotted line ends the follow-up."
-    yield "Survival", figure_html(plot_candidates(mixed, by, horizon), caption)
-    yield (
-        "Hazard",
-        figure_html(plot_candidate_hazards(mixed, by), "Each model's median, and the average with its 95% band."),
-    )
-    how = "Means with 95% HPD intervals, over the sample" + (
-        f", with everyone put in each level of {by}." if by else "."
-    )
-    yield "Cure fractions", f"<p>{escape(how)}</p>{table_html(by_arm(mixed, by, 'cure_fraction'))}"
-    context = context_of(lead.problem)
+    yield "Survival", figure_html(plot_candidates(models.survival(by, horizon)), caption)
+    caption = "Each model's median, and the average with its 95% band."
+    yield "Hazard", figure_html(plot_candidates(models.hazard(by)), caption)
+    arms = f", with everyone put in each level of {by}" if by else ""
+    how = escape(f"Means with 95% HPD intervals, over the sample{arms}.")
+    yield "Cure fractions", f"<p>{how}</p>{table_html(models.by_arm(by, 'cure_fraction'))}"
+    context = context_of(models.lead.problem)
     unit = context.time_unit or ("years" if context.background or discount else None)
+    years, source = YEARS_IN[unit or "years"], "all causes" if models.all_cause else "the modelled event alone"
     for rate in dict.fromkeys([0.0, discount]):
-        table = by_arm(
-            mixed, by, "restricted_mean", horizon, factor=YEARS_IN[unit or "years"], discount=rate, **options
-        )
+        table = models.by_arm(by, "restricted_mean", horizon, unit=years, discount=rate, all_cause=models.all_cause)
         title = ("Life-years" if unit else "Restricted mean") + (f", discounted at {rate:.1%} a year" if rate else "")
-        source = "from all causes" if options["all_cause"] else "from the modelled event alone"
-        yield title, f"<p>Up to {horizon:g} {unit or ''}, {source}. {escape(how)}</p>{table_html(table)}"
-    yield "Models", pairs_html({name: fit.model for name, fit in mixed.fits.items()})
-    yield "Versions", pairs_html(lead.versions)
+        yield title, f"<p>Up to {horizon:g} {unit or ''}, from {source}. {how}</p>{table_html(table)}"
 
 
-def write_comparison(mixed: Average, path: PathLike, by: str | None, horizon: float | None, discount: float) -> None:
-    """The verdict first; then criteria, plots and tables by arm."""
-    failed = [f"{name}: {fit.problems[0]}" for name, fit in mixed.fits.items() if not fit.converged]
-    best = str(mixed.weights.idxmax())
-    title = f"{len(failed)} of the fits have NOT converged" if failed else f"All {len(mixed.fits)} fits have converged"
-    facts = f"The model of most weight is {best}, with {mixed.weights[best]:.0%}."
-    verdict = verdict_html(not failed, title, facts, [*failed, *(f"{best}: {note}" for note in mixed.fits[best].notes)])
-    sections = _sections(mixed, by, horizon or default_horizon(mixed), discount)
-    write_page(path, f"Cure models: {leading_record(mixed).description.formula}", verdict, sections)
-
-
-def curve_draws(mixed: Average, by: str | None, times: np.ndarray, count: int) -> pd.DataFrame:
-    """A row for each model, arm and draw, with a column of survival for each time. The arms share their draws."""
-    parts = {}
-    for name, source in {"Average": mixed, **{label: thinned(fit, count) for label, fit in mixed.fits.items()}}.items():
-        for arm, sample in arms(mixed, by).items():
-            draws = cast(Average, source).survival(sample, times, average=True, draws=True, **causes(mixed))
-            parts[name, arm] = pd.DataFrame(
-                draws.reshape(-1, len(times))[:count], columns=[f"{time:g}" for time in times]
-            )
-    return pd.concat(parts, names=["model", by or "arm", "draw"]).reset_index()
+def write_comparison(
+    path: PathLike,
+    models: Candidates,
+    shown: Mapping[str, Presentation],
+    criteria: pd.DataFrame,
+    by: str | None,
+    horizon: float | None,
+    discount: float,
+) -> None:
+    """The verdict first; then criteria, plots and tables by arm. `criteria` has a column with each model's weight."""
+    failed = [f"{name}: {own.record.problems[0]}" for name, own in shown.items() if own.record.problems]
+    best = str(criteria["weight"].idxmax())
+    title = f"{len(failed)} of the fits have NOT converged" if failed else f"All {len(shown)} fits have converged"
+    facts = f"The model of most weight is {best}, with {criteria['weight'][best]:.0%}."
+    verdict = verdict_html(not failed, title, facts, [*failed, *(f"{best}: {note}" for note in shown[best].notes)])
+    sections = chain(
+        [("Data", f"<p>{escape(shown[best].headline())}.</p>{list_html(shown[best].record.problem.readings)}")],
+        [("Criteria", _criteria(criteria))],
+        _answers(models, by, horizon or models.default_horizon, discount),
+        [("Models", pairs_html({name: own.record.description for name, own in shown.items()}))],
+        [("Versions", pairs_html(models.lead.versions))],
+    )
+    write_page(path, f"Cure models: {models.lead.description.formula}", verdict, sections)

@@ -1,19 +1,13 @@
-"""Plots and the report of an experiment."""
+"""Plots of an experiment."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import cast
 
 import numpy as np
 import pandas as pd
-from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from .._machine import PathLike
-from .._plain import Plain
-from ..studies import Experiment, printed_measures
-from ._html import figure_html, pairs_html, table_html, verdict_html, write_page
-from ._style import COLOURS, GREY, axes, plain
+from ._style import COLOURS, GREY, axes, new_figure, plain
 
 _Z = 1.96
 _MOST_ZIPPED = 1000  # intervals in a panel
@@ -29,8 +23,7 @@ def plot_measure(summary: pd.DataFrame, measure: str, estimands: Sequence[str], 
     scenarios, count = summary.index.unique("scenario"), len(summary.index.unique("model"))
     columns = min(len(estimands), 3)
     lines = math.ceil(len(estimands) / columns)
-    size = (max(3.1 * columns, 6), lines * (1 + 0.2 * len(scenarios) * (count + 1)) + 0.4)
-    figure = pyplot.figure(figsize=size, layout="constrained")
+    figure = new_figure(max(3.1 * columns, 6), lines * (1 + 0.2 * len(scenarios) * (count + 1)) + 0.4)
     for place, estimand in enumerate(estimands):
         ax = axes(figure.add_subplot(lines, columns, place + 1))
         for i, model, rows, colour in _models(summary.xs(estimand, level="estimand")):
@@ -50,7 +43,7 @@ def plot_measure(summary: pd.DataFrame, measure: str, estimands: Sequence[str], 
 def plot_zip(replicates: pd.DataFrame, estimand: str, prob: float) -> Figure:
     """A panel for each scenario and model. With right coverage, the intervals that miss lie above the line."""
     lines, columns = (len(replicates.index.unique(level)) for level in ("scenario", "model"))
-    figure = pyplot.figure(figsize=(max(2.8 * columns, 5), 2.2 * lines + 0.4), layout="constrained")
+    figure = new_figure(max(2.8 * columns, 5), 2.2 * lines + 0.4)
     for place, ((scenario, model), rows) in enumerate(replicates.groupby(["scenario", "model"], sort=False)):
         ax = axes(figure.add_subplot(lines, columns, place + 1, sharex=next(iter(figure.axes), None)))
         rows = rows.dropna()
@@ -70,40 +63,11 @@ def plot_zip(replicates: pd.DataFrame, estimand: str, prob: float) -> Figure:
 
 def plot_power(summary: pd.DataFrame, places: Mapping[str, float], label: str, estimand: str) -> Figure:
     """A curve for each model."""
-    ax, order = axes(None), sorted(places, key=places.__getitem__)
+    figure, order = new_figure(6.4, 4.2), sorted(places, key=places.__getitem__)
+    ax = axes(figure.add_subplot())
     for _, model, rows, colour in _models(summary):
         power, error = rows.loc[order, "power"], _Z * rows.loc[order, "power_mcse"]
         ax.errorbar([places[name] for name in order], power, error, fmt="o-", ms=4, color=colour, label=model)
     ax.set(ylim=(0, 1.02), xlabel=plain(label), ylabel=plain(f"Power for {estimand}"))
     ax.legend(frameon=False)
-    return cast(Figure, ax.figure)
-
-
-def _sections(found: Experiment, header: Plain) -> Iterator[tuple[str, str]]:
-    caption = f"<p>Intervals are HPD, of {header['prob']:.0%}. Monte Carlo errors are in brackets.</p>"
-    yield "Measures", caption + table_html(printed_measures(found.summary()))
-    if len(header["models"]) > 1 and header["criteria"]:
-        yield "How often each criterion picks each model", table_html(found.choices()["share"].unstack(sort=False))
-    plots = [
-        figure_html(found.plot(name), f"The {name}, with 95% Monte Carlo intervals.")
-        for name in ("bias", "rmse", "width", "coverage", "power")
-    ]
-    yield "Across the scenarios", "".join(plots)
-    for name in header["estimands"]:
-        plots = [figure_html(found.plot_zip(name), "With right coverage, the intervals that miss lie above the line.")]
-        if len(set(header["rows"])) == len(header["rows"]) > 1:
-            plots.append(figure_html(found.plot_power(name), "Power against the number of rows."))
-        yield name, "".join(plots)
-    if len(found.errors):
-        yield "Errors", pairs_html(found.errors["message"].value_counts().head(20).to_dict())
-    yield "Models and settings", pairs_html(header["described"]) + pairs_html(header["job"])
-
-
-def write_experiment(found: Experiment, header: Plain, path: PathLike) -> None:
-    """The failures first; then tables and plots."""
-    fits = found.replicates.groupby(["scenario", "model", "replicate"])
-    shaky = int((fits["significant"].count().gt(0) & ~fits["converged"].all()).sum())
-    facts = f"Of {len(fits):,} fits, {shaky:,} have not converged. {len(found.errors):,} fits or estimands failed."
-    is_good = not shaky and found.errors.empty
-    verdict = verdict_html(is_good, "Every fit has converged" if is_good else "Some fits need a look", facts, [])
-    write_page(path, "Simulation study", verdict, _sections(found, header))
+    return figure

@@ -1,51 +1,28 @@
-"""Plots of a cure fit."""
+"""Plots of survival curves, hazards and cure fractions."""
 
-from collections.abc import Hashable, Sequence
+import math
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from .._plain import Plain
-from ..data import Formula, SurvivalResponse, Times, level_label
-from ..models import Predictors
-from ..models.cure import (
-    PREDICTIONS,
-    at_risk,
-    covariate_column,
-    cure_fraction,
-    discrete_covariates,
-    groups_by,
-    kaplan_meier,
-    levels_of,
-    likelihood_of,
-    members,
-    observed_times,
-    replicated_curves,
-    turnbull,
-)
-from ..results import Record
-from ..runtime import random_stream
-from ._style import COLOURS, axes, band, plain
+from ..data import Times, at_risk, kaplan_meier, smoothed_hazard, turnbull
+from ..results import Chart
+from ._style import COLOURS, GREY, axes, band, new_figure, plain
 
-_ROWS = 60  # that stand for a group
+_HUES = 6  # the colours after these are black and grey
+_STYLES = ("-", "--", ":", "-.")
 
 
-def time_axis(record: Record, ax: Axes) -> np.ndarray:
-    """Label it, and return a grid that is finer early on, where curves bend most."""
-    end = observed_times(record.problem)[0].last
-    response = SurvivalResponse(Formula(record.description.formula, "formula", True))
-    ax.set(xlim=(0, end), xlabel="Time" if response.interval else plain(response.first.text))
-    return end * np.linspace(0, 1, 51) ** 1.5
+def _labelled(ax: Axes, chart: Chart) -> Axes:
+    ax.set(xlabel=plain(chart.x_label), ylabel=chart.y_label)
+    if chart.by is not None:
+        ax.legend(title=plain(chart.by), frameon=False, alignment="left")
+    return ax
 
 
-def _legend(ax: Axes, by: str | None) -> None:
-    if by is not None:
-        ax.legend(title=plain(by), frameon=False, alignment="left")
-
-
-def draw_observed(ax: Axes, times: Times, weights: np.ndarray, colour: str) -> None:
-    """The model-free curve."""
+def _draw_observed(ax: Axes, times: Times, weights: np.ndarray, colour: str) -> None:
     intervals = times.bracketed.any()
     if intervals and times.entry.any():
         return  # there is no simple model-free curve for both at once
@@ -56,89 +33,93 @@ def draw_observed(ax: Axes, times: Times, weights: np.ndarray, colour: str) -> N
         ax.plot(censored, steps.at(censored), "|", color=colour, markersize=4, markeredgewidth=0.6)
 
 
-def plot_survival(
-    record: Record, by: str | None, prob: float = 0.95, with_counts: bool = True, ax: Axes | None = None
-) -> Axes:
+def plot_survival(chart: Chart, with_counts: bool, ax: Axes | None) -> Axes:
     """Each group's averaged curve over its Kaplan-Meier or Turnbull estimate."""
-    groups, relative = groups_by(record, by), likelihood_of(record.problem).background
-    ax = axes(ax, height=4.2 + 0.2 * (len(groups) + 1) if with_counts else 4.2)
-    grid, (times, weights) = time_axis(record, ax), observed_times(record.problem)
-    ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick <= grid[-1]])
+    ax = axes(ax, height=4.2 + 0.2 * (len(chart.groups) + 1) if with_counts else 4.2)
+    end = max(group.tables[""]["x"].max() for group in chart.groups.values())
+    ax.set(xlim=(0, end), ylim=(0, 1.02))
+    ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick <= end])
     below: Plain = {"textcoords": "offset points", "fontsize": 9, "annotation_clip": False}
-    for i, ((name, rows), colour) in enumerate(zip(groups.items(), COLOURS, strict=False)):
-        curve = PREDICTIONS["survival"](record, members(record, rows, _ROWS), grid, average=True, prob=prob)
-        band(ax, grid, curve, colour, plain(name))
-        own = Times(*(column[rows] for column in times))
-        if not relative:  # the observed curve would count the background deaths too
-            draw_observed(ax, own, weights[rows], colour)
+    for i, ((name, group), colour) in enumerate(zip(chart.groups.items(), COLOURS, strict=False)):
+        band(ax, group.tables[""], colour, plain(name))
+        if chart.shows_data:
+            _draw_observed(ax, group.times, group.weights, colour)
         if with_counts:
             line = -56 - 13 * i
             ax.annotate(plain(name), (0, 0), (-20, line), "axes fraction", ha="right", color=colour, **below)
-            for tick, count in zip(ticks, at_risk(own, weights[rows], ticks), strict=True):
+            for tick, count in zip(ticks, at_risk(group.times, group.weights, ticks), strict=True):
                 ax.annotate(
                     f"{count:,.0f}", (tick, 0), (0, line), ("data", "axes fraction"), ha="center", color=colour, **below
                 )
     if with_counts:
         ax.annotate("At risk", (0, 0), (-20, -43), "axes fraction", ha="right", weight="bold", **below)
-    ax.set(ylim=(0, 1.02), ylabel="Relative survival" if relative else "Survival")
-    _legend(ax, by)
-    return ax
+    return _labelled(ax, chart)
 
 
-def plot_hazard(record: Record, by: str | None, prob: float = 0.95, ax: Axes | None = None) -> Axes:
+def plot_hazard(chart: Chart, ax: Axes | None) -> Axes:
     """Each group's posterior median hazard."""
-    grid = time_axis(record, ax := axes(ax))[1:]
-    for (name, rows), colour in zip(groups_by(record, by).items(), COLOURS, strict=False):
-        curve = PREDICTIONS["hazard"](record, members(record, rows, _ROWS), grid, average=True, prob=prob)
-        band(ax, grid, curve, colour, plain(name), "median")
-    ax.set(ylim=(0, None), ylabel="Excess hazard" if likelihood_of(record.problem).background else "Hazard")
-    _legend(ax, by)
-    return ax
+    ax = axes(ax)
+    for (name, group), colour in zip(chart.groups.items(), COLOURS, strict=False):
+        band(ax, group.tables[""], colour, plain(name), "median")
+    ax.set(xlim=(0, group.tables[""]["x"].max()), ylim=(0, None))
+    return _labelled(ax, chart)
 
 
-def plot_cure_fraction(
-    record: Record, covariate: str, by: str | None, prob: float = 0.95, ax: Axes | None = None
-) -> Axes:
+def plot_cure_fraction(chart: Chart, ax: Axes | None) -> Axes:
     """A curve for a continuous covariate, with a rug of its values; points for a discrete one."""
-    column, groups, ax = covariate_column(record, covariate, "covariate"), groups_by(record, by), axes(ax)
-    discrete = (
-        column.dtype == "category"
-        or covariate in Predictors.of(record.problem).factors
-        or covariate in discrete_covariates(record)
-    )
-    grid: Sequence[Hashable] | np.ndarray = (
-        levels_of(column)
-        if discrete
-        else np.unique(
-            np.quantile(column, np.linspace(0, 1, 15)).tolist() + np.linspace(column.min(), column.max(), 15).tolist()
-        )
-    )
-    for i, ((name, rows), colour) in enumerate(zip(groups.items(), COLOURS, strict=False)):
-        sample = members(record, rows, _ROWS)
-        table = pd.concat(cure_fraction(record, sample.assign(**{covariate: x}), average=True, prob=prob) for x in grid)
-        if discrete:
-            places = np.arange(len(grid)) + 0.1 * (i - (len(groups) - 1) / 2)
+    ax = axes(ax)
+    for i, ((name, group), colour) in enumerate(zip(chart.groups.items(), COLOURS, strict=False)):
+        table = group.tables[""]
+        if group.rug is None:
+            places = np.arange(len(table)) + 0.1 * (i - (len(chart.groups) - 1) / 2)
             ax.vlines(places, table["hpd_low"], table["hpd_high"], color=colour)
             ax.plot(places, table["mean"], "o", color=colour, label=plain(name))
-            ax.set(
-                xticks=range(len(grid)), xticklabels=[plain(level_label(x)) for x in grid], xlim=(-0.5, len(grid) - 0.5)
-            )
+            ax.set(xticks=range(len(table)), xticklabels=list(map(plain, table["x"])), xlim=(-0.5, len(table) - 0.5))
         else:
-            band(ax, np.asarray(grid), table, colour, plain(name))
-            ax.plot(rug := np.unique(column[rows]), np.full(len(rug), 0.015), "|", color=colour, alpha=0.5)
-    ax.set(ylim=(0, 1), xlabel=plain(covariate), ylabel="Cure fraction")
-    _legend(ax, by)
-    return ax
+            band(ax, table, colour, plain(name))
+            ax.plot(group.rug, np.full(len(group.rug), 0.015), "|", color=colour, alpha=0.5)
+    ax.set_ylim(0, 1)
+    return _labelled(ax, chart)
 
 
-def plot_predictive(record: Record, replicates: int = 50, seed: int = 0, ax: Axes | None = None) -> Axes:
+def plot_predictive(when: np.ndarray, observed: np.ndarray, copies: np.ndarray, label: str, ax: Axes | None) -> Axes:
     """The observed curve among replicated ones."""
-    grid = np.linspace(0, observed_times(record.problem)[0].last, 300)
-    observed, copies = replicated_curves(record, grid, replicates, random_stream(seed))
-    time_axis(record, ax := axes(ax))
-    ax.step(grid, copies, where="post", color=COLOURS[0], alpha=0.2, linewidth=0.7)
+    ax = axes(ax)
+    ax.step(when, copies, where="post", color=COLOURS[0], alpha=0.2, linewidth=0.7)
     ax.plot([], color=COLOURS[0], alpha=0.5, label="Replicated from the posterior")
-    ax.step(grid, observed, where="post", color="black", linewidth=1.5, label="Observed")
-    ax.set(ylim=(0, 1.02), ylabel="Kaplan–Meier survival")
+    ax.step(when, observed, where="post", color="black", linewidth=1.5, label="Observed")
+    ax.set(xlim=(0, when[-1]), ylim=(0, 1.02), xlabel=plain(label), ylabel="Kaplan–Meier survival")
     ax.legend(frameon=False)
     return ax
+
+
+def plot_candidates(chart: Chart) -> Figure:
+    """A panel for each group, with every model's curve, their average with its band, and the data."""
+    is_hazard, columns = chart.y_label.lower().endswith("hazard"), min(len(chart.groups), 3)
+    lines, centre = math.ceil(len(chart.groups) / columns), "median" if is_hazard else "mean"
+    legend_lines = math.ceil((len(next(iter(chart.groups.values())).tables) + 1) / 3)
+    figure = new_figure(max(3.4 * columns, 7), 3.6 * lines + 0.22 * legend_lines)
+    for place, (name, (tables, times, weights, _)) in enumerate(chart.groups.items()):
+        ax = axes(figure.add_subplot(lines, columns, place + 1, sharey=next(iter(figure.axes), None)))
+        *models, (label, average) = tables.items()
+        for i, (model, table) in enumerate(models):
+            style = _STYLES[i // _HUES % len(_STYLES)]
+            ax.plot(table["x"], table[centre], style, color=COLOURS[i % _HUES], linewidth=1, label=plain(model))
+        band(ax, average, "black", label, centre)
+        grid, title = average["x"].to_numpy(), "" if chart.by is None else plain(f"{chart.by} = {name}")
+        ax.set(
+            xlim=(0, grid[-1]),
+            xlabel=plain(chart.x_label),
+            ylabel="" if place % columns else chart.y_label,
+            title=title,
+        )
+        if chart.shows_data and is_hazard:
+            ax.plot(grid, smoothed_hazard(times, weights, grid), "o", color=GREY, ms=3, label="Smoothed from the data")
+        elif chart.shows_data:
+            _draw_observed(ax, times, weights, GREY)
+            ax.plot([], color=GREY, linewidth=0.9, label="Observed")
+            ax.axvline(times.last, color=GREY, linewidth=0.6, linestyle=":")
+    ax.set_ylim(0, None if is_hazard else 1.02)
+    handles = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    return figure

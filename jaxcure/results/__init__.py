@@ -1,12 +1,10 @@
-"""A fit as plain records, and what is computed from them: criteria, comparison, saved files."""
+"""A fit as plain records, and what is computed from them: criteria, tables, saved files."""
 
-from ._average import Average, average, thinned
-from ._comparison import compare
-from ._criteria import deviance_criterion
-from ._fit import Fit, Names, drawing, maximum_of, presentation_of, quiet_loo, record_of
+from ._criteria import deviance_criterion, dic, log_likelihood_of, loo, lpml, waic
 from ._maximum import NO_MAXIMUM, Maximum
-from ._presentation import RESIDUALS_CAPTION, Exhibit, Presentation, printed_summary, summary_of
+from ._presentation import Exhibit, Presentation, printed_summary, summary_of
 from ._prior_notes import prior_notes
 from ._record import Description, Record, Stored
-from ._storage import Outline, SavedFit, of_format_1, read_fit
-from ._tables import INTERVAL_COLUMNS, Prediction, beside, intervals, new_rows, rank_residuals
+from ._stack import Stack, stacking_weights
+from ._storage import Outline, SavedFit, as_saved, of_format_1, read_fit, save_fit
+from ._tables import INTERVAL_COLUMNS, Chart, Group, Prediction, beside, intervals, new_rows, rank_residuals

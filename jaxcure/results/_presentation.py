@@ -1,26 +1,24 @@
-"""What a model wants shown of its fit, and how it replicates its data. Printing,
-the report and the command line know no more of it than this.
-"""
+"""What a model wants shown of its fit, and how it replicates its data."""
 
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from ..diagnostics import SUMMARY_COLUMNS, hpd, summarise
+from ..diagnostics import SUMMARY_COLUMNS, Loo, hpd, summarise
 from ..effects import with_drawn_effects
 from ..posterior import drawn_from, parameter_of
 from ..runtime import Draws
+from ._criteria import loo
 from ._maximum import Maximum, maximum_from_draws
 from ._prior_notes import prior_notes
 from ._record import Record
+from ._tables import Prediction, rank_residuals
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-RESIDUALS_CAPTION = "Randomised quantile residuals follow the line if the model holds."
 _FORMATS = {"mcse": "{:.2g}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
 
 
@@ -36,7 +34,7 @@ class Presentation:
     """As it stands it serves any model; one with more to show overrides a part."""
 
     title = "Model"
-    predictions: tuple[str, ...] = ()  # the fit's methods that predict
+    predictions: Mapping[str, Callable[..., Prediction]] = {}  # the functions behind the fit's methods that predict
 
     def __init__(self, record: Record) -> None:
         self.record = record
@@ -47,9 +45,22 @@ class Presentation:
         groups = [f"{len(e.levels):,} levels of {name.removeprefix('u_')}" for name, e in problem.effects.items()]
         return ", ".join([f"{problem.count:,} rows", *groups])
 
-    def notes(self) -> list[str]:
+    def doubts(self) -> list[str]:
         """What these data cannot answer well."""
         return prior_notes(self.record)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """The doubts, after those about how the data were read. A loaded fit keeps the notes that it had."""
+        record = self.record
+        return list(record.stored.notes) if record.stored else [*record.problem.cautions, *self.doubts()]
+
+    @cached_property
+    def loo(self) -> Loo:
+        """Leave-one-out without ArviZ's warning of a large k, for callers that report that themselves."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Estimated shape parameter")
+            return loo(self.record)
 
     def exhibits(self) -> list[Exhibit]:
         """Tables beside that of the parameters."""
@@ -61,7 +72,6 @@ class Presentation:
         return {}
 
     def ratios(self, prob: float) -> pd.DataFrame:
-        """`Fit.ratios`."""
         rows = {}
         for name, (kind, sign) in self.ratio_kinds().items():
             if name in self.record.draws:
@@ -70,13 +80,10 @@ class Presentation:
                         rows[f"{name}[{term}]"] = [kind, *np.exp([np.median(sign * draws), *hpd(sign * draws, prob)])]
         return pd.DataFrame(list(rows.values()), list(rows), ["kind", "median", "low", "high"])
 
+    @cached_property
     def maximum(self) -> Maximum | None:
-        """That of the likelihood, if it can be sought."""
+        """The maximum of the likelihood, if it can be sought."""
         return None if self.record.problem.effects else maximum_from_draws(self.record)
-
-    def figures(self) -> Iterator[tuple["Axes", str]]:
-        """Plots of the fit against the data, with their captions. Each is drawn when it is asked for."""
-        yield from ()
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> Draws:
         """Of the free parameters, in one chain."""
@@ -93,6 +100,17 @@ class Presentation:
     def replicated(self, seed: int) -> Draws:
         """A response for each draw, under its name among the observed data."""
         raise ValueError("this model cannot replicate its data")
+
+    def residuals(self, seed: int) -> pd.Series:
+        """Quantile residuals from each row's rank among its replicates. They need one response."""
+        problem = self.record.problem
+        copies = self.record.extras.get("posterior_predictive") or self.replicated(seed)
+        observed = [problem.observed.get(name) for name in copies]
+        if len(observed) != 1 or observed[0] is None or observed[0].shape != (problem.count,):
+            raise ValueError(f"residuals need one response with a value for each row, but the model has {list(copies)}")
+        return rank_residuals(
+            self.record, [next(iter(copies.values())).reshape(-1, problem.count).T], observed[0], seed
+        )
 
     def quantities(self) -> dict[str, Callable[..., pd.DataFrame]]:
         """What can be predicted, the default first. Each takes new rows or None, and options."""

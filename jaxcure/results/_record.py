@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .. import __version__
 from .._plain import Json, Plain
+from .._version import __version__
 from ..data import LifeTable, decode_life_table, encode_life_table
 from ..diagnostics import to_dataset
 from ..numerics import HostValues
@@ -31,6 +31,10 @@ class Description(NamedTuple):
     def given_options(self) -> Plain:
         """Without those that say nothing."""
         return {name: value for name, value in self.options.items() if value not in (None, "~ 1")}
+
+    def __str__(self) -> str:
+        options = "".join(f", {name}={value!r}" for name, value in self.given_options.items())
+        return f"{self.kind}({self.formula!r}{options})"
 
     def plain(self, priors: Mapping[str, Prior]) -> Plain:
         """As a file holds it."""
@@ -108,6 +112,16 @@ class Record:
         chains, count = next(iter(draws.values())).shape[:2]
         job = replace(self.job, settings=replace(self.job.settings, chains=chains, draws=count))
         return replace(self, job=job, run=Run(draws, {}, {"sampler": "none"}), extras={})
+
+    def thinned(self, count: int) -> "Record":
+        """The record with this many evenly spaced draws, in one chain."""
+        places = ((np.arange(count) + 0.5) * self.draw_count / count).astype(int)
+        return self.with_draws({name: self.values[name][None, places] for name in self.draws})
+
+    @cached_property
+    def problems(self) -> list[str]:
+        """Each failed diagnostic, with what to do about it."""
+        return self.diagnosed.problems(self.problem.elements(self.draws))
 
     def by_chain(self, values: np.ndarray) -> np.ndarray:
         """(draw, ...) as (chain, draw, ...)."""

@@ -1,13 +1,13 @@
 """Tables of posterior draws."""
 
 from collections.abc import Collection, Iterable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..data import Data, Table, conformed
+from ..data import Data, Table, Times, conformed
 from ..diagnostics import shortest_interval
 from ..numerics import HostValues
 from ..runtime import random_stream
@@ -16,6 +16,25 @@ from ._record import Record
 # A frame, or with `draws=True` an array. A union would make every typed caller ask which.
 Prediction: TypeAlias = Any
 INTERVAL_COLUMNS = ["mean", "sd", "median", "hpd_low", "hpd_high"]
+
+
+class Group(NamedTuple):
+    """What a plot shows of one group of subjects. A table has the column `x` and the `INTERVAL_COLUMNS`."""
+
+    tables: dict[str, pd.DataFrame]  # by model. The last is drawn with its band.
+    times: Times
+    weights: np.ndarray
+    rug: np.ndarray | None = None  # the group's values of a continuous x
+
+
+class Chart(NamedTuple):
+    """All that a plot of curves needs."""
+
+    groups: dict[str, Group]
+    by: str | None  # the covariate that makes the groups
+    x_label: str
+    y_label: str
+    shows_data: bool = True  # false where the data would count other deaths that the curves leave out
 
 
 def intervals(draws: np.ndarray, prob: float) -> np.ndarray:

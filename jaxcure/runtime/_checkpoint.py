@@ -110,7 +110,7 @@ class Checkpoint:
         if held != name:
             return first
         if [leaf.shape[1:] for leaf in leaves] == [np.shape(leaf)[1:] for leaf in expected]:
-            return tree.unflatten(leaves)
+            return jax.tree.unflatten(tree, leaves)
         self._warn_of_redoing()
         return first
 

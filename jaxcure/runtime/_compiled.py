@@ -39,10 +39,10 @@ class Partial:
     """A function with some keywords fixed. Unlike `functools.partial` it equals its like, so they share a program."""
 
     function: Callable[..., PyTree]
-    keywords: tuple[tuple[str, Hashable], ...]
+    keywords: tuple[tuple[str, object], ...]
 
     @classmethod
-    def of(cls, function: Callable[..., PyTree], /, **keywords: Hashable) -> "Partial":
+    def of(cls, function: Callable[..., PyTree], /, **keywords: object) -> "Partial":
         return cls(function, tuple(keywords.items()))
 
     def __call__(self, *arguments: PyTree) -> PyTree:

@@ -105,7 +105,7 @@ def as_runs(engine: Engine, targets: Sequence[Target], ends: Sequence[End]) -> l
     """The parameters at each end's draws, with the sampler's report."""
     runs, points = [], [(end.kept.points.x, end.kept.points.seed) for end in ends]
     for (state, kept), draws in zip(ends, parameters_at(engine, targets, points), strict=True):
-        drawing, shape = state.drawing, pareto_k(kept.offered_ratio.ravel())
+        drawing, shape = state.drawing, pareto_k(np.ravel(kept.offered_ratio))
         problem = (
             f"The proposal misses a tail or a second region of the posterior (Pareto k = {shape:.2f}). "
             "Tighten the priors, above all that of gamma if the model has it, or simplify the model."
@@ -120,6 +120,6 @@ def as_runs(engine: Engine, targets: Sequence[Target], ends: Sequence[End]) -> l
             "problems": [problem] if drawing.misses_a_tail or drawing.is_hopeless else [],
         }
         runs.append(
-            Run(draws, {"lp": kept.points.log_p.copy(), "acceptance_rate": kept.acceptance_rate.copy()}, report)
+            Run(draws, {"lp": np.array(kept.points.log_p), "acceptance_rate": np.array(kept.acceptance_rate)}, report)
         )
     return runs

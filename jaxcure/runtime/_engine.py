@@ -150,8 +150,7 @@ class Engine:
             runs.append(partial(program, *arguments))
 
         def joined(*parts: np.ndarray) -> np.ndarray:
-            whole = np.concatenate(parts, axis) if len(parts) > 1 else parts[0]
-            return whole[:, :count] if stacked else whole[:count]
+            return np.concatenate(parts, 1)[:, :count] if stacked else np.concatenate(parts)[:count]
 
         return lambda: jax.tree.map(joined, *self.side_by_side(lambda run: run(), runs))
 
@@ -163,18 +162,20 @@ class Engine:
         """The results of a call for each of up to `width` data sets. Those that are alike go as one program."""
         if self.width == 1:
             return list(map(self.call, calls))
-        groups: dict[Hashable, dict[int, list[ArrayLike]]] = {}
-        for i, call in enumerate(calls):
-            leaves, tree = jax.tree.flatten((call.shared, call.lanes))
-            groups.setdefault((tree, call.stage, call.plan, *map(np.shape, leaves)), {})[i] = leaves
-        results = {}
-        for (tree, *_), members in groups.items():
-            # Filled up with copies of the first, so that one program serves any number.
-            filled = [*members.values(), *[members[min(members)]] * (self.width - len(members))]
-            shared, lanes = tree.unflatten(map(np.array, zip(*filled, strict=True)))
-            stacked = self.started(calls[min(members)]._replace(shared=shared, lanes=lanes), stacked=True)()
-            leaves, result_tree = jax.tree.flatten(stacked)
-            results |= {i: result_tree.unflatten([leaf[place] for leaf in leaves]) for place, i in enumerate(members)}
+        flat = [jax.tree.flatten((call.shared, call.lanes)) for call in calls]
+        groups: dict[Hashable, list[int]] = {}
+        for i, (leaves, tree) in enumerate(flat):
+            groups.setdefault((calls[i].stage, calls[i].plan, tree, *map(np.shape, leaves)), []).append(i)
+        results: dict[int, PyTree] = {}
+        for members in groups.values():
+            filled = members + members[:1] * (self.width - len(members))  # so that one program serves any number
+            stacks = map(np.array, zip(*(flat[i][0] for i in filled), strict=True))
+            shared, lanes = jax.tree.unflatten(flat[members[0]][1], stacks)
+            call = calls[members[0]]._replace(shared=shared, lanes=lanes)
+            leaves, tree = jax.tree.flatten(self.started(call, stacked=True)())
+            results |= {
+                i: jax.tree.unflatten(tree, [leaf[place] for leaf in leaves]) for place, i in enumerate(members)
+            }
         return [results[i] for i in range(len(calls))]
 
     def to_end(self, calls: Sequence[Call], after_slice: Callable[[PyTree], None] = lambda _: None) -> list[PyTree]:

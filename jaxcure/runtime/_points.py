@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jax import Array
 
-from ..numerics import HostValues, Values
+from ..numerics import HostValues, Numbers, Values
 from ..samplers import BLOCK, Target, in_blocks, noise_of
 from ._engine import Call, Engine
 
@@ -37,7 +37,7 @@ def _parameters(target: Target, lane: tuple[Array, Array, Array]) -> Values:
     return in_blocks(of_block, *lane, _PARAMETERS_AT_ONCE)
 
 
-def _dealt(x: np.ndarray, seeds: np.ndarray | None, each: int, room: int) -> tuple[np.ndarray, ...]:
+def _dealt(x: Numbers, seeds: Numbers | None, each: int, room: int) -> tuple[Numbers, ...]:
     """Lanes of `each` points, with `room` for more, and how many each lane has. Spare places repeat the last point."""
     firsts = np.arange(0, len(x), each)
     rows = np.minimum(firsts[:, None] + np.arange(room), len(x) - 1)
@@ -45,12 +45,12 @@ def _dealt(x: np.ndarray, seeds: np.ndarray | None, each: int, room: int) -> tup
     return x[rows], seeds[rows], np.minimum(len(x) - firsts, each).astype(np.int32)
 
 
-def densities_call(target: Target, x: np.ndarray, seeds: np.ndarray | None = None, each: int = BLOCK) -> Call:
+def densities_call(target: Target, x: Numbers, seeds: Numbers | None = None, each: int = BLOCK) -> Call:
     """The call that evaluates the rows of x in lanes of `each`."""
     return Call(_densities, target, _dealt(x, seeds, each, _POINTS_IN_A_LANE))
 
 
-def densities_at(engine: Engine, target: Target, x: np.ndarray, seeds: np.ndarray | None = None) -> np.ndarray:
+def densities_at(engine: Engine, target: Target, x: Numbers, seeds: Numbers | None = None) -> np.ndarray:
     """The log-density at each row of x, with the noise of its seed or with none."""
     workers = len(engine.workers) if len(x) * cost_in_rows(target) > _ROWS_TO_SHARE else 1
     most = min(_POINTS_IN_A_LANE, max(_ROWS_IN_A_LANE // cost_in_rows(target), BLOCK))
@@ -59,14 +59,14 @@ def densities_at(engine: Engine, target: Target, x: np.ndarray, seeds: np.ndarra
     return engine.call(densities_call(target, x, seeds, each))[:, :each].ravel()[: len(x)]
 
 
-def parameters_call(target: Target, x: np.ndarray, seeds: np.ndarray | None = None) -> Call:
+def parameters_call(target: Target, x: Numbers, seeds: Numbers | None = None) -> Call:
     """The call that gives what a fit stores of each row of x."""
     lanes = _dealt(x, seeds, _DRAWS_IN_A_LANE, _DRAWS_IN_A_LANE)
     return Call(_parameters, target, lanes, quick=not target.noise_size)
 
 
 def parameters_at(
-    engine: Engine, targets: Sequence[Target], points: Sequence[tuple[np.ndarray, np.ndarray | None]]
+    engine: Engine, targets: Sequence[Target], points: Sequence[tuple[Numbers, Numbers | None]]
 ) -> list[HostValues]:
     """For each target, what a fit stores of its points x and their seeds. They keep their leading axes."""
     calls = [

@@ -1,9 +1,9 @@
-"""Many fits at once: batches, coverage studies and clusters."""
+"""Many fits at once: batches, the replicates of studies, and clusters."""
 
-from ._coverage import coverage
-from ._experiment import experiment
-from ._experiment_result import Experiment, printed_measures
-from ._fit_many import fit_many
-from ._load import load
-from ._sample_many import sample_many
-from ._study import Study
+from ._coverage_run import FIELDS, RANKED_DRAWS, CoverageRun
+from ._execution import Resources, execute, fit_each, outcomes_of, together_or_alone
+from ._experiment_run import CRITERIA, MEASURED, ExperimentRun, Rule
+from ._measures import MEASURES, measures, printed_measures, share
+from ._replicates import FOR_TRUTH, Covariates, Simulate, covariates_of, replicate_count, truths_of, warn_if_identical
+from ._results import Results
+from ._scenario import Estimand, Sample, Scenario

@@ -16,7 +16,7 @@ from ..posterior import GivenPriors, Problem, drawn_from, parameter_of
 from ..runtime import random_stream
 
 Covariates: TypeAlias = Data | Callable[[np.random.Generator], Data]
-Simulate: TypeAlias = Callable[[HostValues, Data, np.random.Generator], Data]
+Simulate: TypeAlias = Callable[..., Data]  # from the truth, the covariates and a NumPy generator
 FOR_RESPONSE, _FOR_COVARIATES, FOR_TRUTH = 1, 2, 10  # the purposes of a replicate's random streams
 
 

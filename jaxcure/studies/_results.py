@@ -10,8 +10,8 @@ import numpy as np
 from .._machine import require_memory
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
-from ._experiment_result import Experiment
-from ._replicate_run import MEASURED, Unit
+from ..numerics import HostValues
+from ._experiment_run import MEASURED, Unit
 from ._replicates import warn_if_identical
 
 
@@ -73,8 +73,8 @@ class Results:
                 self.names["scenarios"][place], replicate, models, str(self.fingerprints[place, replicate]) or None
             )
 
-    def finished(self, header: Plain) -> Experiment:
-        """With a warning of whatever went wrong."""
+    def finished(self, header: Plain) -> tuple[Plain, HostValues]:
+        """The whole header and the arrays, with a warning of whatever went wrong."""
         errors, measured = sorted(self.errors), ~np.isnan(self.values[..., -1])
         if not measured.any():
             raise ValueError(f"no replicate gave a result. The first: {errors[0][-1]}")
@@ -85,4 +85,4 @@ class Results:
         for name, fingerprints in zip(self.names["scenarios"], self.fingerprints, strict=True):
             warn_if_identical(fingerprints[fingerprints != ""].tolist(), f" of scenario {name!r}")
         arrays = {"values": self.values, "criteria": self.criteria, "converged": self.converged}
-        return Experiment(header | self.names | {"errors": errors}, arrays)
+        return header | self.names | {"errors": errors}, arrays

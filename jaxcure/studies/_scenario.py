@@ -6,7 +6,7 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,41 +16,33 @@ from .._arguments import one_of
 from .._plain import Json
 from ..data import Data, as_frame
 from ..effects import with_drawn_effects
-from ..models import BaseModel, Scheme, at_values, definition_of, simulator_of
+from ..models import Defined, Scheme, at_values, definition_of, fit_of, simulator_of
 from ..numerics import HostValues
 from ..posterior import GivenPriors, Problem
-from ..results import Fit, record_of
+from ..results import Record
 from ..runtime import random_stream
 from ._execution import users_part
 from ._replicates import FOR_RESPONSE, Covariates, Simulate, covariates_of, truths_of
 
-Estimand: TypeAlias = Callable[[Any], ArrayLike]  # from any kind of fit to the draws of one number
+Estimand: TypeAlias = str | Callable[..., ArrayLike]  # a label such as beta[x], or a function from a fit to draws
 _KEYS = ("generator", "covariates", "truth", "true_values", *Scheme._fields)
 _FOR_EFFECTS = 3
 
 
-@dataclass(frozen=True)
-class Element:
-    """The estimand that is one element of a parameter, such as beta[x]."""
-
-    label: str
-
-    def __call__(self, fit: Fit) -> np.ndarray:
-        record = record_of(fit)
-        labels = record.problem.elements(record.values)
-        place = labels.index(one_of("estimand", self.label, labels))
-        return np.hstack([values.reshape(record.draw_count, -1) for values in record.values.values()])[:, place]
-
-
-def draws_of(estimand: Estimand, fit: Fit) -> np.ndarray:
-    """As a vector."""
+def draws_of(estimand: Estimand, record: Record, fit: object) -> np.ndarray:
+    """The estimand's draws as a vector. A user's function is given the `fit` that holds the record."""
     with users_part("the estimand"):
-        result = estimand(fit)
-        if isinstance(result, pd.DataFrame):
+        if isinstance(estimand, str):
+            labels = record.problem.elements(record.values)
+            place = labels.index(one_of("estimand", estimand, labels))
+            return np.hstack([values.reshape(record.draw_count, -1) for values in record.values.values()])[:, place]
+        if isinstance(result := estimand(fit), pd.DataFrame):
             raise TypeError("it returned a table. Ask the prediction for draws=True.")
         draws = np.asarray(result, float).ravel()
-    if len(draws) != (count := record_of(fit).draw_count):
-        raise ValueError(f"the estimand must give one number for each of {count} draws, but gave {len(draws)}")
+    if len(draws) != record.draw_count:
+        raise ValueError(
+            f"the estimand must give one number for each of {record.draw_count} draws, but gave {len(draws)}"
+        )
     if np.isnan(draws).any():
         raise ValueError("the estimand is NaN in some draws")
     return draws
@@ -80,7 +72,7 @@ class Sample(NamedTuple):
 class Scenario:
     """`generator` is a model, or a function like the `simulate` of `coverage`."""
 
-    generator: BaseModel | Simulate
+    generator: Defined | Simulate
     covariates: Covariates
     truth: GivenPriors
     true_values: Mapping[str, float]
@@ -95,7 +87,7 @@ class Scenario:
         for key in given:
             one_of(f"in scenario {name!r}, key", key, _KEYS)
         scheme, generator = Scheme(**{key: given[key] for key in Scheme._fields if key in given}), given["generator"]
-        if not isinstance(generator, BaseModel):
+        if not isinstance(generator, Defined):
             if not callable(generator):
                 raise ValueError(f"the generator of scenario {name!r} must be a model or a function")
             scheme.refuse_if_given()
@@ -107,8 +99,8 @@ class Scenario:
         with users_part("the simulation"):
             covariates = copy.copy(covariates_of(self.covariates, self.seed, index))
             rng = random_stream(self.seed, index, FOR_RESPONSE)
-            if not isinstance(self.generator, BaseModel):
-                return Sample(self.generator(cast(HostValues, dict(self.truth)), covariates, rng), covariates, {}, None)
+            if not isinstance(self.generator, Defined):
+                return Sample(self.generator(dict(self.truth), covariates, rng), covariates, {}, None)
             blank = (simulator := simulator_of(self.generator)).blank(covariates)
             params = truths_of(self.truth, blank, self.seed, [{}], first=index)[0]
             params = with_drawn_effects(blank, params, random_stream(self.seed, index, _FOR_EFFECTS))
@@ -118,20 +110,21 @@ class Scenario:
         """Each estimand's value at the generator's parameters, or why it has none."""
 
         @cache
-        def exact() -> Fit:
-            if not isinstance(self.generator, BaseModel) or sample.blank is None:
+        def exact() -> tuple[Record, object]:
+            if not isinstance(self.generator, Defined) or sample.blank is None:
                 raise ValueError("the generator is no model")
             params = sample.params | simulator_of(self.generator).derived(sample.params, sample.covariates)
             # A trial's analysis may come before some centres have recruited.
             present = definition_of(self.generator).problem(sample.data).effects if sample.blank.effects else {}
             for name, effects in present.items():
                 params[name] = params[name][pd.Index(sample.blank.effects[name].levels).get_indexer(effects.levels)]
-            return at_values(self.generator, params, sample.data)
+            record = at_values(definition_of(self.generator), params, sample.data)
+            return record, fit_of(self.generator, record)
 
         def truth(name: str) -> float | str:
             try:
                 return float(
-                    self.true_values[name] if name in self.true_values else draws_of(estimands[name], exact())[0]
+                    self.true_values[name] if name in self.true_values else draws_of(estimands[name], *exact())[0]
                 )
             except ValueError as error:
                 return str(error)

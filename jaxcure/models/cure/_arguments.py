@@ -28,7 +28,7 @@ class CureArguments:
     hazard: str | None = None
     scale: str | None = None
     cure_time: float | None = None
-    knots: list[float] | None = None
+    knots: Sequence[float] | None = None
     life_table: LifeTable | None = None
     time_unit: str | None = None
 

@@ -7,11 +7,10 @@ import pandas as pd
 from scipy import special
 
 from ..._arguments import one_of
-from ...data import Times
+from ...data import Times, kaplan_meier
 from ...results import Record
 from ._curves import Curves
 from ._likelihood import likelihood_of, observed_times
-from ._nonparametric import kaplan_meier
 from ._sides import blocks_of
 
 

@@ -18,7 +18,7 @@ from ...posterior import (
     prior_bounds,
     prior_moments,
 )
-from ...results import Description
+from ...results import Description, Presentation
 from .. import COUNTS, Outcome, Params, Predictors, Scheme, Simulator, true_values, with_columns
 from ._arguments import CureArguments
 from ._background import Background
@@ -28,6 +28,7 @@ from ._latencies import LATENCIES
 from ._laws import CureLaws
 from ._likelihood import Context, CureLikelihood, context_of, observed_times
 from ._notes import baseline_cautions
+from ._presentation import CurePresentation
 from ._sampling import CureSampling
 from ._simulation import simulate_response
 from ._spline import Spline
@@ -45,6 +46,8 @@ def _reaches_plateau(prior: Prior | None) -> bool:
 
 class CureDefinition(Simulator):
     """A `Definition`, and its own `Simulator`."""
+
+    presenter: type[Presentation] = CurePresentation
 
     def __init__(self, formula: str, arguments: CureArguments, priors: GivenPriors | None) -> None:
         main, given = Formula(formula, "formula", True), arguments.checked()

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from ...data import Times
+from ...data import Times, kaplan_meier, turnbull
 from ...posterior import Problem
 from ...results import Record
 from ._checks import some_curves
 from ._latencies import LATENCIES
 from ._likelihood import context_of, likelihood_of, observed_times
-from ._nonparametric import kaplan_meier, turnbull
 
 _STILL_TO_COME = 0.1  # of all events, by the model, after the last time
 _STILL_FALLING = 0.1  # of the observed curve's whole fall, in the last third of follow-up

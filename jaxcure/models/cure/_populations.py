@@ -1,19 +1,21 @@
 """The groups and averages of a cure fit that plots, the report and the command line show."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
 
 from ..._arguments import suggest
-from ...data import level_label
-from ...results import Record
+from ...data import Formula, SurvivalResponse, Times, level_label
+from ...results import Chart, Group, Record
 from .. import Predictors
-from ._likelihood import context_of
-from ._prediction import cure_fraction
+from ._likelihood import context_of, likelihood_of, observed_times
+from ._prediction import PREDICTIONS, cure_fraction
 
-_MOST_LEVELS, _MOST_ROWS = 8, 250
+MOST_LEVELS, _MOST_ROWS = 8, 250
 _FEW_VALUES = 5  # a covariate with no more is shown level by level
+_PLOTTED_ROWS = 60  # that stand for a group
+_RELATIVE = {"survival": "Relative survival", "hazard": "Excess hazard"}
 _ALL = slice(None)
 
 
@@ -34,10 +36,10 @@ def groups_by(record: Record, by: str | None) -> dict[str, np.ndarray]:
     if by is None:
         return {"All": np.ones(record.problem.count, bool)}
     column = covariate_column(record, by, "by")
-    if len(levels_of(column)) <= _MOST_LEVELS:
+    if len(levels_of(column)) <= MOST_LEVELS:
         return {level_label(level): (column == level).to_numpy() for level in levels_of(column)}
     if column.dtype == "category":
-        raise ValueError(f"by={by!r} has more than {_MOST_LEVELS} levels, too many for one plot")
+        raise ValueError(f"by={by!r} has more than {MOST_LEVELS} levels, too many for one plot")
     thirds = pd.qcut(column, 3, duplicates="drop")
     return {f"{part.min():.3g} to {part.max():.3g}": (thirds == key).to_numpy() for key, part in column.groupby(thirds)}
 
@@ -75,3 +77,48 @@ def cure_table(record: Record) -> tuple[str, pd.DataFrame]:
             rows[f"{name} = {level_label(level)}"] = cure_fraction(record, sample.assign(**{name: level}), average=True)
     over = "the sample" if len(sample) == record.problem.count else f"{len(sample)} rows spread through the sample"
     return f"Cure fraction, averaged over {over}, with 95% HPD intervals", pd.concat(rows).droplevel(1)
+
+
+def time_label(record: Record) -> str:
+    response = SurvivalResponse(Formula(record.description.formula, "formula", True))
+    return "Time" if response.interval else response.first.text
+
+
+def time_chart(
+    record: Record, what: str, by: str | None, tables: Callable[[np.ndarray], dict[str, pd.DataFrame]], all_cause: bool
+) -> Chart:
+    """The "survival" or the "hazard" of each group, given a function from its rows to its predictions."""
+    (times, weights), groups = observed_times(record.problem), {}
+    for name, rows in groups_by(record, by).items():
+        own = {label: table.rename(columns={"time": "x"}) for label, table in tables(rows).items()}
+        groups[name] = Group(own, Times(*(column[rows] for column in times)), weights[rows])
+    is_relative = likelihood_of(record.problem).background and not all_cause
+    return Chart(groups, by, time_label(record), _RELATIVE[what] if is_relative else what.capitalize(), not is_relative)
+
+
+def over_time(record: Record, what: str, by: str | None, prob: float) -> Chart:
+    """Each group's averaged curve over follow-up, on a grid that is finer early on, where curves bend most."""
+    grid = observed_times(record.problem)[0].last * np.linspace(0, 1, 51)[0 if what == "survival" else 1 :] ** 1.5
+
+    def tables(rows: np.ndarray) -> dict[str, pd.DataFrame]:
+        return {"": PREDICTIONS[what](record, members(record, rows, _PLOTTED_ROWS), grid, average=True, prob=prob)}
+
+    return time_chart(record, what, by, tables, all_cause=False)
+
+
+def over_covariate(record: Record, covariate: str, by: str | None, prob: float) -> Chart:
+    """Each group's cure fraction, with everyone set to each level or value of the covariate in turn."""
+    column, groups = covariate_column(record, covariate, "covariate"), {}
+    discrete = (*Predictors.of(record.problem).factors, *discrete_covariates(record))
+    is_discrete = column.dtype == "category" or covariate in discrete
+    grid = levels_of(column)
+    if not is_discrete:
+        grid = sorted({*np.quantile(column, np.linspace(0, 1, 15)), *np.linspace(column.min(), column.max(), 15)})
+    for name, rows in groups_by(record, by).items():
+        sample = members(record, rows, _PLOTTED_ROWS)
+        table = pd.concat(cure_fraction(record, sample.assign(**{covariate: x}), average=True, prob=prob) for x in grid)
+        table["x"] = list(map(level_label, grid)) if is_discrete else grid
+        groups[name] = Group(
+            {"": table}, *observed_times(record.problem), None if is_discrete else np.unique(column[rows])
+        )
+    return Chart(groups, by, covariate, "Cure fraction")

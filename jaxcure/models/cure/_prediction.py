@@ -216,8 +216,7 @@ def predict(
     return beside(repeated, {points.name: np.tile(grid, rows_out), **columns})
 
 
-def cure_fraction(record: Record, newdata: Data | None, **options: Unpack[Options]) -> Prediction:
-    """`CureFit.cure_fraction`."""
+def cure_fraction(record: Record, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
     return predict(record, survival, newdata, None, **options)
 
 
@@ -225,25 +224,27 @@ def _over_times(
     quantity: Reading,
     may_be_zero: bool,
     record: Record,
-    newdata: Data | None,
+    newdata: Data | None = None,
     times: Points | None = None,
     **options: Unpack[Options],
 ) -> Prediction:
     return predict(record, quantity, newdata, time_grid(record, times, may_be_zero), **options)
 
 
-def _time_quantile(record: Record, newdata: Data | None, q: Points = 0.5, **options: Unpack[Options]) -> Prediction:
+def _time_quantile(
+    record: Record, newdata: Data | None = None, q: Points = 0.5, **options: Unpack[Options]
+) -> Prediction:
     return predict(record, time_quantile, newdata, Grid.checked("q", "q", q, False, below=1), **options)
 
 
 def _restricted_mean(
-    record: Record, newdata: Data | None, times: Points | None = None, **options: Unpack[Options]
+    record: Record, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
 ) -> Prediction:
     horizons = observed_times(record.problem)[0].last if times is None else times
     return _over_times(restricted_mean, False, record, newdata, horizons, **options)
 
 
-def _latent_count(record: Record, newdata: Data | None, **options: Unpack[Options]) -> Prediction:
+def _latent_count(record: Record, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
     return predict(record, latent_count, newdata, None, **options)
 
 

@@ -1,32 +1,25 @@
 """What is shown of a cure fit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ...results import RESIDUALS_CAPTION, Exhibit, Presentation, drawing, prior_notes
+from ...results import Exhibit, Presentation, prior_notes
 from ...runtime import Draws, random_stream
-from .. import Predictors
-from ._checks import replicated_times, survival_residuals
+from ._checks import replicated_times
 from ._likelihood import context_of, likelihood_of, observed_times
 from ._notes import follow_up_notes, rounding_notes
-from ._populations import cure_table, discrete_covariates
+from ._populations import cure_table
 from ._prediction import PREDICTIONS
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_MOST_CURVES = 3  # of the cure fraction against a covariate
 
 
 class CurePresentation(Presentation):
     """With the cure fraction, the curves, and notes on follow-up."""
 
     title = "Cure model"
-    predictions = tuple(PREDICTIONS)
+    predictions = PREDICTIONS
 
     @property
     def _allows_cure(self) -> bool:
@@ -37,7 +30,7 @@ class CurePresentation(Presentation):
         times, _ = observed_times(self.record.problem)
         return f"{super().headline()}, {np.isfinite(times.right).sum():,} events"
 
-    def notes(self) -> list[str]:
+    def doubts(self) -> list[str]:
         """On follow-up, rounding and the prior."""
         notes = follow_up_notes(self.record) if self._allows_cure else []
         context = context_of(self.record.problem)
@@ -60,32 +53,6 @@ class CurePresentation(Presentation):
             "alpha": of_latency,
             "theta": ("latency's hazard ratio", 1),
         }
-
-    def figures(self) -> Iterator[tuple["Axes", str]]:
-        """The curves by the first discrete covariate, and each check that the design allows."""
-        record, likelihood = self.record, likelihood_of(self.record.problem)
-        discrete = discrete_covariates(record)
-        by = next(iter(discrete), None)
-        steps = "" if likelihood.background else " The steps are the data's own estimate."
-        yield (
-            drawing().plot_survival(record, by),
-            f"Fitted survival, averaged within groups, with 95% HPD bands.{steps}",
-        )
-        yield drawing().plot_hazard(record, by), "Median hazard, with 95% HPD bands."
-        if self._allows_cure:
-            predictors = Predictors.of(record.problem)
-            continuous = [name for name in predictors.covariates if name not in (*discrete, *predictors.groups_alone)]
-            for name in continuous[:_MOST_CURVES]:
-                caption = f"Cure fraction against {name}, averaged over the other covariates."
-                yield drawing().plot_cure_fraction(record, name, by), caption
-        if not (likelihood.background or likelihood.interval):
-            caption = "The Kaplan–Meier curve among those of data sets replicated from the posterior."
-            yield drawing().plot_predictive(record), caption
-        if not likelihood.background:
-            yield (
-                drawing().plot_residuals(survival_residuals(record, "quantile", random_stream(0)), None),
-                RESIDUALS_CAPTION,
-            )
 
     def replicated(self, seed: int) -> Draws:
         """The times of leaving, by an event or by censoring."""

@@ -1,4 +1,6 @@
-"""Generalised linear models, with or without random intercepts."""
+"""Generalised linear models, with or without group effects."""
 
-from ._fit import PredictiveCheck
-from ._model import GLM
+from ._definition import GlmDefinition
+from ._likelihood import likelihood_of
+from ._prediction import predict_response, replicated_responses
+from ._presentation import frequencies

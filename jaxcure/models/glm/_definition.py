@@ -14,10 +14,11 @@ from ...effects import fitted_effects
 from ...fitting import Sampling
 from ...numerics import HostValues
 from ...posterior import Coefficients, Declared, GivenPriors, Problem, Scalar
-from ...results import Description
+from ...results import Description, Presentation
 from .. import Outcome, Params, Predictors, Scheme, Simulator, true_values, with_columns
 from ._families import FAMILIES, Family
 from ._likelihood import GlmLikelihood
+from ._presentation import GlmPresentation
 from ._responses import Responses
 from ._sampling import GlmSampling
 from ._trials import Trials
@@ -41,6 +42,8 @@ def _response_and_trials(formula: Formula, trials: str | None, family: Family) -
 
 class GlmDefinition(Simulator):
     """A `Definition`, and its own `Simulator`."""
+
+    presenter: type[Presentation] = GlmPresentation
 
     def __init__(self, formula: str, options: Plain, priors: GivenPriors | None) -> None:
         family, links = options["family"], FAMILIES[one_of("family", options["family"], FAMILIES)]

@@ -11,7 +11,7 @@ from jax import Array
 
 from ...effects import Grouping, Working, eta_of, plus_effects, working_by_derivatives
 from ...numerics import HostValues, Values
-from ...posterior import linear
+from ...posterior import Problem, linear
 from ._families import FAMILIES, Family
 from ._zeros import hurdle_log_prob, inflated_log_prob
 
@@ -78,3 +78,8 @@ class GlmLikelihood:
         if self.family.response == "real":
             return rows["y"]
         return self.family.link((rows["y"] + 0.5) / (rows["trials"] + 1 if "trials" in rows else 1))
+
+
+def likelihood_of(problem: Problem) -> GlmLikelihood:
+    assert isinstance(problem.likelihood, GlmLikelihood)
+    return problem.likelihood

@@ -5,17 +5,16 @@ from functools import reduce
 from typing import cast
 
 import numpy as np
-import pandas as pd
 
 from ..._arguments import one_of, probability
 from ..._machine import require_memory
 from ...data import Data, Table
 from ...effects import chosen_effects, group_rows
 from ...posterior import Problem
-from ...results import INTERVAL_COLUMNS, Prediction, Record, beside, intervals, new_rows, rank_residuals
+from ...results import INTERVAL_COLUMNS, Prediction, Record, beside, intervals, new_rows
 from ...runtime import random_stream
 from .. import Predictors
-from ._likelihood import GlmLikelihood
+from ._likelihood import likelihood_of
 from ._responses import Responses
 from ._trials import Trials
 
@@ -29,7 +28,7 @@ def predicted_blocks(
 ) -> Iterator[np.ndarray]:
     """Predictions of shape (row, draw) for the chosen draws."""
     problem, values = record.problem, {name: draws[chosen] for name, draws in record.values.items()}
-    likelihood, count = cast(GlmLikelihood, problem.likelihood), len(table.frame)
+    likelihood, count = likelihood_of(problem), len(table.frame)
     designs = Predictors.of(problem).new_designs(problem, table, effects)
     trials = cast(Trials, problem.context).of(table) if _needs_trials(problem, kind) else np.zeros(count)
     size, rng = max(1, _BLOCK_NUMBERS // len(values["beta"])), random_stream(seed, chosen.start)
@@ -45,20 +44,19 @@ def predicted_blocks(
 
 
 def _needs_trials(problem: Problem, kind: str) -> bool:
-    return kind == "response" or (kind == "mean" and cast(GlmLikelihood, problem.likelihood).zeros == "hurdle")
+    return kind == "response" or (kind == "mean" and likelihood_of(problem).zeros == "hurdle")
 
 
 def predict_response(
     record: Record,
     newdata: Data | None = None,
     *,
-    kind: str,
+    kind: str = "mean",
     prob: float = 0.95,
     draws: bool = False,
     seed: int = 0,
     effects: str = "fitted",
 ) -> Prediction:
-    """`GLMFit.predict`."""
     problem, predictors, prob = record.problem, Predictors.of(record.problem), probability("prob", prob)
     if one_of("kind", kind, KINDS) == "response" and effects == "average":
         effects = "new"  # a response that is averaged over the effects is one in a new group
@@ -82,9 +80,3 @@ def replicated_responses(record: Record, seed: int) -> Iterator[np.ndarray]:
     for start in range(0, record.draw_count, size):
         blocks = predicted_blocks(record, record.problem.table, "response", seed, chosen=slice(start, start + size))
         yield from np.concatenate(list(blocks)).T.astype(float)
-
-
-def response_residuals(record: Record, seed: int) -> pd.Series:
-    """Randomised quantile residuals."""
-    blocks = predicted_blocks(record, record.problem.table, "response", seed)
-    return rank_residuals(record, blocks, record.problem.observed["y"], seed)

@@ -1,3 +1,5 @@
 """Users' own models: a likelihood for each row, or a NumPyro model."""
 
-from ._model import Model, model_without_code
+from ._numpyro import NumPyroDefinition
+from ._presentation import WithoutCode
+from ._rowwise import RowLikelihood, RowSimulator, RowwiseDefinition

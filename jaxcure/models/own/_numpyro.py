@@ -16,8 +16,9 @@ from ...data import Data, Table, as_frame
 from ...fitting import Sampling
 from ...numerics import HostValues, Values, key_from, on_host
 from ...posterior import Prior, Problem, Shaped
-from ...results import Description, Outline
+from ...results import Description, Outline, Presentation
 from .. import Params, Scheme, Simulator, bare_problem
+from ._presentation import OwnPresentation
 from ._problem import OwnProblem
 from ._sampling import OwnSampling
 from ._tracing import (
@@ -90,6 +91,8 @@ class _NumPyroSource:
 
 class NumPyroDefinition(Simulator):
     """A `Definition`, and its own `Simulator`. To simulate, it takes each argument that is not given as a response."""
+
+    presenter: type[Presentation] = OwnPresentation
 
     def __init__(self, function: Callable[..., object]) -> None:
         if not callable(function):

@@ -21,8 +21,9 @@ from ...data import Data, Table, as_frame, refuse
 from ...fitting import Sampling
 from ...numerics import HostValues, PyTree, Values
 from ...posterior import GivenPriors, Prior, Problem, Shaped, between, bounds, prior_bounds
-from ...results import Description, Outline
+from ...results import Description, Outline, Presentation
 from .. import Params, Scheme, Simulator, bare_problem
+from ._presentation import OwnPresentation
 from ._problem import OwnProblem
 from ._sampling import OwnSampling
 from ._tracing import Bound, surveyed, users_code
@@ -213,6 +214,8 @@ def _checked_prior(name: str, prior: object) -> Prior:
 
 class RowwiseDefinition(Simulator):
     """A `Definition`, and its own `Simulator`."""
+
+    presenter: type[Presentation] = OwnPresentation
 
     def __init__(self, log_likelihood: RowLikelihood, priors: GivenPriors, simulate: RowSimulator | None) -> None:
         if not callable(log_likelihood) or not (simulate is None or callable(simulate)):

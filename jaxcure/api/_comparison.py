@@ -8,8 +8,8 @@ import pandas as pd
 from .._arguments import listed
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..posterior import Problem
-from ._fit import Fit, maximum_of, quiet_loo, record_of
-from ._maximum import NO_MAXIMUM
+from ..results import NO_MAXIMUM
+from ._fit import Fit, presentation_of, record_of
 
 UNRELIABLE_K = 0.7
 
@@ -52,13 +52,13 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     require_same_data(fits)
     if unconverged := [name for name, fit in fits.items() if not fit.converged]:
         warn(f"These fits have not converged, so their ranks may be wrong: {unconverged}.", ConvergenceWarning)
-    scores = {name: quiet_loo(fit) for name, fit in fits.items()}
+    scores = {name: presentation_of(fit).loo for name, fit in fits.items()}
     order = sorted(fits, key=lambda name: -scores[name].elpd.sum())
     rows = []
     for rank, name in enumerate(order, 1):
         fit, elpd, waic = fits[name], scores[name].elpd, fits[name].waic()
         gap = elpd - scores[order[0]].elpd
-        best = maximum_of(fit)
+        best = presentation_of(fit).maximum
         within_sample = waic["p_waic"] - waic["waic"] / 2
         rows.append(
             {
@@ -78,6 +78,6 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 "converged": fit.converged,
             }
         )
-    if endless := [name for name in order if (best := maximum_of(fits[name])) and not best.attained]:
+    if endless := [name for name in order if (best := presentation_of(fits[name]).maximum) and not best.attained]:
         warn(f"For {listed(endless, 6)}, the likelihood {NO_MAXIMUM}", DataWarning)
     return pd.DataFrame(rows, pd.Index(order, name="model"))

@@ -1,20 +1,24 @@
 """A fitted cure model."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Unpack
 
+import numpy as np
 import pandas as pd
 
-from ..._arguments import probability, whole
-from ...data import Data
-from ...results import INTERVAL_COLUMNS, Fit, Prediction, drawing, intervals
-from ...runtime import random_stream
-from .. import Points
-from ._checks import replicated_curves, survival_residuals
-from ._prediction import PREDICTIONS, Options, time_grid
-from ._presentation import CurePresentation
+from .._arguments import probability, whole
+from ..data import Data
+from ..models import Points, Predictors, cure
+from ..models.cure import PREDICTIONS, Options
+from ..results import INTERVAL_COLUMNS, Prediction, intervals
+from ..runtime import random_stream
+from ._fit import RESIDUALS_CAPTION, Fit
+from ._lazy import report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_CURVES = 3  # of the cure fraction against a covariate, in a report
 
 
 class CureFit(Fit):
@@ -35,8 +39,6 @@ class CureFit(Fit):
     >>> bool(gap["hpd_high"].item() < 0)
     True
     """
-
-    _presenter = CurePresentation
 
     def cure_fraction(self, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
         """The probability of never having the event.
@@ -118,7 +120,7 @@ class CureFit(Fit):
         >>> len(cure_fit.residuals("martingale"))
         205
         """
-        return survival_residuals(self._record, kind, random_stream(seed))
+        return cure.survival_residuals(self._record, kind, random_stream(seed))
 
     def predictive_survival(
         self, times: Points | None = None, *, replicates: int = 200, prob: float = 0.95, seed: int = 0
@@ -128,8 +130,8 @@ class CureFit(Fit):
         >>> cure_fit.predictive_survival(5)["observed"].round(2).item()
         0.77
         """
-        when = time_grid(self._record, times).values
-        observed, copies = replicated_curves(
+        when = cure.time_grid(self._record, times).values
+        observed, copies = cure.replicated_curves(
             self._record, when, whole("replicates", replicates, 2), random_stream(seed)
         )
         columns = dict(zip(INTERVAL_COLUMNS, intervals(copies, probability("prob", prob)).T, strict=True))
@@ -142,14 +144,14 @@ class CureFit(Fit):
 
         >>> ax = cure_fit.plot_survival("ulcer")
         """
-        return drawing().plot_survival(self._record, by, prob, at_risk, ax)
+        return report.plot_survival(cure.over_time(self._record, "survival", by, prob), at_risk, ax)
 
     def plot_hazard(self, by: str | None = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
         """The hazard, for each level of the covariate `by`.
 
         >>> ax = cure_fit.plot_hazard("ulcer")
         """
-        return drawing().plot_hazard(self._record, by, prob, ax)
+        return report.plot_hazard(cure.over_time(self._record, "hazard", by, prob), ax)
 
     def plot_cure_fraction(
         self, covariate: str, by: str | None = None, *, prob: float = 0.95, ax: "Axes | None" = None
@@ -158,11 +160,35 @@ class CureFit(Fit):
 
         >>> ax = cure_fit.plot_cure_fraction("ulcer")
         """
-        return drawing().plot_cure_fraction(self._record, covariate, by, prob, ax)
+        return report.plot_cure_fraction(cure.over_covariate(self._record, covariate, by, prob), ax)
 
     def plot_predictive(self, *, replicates: int = 50, seed: int = 0, ax: "Axes | None" = None) -> "Axes":
         """The Kaplan-Meier curve among those of replicated data sets.
 
         >>> ax = cure_fit.plot_predictive()
         """
-        return drawing().plot_predictive(self._record, whole("replicates", replicates, 2), seed, ax)
+        when = np.linspace(0, cure.observed_times(self._record.problem)[0].last, 300)
+        curves = cure.replicated_curves(self._record, when, whole("replicates", replicates, 2), random_stream(seed))
+        return report.plot_predictive(when, *curves, cure.time_label(self._record), ax)
+
+    def _figures(self) -> Iterator[tuple["Axes", str]]:
+        """The curves by the first discrete covariate, and each check that the design allows."""
+        likelihood, predictors = cure.likelihood_of(self._record.problem), Predictors.of(self._record.problem)
+        discrete = cure.discrete_covariates(self._record)
+        by = next(iter(discrete), None)
+        steps = "" if likelihood.background else " The steps are the data's own estimate."
+        yield self.plot_survival(by), f"Fitted survival, averaged within groups, with 95% HPD bands.{steps}"
+        yield self.plot_hazard(by), "Median hazard, with 95% HPD bands."
+        continuous = [name for name in predictors.covariates if name not in (*discrete, *predictors.groups_alone)]
+        for name in continuous[:_MOST_CURVES] if likelihood.laws.count.allows_cure else ():
+            yield (
+                self.plot_cure_fraction(name, by),
+                f"Cure fraction against {name}, averaged over the other covariates.",
+            )
+        if not (likelihood.background or likelihood.interval):
+            yield (
+                self.plot_predictive(),
+                "The Kaplan–Meier curve among those of data sets replicated from the posterior.",
+            )
+        if not likelihood.background:
+            yield self.plot_residuals(), RESIDUALS_CAPTION

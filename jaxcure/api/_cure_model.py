@@ -1,18 +1,17 @@
 """The cure-rate model, as users call it."""
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from ..._arguments import no_others
-from ...data import Data, LifeTable
-from ...posterior import GivenPriors
-from .. import Censoring, FormulaModel, Params, Points, Scheme, simulation_stream, simulator_of
-from ._arguments import CureArguments
-from ._definition import CureDefinition
-from ._fit import CureFit
+from .._arguments import no_others
+from ..data import Data, LifeTable
+from ..models import Censoring, Params, Points, Scheme, simulation_stream, simulator_of
+from ..models.cure import CureArguments, CureDefinition
+from ..posterior import GivenPriors
+from ._cure_fit import CureFit
+from ._model import FormulaModel
 
 
 class CureModel(FormulaModel[CureFit]):
@@ -61,7 +60,7 @@ class CureModel(FormulaModel[CureFit]):
         no_others(CureModel.__init__, unknown)
         arguments = CureArguments(
             count, latency, dispersion, location, weights, background_hazard, background_cumulative_hazard,
-            hazard, scale, cure_time, cast(list[float] | None, knots), life_table, time_unit,
+            hazard, scale, cure_time, knots, life_table, time_unit,
         )  # fmt: skip
         super().__init__(CureDefinition(formula, arguments, priors), CureFit)
 

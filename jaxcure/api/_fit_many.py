@@ -10,12 +10,13 @@ from .._plain import Plain
 from .._warnings import DataWarning, warn
 from ..data import Data, Legacy
 from ..fitting import Sampling, Task
-from ..models import BaseModel, Definition, FitOfModel, definition_of, fit_of, warn_if_meaning_changed
+from ..models import Definition, definition_of, fit_of, warn_if_meaning_changed
 from ..posterior import Job, Problem
 from ..results import Record
 from ..runtime import Engine, Entry, Run, began_in_format_1
+from ..studies import Resources, execute, fit_each
 from ._batch import Batch, Datasets, split_datasets
-from ._execution import Resources, execute, fit_each
+from ._model import BaseModel, FitOfModel
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,19 +12,17 @@ from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Data
 from ..fitting import Task, fitted
+from ..models import Defined, Params, fit_of
 from ..posterior import Job, LogDensity, Mode, Prior, Problem, UnsavedPrior, pointwise
-from ..results import Fit, Record
+from ..results import Record
 from ..runtime import Engine, Run, checkpointing, random_stream, run_to_end
-from ._definition import Definition, Params, Simulator
+from ._fit import Fit
 
 FitOfModel = TypeVar("FitOfModel", bound=Fit)
 
 
-class BaseModel(Generic[FitOfModel]):
+class BaseModel(Defined[FitOfModel]):
     """A model holds its definition and priors, and no data."""
-
-    def __init__(self, definition: Definition, fit_class: type[FitOfModel]) -> None:
-        self._definition, self._fit_class = definition, fit_class
 
     @property
     def formula(self) -> str:
@@ -50,9 +48,7 @@ class BaseModel(Generic[FitOfModel]):
         self._definition.priors = priors
 
     def __repr__(self) -> str:
-        description = self._definition.description
-        options = "".join(f", {name}={value!r}" for name, value in description.given_options.items())
-        return f"{description.kind}({description.formula!r}{options})"
+        return str(self._definition.description)
 
     def fit(
         self,
@@ -177,40 +173,3 @@ def rebuilt(kind: Callable[..., Built], formula: str, options: Mapping[str, obje
     model = kind(formula, **options, priors={name: p for name, p in priors.items() if not isinstance(p, UnsavedPrior)})
     model.priors = priors
     return model
-
-
-# These are functions, not methods, so that a model's public names stay few.
-
-
-def definition_of(model: BaseModel) -> Definition:
-    """What the model provides."""
-    if not isinstance(model, BaseModel):
-        raise ValueError(f"model must be one of jaxcure's models, such as a CureModel, not {type(model).__name__}")
-    return model._definition
-
-
-def fit_of(model: BaseModel[FitOfModel], record: Record) -> FitOfModel:
-    """The model's kind of fit."""
-    return model._fit_class(model, record)
-
-
-def simulator_of(model: BaseModel) -> Simulator:
-    """Its simulator, or an error that says it has none."""
-    if (simulator := definition_of(model).simulator) is None:
-        raise ValueError("this model cannot simulate data. Give it a simulate function.")
-    return simulator
-
-
-def simulation_stream(seed: int | np.random.Generator) -> np.random.Generator:
-    """The random numbers of `simulate`. A generator is used as it is, so that the method can serve a study."""
-    return seed if isinstance(seed, np.random.Generator) else random_stream(seed, purpose=1)
-
-
-def at_values(model: BaseModel[FitOfModel], params: Params, data: Data) -> FitOfModel:
-    """A fit with one draw, at these parameters, so that its predictions are the model's own there."""
-    definition = definition_of(model)
-    problem = definition.problem(data)
-    values = problem.parameters(params, [name for name in problem.incidental if name not in problem.effects])
-    draws = {name: value[None, None] for name, value in values.items()}
-    job, run = Job.of(1, 1, None, None, "auto", 0, "float64"), Run(draws, {}, {"sampler": "none"})
-    return fit_of(model, Record(definition.description, problem, job, run))

@@ -4,14 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...data import Data
-from ...fitting import Sampling
-from ...posterior import GivenPriors, Prior, Problem
-from ...results import Description
-from .. import NO_CODE, BaseModel, Definition, Params, Scheme, simulation_stream, simulator_of
-from ._fit import OwnFit
-from ._numpyro import NumPyroDefinition
-from ._rowwise import RowLikelihood, RowSimulator, RowwiseDefinition
+from ..data import Data
+from ..models import Definition, Params, Scheme, simulation_stream, simulator_of
+from ..models.own import NumPyroDefinition, RowLikelihood, RowSimulator, RowwiseDefinition
+from ..posterior import GivenPriors
+from ._fit import Fit
+from ._model import BaseModel
+
+
+class OwnFit(Fit):
+    """A `Fit` of a `jaxcure.Model`."""
 
 
 class Model(BaseModel[OwnFit]):
@@ -43,7 +45,7 @@ class Model(BaseModel[OwnFit]):
         >>> jc.Model.from_numpyro(counts).mode(bids).params["rate"].round(1).item()
         1.7
         """
-        return _of_definition(NumPyroDefinition(function))
+        return own_model(NumPyroDefinition(function))
 
     def simulate(self, params: Params, covariates: Data, seed: int | np.random.Generator = 0) -> Data:
         """The covariates with a simulated response.
@@ -55,25 +57,8 @@ class Model(BaseModel[OwnFit]):
         return simulator_of(self).simulate(params, covariates, simulation_stream(seed), Scheme())
 
 
-def _of_definition(definition: Definition) -> Model:
+def own_model(definition: Definition) -> Model:
+    """A `Model` of any definition."""
     model = Model.__new__(Model)
     BaseModel.__init__(model, definition, OwnFit)
     return model
-
-
-class _WithoutCode:
-    simulator = None
-
-    def __init__(self, description: Description, priors: dict[str, Prior]) -> None:
-        self.description, self.priors, self.sampling = description, priors, Sampling()
-
-    def problem(self, data: Data, dropna: bool = False) -> Problem:
-        raise ValueError(NO_CODE)
-
-    def check(self, problem: Problem) -> None:
-        raise ValueError(NO_CODE)
-
-
-def model_without_code(description: Description, priors: dict[str, Prior]) -> Model:
-    """What a saved fit has for its model."""
-    return _of_definition(_WithoutCode(description, priors))

@@ -1,12 +1,17 @@
-"""The fit of a user's own model."""
+"""What is shown of a user's own model, with its code or without."""
+
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from jax import lax
 
+from ...data import Data
+from ...fitting import Sampling
 from ...numerics import on_host
-from ...results import Fit, Maximum, Presentation, rank_residuals
+from ...posterior import Prior, Problem
+from ...results import Description, Maximum, Presentation
 from ...runtime import Draws, key_words, random_stream
+from .. import NO_CODE
 from ._problem import OwnProblem, own_problem
 from ._sampling import OwnSampling
 from ._tracing import users_code
@@ -14,10 +19,11 @@ from ._tracing import users_code
 _MOST_TO_MAXIMISE = 60  # parameters. With more, most are effects, which AIC would count wrongly.
 
 
-class _OwnPresentation(Presentation):
-    def notes(self) -> list[str]:
+class OwnPresentation(Presentation):
+    def doubts(self) -> list[str]:
         return []
 
+    @cached_property
     def maximum(self) -> Maximum | None:
         problem = self.record.problem
         if not isinstance(problem, OwnProblem) or (size := problem.posterior("float64")[0].size) > _MOST_TO_MAXIMISE:
@@ -44,21 +50,20 @@ class _OwnPresentation(Presentation):
         return {name: record.by_chain(copy) for name, copy in copies.items()}
 
 
-class OwnFit(Fit):
-    """A `Fit` of a `jaxcure.Model`."""
+class WithoutCode:
+    """The `Definition` of a saved fit, which holds no code."""
 
-    _presenter = _OwnPresentation
+    simulator = None
+    presenter: type[Presentation] = OwnPresentation
 
-    def residuals(self, *, seed: int = 0) -> pd.Series:
-        """Randomised quantile residuals, from each row's rank among its replicates. They need one response.
+    def __init__(self, description: Description, priors: dict[str, Prior]) -> None:
+        self.description, self.priors, self.sampling = description, priors, Sampling()
 
-        >>> len(fit.residuals())
-        126
-        """
-        problem = self._record.problem
-        copies = self._record.extras.get("posterior_predictive") or self._presentation.replicated(seed)
-        observed = [problem.observed.get(name) for name in copies]
-        if len(observed) != 1 or observed[0] is None or observed[0].shape != (problem.count,):
-            raise ValueError(f"residuals need one response with a value for each row, but the model has {list(copies)}")
-        replicates = next(iter(copies.values())).reshape(-1, problem.count).T
-        return rank_residuals(self._record, [replicates], observed[0], seed)
+    def problem(self, data: Data, dropna: bool = False) -> Problem:
+        raise ValueError(NO_CODE)
+
+    def check(self, problem: Problem) -> None:
+        raise ValueError(NO_CODE)
+
+
+_WithoutCode = WithoutCode  # the name in older pickles

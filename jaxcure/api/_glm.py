@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from ..._arguments import no_others
-from ...data import Data
-from ...posterior import GivenPriors
-from .. import FormulaModel, Params, Scheme, simulation_stream, simulator_of
-from ._definition import GlmDefinition
-from ._fit import GLMFit
+from .._arguments import no_others
+from ..data import Data
+from ..models import Params, Scheme, simulation_stream, simulator_of
+from ..models.glm import GlmDefinition
+from ..posterior import GivenPriors
+from ._glm_fit import GLMFit
+from ._model import FormulaModel
 
 
 class GLM(FormulaModel[GLMFit]):

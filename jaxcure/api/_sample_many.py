@@ -33,8 +33,8 @@ from ..runtime import (
     to_arviz,
     with_nan_problems,
 )
+from ..studies import Resources, execute, together_or_alone
 from ._batch import Batch, split_datasets
-from ._execution import Resources, execute, together_or_alone
 
 if TYPE_CHECKING:
     from distributed import Client

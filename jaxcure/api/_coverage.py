@@ -1,9 +1,6 @@
 """Coverage studies and simulation-based calibration."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -14,80 +11,30 @@ from .._arguments import no_others, probability
 from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
-from ..data import Data, Legacy
-from ..diagnostics import Mixing, estimates, flatten
-from ..fitting import Task
-from ..models import BaseModel, Censoring, Definition, Points, Scheme, definition_of, simulator_of
+from ..data import Legacy
+from ..models import Censoring, Points, Scheme, definition_of, simulator_of
 from ..numerics import HostValues
-from ..posterior import GivenPriors, Job, Problem, priors_in_use
-from ..runtime import Engine, Entry, Run, began_in_format_1, digest, random_stream, stored_identity
-from ._execution import Resources, execute, fit_each, users_part
-from ._replicates import (
-    FOR_RESPONSE,
+from ..posterior import GivenPriors, Job, priors_in_use
+from ..runtime import Entry, began_in_format_1, digest, random_stream, stored_identity
+from ..studies import (
+    FIELDS,
     FOR_TRUTH,
+    RANKED_DRAWS,
     Covariates,
+    CoverageRun,
+    Resources,
     Simulate,
     covariates_of,
+    execute,
     replicate_count,
     truths_of,
     warn_if_identical,
 )
-from ._study import FIELDS, RANKED_DRAWS, Study
+from ._model import BaseModel
+from ._study import Study
 
 if TYPE_CHECKING:
     from distributed import Client
-
-
-@dataclass(frozen=True)
-class _Replicate:
-    """Simulate, fit, and keep only a few numbers for each parameter."""
-
-    definition: Definition
-    covariates: Covariates
-    simulate: Simulate
-    job: Job
-    prob: float
-    parameters: list[str]
-    rows: int
-    read: Callable[[Data], Data]
-
-    def problem(self, index: int, truth: HostValues) -> Problem:
-        with users_part("the simulation"):
-            covariates = copy.copy(covariates_of(self.covariates, self.job.seed, index))
-            data = self.simulate(dict(truth), covariates, random_stream(self.job.seed, index, FOR_RESPONSE))
-        return self.definition.problem(self.read(data))
-
-    def readable_rows(self, truths: list[HostValues]) -> Iterator[HostValues]:
-        """The arrays of each replicate that has any. The others are reported when their turn comes."""
-        for index, truth in enumerate(truths):
-            with suppress(ValueError):
-                yield self.problem(index, truth).rows
-
-    def __call__(self, engine: Engine, truths: Mapping[int, HostValues]) -> dict[int, Entry]:
-        def prepare(index: int, truth: HostValues) -> Task:
-            self.definition.check(problem := self.problem(index, truth))
-            sizes = {"rows": max(self.rows, problem.count)}
-            return Task(engine, self.definition.sampling, problem, self.job, index, sizes)
-
-        return fit_each(engine, truths, prepare, lambda i, task, run: self.summary(truths[i], task.problem, run))
-
-    def summary(self, truth: HostValues, problem: Problem, run: Run) -> Entry:
-        kept = {name: values for name, values in run.draws.items() if name not in problem.incidental}
-        if (found := problem.distinct_elements(kept)) != self.parameters:
-            raise ValueError(f"this replicate has the terms {found}, not those of the study")
-        mixing = Mixing.of(run._replace(draws=kept).diagnostics())
-        true = np.concatenate([np.ravel(truth[name]) for name in kept])
-        draws = flatten(kept).reshape(-1, len(true))
-        spaced = draws[np.linspace(0, len(draws) - 1, RANKED_DRAWS).astype(int)]
-        fields = estimates(kept, self.prob)._asdict() | {
-            "truth": true,
-            "below": (draws < true).mean(0),
-            "rank": (spaced < true).sum(0),
-            "ess": np.fmin(mixing.ess_bulk, mixing.ess_tail),
-            "r_hat": mixing.r_hat,
-        }
-        note = {"converged": not run.problems(problem.elements(run.draws)), "data": problem.fingerprint()[:16]}
-        return note, [np.stack([fields[name] for name in FIELDS], 1)[problem.are_distinct(kept)]]
 
 
 def _study(header: Plain, outcomes: list[Entry]) -> Study:
@@ -175,7 +122,7 @@ def coverage(
     truths, fixed = truths_of(truth, blank, seed, others), blank.fixed()
     parameters = blank.distinct_elements([name for name in blank.declared if name not in (*fixed, *blank.incidental)])
     simulate = simulate or partial(simulator.simulate, scheme=scheme)
-    task = _Replicate(definition, covariates, simulate, job, prob, parameters, blank.count, read)
+    task = CoverageRun(definition, covariates, simulate, job, prob, parameters, blank.count, read)
     described = definition.description.plain(definition.priors)
 
     def identity() -> Plain:

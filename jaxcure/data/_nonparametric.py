@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...data import Times
+from ._survival import Times
 
 _NEAREST_EVENTS, _FEWEST_LEFT = 0.2, 10  # a share, and a number at risk
 

@@ -5,13 +5,16 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from .._machine import PathLike
-from ..models import BaseModel, rebuilt, restored
-from ..models.cure import CureModel
-from ..models.glm import GLM
-from ..models.own import model_without_code
-from ..results import Fit, read_fit
+from ..models import definition_of, fit_of, restored
+from ..models.own import WithoutCode
+from ..results import read_fit
 from ..runtime import read_archive
+from ._cure_model import CureModel
 from ._experiment_result import Experiment
+from ._fit import Fit
+from ._glm import GLM
+from ._model import BaseModel, rebuilt
+from ._own import own_model
 from ._study import Study
 
 _MODELS: dict[str, Callable[..., BaseModel]] = {"CureModel": CureModel, "GLM": GLM}
@@ -23,8 +26,10 @@ def _load_fit(path: Path) -> Fit:
         saved = read_fit(path)
         kind, formula, options = saved.description
         if saved.outline:
-            return restored(model_without_code(saved.description, saved.priors), saved)
-        return restored(rebuilt(_MODELS[kind], formula, options, saved.priors), saved)
+            model: BaseModel = own_model(WithoutCode(saved.description, saved.priors))
+        else:
+            model = rebuilt(_MODELS[kind], formula, options, saved.priors)
+        return fit_of(model, restored(definition_of(model), saved))
     except KeyError as error:
         raise ValueError(f"cannot load {path}: it lacks {error}") from None
     except (TypeError, ValueError) as error:

@@ -1,6 +1,6 @@
-"""The result of an experiment. The measures and their errors are those of Morris, White and Crowther (2019)."""
+"""The result of an experiment."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import TYPE_CHECKING
 
@@ -12,48 +12,12 @@ from .._machine import PathLike, replacing
 from .._plain import Plain
 from ..files import to_csv, to_latex
 from ..numerics import HostValues
-from ..results import drawing
 from ..runtime import write_archive
-from ._replicate_run import MEASURED
+from ..studies import MEASURED, MEASURES, measures, printed_measures, share
+from ._lazy import report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-MEASURES = ("bias", "empirical_se", "rmse", "width", "coverage", "power")
-
-
-def _mean(values: pd.Series) -> tuple[float, float]:
-    return values.mean(skipna=False), values.sem(skipna=False)
-
-
-def _share(flags: pd.Series) -> tuple[float, float]:
-    share = flags.mean(skipna=False)
-    return share, np.sqrt(share * (1 - share) / len(flags)) if len(flags) else np.nan
-
-
-def _measures(rows: pd.DataFrame, converged_only: bool) -> dict[str, float]:
-    """Of one estimand, under one model, in one scenario."""
-    measured = rows[rows["significant"].notna()]
-    used = measured[measured["converged"]] if converged_only else measured
-    error, inside = used["mean"] - used["truth"], used["truth"].between(used["hpd_low"], used["hpd_high"])
-    (mse, mse_error), spread = _mean(error**2), (error if error.notna().all() else used["mean"]).std()
-    found = {
-        "bias": _mean(error),
-        "empirical_se": (spread, spread / np.sqrt(2 * max(len(used) - 1, 1))),
-        "rmse": (np.sqrt(mse), mse_error / (2 * np.sqrt(mse))),
-        "width": _mean(used["hpd_high"] - used["hpd_low"]),
-        "coverage": _share(inside.astype(float).where(used["truth"].notna())),
-        "power": _share(used["significant"]),
-    }
-    columns = {
-        name + suffix: value for name in MEASURES for suffix, value in zip(("", "_mcse"), found[name], strict=True)
-    }
-    counts = {
-        "replicates": len(used),
-        "unconverged": (~measured["converged"]).sum(),
-        "failed": len(rows) - len(measured),
-    }
-    return {"truth": used["truth"].mean(), "mean": used["mean"].mean(), **columns, **counts}
 
 
 class Experiment:
@@ -80,7 +44,7 @@ class Experiment:
         """For each scenario, model and estimand: the mean truth, and each measure with its Monte Carlo error."""
         groups = self.replicates.groupby(["scenario", "model", "estimand"], sort=False)
         with np.errstate(all="ignore"):
-            rows = {key: _measures(part, converged_only) for key, part in groups}
+            rows = {key: measures(part, converged_only) for key, part in groups}
         return pd.DataFrame(
             list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["scenario", "model", "estimand"])
         )
@@ -92,7 +56,7 @@ class Experiment:
             values = self._arrays["criteria"][i, :, :, j]
             best = pd.Series(values[:, ~np.isnan(values).any(0)].argmin(0))
             for k, model in enumerate(header["models"]):
-                rows[scenario, criterion, model] = (*_share(best == k), len(best))
+                rows[scenario, criterion, model] = (*share(best == k), len(best))
         index = pd.MultiIndex.from_tuples(rows, names=["scenario", "criterion", "model"])
         return pd.DataFrame(list(rows.values()), index, ["share", "share_mcse", "replicates"])
 
@@ -102,12 +66,12 @@ class Experiment:
     def plot(self, measure: str = "bias", estimand: str | None = None) -> "Figure":
         """One measure across the scenarios, with 95% Monte Carlo intervals; by default for every estimand."""
         names = [self._estimand(estimand)] if estimand else self._header["estimands"]
-        return drawing().plot_measure(self.summary(), one_of("measure", measure, MEASURES), names, self._header["prob"])
+        return report.plot_measure(self.summary(), one_of("measure", measure, MEASURES), names, self._header["prob"])
 
     def plot_zip(self, estimand: str | None = None) -> "Figure":
         """Each replicate's interval about the truth, those that are furthest from it at the top."""
         name = self._estimand(estimand)
-        return drawing().plot_zip(self.replicates.xs(name, level="estimand"), name, self._header["prob"])
+        return report.plot_zip(self.replicates.xs(name, level="estimand"), name, self._header["prob"])
 
     def plot_power(
         self, estimand: str | None = None, x: Mapping[str, float] | None = None, label: str = "Rows"
@@ -117,7 +81,7 @@ class Experiment:
         places = x or dict(zip(self._header["scenarios"], self._header["rows"], strict=True))
         for scenario in places:
             one_of("x", scenario, self._header["scenarios"])
-        return drawing().plot_power(self.summary().xs(name, level="estimand"), places, label, name)
+        return report.plot_power(self.summary().xs(name, level="estimand"), places, label, name)
 
     def to_csv(self, path: PathLike) -> None:
         """Write the summary, in full precision."""
@@ -134,7 +98,41 @@ class Experiment:
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page, with the tables and the plots."""
-        drawing().write_experiment(self, self._header, path)
+        fits = self.replicates.groupby(["scenario", "model", "replicate"])
+        shaky = int((fits["significant"].count().gt(0) & ~fits["converged"].all()).sum())
+        facts = f"Of {len(fits):,} fits, {shaky:,} have not converged. {len(self.errors):,} fits or estimands failed."
+        is_good = not shaky and self.errors.empty
+        verdict = report.verdict_html(
+            is_good, "Every fit has converged" if is_good else "Some fits need a look", facts, []
+        )
+        report.write_page(path, "Simulation study", verdict, self._sections())
+
+    def _sections(self) -> Iterator[tuple[str, str]]:
+        header = self._header
+        caption = f"<p>Intervals are HPD, of {header['prob']:.0%}. Monte Carlo errors are in brackets.</p>"
+        yield "Measures", caption + report.table_html(printed_measures(self.summary()))
+        if len(header["models"]) > 1 and header["criteria"]:
+            yield (
+                "How often each criterion picks each model",
+                report.table_html(self.choices()["share"].unstack(sort=False)),
+            )
+        plots = [
+            report.figure_html(self.plot(name), f"The {name}, with 95% Monte Carlo intervals.")
+            for name in ("bias", "rmse", "width", "coverage", "power")
+        ]
+        yield "Across the scenarios", "".join(plots)
+        for name in header["estimands"]:
+            plots = [
+                report.figure_html(
+                    self.plot_zip(name), "With right coverage, the intervals that miss lie above the line."
+                )
+            ]
+            if len(set(header["rows"])) == len(header["rows"]) > 1:
+                plots.append(report.figure_html(self.plot_power(name), "Power against the number of rows."))
+            yield name, "".join(plots)
+        if len(self.errors):
+            yield "Errors", report.pairs_html(self.errors["message"].value_counts().head(20).to_dict())
+        yield "Models and settings", report.pairs_html(header["described"]) + report.pairs_html(header["job"])
 
     def save(self, path: PathLike) -> None:
         """Write one file, which `jaxcure.load` opens."""
@@ -143,16 +141,3 @@ class Experiment:
     def __repr__(self) -> str:
         title = f"{self._arrays['values'].shape[2]} replicates; HPD intervals of {self._header['prob']:.0%}"
         return f"{title}; Monte Carlo errors in brackets\n\n{printed_measures(self.summary()).to_string()}"
-
-
-def printed_measures(summary: pd.DataFrame) -> pd.DataFrame:
-    """As text, with each error beside its figure."""
-    shown = {
-        name: [
-            f"{value:.3g} ({error:.2g})" for value, error in zip(summary[name], summary[f"{name}_mcse"], strict=True)
-        ]
-        for name in MEASURES
-        if name != "empirical_se"
-    }
-    counts = summary[["unconverged", "failed"]]
-    return pd.DataFrame({"truth": summary["truth"].map("{:.3g}".format), **shown, **counts}, summary.index)

@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from importlib import import_module
 from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -135,9 +134,3 @@ def split_datasets(datasets: Datasets, by: str | None) -> dict[Hashable, Data]:
     if found and not hasattr(datasets, "columns"):
         return found
     raise ValueError("datasets must be a list or dict of data sets, not empty, or one frame with by='column'")
-
-
-def __getattr__(name: str) -> object:
-    if name in ("fit_many", "sample_many"):  # the first release's pickles look for them here
-        return getattr(import_module("jaxcure"), name)
-    raise AttributeError(name)

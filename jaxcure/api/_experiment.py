@@ -12,15 +12,23 @@ from .._arguments import no_others, one_of, probability
 from .._machine import PathLike
 from .._plain import Json, Plain
 from .._warnings import DataWarning, warn
-from ..models import BaseModel, definition_of
+from ..models import definition_of
 from ..posterior import Job, holds_own_class
 from ..runtime import checkpointing, digest, progress_bar
-from ._execution import Resources, outcomes_of
+from ..studies import (
+    CRITERIA,
+    Estimand,
+    ExperimentRun,
+    Resources,
+    Results,
+    Rule,
+    Sample,
+    Scenario,
+    outcomes_of,
+    replicate_count,
+)
 from ._experiment_result import Experiment
-from ._replicate_run import CRITERIA, ReplicateRun, Rule
-from ._replicates import replicate_count
-from ._results import Results
-from ._scenario import Element, Estimand, Sample, Scenario
+from ._model import BaseModel
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -43,7 +51,7 @@ def _first_sample(name: str, scenario: Scenario) -> Sample:
     raise ValueError(f"in scenario {name!r}, {errors[0]}")
 
 
-def _estimands(given: Mapping[str, Estimand | str] | None, samples: Iterable[Sample]) -> dict[str, Estimand]:
+def _estimands(given: Mapping[str, Estimand] | None, samples: Iterable[Sample]) -> dict[str, Estimand]:
     if given is None:
         blanks = [sample.blank for sample in samples if sample.blank]
         free = [
@@ -52,10 +60,10 @@ def _estimands(given: Mapping[str, Estimand | str] | None, samples: Iterable[Sam
         ]
         given = {label: label for blank, names in free for label in blank.distinct_elements(names)}
     _names("estimands", given)
-    return {name: Element(estimand) if isinstance(estimand, str) else estimand for name, estimand in given.items()}
+    return dict(given)
 
 
-def _identity(task: ReplicateRun, samples: Mapping[str, Sample], truths: Mapping[str, Plain]) -> Plain:
+def _identity(task: ExperimentRun, samples: Mapping[str, Sample], truths: Mapping[str, Plain]) -> Plain:
     """Functions cannot be compared, but what they make of a scenario's first data can."""
     identity = {"list of estimands": list(task.estimands), "list of criteria": list(task.criteria), "prob": task.prob}
     probes = np.linspace(-3, 3, 25)[:, None] + special.ndtri((np.arange(200) + 0.5) / 200)
@@ -72,7 +80,7 @@ def _identity(task: ReplicateRun, samples: Mapping[str, Sample], truths: Mapping
     return identity | task.job.identity()
 
 
-def _size(task: ReplicateRun, sample: Sample, resources: Resources, count: int) -> int:
+def _size(task: ExperimentRun, sample: Sample, resources: Resources, count: int) -> int:
     sizes = []
     for definition in map(definition_of, task.models.values()):
         with suppress(ValueError):
@@ -83,7 +91,7 @@ def _size(task: ReplicateRun, sample: Sample, resources: Resources, count: int) 
 def experiment(
     scenarios: Mapping[str, Mapping[str, Json]],
     models: Mapping[str, BaseModel],
-    estimands: Mapping[str, Estimand | str] | None = None,
+    estimands: Mapping[str, Estimand] | None = None,
     replicates: int = 200,
     *,
     rule: Rule | Mapping[str, Rule] | None = None,
@@ -137,7 +145,7 @@ def experiment(
         if callable(rule)
         else {one_of("rule", k, wanted): v for k, v in (rule or {}).items()}
     )
-    task = ReplicateRun(checked, models, wanted, rules, criteria, job, probability("prob", prob))
+    task = ExperimentRun(checked, models, wanted, rules, criteria, job, probability("prob", prob))
     truths = {name: scenario.truths(samples[name], wanted) for name, scenario in checked.items()}
     for name, estimand in product(truths, wanted):
         if isinstance(reason := truths[name][estimand], str):
@@ -165,11 +173,5 @@ def experiment(
         sample.blank.count if sample.blank else len(next(iter(dict(sample.data).values())))
         for sample in samples.values()
     ]
-    return results.finished(
-        {
-            "rows": rows,
-            "prob": prob,
-            "job": job.identity(),
-            "described": {name: repr(model) for name, model in models.items()},
-        }
-    )
+    described = {name: repr(model) for name, model in models.items()}
+    return Experiment(*results.finished({"rows": rows, "prob": prob, "job": job.identity(), "described": described}))

@@ -11,9 +11,9 @@ import numpy as np
 from .._plain import Plain
 from ..diagnostics import hpd, loo_elpd
 from ..fitting import Task
-from ..models import BaseModel, definition_of, fit_of
+from ..models import Defined, definition_of, fit_of
 from ..posterior import Job
-from ..results import Fit, Record, deviance_criterion, maximum_of, record_of, thinned
+from ..results import Presentation, Record, deviance_criterion, log_likelihood_of, lpml, waic
 from ..runtime import Engine, Entry, Run
 from ._execution import attempted, fit_each, users_part
 from ._scenario import Estimand, Sample, Scenario, draws_of, named_seed
@@ -23,13 +23,13 @@ MEASURED = ("truth", "mean", "sd", "hpd_low", "hpd_high", "significant")
 _DRAWS_FOR_CRITERIA = 1000
 
 # Lower is better in each.
-CRITERIA: dict[str, Callable[[Fit], float]] = {
-    "loo": lambda fit: -2 * loo_elpd(fit.log_likelihood()[0]),
-    "waic": lambda fit: fit.waic()["waic"],
-    "dic": lambda fit: deviance_criterion(record_of(fit))["dic"],
-    "lpml": lambda fit: -2 * fit.lpml(),
-    "aic": lambda fit: getattr(maximum_of(fit), "aic", math.nan),
-    "bic": lambda fit: getattr(maximum_of(fit), "bic", math.nan),
+CRITERIA: dict[str, Callable[[Presentation], float]] = {
+    "loo": lambda shown: -2 * loo_elpd(log_likelihood_of(shown.record)[0]),
+    "waic": lambda shown: waic(shown.record)["waic"],
+    "dic": lambda shown: deviance_criterion(shown.record)["dic"],
+    "lpml": lambda shown: -2 * lpml(shown.record),
+    "aic": lambda shown: shown.maximum.aic if shown.maximum else math.nan,
+    "bic": lambda shown: shown.maximum.bic if shown.maximum else math.nan,
 }
 
 
@@ -43,40 +43,40 @@ class Unit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ReplicateRun:
-    """A task. Its note has the data's fingerprint, and under "fits" what each model gave."""
+class ExperimentRun:
+    """The work of a batch of units. A unit's note has the data's fingerprint, and under "fits" what each model gave."""
 
     scenarios: Mapping[str, Scenario]
-    models: Mapping[str, BaseModel]
+    models: Mapping[str, Defined]
     estimands: Mapping[str, Estimand]
     rules: Mapping[str, Rule]
     criteria: Sequence[str]
     job: Job
     prob: float
 
-    def _measured(self, name: str, fit: Fit, truth: float | str) -> list[float] | str:
+    def _measured(self, name: str, record: Record, fit: object, truth: float | str) -> list[float] | str:
         """The `MEASURED`, or the error."""
         try:
-            draws = draws_of(self.estimands[name], fit)
+            draws = draws_of(self.estimands[name], record, fit)
             low, high = hpd(draws, self.prob)
             with users_part("the rule"):
                 significant = bool(self.rules[name](draws) if name in self.rules else low > 0 or high < 0)
         except ValueError as error:
             return str(error)
         with np.errstate(invalid="ignore"):
-            return list(
-                map(
-                    float,
-                    [math.nan if isinstance(truth, str) else truth, draws.mean(), draws.std(), low, high, significant],
-                )
-            )
+            numbers = [math.nan if isinstance(truth, str) else truth, draws.mean(), draws.std(), low, high, significant]
+        return list(map(float, numbers))
 
-    def _summary(self, model: BaseModel, task: Task, run: Run, truths: Mapping[str, float | str]) -> Plain:
-        fit = fit_of(model, Record(definition_of(model).description, task.problem, task.job, run))
-        few = thinned(fit, min(record_of(fit).draw_count, _DRAWS_FOR_CRITERIA))
+    def _summary(self, model: Defined, task: Task, run: Run, truths: Mapping[str, float | str]) -> Plain:
+        definition = definition_of(model)
+        record = Record(definition.description, task.problem, task.job, run)
+        fit, few = (
+            fit_of(model, record),
+            definition.presenter(record.thinned(min(record.draw_count, _DRAWS_FOR_CRITERIA))),
+        )
         return {
-            "converged": fit.converged,
-            "estimands": [self._measured(estimand, fit, truths[estimand]) for estimand in self.estimands],
+            "converged": not record.problems,
+            "estimands": [self._measured(name, record, fit, truths[name]) for name in self.estimands],
             "criteria": [float(CRITERIA[name](few)) if task.problem.count else math.nan for name in self.criteria],
         }
 

@@ -1,43 +1,33 @@
 """The result of fitting a model."""
 
-import warnings
-from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
-from importlib import import_module
-from types import ModuleType
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from .._arguments import probability, whole
+from .. import results
+from .._arguments import probability, suggest, whole
 from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import DataWarning, warn
-from ..diagnostics import ArvizData, ArvizLoo, Loo, set_group, to_container
+from ..diagnostics import ArvizData, ArvizLoo, set_group, to_container
+from ..models import Defined, definition_of, unpickled
 from ..posterior import Prior
+from ..results import NO_MAXIMUM, Maximum, Prediction, Presentation, Record, printed_summary, summary_of
 from ..runtime import Draws, random_stream
-from . import _criteria
-from ._criteria import log_likelihood_of
-from ._maximum import NO_MAXIMUM, Maximum
-from ._presentation import Presentation, printed_summary, summary_of
-from ._record import Record
-from ._storage import as_saved, save_fit
-from ._tables import Prediction
+from ._lazy import report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 Names = str | list[str] | None
+RESIDUALS_CAPTION = "Randomised quantile residuals follow the line if the model holds."
 
 
-def drawing() -> ModuleType:
-    """The report folder, imported when it is needed: it comes after this one, and brings matplotlib."""
-    return import_module("jaxcure.report")
-
-
-class Fit(ABC):
+class Fit:
     """Posterior draws, with the model and data that they belong to. Made by `model.fit` and `jaxcure.load`.
 
     >>> fit = jc.GLM("numbids ~ whtknght", "poisson").fit(jc.datasets.load("bids"), progress=False)
@@ -45,17 +35,14 @@ class Fit(ABC):
     (True, ['beta[Intercept]', 'beta[whtknght]'])
     """
 
-    _presenter: ClassVar[type[Presentation]] = Presentation
-
-    def __init__(self, model: object, record: Record) -> None:
-        self.model, self._presentation, self._record = model, self._presenter(record), record
+    def __init__(self, model: Defined, record: Record) -> None:
+        self.model, self._record, self._presentation = model, record, definition_of(model).presenter(record)
 
     def __getstate__(self) -> Plain:
-        return {"model": self.model, "saved": as_saved(self._record, self.notes)}
+        return {"model": self.model, "saved": results.as_saved(self._record, self.notes)}
 
     def __setstate__(self, state: Plain) -> None:
-        # Only the models' folder, which comes after this one, can make the arrays again.
-        vars(self).update(vars(import_module("jaxcure.models").unpickled(state)))
+        Fit.__init__(self, state["model"], unpickled(state))
 
     @cached_property
     def idata(self) -> ArvizData:
@@ -92,18 +79,18 @@ class Fit(ABC):
         ('independence', 0)
         """
         job = self._record.job
-        report = {k: v for k, v in self._record.run.report.items() if k not in ("problems", "structured")}
+        reported = {k: v for k, v in self._record.run.report.items() if k not in ("problems", "structured")}
         sizes = {"chains": job.settings.chains, "draws": job.settings.draws, "thin": job.settings.thin}
-        return report | sizes | {"seed": job.seed, "precision": job.precision, "versions": self._record.versions}
+        return reported | sizes | {"seed": job.seed, "precision": job.precision, "versions": self._record.versions}
 
-    @cached_property
+    @property
     def problems(self) -> list[str]:
         """Each failed diagnostic, with what to do about it.
 
         >>> fit.problems
         []
         """
-        return self._record.diagnosed.problems(self._record.problem.elements(self._record.draws))
+        return self._record.problems
 
     @property
     def converged(self) -> bool:
@@ -114,16 +101,14 @@ class Fit(ABC):
         """
         return not self.problems
 
-    @cached_property
+    @property
     def notes(self) -> list[str]:
         """Doubts about how the data were read, and questions that they cannot answer however long the chains run.
 
         >>> fit.notes
         []
         """
-        if self._record.stored:
-            return list(self._record.stored.notes)
-        return [*self._record.problem.cautions, *self._presentation.notes()]
+        return self._presentation.notes
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """For each parameter: mean, sd, HPD interval, Monte Carlo error of the mean, bulk and tail ESS, and R-hat.
@@ -156,7 +141,7 @@ class Fit(ABC):
         >>> fit.log_likelihood().shape
         (4, 1000, 126)
         """
-        log_likelihood_of(self._record)
+        results.log_likelihood_of(self._record)
         return self._keep("log_likelihood", self._record.extras["log_likelihood"])
 
     def _keep(self, group: str, arrays: Draws) -> Prediction:
@@ -182,7 +167,7 @@ class Fit(ABC):
         """
         prior = self._presentation.prior_draws(whole("draws", draws, 1), random_stream(seed, purpose=4))
         self._keep("prior", prior)
-        return self._keep("prior_predictive", self._presenter(self._record.with_draws(prior)).replicated(seed))
+        return self._keep("prior_predictive", type(self._presentation)(self._record.with_draws(prior)).replicated(seed))
 
     def loo(self) -> ArvizLoo:
         """ArviZ's leave-one-out cross-validation by Pareto-smoothed importance sampling, over the rows that count.
@@ -191,7 +176,7 @@ class Fit(ABC):
         True
         """
         self.log_likelihood()
-        return _criteria.loo(self._record).result
+        return results.loo(self._record).result
 
     def waic(self) -> pd.Series:
         """`waic` on the deviance scale, its standard error `se`, and the effective number of parameters `p_waic`.
@@ -200,7 +185,7 @@ class Fit(ABC):
         ['waic', 'se', 'p_waic']
         """
         self.log_likelihood()
-        return _criteria.waic(self._record)
+        return results.waic(self._record)
 
     def dic(self) -> pd.Series:
         """`dic`, and `p_d`: the mean deviance less the deviance at the posterior mean.
@@ -209,7 +194,7 @@ class Fit(ABC):
         2
         """
         self.log_likelihood()
-        return _criteria.dic(self._record)
+        return results.dic(self._record)
 
     def lpml(self) -> float:
         """The log pseudo-marginal likelihood: the sum of the rows' log conditional predictive ordinates.
@@ -218,20 +203,16 @@ class Fit(ABC):
         0
         """
         self.log_likelihood()
-        return _criteria.lpml(self._record)
-
-    @cached_property
-    def _maximum(self) -> Maximum | None:
-        return self._presentation.maximum()
+        return results.lpml(self._record)
 
     def _checked_maximum(self) -> Maximum:
-        if self._maximum is None:
+        if (maximum := self._presentation.maximum) is None:
             raise ValueError(
                 "AIC and BIC need the maximum of a likelihood with no group effects, and its code. Use loo."
             )
-        if not self._maximum.attained:
+        if not maximum.attained:
             warn(f"The likelihood {NO_MAXIMUM}", DataWarning)
-        return self._maximum
+        return maximum
 
     def aic(self) -> float:
         """From the maximum of the likelihood. If that is at infinity or on an edge, a warning says so.
@@ -262,88 +243,89 @@ class Fit(ABC):
 
         >>> fit.save("fit.nc")
         """
-        save_fit(self._record, self.notes, path)
+        results.save_fit(self._record, self.notes, path)
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page about the fit.
 
         >>> fit.report("fit.html")
         """
-        drawing().write_report(self, path)
+        report.write_report(path, self._presentation, self.info, self._figures(), self.plot_forest, self.plot_trace)
+
+    def _figures(self) -> Iterator[tuple["Axes", str]]:
+        """The report's plots of the fit against the data, with their captions. Each is drawn when it is asked for."""
+        yield from ()
+
+    def _chosen(self, names: Names) -> list[str]:
+        """The parameters to plot. ArviZ cannot draw the density of an element that is constant."""
+        draws = self._record.draws
+        if names is None:
+            varying = [name for name, a in draws.items() if (a.std((0, 1)) > 1e-12 * np.abs(a[0, 0])).all()]
+            return [name for name in varying if name not in self._record.problem.incidental] or list(draws)
+        for name in set(chosen := [names] if isinstance(names, str) else list(names)) - set(draws):
+            raise ValueError(f"names has {name!r}, which is not in the posterior. {suggest(name, draws)}")
+        return chosen
 
     def plot_forest(self, names: Names = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
         """Means and HPD intervals of the named parameters, on matplotlib axes.
 
         >>> ax = fit.plot_forest("beta", prob=0.9)
         """
-        return drawing().plot_forest(self._record, names, prob, ax)
+        labels = self._record.problem.elements(self._chosen(names))
+        return report.plot_forest(self.summary(prob).loc[labels], self.summary(0.5).loc[labels], prob, ax)
 
-    @abstractmethod
     def residuals(self, *, seed: int = 0) -> pd.Series:
         """Randomised quantile residuals (Dunn and Smyth 1996), which are standard normal if the model holds.
 
         >>> len(fit.residuals())
         126
         """
+        return self._presentation.residuals(seed)
 
     def plot_residuals(self, *, seed: int = 0, ax: "Axes | None" = None) -> "Axes":
         """Quantile residuals against normal quantiles, on matplotlib axes.
 
         >>> ax = fit.plot_residuals()
         """
-        return drawing().plot_residuals(self.residuals(seed=seed), ax)
+        return report.plot_residuals(self.residuals(seed=seed), ax)
 
     def plot_trace(self, names: Names = None, **options: object) -> "Figure":
         """The figure of ArviZ's trace plot. `options` go to ArviZ.
 
         >>> figure = fit.plot_trace("beta")
         """
-        return drawing().plot_by_arviz("trace", self._record, names, options)
+        return report.plot_by_arviz("trace", to_container(self._record.groups()), self._chosen(names), options)
 
     def plot_density(self, names: Names = None, **options: object) -> "Figure":
         """The figure of ArviZ's marginal densities.
 
         >>> figure = fit.plot_density()
         """
-        return drawing().plot_by_arviz("density", self._record, names, options)
+        return report.plot_by_arviz("density", to_container(self._record.groups()), self._chosen(names), options)
 
     def plot_autocorrelation(self, names: Names = None, **options: object) -> "Figure":
         """The figure of ArviZ's autocorrelations.
 
         >>> figure = fit.plot_autocorrelation()
         """
-        return drawing().plot_by_arviz("autocorrelation", self._record, names, options)
+        return report.plot_by_arviz(
+            "autocorrelation", to_container(self._record.groups()), self._chosen(names), options
+        )
 
     def plot_pairs(self, names: Names = None, **options: object) -> "Figure":
         """The figure of ArviZ's pairwise scatter plots.
 
         >>> figure = fit.plot_pairs()
         """
-        return drawing().plot_by_arviz("pairs", self._record, names, options)
+        return report.plot_by_arviz("pairs", to_container(self._record.groups()), self._chosen(names), options)
 
 
 # These are functions, not methods, so that a fit's public names stay few.
 
 
 def record_of(fit: Fit) -> Record:
-    """What it is made of."""
     return fit._record
 
 
 def presentation_of(fit: Fit) -> Presentation:
-    """What its model wants shown of it."""
     return fit._presentation
-
-
-def maximum_of(fit: Fit) -> Maximum | None:
-    """That of its likelihood, if it can be sought."""
-    return fit._maximum
-
-
-def quiet_loo(fit: Fit) -> Loo:
-    """Without ArviZ's warning of a large k, for callers that report that themselves. It is worked out once."""
-    if "_loo" not in vars(fit):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Estimated shape parameter")
-            vars(fit)["_loo"] = _criteria.loo(fit._record)
-    return cast(Loo, vars(fit)["_loo"])

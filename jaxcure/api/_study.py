@@ -8,15 +8,15 @@ from scipy.special import chdtrc
 
 from .._machine import PathLike
 from .._plain import Plain
-from ..results import drawing
 from ..runtime import write_archive
+from ..studies import FIELDS, RANKED_DRAWS
+from ._lazy import report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FIELDS = ("truth", "mean", "sd", "hpd_low", "hpd_high", "below", "rank", "ess", "r_hat")
-RANKED_DRAWS, RANK_BINS = 99, 10
+RANK_BINS = 10
 
 
 class Study:
@@ -107,14 +107,14 @@ class Study:
 
         >>> ax = study.plot_coverage()
         """
-        return drawing().plot_coverage(self, ax)
+        return report.plot_coverage(self.percentiles(), len(self.converged) - len(self.errors), ax)
 
     def plot_ranks(self) -> "Figure":
         """The figure of the rank histograms.
 
         >>> figure = study.plot_ranks()
         """
-        return drawing().plot_ranks(self)
+        return report.plot_ranks(self.ranks(), self.summary()["uniformity_p"])
 
     def save(self, path: PathLike) -> None:
         """Write one file, which `jaxcure.load` opens.

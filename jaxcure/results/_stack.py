@@ -1,0 +1,59 @@
+"""Several fits of the same data, with weights."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from .._arguments import probability
+from ..runtime import random_stream
+from ._record import Record
+from ._tables import INTERVAL_COLUMNS, Prediction, intervals
+
+
+def stacking_weights(elpd: np.ndarray) -> np.ndarray:
+    """The weights whose mixture has the best leave-one-out density (Yao and others 2018), for (row, fit)."""
+    from scipy.optimize import LinearConstraint, minimize  # slow to import
+
+    densities, count = np.exp(elpd - elpd.max(1, keepdims=True)), elpd.shape[1]
+
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        mixed = densities @ weights + 1e-300
+        return -np.log(mixed).mean(), -(densities / mixed[:, None]).mean(0)
+
+    simplex = {"bounds": [(0, 1)] * count, "constraints": LinearConstraint(np.ones(count), 1, 1)}
+    best = minimize(
+        loss, np.full(count, 1 / count), jac=True, method="SLSQP", tol=1e-13, options={"maxiter": 1000}, **simplex
+    )
+    weights = np.maximum(best.x, 0)
+    return weights / weights.sum()
+
+
+class Stack:
+    """Each fit gives its share of the draws, and has the same places among them in every prediction."""
+
+    def __init__(self, records: Mapping[str, Record], weights: np.ndarray) -> None:
+        self.records = dict(records)
+        settings = min(records.values(), key=lambda record: record.draw_count).job.settings
+        self._shape = (settings.chains, settings.draws)
+        counts = np.diff(np.round(np.cumsum(weights) * math.prod(self._shape)), prepend=0).astype(int)
+        self._parts = [record.thinned(count) for record, count in zip(records.values(), counts, strict=True) if count]
+        self._order = random_stream(0).permutation(counts.sum())
+
+    def predict(
+        self,
+        prediction: Callable[..., Prediction],
+        /,
+        *arguments: object,
+        draws: bool = False,
+        prob: float = 0.95,
+        **options: object,
+    ) -> Prediction:
+        """`prediction(record, *arguments, **options)`, over the draws of all the fits."""
+        each = [prediction(part, *arguments, draws=True, **options)[0] for part in self._parts]
+        mixed = np.concatenate(each)[self._order]
+        if draws:
+            return mixed.reshape(*self._shape, *mixed.shape[1:])
+        table = prediction(self._parts[0].thinned(1), *arguments, **options)
+        table[INTERVAL_COLUMNS] = intervals(mixed.reshape(len(mixed), -1).T, probability("prob", prob))
+        return table

@@ -1,0 +1,73 @@
+"""One replicate of a coverage study."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data import Data
+from ..diagnostics import Mixing, estimates, flatten
+from ..fitting import Task
+from ..models import Definition
+from ..numerics import HostValues
+from ..posterior import Job, Problem
+from ..runtime import Engine, Entry, Run, random_stream
+from ._execution import fit_each, users_part
+from ._replicates import FOR_RESPONSE, Covariates, Simulate, covariates_of
+
+FIELDS = ("truth", "mean", "sd", "hpd_low", "hpd_high", "below", "rank", "ess", "r_hat")
+RANKED_DRAWS = 99
+
+
+@dataclass(frozen=True)
+class CoverageRun:
+    """Simulate, fit, and keep only a few numbers for each parameter."""
+
+    definition: Definition
+    covariates: Covariates
+    simulate: Simulate
+    job: Job
+    prob: float
+    parameters: list[str]
+    rows: int
+    read: Callable[[Data], Data]
+
+    def problem(self, index: int, truth: HostValues) -> Problem:
+        with users_part("the simulation"):
+            covariates = copy.copy(covariates_of(self.covariates, self.job.seed, index))
+            data = self.simulate(dict(truth), covariates, random_stream(self.job.seed, index, FOR_RESPONSE))
+        return self.definition.problem(self.read(data))
+
+    def readable_rows(self, truths: list[HostValues]) -> Iterator[HostValues]:
+        """The arrays of each replicate that has any. The others are reported when their turn comes."""
+        for index, truth in enumerate(truths):
+            with suppress(ValueError):
+                yield self.problem(index, truth).rows
+
+    def __call__(self, engine: Engine, truths: Mapping[int, HostValues]) -> dict[int, Entry]:
+        def prepare(index: int, truth: HostValues) -> Task:
+            self.definition.check(problem := self.problem(index, truth))
+            sizes = {"rows": max(self.rows, problem.count)}
+            return Task(engine, self.definition.sampling, problem, self.job, index, sizes)
+
+        return fit_each(engine, truths, prepare, lambda i, task, run: self.summary(truths[i], task.problem, run))
+
+    def summary(self, truth: HostValues, problem: Problem, run: Run) -> Entry:
+        kept = {name: values for name, values in run.draws.items() if name not in problem.incidental}
+        if (found := problem.distinct_elements(kept)) != self.parameters:
+            raise ValueError(f"this replicate has the terms {found}, not those of the study")
+        mixing = Mixing.of(run._replace(draws=kept).diagnostics())
+        true = np.concatenate([np.ravel(truth[name]) for name in kept])
+        draws = flatten(kept).reshape(-1, len(true))
+        spaced = draws[np.linspace(0, len(draws) - 1, RANKED_DRAWS).astype(int)]
+        fields = estimates(kept, self.prob)._asdict() | {
+            "truth": true,
+            "below": (draws < true).mean(0),
+            "rank": (spaced < true).sum(0),
+            "ess": np.fmin(mixing.ess_bulk, mixing.ess_tail),
+            "r_hat": mixing.r_hat,
+        }
+        note = {"converged": not run.problems(problem.elements(run.draws)), "data": problem.fingerprint()[:16]}
+        return note, [np.stack([fields[name] for name in FIELDS], 1)[problem.are_distinct(kept)]]
