@@ -1,6 +1,7 @@
 """What a cure model is given, and which arguments go together."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
