@@ -42,8 +42,8 @@ def likelihood(rows: int) -> str:
     import jax
     import jax.numpy as jnp
 
-    from jaxcure.models._model import definition_of
-    from jaxcure.runtime._compiled import CPU_OPTIONS
+    from jaxcure.models import definition_of
+    from jaxcure.runtime._compiled import _CPU_OPTIONS as CPU_OPTIONS
 
     def cost(function: Any, points: np.ndarray) -> float:
         compiled, seconds = jax.jit(lambda x: jax.lax.map(function, x)).lower(points).compile(CPU_OPTIONS), []

@@ -138,3 +138,8 @@ def assert_same_mean(a, b):
     a, b = np.asarray(a, float), np.asarray(b, float)
     error = np.sqrt(sum(x.var((0, 1)) / effective_sample_size(x) for x in (a, b)))
     assert np.all(np.abs(a.mean((0, 1)) - b.mean((0, 1))) < Z * error)
+
+
+def row_normal(params, data):
+    """A user's likelihood that pickles can name."""
+    return -((data["y"] - params["m"]) ** 2) / 2

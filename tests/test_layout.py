@@ -1,6 +1,7 @@
 """The package's shape: the direction of imports, what crosses a folder, and its public names."""
 
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -9,20 +10,23 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 import jaxcure as jc
-from jaxcure.models.cure._fit import CureFit
-from jaxcure.models.glm._fit import GLMFit, PredictiveCheck
-from jaxcure.studies._batch import Batch
-from jaxcure.studies._study import Study
+from jaxcure.api._batch import Batch
+from jaxcure.api._cure_fit import CureFit
+from jaxcure.api._glm_fit import GLMFit, PredictiveCheck
+from jaxcure.api._study import Study
 
 ROOT = Path(jc.__file__).parent
 ORDER = [
-    "numerics", "distributions", "kernels", "runtime", "diagnostics", "samplers", "files", "data", "posterior",
-    "effects", "results", "models", "studies", "report", "cli",
+    "numerics", "distributions", "kernels", "diagnostics", "samplers", "runtime", "files", "data", "posterior",
+    "effects", "fitting", "results", "models", "studies", "report", "api", "cli",
 ]  # fmt: skip
+# These import by a name that is worked out: the package's front door, the old names in pickles, and the commands.
+BY_NAME = {ROOT / "__init__.py", ROOT / "_moved.py", ROOT / "cli" / "__init__.py"}
 SOURCES = sorted(ROOT.rglob("*.py"))
 
 
 def imports(path):
+    """Everywhere in the file: inside functions, for type checkers alone, and by `import_module` too."""
     package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom):
@@ -30,6 +34,35 @@ def imports(path):
             yield from (f"{module}.{alias.name}".split(".") for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.Call) and "import" in ast.unparse(node.func) and path not in BY_NAME:
+            yield resolve_name(ast.literal_eval(node.args[0]), package).split(".")
+
+
+def file_of(parts):
+    """The package's file that an imported name lies in."""
+    place = ROOT.parent.joinpath(*parts)
+    found = [path for path in (place.with_suffix(".py"), place / "__init__.py") if path in SOURCES]
+    return found[0] if found else file_of(parts[:-1])
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {path: {file_of(parts) for parts in imports(path) if parts[0] == "jaxcure"} - {path} for path in SOURCES}
+    assert not any(ROOT / "__init__.py" in needed for needed in graph.values())
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_samplers_are_pure_and_jax_is_used_by_its_public_names():
+    for path in SOURCES:
+        text = path.read_text("utf-8")
+        assert "jax._src" not in text or path.name == "_constants.py", path
+        assert not any(parts[:2] == ["jax", "_src"] for parts in imports(path)), path
+        assert path.parent.name != "samplers" or not re.search(r"\byield\b|callback|device_get|\.item\(", text), path
+
+
+def test_plots_know_no_model_and_no_fit():
+    for path in (ROOT / "report").glob("*.py"):
+        names = {parts[-1] for parts in imports(path) if parts[0] == "jaxcure" and parts[1] in ("results", "models")}
+        assert names <= {"Chart"} or path.name.endswith(("page.py", "__init__.py")), path
 
 
 def test_imports_point_one_way():

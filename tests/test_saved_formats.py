@@ -44,11 +44,20 @@ def test_study_of_format_1():
     assert study.summary()["bias"].item() == pytest.approx(study.replicates["mean"].mean() - 0.5)
 
 
-def test_a_half_done_fit_of_format_1_is_redone_with_a_warning(tmp_path):
-    path = shutil.copy(SAVED / "fit-1.ckpt", tmp_path)
+@pytest.mark.parametrize("name", ["fit-1.ckpt", "fit-2.ckpt"])
+def test_a_half_done_fit_that_holds_steps_is_redone_with_a_warning(tmp_path, name):
+    path = shutil.copy(SAVED / name, tmp_path)
     with pytest.warns(UserWarning, match="redoes the work"):
         fit = MODEL.fit(DATA[0], sampler="iwls", warmup=100, checkpoint=path, progress=False)
     assert_follows(fit.idata.posterior["beta"][..., 0], stats.norm(1.5, 0.5))
+
+
+def test_a_half_done_fit_of_format_3_goes_on(tmp_path):
+    path = shutil.copy(SAVED / "fit-3.ckpt", tmp_path)
+    beta = MODEL.fit(DATA[0], sampler="iwls", warmup=100, checkpoint=path, progress=False).idata.posterior["beta"]
+    (held,) = (a for a in read_archive(SAVED / "fit-3.ckpt")[1].values() if a.shape == (500, 4, 1))
+    np.testing.assert_array_equal(beta[:, :500], held.swapaxes(0, 1))
+    assert_follows(beta[..., 0], stats.norm(1.5, 0.5))
 
 
 def test_batch_checkpoint_of_format_1(tmp_path):
@@ -79,6 +88,21 @@ def test_pickles_of_the_first_release():
         assert things["model"].mode(cure_fit.data).log_likelihood == pytest.approx(things["mode"].log_likelihood)
         assert things["study"].summary()["coverage"].between(0, 1).all()
         assert 0 < things["check"].tail_probability < 1
+        assert all(function in public for function in things["functions"])
+
+
+def test_pickles_of_the_second_release():
+    old = pickle.loads((SAVED / "objects-2.pickle").read_bytes())
+    public = [getattr(module, name) for module in (jc, jc.kernels, jc.samplers) for name in module.__all__]
+    for things in (old, pickle.loads(pickle.dumps(old))):
+        np.testing.assert_allclose(things["cure fit"].cure_fraction()["mean"], things["cured"], rtol=1e-9)
+        np.testing.assert_allclose(things["glm fit"].predict()["mean"], things["predicted"], rtol=1e-9)
+        np.testing.assert_allclose(things["average"].cure_fraction(draws=True)[..., 0], things["averaged"], rtol=1e-9)
+        assert things["own fit"].summary().equals(things["loaded own fit"].summary())
+        assert things["own fit"].model.mode(things["own fit"].data).params["m"] == pytest.approx(1.5)
+        assert things["study"].summary()["coverage"].between(0, 1).all()
+        assert things["experiment"].summary()["truth"].item() == 1
+        assert things["mode"].converged and things["kernel check"].passed and 0 < things["check"].tail_probability < 1
         assert all(function in public for function in things["functions"])
 
 

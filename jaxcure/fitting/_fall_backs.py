@@ -50,6 +50,7 @@ def _suits_nuts(task: Task) -> bool:
 FALL_BACKS: dict[str, Callable[[Task], bool]] = {
     "brief independence": _suits_brief,
     "independence": _suits_one_proposal,
+    "cautious independence": _suits_one_proposal,
     "groups": _suits_groups,
     "iwls": _suits_iwls,
     "population": _suits_population,
@@ -58,6 +59,7 @@ FALL_BACKS: dict[str, Callable[[Task], bool]] = {
 _NOT_KERNELS: dict[str, Callable[[Engine, Sequence[Task]], list[Run]]] = {
     "brief independence": partial(by_independence, tuning=BRIEF),
     "independence": by_independence,
+    "cautious independence": partial(by_independence, caution=3),
     "groups": by_groups,
     "population": by_population,
 }
@@ -92,7 +94,7 @@ def _runs(engine: Engine, sampler: str, tasks: Sequence[Task]) -> list[Run]:
             return [Run.unpacked(note, arrays)]
     runs = []
     for task, run in zip(tasks, _NOT_KERNELS.get(sampler, partial(by_kernel, sampler))(engine, tasks), strict=True):
-        run = run._replace(report={"sampler": sampler.removeprefix("brief ")} | run.report)
+        run = run._replace(report={"sampler": sampler.split()[-1]} | run.report)
         runs.append(task.sampling.finished(task.problem, task.target, run))
     runs = diagnosed_together(runs)
     if journal and not _serves(runs[0], tasks[0]):

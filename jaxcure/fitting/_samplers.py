@@ -34,11 +34,13 @@ _MOST_DENSE = 100  # parameters, for a covariance matrix to be learnt in warm-up
 _ROWS_THAT_FILL_A_CORE = 5000  # with more, chains gain nothing from going under one vmap
 
 
-def by_independence(engine: Engine, tasks: Sequence[Task], tuning: Tuning = USUAL) -> list[Run]:
+def by_independence(engine: Engine, tasks: Sequence[Task], tuning: Tuning = USUAL, caution: int = 1) -> list[Run]:
     """The default sampler."""
-    settings, starts = tasks[0].job.settings, [task.start("independence") for task in tasks]
+    settings, starts = tasks[0].job.settings, [task.start(f"independence {caution}") for task in tasks]
     warmup = -1 if settings.warmup is None else settings.warmup * settings.chains
-    ends = drive(engine, starts, settings.chains, Request(settings.draws, settings.thin, warmup), tuning)
+    ends = drive(engine, starts, settings.chains, Request(settings.draws, settings.thin, warmup, caution), tuning)
+    for task, end in zip(tasks, ends, strict=True):
+        task.modes = Peak.among(end.state)
     return as_runs(engine, [start.target for start in starts], ends)
 
 
@@ -60,7 +62,7 @@ def _population_start(task: Task) -> Start:
         start = task.start("population")
         return start._replace(points=start.points[:1])
     points, scale = task.starts, np.minimum(task.spread, _WIDER)
-    peaks = [] if task.sampling.is_familiar else [peak for peak in task.peaks if peak.regular]
+    peaks = task.modes or ([] if task.sampling.is_familiar else [peak for peak in task.peaks if peak.regular])
     if peaks:
         modes = [peak.x for peak in peaks if peak.log_p > peaks[0].log_p - _HOPELESS]
         points = np.array([modes[0], points[0], *modes[1:], *modes])

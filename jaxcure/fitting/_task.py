@@ -33,6 +33,7 @@ class Task:
         self.target, self.starts, self.spread, self.mixed, self.has_gradient = prepared
         self.size = len(self.spread)
         self.scale = np.minimum(self.spread, 1)  # a first guess of the posterior's width
+        self.modes: list[Peak] = []  # those that the default sampler found, once it has run
         if job.sampler == "nuts" and not self.has_gradient:
             raise ValueError("sampler='nuts' needs a gradient, which this model does not have. Use sampler='auto'.")
 

@@ -4,16 +4,22 @@ JAX 0.10 and 0.12 remember the conversion of an array by its identity, for as lo
 data that were once traced in float32 come back rounded in a float64 program, and a change in place goes unseen. JAX has
 no setting for this, so its conversion is wrapped. The wrapper acts only inside `fresh_constants`, where it hands over a
 view of each array: an identity that JAX has not seen.
+
+That conversion is private, and this is the package's one use of a private name. It is looked up only if JAX shows the
+fault. If the fault then remains, nothing fails: a warning says how to stay clear of it.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
+from importlib import import_module
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax._src import dtypes
+
+from .._warnings import warn
 
 
 class _Seen(NamedTuple):
@@ -37,16 +43,44 @@ def _on_views(convert: Callable[[object], object]) -> Callable[[object], object]
     return converted
 
 
-if hasattr(dtypes, "canonicalize_value"):
-    dtypes.canonicalize_value = _on_views(dtypes.canonicalize_value)
-
-
 @contextmanager
-def fresh_constants() -> Iterator[None]:
-    """What this thread traces here owes nothing to earlier conversions of its arrays."""
+def _seeing_afresh() -> Iterator[None]:
     outer = _seen.get()
     token = _seen.set({} if outer is None else outer)
     try:
         yield
     finally:
         _seen.reset(token)
+
+
+def _reads_stale_constants() -> bool:
+    """Whether a second trace misses a change to an array that a first one still holds in float32."""
+    array = np.zeros(2)
+    with jax.enable_x64(False):
+        first = jax.make_jaxpr(lambda: jax.lax.neg(array))()
+        array[0] = 1
+        with _seeing_afresh():
+            second = jax.make_jaxpr(lambda: jax.lax.neg(array))()
+    return bool(first.consts) and not np.any(second.consts)
+
+
+@cache
+def _mend_if_needed() -> None:
+    if _reads_stale_constants():
+        with suppress(ImportError, AttributeError):
+            dtypes = import_module("jax._src.dtypes")
+            dtypes.canonicalize_value = _on_views(dtypes.canonicalize_value)  # type: ignore[attr-defined]
+    if _reads_stale_constants():
+        warn(
+            f"JAX {jax.__version__} keeps the float32 copy of a NumPy array that it has traced, and jaxcure cannot "
+            "stop it. If you have run your own density in float32, give jaxcure copies of its arrays.",
+            UserWarning,
+        )
+
+
+@contextmanager
+def fresh_constants() -> Iterator[None]:
+    """What this thread traces here owes nothing to earlier conversions of its arrays."""
+    _mend_if_needed()
+    with _seeing_afresh():
+        yield

@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +14,7 @@ from jax import Device
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
-from ..numerics import Numbers, PyTree, usual_tracing
+from ..numerics import PyTree, usual_tracing
 from ._lapack import one_matrix_at_a_time
 from ._pure import frozen
 
@@ -58,11 +58,6 @@ class Layout:
     shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
     x64: bool
     quick: bool  # whether compiling costs more than running
-
-    @classmethod
-    def of(cls, function: Callable[..., PyTree], tree: PyTreeDef, leaves: Sequence[Numbers], *flags: bool) -> "Layout":
-        """The layout for arguments like these."""
-        return cls(function, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), *flags)
 
     def __call__(self, *leaves: jax.Array) -> PyTree:
         return self.function(*self.tree.unflatten(leaves))

@@ -43,9 +43,9 @@ class End(NamedTuple):
 def _stepped(engine: Engine, start: Start, chains: int, request: Request, tuning: Tuning) -> End:
     target, given = start.target, (start.words, start.points, start.scale)
     engine.started(densities_call(target, start.points[:1]))  # it compiles while the sampler is traced
-    state = engine.compiled(Partial.of(init, chains=chains, tuning=tuning), *given, quick=True)(*given)
+    state = engine.compiled(Partial.of(init, chains=chains, tuning=tuning), *given)(*given)
     log_p = np.zeros(len(state.needed))
-    step = engine.compiled(Partial.of(tell, tuning=tuning), state, log_p, request, quick=True)
+    step = engine.compiled(Partial.of(tell, tuning=tuning), state, log_p, request)
     engine.started(parameters_call(target, start.points[:1]))
     for call in engine.later:
         Engine().started(call)

@@ -5,17 +5,17 @@ import math
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from functools import cache, partial
+from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
+from functools import cache
 from itertools import islice
-from operator import itemgetter
 from queue import SimpleQueue
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array, Device
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
@@ -60,6 +60,11 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _one_blas_thread() -> AbstractContextManager[object]:
+    """Idle BLAS threads spin on the cores that the lanes need."""
+    return _blas().limit(limits=1)
+
+
 class Engine:
     """The workers: a thread for each device, or for each core where the only device is the CPU.
 
@@ -76,6 +81,9 @@ class Engine:
         self.watch: Watch = unwatched
         self.later: Sequence[Call] = ()  # calls that will follow the run, and can be compiled meanwhile
         self._programs = Programs(user_code=True) if user_code else OWN_PROGRAMS
+        # An accelerator gets a second thread, which prepares and summarises while the first one's program runs.
+        self._threads = self.workers if self.on_cpu else 2 * self.workers
+        self._pool = ThreadPoolExecutor(len(self._threads), "jaxcure")  # its threads end when it is dropped
         self._stopped = threading.Event()
         self._budgets: dict[Hashable, int] = {}
 
@@ -91,68 +99,62 @@ class Engine:
             return array.astype(np.float64 if self.x64 else np.float32, copy=False)
         return array.astype(np.int32) if array.dtype == np.int64 and not self.x64 else array
 
-    def compiled(
-        self, function: Callable[..., Result], *example: PyTree, device: Device | None = None, quick: bool = False
-    ) -> Callable[..., Result]:
-        """A hashable function as a program for arguments like the example. Its results are NumPy's.
+    def _program(
+        self,
+        function: Callable[..., PyTree],
+        tree: PyTreeDef,
+        leaves: Sequence[np.ndarray],
+        device: Device,
+        quick: bool,
+    ) -> Callable[..., PyTree]:
+        """Start compiling. Returns a function of such leaves, which waits for that, and whose results are NumPy's."""
+        layout = Layout(function, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), self.x64, quick)
+        program = self._programs.get(layout, device)
 
-        This starts the compilation, and the first call waits for it.
-        """
-        leaves, tree = jax.tree.flatten(example)
-        layout = Layout.of(function, tree, list(map(self._cast, leaves)), self.x64, quick)
-        program = self._programs.get(layout, device or self.workers[0])
-
-        def run(*arguments: PyTree) -> Result:
+        def run(*leaves: np.ndarray) -> PyTree:
             compiled = program.future.result()
             if self._stopped.is_set():
                 raise CancelledError
             with jax.enable_x64(self.x64):
-                results = compiled(program.constants, *map(self._cast, jax.tree.leaves(arguments)))
-                return jax.tree.map(np.asarray, results)
+                return jax.tree.map(np.asarray, compiled(program.constants, *leaves))
 
         return run
 
-    @contextmanager
-    def _pool(self, threads: int) -> Iterator[ThreadPoolExecutor]:
-        """On the way out nobody waits for the threads: each ends with its present program."""
-        pool = ThreadPoolExecutor(threads, "jaxcure")
-        try:
-            with _blas().limit(limits=1):  # idle BLAS threads spin on the cores that the lanes need
-                yield pool
-        except KeyboardInterrupt:
-            self._stopped.set()
-            raise
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+    def compiled(self, function: Callable[..., Result], *example: PyTree) -> Callable[..., Result]:
+        """A small hashable function as a program for arguments like the example, on the first worker."""
+        leaves, tree = jax.tree.flatten(example)
+        run = self._program(function, tree, list(map(self._cast, leaves)), self.workers[0], quick=True)
+        return lambda *arguments: run(*map(self._cast, jax.tree.leaves(arguments)))
 
     def side_by_side(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """The function of each item, on all workers at once."""
         if len(items) == 1 or len(self.workers) == 1:
             return list(map(function, items))
-        with self._pool(len(self.workers)) as pool:
-            return list(pool.map(function, items))
+        with _one_blas_thread():
+            return list(self._pool.map(function, items))
 
     def started(self, call: Call, stacked: bool = False) -> Callable[[], PyTree]:
         """Start compiling a call's program. Returns the function that makes the call."""
-        axis = 1 if stacked else 0
-        count = jax.tree.leaves(call.lanes)[0].shape[axis]
+        leaves, tree = jax.tree.flatten((np.array(call.plan, np.int32), call.shared, call.lanes))
+        leaves, cut, axis = list(map(self._cast, leaves)), -len(jax.tree.leaves(call.lanes)), 1 if stacked else 0
+        count = leaves[cut].shape[axis]
         width = math.ceil(count / len(self.workers)) if call.together or not self.on_cpu else 1
-        runs: list[partial[PyTree]] = []
-        for i, first in enumerate(range(0, count, width)):
+        runs = []
+        for first in range(0, count, width):
             places = np.minimum(np.arange(first, first + width), count - 1)  # the last run is filled up
             index = (slice(None),) * axis + (slice(first, first + width) if first + width <= count else places,)
-            arguments = (np.array(call.plan, np.int32), call.shared, jax.tree.map(itemgetter(index), call.lanes))
-            if i < len(set(self.workers)):
-                function = Partial.of(_lanewise, stage=call.stage, stacked=stacked)
-                program = self.compiled(function, *arguments, device=self.workers[i], quick=call.quick)
-            else:
-                program = runs[i % len(set(self.workers))].func
-            runs.append(partial(program, *arguments))
+            runs.append(leaves[:cut] + [leaf[index] for leaf in leaves[cut:]])
+        function, devices = Partial.of(_lanewise, stage=call.stage, stacked=stacked), self.workers[: len(runs)]
+        programs = {device: self._program(function, tree, runs[0], device, call.quick) for device in set(devices)}
 
         def joined(*parts: np.ndarray) -> np.ndarray:
             return np.concatenate(parts, 1)[:, :count] if stacked else np.concatenate(parts)[:count]
 
-        return lambda: jax.tree.map(joined, *self.side_by_side(lambda run: run(), runs))
+        def made() -> PyTree:
+            parts = self.side_by_side(lambda i: programs[devices[i % len(devices)]](*runs[i]), range(len(runs)))
+            return jax.tree.map(joined, *parts)
+
+        return made
 
     def call(self, call: Call) -> PyTree:
         """The result of one call, with its lanes spread over the workers."""
@@ -206,10 +208,8 @@ class Engine:
 
     def each_on_a_worker(self, work: Callable[["Engine", Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """`work(engine, item)` for each item, given an engine of one worker. Results come as they finish."""
-        # An accelerator gets a second thread, which prepares and summarises while the first one's program runs.
-        devices = self.workers if self.on_cpu else 2 * self.workers
         free: SimpleQueue[Device] = SimpleQueue()
-        for device in devices:
+        for device in self._threads:
             free.put(device)
 
         def on_a_worker(item: Item) -> Result:
@@ -219,14 +219,13 @@ class Engine:
             finally:
                 free.put(device)
 
-        with self._pool(len(devices)) as pool:
-            running: set[Future[Result]] = set()
-            pending = iter(items)
-            try:
-                while running := running | {
-                    pool.submit(on_a_worker, item) for item in islice(pending, len(devices) + 1 - len(running))
-                }:
+        pending = (self._pool.submit(on_a_worker, item) for item in items)
+        try:
+            with _one_blas_thread():
+                running = set(islice(pending, len(self._threads) + 1))
+                while running:
                     done, running = wait(running, return_when=FIRST_COMPLETED)
+                    running.update(islice(pending, len(done)))
                     yield from (future.result() for future in done)
-            finally:
-                self._stopped.set()
+        finally:
+            self._stopped.set()  # nobody waits for the threads: each ends with its present program

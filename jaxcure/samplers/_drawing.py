@@ -20,6 +20,7 @@ from ._tuning import Request, Tuning
 
 _BURN_IN = 8  # steps, and as many again for each step of the stride
 _OUTSTANDING, _FAILING_SHARE = 20, 0.01  # of an importance ratio: times the mean, and as a share of the sum
+_SPARE = 3  # components besides those of the places. Only they give way to new ones, so no place is forgotten.
 _FEWEST_DRAWS = 4000  # that effort and doubt are reckoned against, however few are asked for
 
 
@@ -100,6 +101,11 @@ class Kept(NamedTuple):
 
 def begin(words: Array, places: Places, chains: int, tuning: Tuning) -> Drawing:
     """A proposal with a component for each place. Their masses are rough, so small ones get more than their due."""
+    if tuning.most_adaptations:
+        spare = jax.tree.map(
+            lambda a: jnp.repeat(a[:1], _SPARE, 0), places._replace(log_mass=places.log_mass - jnp.inf)
+        )
+        places = jax.tree.map(lambda *parts: jnp.concatenate(parts), places, spare)
     weights = jax.nn.softmax(places.log_mass) + jax.nn.softmax(tuning.mass_flattening * places.log_mass)
     proposal = TMixture.defended(weights, places.x, places.root @ places.root.mT)
     none, zero = jnp.int32(0), jnp.zeros((), weights.dtype)
@@ -153,8 +159,8 @@ def _improved(proposal: TMixture, offered: Points, tuning: Tuning) -> TMixture:
     """The proposal, fitted to its own draws.
 
     A chain sticks where the proposal is too thin, and only wastes a step where it is too thick. So the fit is to a
-    flattened posterior, and leans toward the points that the proposal neglects. The lightest component moves to the
-    most neglected point, with the shape of the nearest.
+    flattened posterior, and leans toward the points that the proposal neglects. A new component goes halfway to
+    the most neglected point, with the shape of the nearest.
     """
     x, log_p, log_ratio = (a.reshape(-1, *a.shape[2:]) for a in (offered.x, offered.log_p, offered.log_ratio))
     d = x.shape[1]
@@ -168,8 +174,9 @@ def _improved(proposal: TMixture, offered: Points, tuning: Tuning) -> TMixture:
     nearest = jnp.where(proposal.weights > 0, distances, jnp.inf)[:-1].argmin()
     born = jax.tree.map(lambda a: a[nearest], proposal)
     born = born._replace(weights=born.weights / 4, means=(neglected + born.means) / 2)
-    proposal = jax.tree.map(lambda a, b: a.at[proposal.weights[:-1].argmin()].set(b), proposal, born)
-    # A component is held back as if by a point for each of its parameters.
+    old = proposal.weights[:-1]
+    slot = jnp.where((old == 0) | (jnp.arange(len(old)) >= len(old) - _SPARE), old, jnp.inf).argmin()
+    proposal = jax.tree.map(lambda a, b: a.at[slot].set(b), proposal, born)
     return proposal.refitted(x, weights, tuning.pull * (d + 1) * (d + 2) / 2 * (weights @ weights), tuning.em_steps)
 
 
@@ -186,13 +193,13 @@ def tell(state: Drawing, offers: Offers, log_p: Array, request: Request, tuning:
     log_q = state.proposal.log_density(offers.x.reshape(log_p.size, -1)).reshape(log_p.shape)
     offered = Points(offers.x, offers.seed, *jnp.where(is_inside, jnp.stack([log_p, log_p - log_q]), -jnp.inf))
     ratios = state.ratios.including(offered.log_ratio.ravel(), offers.needed.sum(dtype=jnp.int32))
-    needed = _stride_needed(ratios, tuning)
+    needed = request.caution * _stride_needed(ratios, tuning)
     draws = jnp.maximum(log_p.shape[1] * request.draws, _FEWEST_DRAWS) * jnp.asarray(request.thin, log_p.dtype)
 
     # A proposal's first round decides whether to adapt further, and if not, the stride.
     is_first = state.steps == 0
     pays = (needed > 1) & (state.spent < tuning.adaptation_share * draws * needed)
-    is_wanted = jnp.where(request.warmup < 0, pays & (state.restarts == 0), state.spent < request.warmup)
+    is_wanted = jnp.where(request.warmup < 0, pays, state.spent < request.warmup)
     is_too_slow = needed > tuning.longest_stride
     is_warming = (is_wanted | is_too_slow) & (state.adaptations < tuning.most_adaptations)
     is_hopeless = state.is_hopeless | (is_first & is_too_slow & ~is_warming)

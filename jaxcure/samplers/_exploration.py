@@ -65,7 +65,7 @@ def begin(starts: Array, scale: Array, tuning: Tuning) -> Exploration:
     if tuning.most_legs:
         # All walks from a mode go at once while their stencils are small. A place has d^2 / 2 numbers to fit later.
         lane_count = max(len(starts), 4, min(2 * d, 2048 // len(stencil(d))))
-        place_count = min(4 * d + 3, 23) if d <= 12 else 11 if d <= 30 else 5
+        place_count = min(4 * d, 20) if d <= 12 else 8 if d <= 30 else 4
 
     def lane(i: Array) -> Lane:
         climber = Climber.at(starts[i % len(starts)], jnp.diag(scale), 0 * scale)
@@ -99,10 +99,13 @@ def _advanced(lane: Lane, points: Array, log_p: Array, modes: Places, tuning: Tu
     tolerance = jnp.where(is_leg, tuning.leg_tolerance, tuning.mode_tolerance)
     is_there = climber.is_concave & (after_line.height - climber.height < tolerance)
     is_late = climber.steps >= jnp.where(is_leg, tuning.leg_steps, tuning.mode_steps)
-    # Where the density falls as the mode's normal says, a walk has nothing to find, and needs no stencil.
-    expected = modes.log_p[lane.mode] - tuning.first_leg**2 / 2
-    is_normal = (lane.legs == 1) & (climber.steps == 0) & (jnp.abs(log_p[0] - expected) < tuning.as_expected)
-    after_line = after_line._replace(height=jnp.where(is_normal, -jnp.inf, after_line.height))
+    # Where the density has fallen as the mode's normal says, there is nothing to climb, and a leg needs no stencil.
+    fall = ((modes.inverse_root[lane.mode] @ (points[0] - modes.x[lane.mode])) ** 2).sum() / 2
+    is_normal = (
+        is_leg
+        & (climber.steps == 0)
+        & (jnp.abs(modes.log_p[lane.mode] - log_p[0] - fall) < tuning.as_expected * d * fall)
+    )
 
     new = lane._replace(climber=choose(lane.on_line, after_line, after_stencil), on_line=~lane.on_line)
     return choose(lane.is_busy, new, lane), lane.is_busy & lane.on_line & (is_there | is_late | is_normal)
@@ -119,24 +122,26 @@ def _place_of(lane: Lane) -> Places:
     return Places(lane.climber.x, log_p, jnp.where(log_mass < jnp.inf, log_mass, -jnp.inf), root, lower_inverse(root))
 
 
-def _with_place(places: Places, place: Places, mode: Array, tuning: Tuning) -> tuple[Places, Array]:
+def _with_place(places: Places, place: Places, tuning: Tuning) -> tuple[Places, Array]:
     """Add the place if it has some mass, and is higher than the known normals say. Also says whether to walk on."""
     distances = (((places.inverse_root * (place.x - places.x)[:, None]).sum(-1)) ** 2).sum(-1)
-    is_surprise = place.log_p > places.log_p - distances / 2 + tuning.surprise
-    is_trodden = ((places.log_p > -jnp.inf) & (distances < tuning.trodden)).any() & ~is_surprise.all()
+    is_new = (place.log_p > places.log_p - distances / 2 + tuning.surprise).all()
+    is_trodden = ((places.log_p > -jnp.inf) & (distances < tuning.trodden)).any() & ~is_new
     log_share = place.log_mass - places.log_mass.max()
     lightest = places.log_mass.argmin()
-    is_kept = is_surprise.all() & (log_share > tuning.negligible) & (place.log_mass > places.log_mass[lightest])
+    is_kept = is_new & (log_share > tuning.negligible) & (place.log_mass > places.log_mass[lightest])
     is_replaced = is_kept & (jnp.arange(len(distances)) == lightest)
     places = jax.vmap(choose, (0, None, 0))(is_replaced, place, places)
-    return places, is_surprise[mode] & ~is_trodden & (log_share > tuning.worth_walking)
+    return places, ~is_trodden & (log_share > tuning.worth_walking)
 
 
 def _leg(start: Places, direction: Array, length: Array, legs: Array, mode: Array) -> Lane:
-    """A climb that is tied `length` further along the direction. Its first step goes where the normal expects."""
-    along = start.root @ (direction @ start.root)
-    tie = direction * _TIE / length
-    climber = Climber.at(start.x, start.root, length * along / (along @ direction))
+    """A climb that is tied `length` further along the direction. It begins as the start's normal expects."""
+    tie, row = direction * _TIE / length, direction @ start.root
+    along, variance = start.root @ row, row @ row  # of the coordinate: its covariances, and its variance
+    shrinkage = 1 - 1 / jnp.sqrt(1 + variance * (_TIE / length) ** 2)
+    tied_root = start.root - shrinkage * jnp.outer(along, row) / variance
+    climber = Climber.at(start.x, tied_root, length * along / variance)
     return Lane(climber, jnp.bool(True), jnp.bool(True), tie, tie @ start.x + _TIE, legs, mode)
 
 
@@ -148,7 +153,7 @@ def _next_tasks(state: Exploration, ended: Array, with_walks: Array | bool, tuni
     def record(carry: tuple[Places, Array, Array]) -> tuple[Places, Array, Array]:
         places, waiting, onward = carry
         i = jnp.where(waiting, found.log_mass, -jnp.inf).argmax()
-        places, walks_on = _with_place(places, jax.tree.map(lambda a: a[i], found), lanes.mode[i], tuning)
+        places, walks_on = _with_place(places, jax.tree.map(lambda a: a[i], found), tuning)
         is_own = jnp.arange(len(waiting)) == i
         return places, waiting & ~is_own, onward | (is_own & walks_on)
 

@@ -11,6 +11,7 @@ class Request(NamedTuple):
     draws: Array | int  # in each chain. With none, the run ends when it has explored.
     thin: Array | int = 1
     warmup: Array | int = -1  # evaluations for adaptation; if it is negative, as many as pay
+    caution: Array | int = 1  # times the stride that seems enough
     with_noise: Array | bool = True  # otherwise every point has the seed 0
     with_walks: Array | bool = True
 
@@ -30,18 +31,18 @@ class Tuning(NamedTuple):
     leg_growth: float = 1.4  # so that a long flat ridge takes few legs
     most_legs: int = 8
     walk_budget: int = 40_000  # evaluations, after which no leg begins. It binds only past some 25 parameters.
-    as_expected: float = 0.3  # a first leg that falls within this of the normal's fall has found nothing
+    as_expected: float = 0.006  # times d, as stencils grow costly: a leg within this share of a normal fall needs none
     surprise: float = 0.3  # a place is new if it is this much higher than the known normals say
     trodden: float = 3.0  # a squared distance within which another walk has already been
     negligible: float = -10.0  # a place's mass over the largest. A plateau's may be several times too small.
     worth_walking: float = -7.0  # the same, for a walk to go on
 
     # Adaptation
-    mass_flattening: float = 0.35  # half of the first proposal follows the places' masses to this power
+    mass_flattening: float = 0.2  # half of the first proposal follows the places' masses to this power
     flattening: float = 0.4  # over the root of d + 2, it comes off the posterior's power in a fit
-    lean: float = 0.4  # the further power of the importance ratio in a fit
+    lean: float = 0.7  # the further power of the importance ratio in a fit
     heaviest: float = 0.03  # the most weight that one point has in a fit
-    pull: float = 1.0
+    pull: float = 3.0  # points for each of a component's parameters that hold it back in a step of EM
     em_steps: int = 2  # each round goes on from the last one's fit, so a few will do
     adaptation_share: float = 0.4  # of what drawing would cost
     most_adaptations: int = 24

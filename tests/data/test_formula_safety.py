@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxcure as jc
-from jaxcure.models._model import definition_of
+from jaxcure.models import definition_of
 
 DATA = pd.DataFrame({"y": np.arange(12.0), "x": np.sin(np.arange(12)), "g": list("abc") * 4})
 PIECES = [

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import jaxcure as jc
-from jaxcure.models._model import definition_of
+from jaxcure.models import definition_of
 
 DATA = pd.DataFrame(
     {"t": [1.0, 2, 3, 4, 5, 6], "d": [1, 0, 1, 1, 0, 0], "x": [0.5, -1, 2, 0, 1, 3], "g": list("abcabc")}

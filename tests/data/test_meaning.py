@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcure as jc
-from jaxcure.models._model import definition_of
+from jaxcure.models import definition_of
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(

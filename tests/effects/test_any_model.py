@@ -15,7 +15,7 @@ from tests.oracle import Z, z_score
 @pytest.fixture(params=["one block", "groups"])
 def sampler(request, monkeypatch):
     if request.param == "groups":
-        monkeypatch.setattr(import_module("jaxcure.effects._sampling"), "MOST_NOISE", 0)
+        monkeypatch.setattr(import_module("jaxcure.fitting._fall_backs"), "MOST_NOISE", 0)
     return {"one block": "independence", "groups": "groups"}[request.param]
 
 

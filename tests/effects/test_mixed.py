@@ -13,7 +13,7 @@ import jaxcure as jc
 from jaxcure.effects._conditional import Elimination
 from jaxcure.effects._marginal import Marginal
 from jaxcure.effects._parabolas import AtPredictor
-from jaxcure.models._model import definition_of
+from jaxcure.models import definition_of
 from jaxcure.posterior._setup import set_up
 from tests.oracle import Z, z_score
 
@@ -32,7 +32,7 @@ PRIORS = {"beta": dist.Normal(0, 1.5), "sd_g": dist.Gamma(4, 3)}
 )
 def test_gaussian_mixed_model_matches_quadrature(terms, inner, sampler, monkeypatch):
     if by_groups := sampler == "groups":
-        monkeypatch.setattr(import_module("jaxcure.effects._sampling"), "MOST_NOISE", 0)
+        monkeypatch.setattr(import_module("jaxcure.fitting._fall_backs"), "MOST_NOISE", 0)
         sampler = "auto"
     rng = np.random.default_rng(4)
     a, b = np.repeat(np.arange(5), 6), np.tile(np.arange(3), 10)
@@ -127,7 +127,8 @@ def test_three_gaussian_factors_are_integrated_out_exactly(nested, dense):
     found = Elimination.of(expansion.groupings, posterior.rows, {site.name: site.size for site in posterior.effects})
     assert found == (nested, dense)
     target = Marginal(posterior, expansion, nested)
-    log_p, values = jax.jit(Marginal.visit)(target, rng.normal(size=(6, 3)), rng.uniform(-2, 2, (6, 14)))
+    points = rng.normal(size=(6, 3)), rng.uniform(-2, 2, (6, 14))
+    log_p, values = jax.jit(Marginal.log_densities)(target, *points), jax.jit(Marginal.parameters)(target, *points)
     expected = np.zeros(6)
     for i in range(6):
         sds = {name: float(values[f"sd_{name}"][i]) for name in sizes}

@@ -4,7 +4,6 @@ import gc
 import signal
 import subprocess
 import sys
-import threading
 import weakref
 
 import jax
@@ -17,10 +16,9 @@ from numpyro.infer.util import log_density as log_joint
 from scipy import stats
 
 import jaxcure as jc
-from jaxcure.runtime import Call, Engine, _engine
+from jaxcure.runtime import Call, Engine, _compiled, _engine
 from jaxcure.runtime._checkpoint import read_archive
 from jaxcure.runtime._lapack import one_matrix_at_a_time
-from jaxcure.runtime._lockstep import in_lockstep
 from tests.oracle import assert_follows
 
 
@@ -34,7 +32,8 @@ def factorisations(a):
 
 def test_no_batch_reaches_lapack_and_the_values_are_the_same():
     root = np.random.default_rng(0).normal(size=(2, 3, 4, 5, 5))
-    matrices, looped = root @ root.mT + np.eye(5), jax.jit(one_matrix_at_a_time(factorisations))
+    matrices = root @ root.mT + np.eye(5)
+    looped = jax.jit(one_matrix_at_a_time(jax.jit(factorisations).trace(matrices)))
     for function, batched in ((jax.jit(factorisations), True), (looped, False)):
         calls = [line for line in function.lower(matrices).as_text().splitlines() if "custom_call @lapack" in line]
         assert len(calls) >= 5
@@ -58,12 +57,12 @@ def test_ctrl_c_stops_a_chunk_of_hours_and_keeps_the_checkpoint(tmp_path):
 import os, signal, sys, threading, jaxcure as jc
 from jaxcure.runtime._engine import Engine
 signal.signal(signal.SIGINT, signal.default_int_handler)
-execute = Engine._execute
-def interrupted(self, call, *arguments):
-    if call.sliced and call.plan[2] > 1:
+to_end = Engine.to_end
+def interrupted(self, calls):
+    if calls[0].plan[2] > 1:
         threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
-    return execute(self, call, *arguments)
-Engine._execute = interrupted
+    return to_end(self, calls)
+Engine.to_end = interrupted
 kernel = jc.kernels.random_walk(lambda p: -p["x"] ** 2)
 jc.sample(kernel, {"x": 0.0}, draws=1, thin=2 * 10**9, checkpoint=sys.argv[1], progress=False)
 """
@@ -71,7 +70,7 @@ jc.sample(kernel, {"x": 0.0}, draws=1, thin=2 * 10**9, checkpoint=sys.argv[1], p
         [sys.executable, "-c", script, tmp_path / "run"], capture_output=True, check=False, timeout=200
     )
     assert done.returncode == -signal.SIGINT
-    assert len(read_archive(tmp_path / "run")[0]["entries"]) == 5  # the start, and four chunks of warm-up
+    assert read_archive(tmp_path / "run")[1]["state.3"] == 1000  # the steps that the chains have taken
 
 
 def test_where_the_slices_are_cut_changes_nothing(monkeypatch):
@@ -136,20 +135,24 @@ def test_programs_that_differ_only_in_unused_arguments_are_not_confused():
         assert Engine(user_code=True).call(call) == shared[place]
 
 
-def test_stacked_pipelines_wait_for_each_other_before_their_long_calls():
-    def pipeline(climbs):
-        for phase in ["modes"] * climbs + ["sampling"]:
-            yield Call(max, (), np.zeros(1), progress=(phase, 0, 1))
-        return climbs
+def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
+    monkeypatch.setitem(_compiled._QUICK_OPTIONS, "xla_cpu_no_such_option", True)
+    assert Engine().call(Call(lambda shared, lane: shared + lane, 2.0, np.ones(1), quick=True)) == 3
 
-    phases = []
 
-    def execute(call, _):
-        phases.append(call.progress[0])
-        return call.lanes
-
-    assert in_lockstep({i: pipeline(i) for i in range(3)}, 3, execute, threading.Event()) == {0: 0, 1: 1, 2: 2}
-    assert phases == ["modes", "modes", "sampling"]
+def test_without_the_private_name_jax_still_works_and_its_fault_is_told():
+    script = """
+import sys, warnings, jaxcure as jc
+from jaxcure.numerics import _constants
+def gone(name): raise ImportError(name)
+_constants.import_module = gone
+with warnings.catch_warnings(record=True) as seen:
+    warnings.simplefilter("always")
+    value = jc.distributions.COMPoisson(2.0, 1.0).log_normalizer
+assert abs(value - 2) < 1e-5
+assert any("copies of its arrays" in str(w.message) for w in seen) == _constants._reads_stale_constants()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 FAR = 1e8  # float32 cannot tell this from its neighbours 1, 2 and 3 further on

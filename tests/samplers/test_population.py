@@ -8,16 +8,14 @@ import pytest
 from scipy import stats
 
 import jaxcure as jc
-from jaxcure.runtime._engine import Engine
-from jaxcure.samplers._population import population, run_population
-from jaxcure.samplers._run import Settings
+from jaxcure.runtime import Engine, Settings, run_population
+from jaxcure.samplers import population
 from tests.oracle import Z, assert_follows, z_score
-from tests.samplers.tuned.test_tuned import Banana, Noisy
+from tests.samplers.test_auto import Banana, Noisy, start_of
 
 
-def run(target, **settings):
-    settings = Settings(**{"chains": 4, "draws": 2000, "warmup": None, "thin": 1} | settings)
-    return Engine().run(run_population(target, np.zeros((1, 2)), np.random.default_rng(0), settings, True))
+def run(target):
+    return run_population(Engine(), [start_of(target, (0.0, 0.0))], Settings(4, 2000, None, 1), True)[0]
 
 
 def test_a_thin_curved_ridge():

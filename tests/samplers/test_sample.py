@@ -64,21 +64,21 @@ def test_bad_arguments_are_named(options, word):
 
 
 def test_interrupted_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
-    path, execute, calls = tmp_path / "run.ckpt", Engine._execute, []
+    path, to_end, starts = tmp_path / "run.ckpt", Engine.to_end, []
 
-    def counting(self, call, *arguments, **keywords):
-        if call.progress and call.progress[::2] == ("sampling", 600):
-            calls.append(call.progress[1])
-            if calls == [0, 250]:
+    def counting(self, calls):
+        if calls[0].plan[0] >= 300:  # past warm-up
+            starts.append(calls[0].plan[0] - 300)
+            if starts == [0, 250]:
                 raise KeyboardInterrupt
-        return execute(self, call, *arguments, **keywords)
+        return to_end(self, calls)
 
     unbroken = run()
-    monkeypatch.setattr(Engine, "_execute", counting)
+    monkeypatch.setattr(Engine, "to_end", counting)
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint=path)
     np.testing.assert_array_equal(run(checkpoint=path)["x"], unbroken["x"])
-    assert calls == [0, 250, 250, 500]
+    assert starts == [0, 250, 250, 500]
     with pytest.raises(ValueError, match="another seed"):
         run(checkpoint=path, seed=1)
     with pytest.raises(ValueError, match="another kernel"):

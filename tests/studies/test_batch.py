@@ -15,15 +15,8 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import jaxcure as jc
-from jaxcure.models._model import definition_of
-from jaxcure.models.cure._latent import LatentCounts
-from jaxcure.posterior._job import Job
-from jaxcure.posterior._setup import set_up
-from jaxcure.runtime import _compiled
-from jaxcure.runtime._checkpoint import read_archive
-from jaxcure.runtime._engine import Engine
-from jaxcure.samplers._runner import Chains
-from jaxcure.samplers._stages import Begin
+from jaxcure.fitting import _fall_backs
+from jaxcure.runtime import Engine, _compiled, read_archive
 from tests.oracle import Z, assert_follows
 
 MODEL = jc.GLM("y ~ 1", priors={"beta": dist.Normal(0, 1), "sigma": 1})
@@ -40,10 +33,10 @@ def assert_exact(fit, data):
 
 @pytest.mark.parametrize(("sampler", "size"), [("auto", None), ("auto", 3), ("iwls", None)])
 def test_unequal_data_sets_get_their_own_posteriors_from_one_program(sampler, size):
-    before = set(_compiled.OWN_PROGRAMS.known())
+    before = set(_compiled.OWN_PROGRAMS._by_layout._programs)
     batch = jc.fit_many(MODEL, sets := datasets(7), sampler=sampler, batch_size=size, progress=False)
-    programs = [(layout.stage, layout.width) for layout, _ in set(_compiled.OWN_PROGRAMS.known()) - before]
-    assert len(programs) == len(set(programs))
+    functions = [layout.function for layout, _ in set(_compiled.OWN_PROGRAMS._by_layout._programs) - before]
+    assert len(functions) == len(set(functions))
     for fit, data in zip(batch, sets, strict=True):
         assert_exact(fit, data)
     assert batch.converged.all()
@@ -86,28 +79,62 @@ def test_float32_is_within_monte_carlo_error(mixture_fit, melanoma):
     assert ((a["mean"] - b["mean"]).abs() < Z * np.hypot(a["mcse"], b["mcse"])).all()
 
 
-@pytest.mark.parametrize("sampler", ["auto", "exchange"])
-def test_the_hot_path_lowers_for_cuda_without_callbacks(melanoma, sampler):
-    model = jc.CureModel("Surv(years, event) ~ ulcer")
-    if sampler == "auto":
-        jobs = (Job.of(4, 10, None, 1, name, 0, "float64") for name in ("auto", "nuts"))
-        calls = [
-            next(definition_of(model).sampling.pipeline(definition_of(model).problem(melanoma), job)) for job in jobs
-        ]
-        assert [call.stage.__name__ for call in calls] == ["sweeps", "climb"]
-    else:
-        setup, program = (
-            set_up(definition_of(model).problem(melanoma)),
-            LatentCounts(definition_of(model).likelihood, False),
-        )
-        shapes = jax.eval_shape(Begin(program), (setup.posterior, None), setup.start)
-        started = jax.tree.map(lambda a: np.zeros((4, *a.shape), a.dtype), shapes)
-        calls = [next(Chains(program, (setup.posterior, None), started, np.zeros((4, 2), np.uint32), True).warm_up(5))]
-    for call in calls:
-        layout, _, runs = Engine().pieces(call, 1)
-        text = jax.export.export(jax.jit(_compiled.function_of(layout)), platforms=["cuda"])(*runs[0]).mlir_module()
-        assert "stablehlo.while" in text
-        assert not re.search(r"custom_call @\w*callback|stablehlo.(send|recv|infeed|outfeed)", text)
+@pytest.fixture
+def programs(monkeypatch):
+    """Each program that returns to the host, with its arguments, as often as it does."""
+    seen, program = [], Engine._program
+
+    def spying(self, function, tree, *others, **keywords):
+        run = program(self, function, tree, *others, **keywords)
+        return lambda *leaves: seen.append((function, tree.unflatten(leaves))) or run(*leaves)
+
+    monkeypatch.setattr(Engine, "_program", spying)
+    return seen
+
+
+def assert_lower_for_cuda(programs):
+    """With no call back to the host. Returns how many of the programs have a loop."""
+    exports = [jax.export.export(jax.jit(f), platforms=["cuda"])(*given) for f, given in dict(programs).items()]
+    texts = [export.mlir_module() for export in exports]
+    assert not any(re.search(r"custom_call @\w*callback|stablehlo.(send|recv|infeed|outfeed)", t) for t in texts)
+    return sum("stablehlo.while" in text for text in texts)
+
+
+def test_a_whole_default_batch_lowers_for_cuda_and_returns_to_the_host_three_times(programs, melanoma):
+    """Once from its start, once from its one stretch, and once with the parameters."""
+    model, rng = jc.CureModel("Surv(years, event) ~ ulcer"), np.random.default_rng(0)
+    for size in (8, 64):
+        programs.clear()
+        sets = [melanoma.sample(32, random_state=rng).assign(event=np.arange(32) % 2) for _ in range(size)]
+        with pytest.warns(jc.ConvergenceWarning):  # too few draws to judge, and to restart for
+            batch = jc.fit_many(model, sets, batch_size=size, draws=16, warmup=0, progress=False)
+        assert len(batch.errors) == 0
+        assert [len(jax.tree.leaves(given[-1])[0]) for _, given in programs] == [size] * 3
+    assert assert_lower_for_cuda(programs) >= 1
+
+
+@pytest.mark.filterwarnings("ignore::jaxcure.ConvergenceWarning")
+def test_the_exchange_sampler_lowers_for_cuda(programs, melanoma):
+    model = jc.CureModel("Surv(years, event) ~ 1", latency="exponential")
+    model.fit(melanoma, sampler="exchange", warmup=2, draws=2, thin=1, progress=False)
+    assert assert_lower_for_cuda(programs) >= 2
+
+
+def test_the_data_sets_that_a_sampler_does_not_serve_go_on_together(monkeypatch):
+    runs, serves, calls = _fall_backs._runs, _fall_backs._serves, []
+
+    def spying(engine, sampler, tasks):
+        calls.append((sampler, engine.width, [task.problem.count for task in tasks]))
+        return runs(engine, sampler, tasks)
+
+    monkeypatch.setattr(_fall_backs, "_runs", spying)
+    monkeypatch.setattr(
+        _fall_backs, "_serves", lambda run, task: serves(run, task) and (len(calls) > 1 or task.problem.count == 4)
+    )
+    batch = jc.fit_many(MODEL, sets := datasets(3), batch_size=3, progress=False)
+    assert calls == [("brief independence", 3, [3, 4, 5]), ("independence", 2, [3, 5])]
+    for fit, data in zip(batch, sets, strict=True):
+        assert_exact(fit, data)
 
 
 def test_a_killed_batch_goes_on_to_the_same_result(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxcure as jc
-from jaxcure.models._model import definition_of
+from jaxcure.models import definition_of
 from jaxcure.models.cure._merging import merged_rows
 from jaxcure.posterior._posterior import Posterior
 from jaxcure.posterior._setup import set_up

@@ -9,9 +9,9 @@ import pytest
 from scipy import integrate, interpolate, special, stats
 
 import jaxcure as jc
+from jaxcure.api import presentation_of
 from jaxcure.cli import main
-from jaxcure.models import at_values
-from jaxcure.results import quiet_loo
+from tests.helpers import at_values
 from tests.oracle import Z
 
 KNOTS, STEPS = [0.5, 1.5, 3.0], [0.4, -0.9, 0.3, 0.6]
@@ -164,7 +164,7 @@ def test_one_command_compares_models(folder, capsys, monkeypatch):
 def test_an_average_has_the_best_weights_and_mixes_the_draws(melanoma, mixture_fit):
     other = jc.CureModel("Surv(years, event) ~ ulcer", "bernoulli", "weibull").fit(melanoma, progress=False)
     mixed, grid = jc.average({"a": mixture_fit, "b": other}), np.linspace(0, 1, 1001)
-    a, b = (np.exp(quiet_loo(fit).elpd) for fit in (mixture_fit, other))
+    a, b = (np.exp(presentation_of(fit).loo.elpd) for fit in (mixture_fit, other))
     weight = grid[np.log(np.outer(grid, a) + np.outer(1 - grid, b)).sum(1).argmax()]
     assert mixed.weights["a"] == pytest.approx(weight, abs=2e-3)
     new = {"ulcer": [0], "thickness": [15.0]}

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxcure as jc
-from jaxcure.samplers.tuned import _tuned
+from jaxcure.samplers import Drawing
 from tests.oracle import Z, assert_follows, assert_same_mean, compoisson_table
 
 FORMULA = "Surv(years, event) ~ ulcer + log(thickness)"
@@ -94,7 +94,7 @@ def test_posterior_matches_quadrature(count, latency, sampler):
 
 
 def test_falls_back_on_the_population_where_no_proposal_is_good(monkeypatch):
-    monkeypatch.setattr(_tuned, "LONGEST_STRIDE", 0)
+    monkeypatch.setattr(Drawing, "misses_a_tail", True)
     model = jc.CureModel("Surv(t, d) ~ 1", "none", "exponential", priors={"alpha": dist.Normal(0, 1000)})
     fit = model.fit({"t": [3, 5, 4, 5, 5, 5], "d": [1, 1, 1, 0, 0, 0]}, progress=False)
     assert fit.info["sampler"] == "population"

@@ -7,12 +7,14 @@ from lifelines import KaplanMeierFitter
 from scipy import integrate, special, stats
 
 import jaxcure as jc
+from jaxcure.api import record_of
+from jaxcure.data import kaplan_meier, turnbull
 from jaxcure.data._survival import Times
-from jaxcure.models._model import at_values, fit_of
-from jaxcure.models.cure._nonparametric import kaplan_meier, turnbull
+from jaxcure.models import fit_of
 from jaxcure.posterior import Job
-from jaxcure.results import Record, record_of
-from jaxcure.samplers import Run
+from jaxcure.results import Record
+from jaxcure.runtime import Run
+from tests.helpers import at_values
 from tests.oracle import Z
 
 NEW = pd.DataFrame({"ulcer": [0, 1, 1, 0], "thickness": [1.0, 6.0, 12.0, 1.0]}, index=list("abcd"))

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import jaxcure as jc
-from jaxcure.models._model import definition_of
+from jaxcure.models import definition_of
 from tests.oracle import Z, assert_follows, assert_same_mean, compoisson_table
 
 DATA = pd.DataFrame({"y": [0, 1, 3, 5, 2], "x": [-1.5, -0.3, 0.2, 2.0, 0.7], "n": 5, "t": [1, 2, 1, 3, 0.5]})
