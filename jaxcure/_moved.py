@@ -19,6 +19,7 @@ _MOVED = {
     "models.glm._model": "api",
     "models.own._fit": "api._own",
     "models.own._model": "api models.own._presentation",
+    "posterior._sampling": "fitting",
     "results._average": "api",
     "results._comparison": "api",
     "results._fit": "api",

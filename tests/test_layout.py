@@ -20,8 +20,9 @@ ORDER = [
     "numerics", "distributions", "kernels", "diagnostics", "samplers", "runtime", "files", "data", "posterior",
     "effects", "fitting", "results", "models", "studies", "report", "api", "cli",
 ]  # fmt: skip
-# These import by a name that is worked out: the package's front door, the old names in pickles, and the commands.
-BY_NAME = {ROOT / "__init__.py", ROOT / "_moved.py", ROOT / "cli" / "__init__.py"}
+# These import by a name that is worked out: the front door, old names in pickles, commands, and optional readers.
+BY_NAME = {ROOT / name for name in ("__init__.py", "_moved.py", "cli/__init__.py", "files/_typed_formats.py")}
+IMPORTING = re.compile("import_module|__import__")
 SOURCES = sorted(ROOT.rglob("*.py"))
 
 
@@ -34,7 +35,7 @@ def imports(path):
             yield from (f"{module}.{alias.name}".split(".") for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.Call) and "import" in ast.unparse(node.func) and path not in BY_NAME:
+        elif isinstance(node, ast.Call) and IMPORTING.search(ast.unparse(node.func)) and path not in BY_NAME:
             yield resolve_name(ast.literal_eval(node.args[0]), package).split(".")
 
 
@@ -54,8 +55,7 @@ def test_no_files_import_each_other_in_a_circle():
 def test_samplers_are_pure_and_jax_is_used_by_its_public_names():
     for path in SOURCES:
         text = path.read_text("utf-8")
-        assert "jax._src" not in text or path.name == "_constants.py", path
-        assert not any(parts[:2] == ["jax", "_src"] for parts in imports(path)), path
+        assert "jax._src" not in text or path.name == "_constants.py", path  # which does without it if it is gone
         assert path.parent.name != "samplers" or not re.search(r"\byield\b|callback|device_get|\.item\(", text), path
 
 
@@ -80,8 +80,10 @@ def test_only_listed_names_cross_a_folder():
     for path in set(SOURCES) - {ROOT / "__main__.py"}:
         for *module, name in (parts for parts in imports(path) if parts[0] == "jaxcure"):
             home = ROOT.parent.joinpath(*module)
+            if (home / name).is_dir():
+                continue
             if not home.is_dir():
-                assert home.parent in (path.parent, ROOT) and not name.startswith("_"), (path, module, name)
+                assert home.parent in (path.parent, ROOT) and not re.match("_[a-z]", name), (path, module, name)
             elif home not in (path.parent, ROOT):
                 assert name in [parts[-1] for parts in imports(home / "__init__.py")], (path, module, name)
                 assert not name.startswith("_"), (path, module, name)

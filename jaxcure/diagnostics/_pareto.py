@@ -23,7 +23,8 @@ def _fitted_tail(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def pareto_k(log_weights: np.ndarray) -> float:
     """The shape of the weights' upper tail."""
-    count = _tail_length(len(log_weights))
+    if (count := _tail_length(len(log_weights))) < 2:
+        return np.nan
     top = np.sort(np.partition(log_weights, -count - 1)[-count - 1 :]).astype(float)
     excess = np.exp(top[1:] - top[-1]) - np.exp(top[0] - top[-1])
     if not excess[max(int(count / 4 + 0.5) - 1, 0)] > 0:

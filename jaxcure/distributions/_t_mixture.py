@@ -96,7 +96,7 @@ class TMixture(NamedTuple):
             cross = means[:, :, None] * (first - total * means / 2)[:, None]
             scatter = second - cross - cross.mT  # the sum of scaled (gap - mean)(gap - mean)'
             scales = (scatter + pull * (old.roots @ old.roots.mT)[:-1]) / (total + pull)[:, :, None]
-            new = TMixture.defended(shares.sum(1) + 1e-12 * old.weights[:-1], means + centre, scales)
+            new = self.defended(shares.sum(1) + 1e-12 * old.weights[:-1], means + centre, scales)
             return choose(jnp.isfinite(new.inverse_roots.sum()), new, old)
 
         return lax.fori_loop(0, steps, improve, self)

@@ -45,6 +45,12 @@ CENTRES = len(_REFERENCE_WIDTHS)
 Densities = Callable[[Array, Array], Array]
 
 
+class _HeavyMixture(TMixture):
+    """Walkers show less of the tails than an importance sample does, so their proposal's are heavy whatever d is."""
+
+    freedom = 6
+
+
 class Walkers(NamedTuple):
     """Points along the leading axes, with their noise and their log-densities."""
 
@@ -105,7 +111,7 @@ def new_island(key: Array, centres: Array, scale: Array, noise_size: int, draws:
     d, dtype = centres.shape[1], centres.dtype
     count = CENTRES if d <= 12 else 3  # each component has about d^2 / 2 numbers to fit
     scales = (jnp.asarray(_REFERENCE_WIDTHS[:count], dtype)[:, None, None] * jnp.diag(scale)) ** 2
-    reference = TMixture.defended(jnp.ones(count, dtype), centres[np.arange(count) % len(centres)], scales)
+    reference = _HeavyMixture.defended(jnp.ones(count, dtype), centres[np.arange(count) % len(centres)], scales)
 
     def nowhere(*shape: int) -> Walkers:
         x = jnp.broadcast_to(centres[0], (*shape, d))
@@ -204,19 +210,22 @@ def _correlation_time(stored: Walkers) -> Array:
 
 
 def _fitted_mixture(key: Array, x: Array, weights: Array, count: int) -> TMixture:
-    """EM starts from seeds that are each drawn far from those before it (k-means++), with the spread near each."""
+    """EM starts from the clusters round seeds that are each drawn far from those before it (k-means++)."""
     gaps = x - weights @ x
     covariance = (gaps.T * weights) @ gaps
     z = gaps @ lower_inverse(cholesky(covariance)).T
 
     def add_seed(nearest: Array, key: Array) -> tuple[Array, Array]:
-        seed = jax.random.choice(key, len(z), p=weights * nearest)
-        return jnp.minimum(nearest, ((z - z[seed]) ** 2).sum(1)), x[seed]
+        distances = ((z - jax.random.choice(key, z, p=weights * nearest)) ** 2).sum(1)
+        return jnp.minimum(nearest, distances), distances
 
     d = x.shape[1]
-    nearest, seeds = lax.scan(add_seed, jnp.full_like(weights, 100 * d), jax.random.split(key, count))
-    scales = jnp.broadcast_to(covariance * jnp.minimum(weights @ nearest / d, 1), (count, d, d))
-    mixture = TMixture.defended(jnp.ones(count, x.dtype), seeds, scales)
+    _, distances = lax.scan(add_seed, jnp.full_like(weights, 100 * d), jax.random.split(key, count))
+    shares = weights * (distances.argmin(0) == jnp.arange(count)[:, None]) + 1e-12
+    means = shares @ x / shares.sum(1, keepdims=True)
+    within = x - means[distances.argmin(0)]
+    scales = jnp.broadcast_to((within.T * weights) @ within + 1e-6 * covariance, (count, d, d))
+    mixture = _HeavyMixture.defended(shares.sum(1), means, scales)
     return mixture.refitted(x, weights, (d + 2) / _EFFECTIVE_POINTS, _EM_STEPS)
 
 

@@ -18,7 +18,8 @@ from ..numerics import choose, eigh
 
 LINE = np.array([1, 2, 1.4, 0.6, 0.3, 0.1, 0.02, 0.002])  # the multiples of a step that a line search tries
 _MOST_WIDENING = 3  # of the standard deviations in one step, as a plateau has no curvature to go by
-_NARROWING = 0.1  # of the standard deviations, when the differences reach outside the support
+_MOST_NARROWING = 0.01  # the same. Differences that reach up a steep wall overstate the curvature vastly.
+_NARROWING = 0.1  # when the differences reach outside the support
 _SHAKES = 64  # arbitrary directions, along which a climber outside the support looks for it
 _STATIONARY = 1e-2  # the squared slope at a regular mode, in standard deviations
 _SETTLED = 2  # the factor within which the curvatures at a regular mode agree from one step to the next
@@ -32,7 +33,7 @@ class Climber(NamedTuple):
     root: Array  # a square root of the covariance of the normal that matches the density here
     step: Array  # to that normal's centre
     reach: Array  # the furthest that a step may go in each coordinate; it grows with the steps that succeed
-    least_curvature: Array  # of the last parabola, over that of the one before it
+    least_curvature: Array  # of the last parabola, over that of the one before it; 0 if it is not to be trusted
     steps: Array
 
     @classmethod
@@ -81,14 +82,14 @@ def aimed(climber: Climber, slope: Array, curvature: Array) -> Climber:
     d = len(slope)
     is_finite = jnp.isfinite(slope.sum() + curvature.sum())
     curvatures, axes = eigh(jnp.where(is_finite, curvature, jnp.eye(d) / _NARROWING**2))
-    widths = 1 / jnp.sqrt(jnp.maximum(jnp.abs(curvatures), _MOST_WIDENING**-2))
+    sizes = jnp.maximum(jnp.abs(curvatures), _MOST_WIDENING**-2)
+    widths = jnp.maximum(1 / jnp.sqrt(sizes), _MOST_NARROWING)
     principal = climber.root @ (axes * widths)  # each column is a standard deviation along one of the new axes
     longest = jnp.maximum(1 / jnp.abs(principal / climber.reach[:, None]).max(0), 1)
-    step = principal @ jnp.clip(jnp.where(is_finite, slope, 0) @ axes * widths, -longest, longest)
+    step = principal @ jnp.clip(jnp.where(is_finite, slope, 0) @ axes / sizes / widths, -longest, longest)
+    least_curvature = jnp.where(is_finite & (curvatures[-1] < _MOST_NARROWING**-2), curvatures[0], 0)
     # Turned back, the root does not depend on which axes are picked among equal curvatures.
-    inside = climber._replace(
-        root=principal @ axes.T, step=step, least_curvature=jnp.where(is_finite, curvatures[0], 0)
-    )
+    inside = climber._replace(root=principal @ axes.T, step=step, least_curvature=least_curvature)
 
     shakes = np.random.default_rng(0).standard_normal((_SHAKES, d)) * np.linspace(0.1, 3, _SHAKES)[:, None]
     outside = climber._replace(step=climber.reach * jnp.asarray(shakes, step.dtype)[climber.steps % _SHAKES])

@@ -120,7 +120,7 @@ def test_modes_of_very_different_widths_are_found_with_their_curvature():
     start = Start(target, np.array([[0.0, 0.0], [-1e-3, 0.0]]), np.ones(2), key_words(np.random.default_rng(0)))
     ((state, _),) = drive(Engine(), [start], 4, Request(0, with_walks=False))
     by_gradient = find_peaks(Engine(), target, start.points, start.scale)[0]
-    by_differences = jax.tree.map(lambda a: a[0], state.exploration.places)
+    by_differences = jax.tree.map(lambda a: a[0], state.exploration.lanes.climber)
     assert by_gradient.regular
     for found, tolerance in ((by_gradient, 0.01), (by_differences, 0.3)):
         whitened = np.sqrt(shape)[:, None] * matrix @ found.root
@@ -147,7 +147,9 @@ def test_the_fused_driver_gives_the_draws_of_the_stepped_one():
 
 def test_a_whole_fit_is_pure_and_a_bad_lane_spoils_no_other():
     def fit(key, shape, rate):
-        return jc.samplers.auto(key, lambda p: shape * p["x"] - rate * jnp.exp(p["x"]), {"x": 0.0})
+        return jc.samplers.auto(
+            key, lambda p: shape * p["x"] - jnp.where(rate > 0, rate * jnp.exp(p["x"]), 0), {"x": 0.0}
+        )
 
     arguments = jax.random.split(jax.random.key(0), 4), jnp.array([2.0, 500, 1, jnp.nan]), jnp.array([4.0, 4, 0, 1])
     program = jax.jit(jax.vmap(fit))

@@ -15,8 +15,11 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import jaxcure as jc
-from jaxcure.fitting import _fall_backs
+from jaxcure.fitting import Task, _fall_backs
+from jaxcure.models import definition_of
+from jaxcure.posterior import Job
 from jaxcure.runtime import Engine, _compiled, read_archive
+from jaxcure.samplers import USUAL, Request, advance, init, room_for
 from tests.oracle import Z, assert_follows
 
 MODEL = jc.GLM("y ~ 1", priors={"beta": dist.Normal(0, 1), "sigma": 1})
@@ -79,45 +82,48 @@ def test_float32_is_within_monte_carlo_error(mixture_fit, melanoma):
     assert ((a["mean"] - b["mean"]).abs() < Z * np.hypot(a["mcse"], b["mcse"])).all()
 
 
-@pytest.fixture
-def programs(monkeypatch):
-    """Each program that returns to the host, with its arguments, as often as it does."""
-    seen, program = [], Engine._program
+def assert_lowers_for_cuda(function, *arguments):
+    """With no call back to the host. Returns whether the program has a loop."""
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert not re.search(r"custom_call @\w*callback|stablehlo.(send|recv|infeed|outfeed)", text)
+    return "stablehlo.while" in text
+
+
+def test_a_whole_default_batch_lowers_for_cuda_and_returns_to_the_host_four_times(monkeypatch, melanoma):
+    """Once from its start, once from its one stretch, and twice with the parameters."""
+    returns, program = [], Engine._program
 
     def spying(self, function, tree, *others, **keywords):
         run = program(self, function, tree, *others, **keywords)
-        return lambda *leaves: seen.append((function, tree.unflatten(leaves))) or run(*leaves)
+        return lambda *leaves: returns.append((function, tree.unflatten(leaves))) or run(*leaves)
 
     monkeypatch.setattr(Engine, "_program", spying)
-    return seen
-
-
-def assert_lower_for_cuda(programs):
-    """With no call back to the host. Returns how many of the programs have a loop."""
-    exports = [jax.export.export(jax.jit(f), platforms=["cuda"])(*given) for f, given in dict(programs).items()]
-    texts = [export.mlir_module() for export in exports]
-    assert not any(re.search(r"custom_call @\w*callback|stablehlo.(send|recv|infeed|outfeed)", t) for t in texts)
-    return sum("stablehlo.while" in text for text in texts)
-
-
-def test_a_whole_default_batch_lowers_for_cuda_and_returns_to_the_host_three_times(programs, melanoma):
-    """Once from its start, once from its one stretch, and once with the parameters."""
-    model, rng = jc.CureModel("Surv(years, event) ~ ulcer"), np.random.default_rng(0)
+    model = jc.CureModel("Surv(years, event) ~ 1", "poisson", "exponential")
     for size in (8, 64):
-        programs.clear()
-        sets = [melanoma.sample(32, random_state=rng).assign(event=np.arange(32) % 2) for _ in range(size)]
-        with pytest.warns(jc.ConvergenceWarning):  # too few draws to judge, and to restart for
-            batch = jc.fit_many(model, sets, batch_size=size, draws=16, warmup=0, progress=False)
-        assert len(batch.errors) == 0
-        assert [len(jax.tree.leaves(given[-1])[0]) for _, given in programs] == [size] * 3
-    assert assert_lower_for_cuda(programs) >= 1
+        returns.clear()
+        batch = jc.fit_many(model, [melanoma[i % 7 :: 7] for i in range(size)], batch_size=size, progress=False)
+        assert batch.converged.all()
+        assert [len(jax.tree.leaves(lanes)[0]) for _, (_, _, lanes) in returns] == [size] * 4
+    assert [assert_lowers_for_cuda(function, *arguments) for function, arguments in returns][1]
 
 
-@pytest.mark.filterwarnings("ignore::jaxcure.ConvergenceWarning")
-def test_the_exchange_sampler_lowers_for_cuda(programs, melanoma):
-    model = jc.CureModel("Surv(years, event) ~ 1", latency="exponential")
-    model.fit(melanoma, sampler="exchange", warmup=2, draws=2, thin=1, progress=False)
-    assert assert_lower_for_cuda(programs) >= 2
+@pytest.mark.parametrize("sampler", ["auto", "exchange"])
+def test_the_default_models_loop_lowers_for_cuda(melanoma, sampler):
+    definition = definition_of(jc.CureModel("Surv(years, event) ~ ulcer"))
+    task = Task(
+        Engine(), definition.sampling, definition.problem(melanoma), Job.of(4, 9, None, 1, sampler, 0, "float64")
+    )
+
+    def by_auto(target, words):
+        state = init(words, task.starts, task.scale, 4, USUAL)
+        return advance(lambda x, _: target.log_densities(x, None), state, room_for(9, state), Request(9), 99, USUAL)
+
+    def by_exchange(target, words):
+        program, shared = definition.sampling.program(sampler, task.job), (target, None, None)
+        kernel = program.kernel(shared)
+        return kernel.step(jax.random.wrap_key_data(words), kernel.init(program.start(shared, task.starts[0])))
+
+    assert assert_lowers_for_cuda(by_auto if sampler == "auto" else by_exchange, task.target, np.zeros(2, np.uint32))
 
 
 def test_the_data_sets_that_a_sampler_does_not_serve_go_on_together(monkeypatch):

@@ -160,7 +160,7 @@ def test_checks_pass_for_the_true_model_and_fail_for_a_wrong_one():
     true = jc.CureModel("Surv(t, d) ~ 1", "bernoulli", "weibull")
     data = true.simulate(
         {"beta": [0.5], "alpha": [0.0], "sigma": 0.3},
-        pd.DataFrame(index=range(400)),
+        pd.DataFrame(index=range(900)),
         censoring=lambda rng, n: rng.uniform(1, 4, n),
     )
     right, wrong = (
