@@ -7,6 +7,7 @@ import threading
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -115,13 +116,15 @@ def test_the_default_models_loop_lowers_for_cuda(melanoma, sampler):
     )
 
     def by_auto(target, words):
-        state = init(words, task.starts, task.scale, 4, USUAL)
+        state = init(words, jnp.asarray(task.starts), jnp.asarray(task.scale), 4, USUAL)
         return advance(lambda x, _: target.log_densities(x, None), state, room_for(9, state), Request(9), 99, USUAL)
 
     def by_exchange(target, words):
         program, shared = definition.sampling.program(sampler, task.job), (target, None, None)
         kernel = program.kernel(shared)
-        return kernel.step(jax.random.wrap_key_data(words), kernel.init(program.start(shared, task.starts[0])))
+        return kernel.step(
+            jax.random.wrap_key_data(words), kernel.init(program.start(shared, jnp.asarray(task.starts[0])))
+        )
 
     assert assert_lowers_for_cuda(by_auto if sampler == "auto" else by_exchange, task.target, np.zeros(2, np.uint32))
 
