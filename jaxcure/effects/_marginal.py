@@ -86,6 +86,10 @@ class Marginal:
         positions, log_jacobians = self._positions(x, noise)
         return self.posterior.log_joints(positions) + log_jacobians
 
+    def efforts(self, x: Array) -> Array | None:
+        """With the effects at 0, as they come last in the posterior's own x."""
+        return self.posterior.efforts(jnp.pad(x, ((0, 0), (0, self.noise_size))))
+
     def parameters(self, x: Array, noise: Array) -> Values:
         """The values at each row, effects included."""
         return jax.vmap(self.posterior.values)(self._positions(x, noise)[0])

@@ -161,31 +161,19 @@ class Posterior:
         """What a sampler keeps of them."""
         return self.values(self.coordinates(x)[0])
 
-    def _effort(self, position: Values) -> Array | None:
-        if not isinstance(self.likelihood, Uneven):
+    def efforts(self, x: Array) -> Array | None:
+        """For each row of x, a cheap number that rises with the likelihood's cost. A few rows stand for the data."""
+        if not isinstance(likelihood := self.likelihood, Uneven):
             return None
         some = {name: values[..., :: max(self.row_count // _ROWS_FOR_EFFORT, 1)] for name, values in self.rows.items()}
-        return self.likelihood.effort(self.fixed | position, some)
+        return jax.vmap(lambda point: likelihood.effort(self.fixed | self.coordinates(point)[0], some))(x)
 
     def log_joints(self, positions: Values) -> Array:
-        """`log_joint` along a first axis of 2^k.
-
-        Points that go at once share the length of their series. So a batch is kept to about 1,000 rows, and the points
-        go in order of their cost. Under `vmap`, that also makes the slow points of all lanes coincide.
-        """
-        at_once = count = len(next(iter(positions.values())))
+        """`log_joint` along a first axis of 2^k. Points that share a series' length are kept to about 1,000 rows."""
+        at_once = len(next(iter(positions.values())))
         if self.likelihood.has_loop:
-            at_once = min(2 ** max(math.floor(math.log2(_ROWS_IN_A_BATCH / self.row_count)), 0), count)
-
-        def in_batches(points: Values) -> Array:
-            return lax.map(self.log_likelihood, points, batch_size=at_once if at_once > 1 else None)
-
-        if (efforts := jax.vmap(self._effort)(positions)) is None:
-            likelihood = in_batches(positions)
-        else:
-            order = jnp.argsort(efforts)
-            found = in_batches({name: values[order] for name, values in positions.items()})
-            likelihood = jnp.zeros_like(found).at[order].set(found)
+            at_once = min(2 ** max(math.floor(math.log2(_ROWS_IN_A_BATCH / self.row_count)), 0), at_once)
+        likelihood = lax.map(self.log_likelihood, positions, batch_size=at_once if at_once > 1 else None)
         return jax.vmap(self.log_prior)(positions) + likelihood
 
     def log_densities(self, x: Array, noise: Array) -> Array:

@@ -7,6 +7,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,10 +15,10 @@ import numpy as np
 from jax import Array
 
 from ..diagnostics import pareto_k
-from ..samplers import USUAL, Kept, Request, State, Target, Tuning, advance, init, room_for, tell
+from ..samplers import USUAL, Kept, Request, State, Target, Tuning, advance, init, room_for, seeded_densities, tell
 from ._compiled import Partial
 from ._engine import Call, Engine
-from ._points import cost_in_rows, densities_at, densities_call, parameters_at, parameters_call, seeded_densities
+from ._points import cost_in_rows, densities_at, densities_call, parameters_at, parameters_call
 from ._run import ZERO_DENSITY, Run
 
 _ROWS_IN_A_STRETCH = 2**24  # for each data set: about a second on a CPU, and most often the whole fit
@@ -68,23 +69,23 @@ def _begin(_: None, lane: tuple[Array, Array, Array], chains: int, room: int, tu
     return End(state, room_for(room, state))
 
 
-def _stretch(shared: tuple[Target, Request], end: End, budget: Array, tuning: Tuning) -> End:
+def _stretch(shared: tuple[Target, Request], end: End, budget: Array, tuning: Tuning, in_turn: bool) -> End:
+    """With `in_turn` the data sets' densities go one after another, as one's series already fill a CPU's cache."""
     target, request = shared
-    return End(*advance(seeded_densities(target), *end, request, budget, tuning))
+    densities = jax.custom_batching.sequential_vmap(seeded_densities) if in_turn else seeded_densities
+    return End(*advance(partial(densities, target), *end, request, budget, tuning))
 
 
 def _fused(engine: Engine, starts: Sequence[Start], chains: int, request: Request, tuning: Tuning) -> list[End]:
     step = max(_DRAWS_IN_A_BUFFER // chains, 1)
     begin = Partial.of(_begin, chains=chains, room=step * math.ceil(int(request.draws) / step), tuning=tuning)
+    has_loop = starts[0].target.has_loop
+    stretch = Partial.of(_stretch, tuning=tuning, in_turn=has_loop and engine.on_cpu)
     lanes = [(start.words[None], start.points[None], start.scale[None]) for start in starts]
     ends = engine.call_each([Call(begin, None, lane, quick=True) for lane in lanes])
     while unfinished := [i for i, end in enumerate(ends) if end.state.needed.any()]:
-        targets = [starts[i].target for i in unfinished]
-        budget = max(_ROWS_IN_A_STRETCH // max(map(cost_in_rows, targets)), 1)
-        calls = [
-            Call(Partial.of(_stretch, tuning=tuning), (target, request), ends[i], (budget,), quick=not target.has_loop)
-            for i, target in zip(unfinished, targets, strict=True)
-        ]
+        budget = max(_ROWS_IN_A_STRETCH // max(cost_in_rows(starts[i].target) for i in unfinished), 1)
+        calls = [Call(stretch, (starts[i].target, request), ends[i], (budget,), quick=not has_loop) for i in unfinished]
         for i, end in zip(unfinished, engine.call_each(calls), strict=True):
             ends[i] = end
     return [jax.tree.map(lambda a: a[0], end) for end in ends]
@@ -112,7 +113,7 @@ def as_runs(engine: Engine, targets: Sequence[Target], ends: Sequence[End]) -> l
         )
         report = {
             "warmup": int(drawing.spent) // len(kept.points.x),
-            "stride": int(drawing.stride),
+            "stride": float(drawing.stride),
             "nan_proposals": int(drawing.nan_proposals),
             "attempts": 1 + int(drawing.restarts),
             "pareto_k": shape,

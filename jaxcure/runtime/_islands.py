@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
@@ -24,6 +25,7 @@ from ..samplers import (
     harvest,
     new_island,
     resettled,
+    where_needed,
 )
 from ._compiled import Partial
 from ._drivers import Start
@@ -40,7 +42,11 @@ def _found(shared: tuple[Array, Array, Array], chain: Array, noise_size: int, dr
 
 def _advance(shared: tuple[Target, Effort], island: Island, budget: Array, draws: Array) -> tuple[Island, Array]:
     target, effort = shared
-    island = advance_island(target.log_densities, island, draws, effort, budget)
+
+    def densities(x: Array, noise: Array) -> Array:
+        return where_needed(target.log_densities, x, noise, jnp.ones(len(x), bool), target.efforts(x))
+
+    island = advance_island(densities, island, draws, effort, budget)
     return island, island.phase == FINISHED
 
 

@@ -1,13 +1,13 @@
 """A target's densities and parameters at points that the host holds."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from jax import Array
 
 from ..numerics import HostValues, Numbers, Values
-from ..samplers import BLOCK, Target, in_blocks, noise_of
+from ..samplers import BLOCK, Target, in_blocks, noise_of, seeded_densities
 from ._engine import Call, Engine
 
 _POINTS_IN_A_LANE, _DRAWS_IN_A_LANE = 512, 2048
@@ -21,13 +21,9 @@ def cost_in_rows(target: Target) -> int:
     return max(target.row_count, 200)
 
 
-def seeded_densities(target: Target) -> Callable[[Array, Array], Array]:
-    """The function from a block of points and their seeds to their log-densities."""
-    return lambda x, seeds: target.log_densities(x, noise_of(seeds, target.noise_size))
-
-
 def _densities(target: Target, lane: tuple[Array, Array, Array]) -> Array:
-    return in_blocks(seeded_densities(target), *lane, BLOCK)
+    x, seeds, count = lane
+    return seeded_densities(target, x, seeds, np.arange(len(x)) < count)
 
 
 def _parameters(target: Target, lane: tuple[Array, Array, Array]) -> Values:

@@ -18,7 +18,7 @@ from ._island import (
 )
 from ._newton import Climber, aimed, climb, moved, parabola, stencil
 from ._population import PopulationInfo, harvest, population
-from ._target import BLOCK, HasDensity, Target, in_blocks, noise_of
+from ._target import BLOCK, HasDensity, Target, in_blocks, noise_of, seeded_densities, where_needed
 from ._tuning import BRIEF, USUAL, Request, Tuning
 
 __all__ = ["auto", "population"]  # the other names are for the other folders alone

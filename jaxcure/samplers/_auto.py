@@ -9,6 +9,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from ..numerics import Tree, choose, largest_of_lanes, usual_tracing, when
 from . import _drawing, _exploration
 from ._drawing import Drawing, Kept, Offers, Points
 from ._exploration import Exploration
-from ._target import BLOCK, in_blocks
+from ._target import BLOCK, where_needed
 from ._tuning import USUAL, Request, Tuning
 
 _START_SPREADS = (0.5, 1, 2, 3)  # `auto` climbs from a pair of opposite points at each of these distances
@@ -120,7 +121,7 @@ def room_for(draws: int, state: State) -> Kept:
 
 
 def advance(
-    log_densities: Callable[[Array, Array], Array],
+    log_densities: Callable[[Array, Array, Array], Array],
     state: State,
     kept: Kept,
     request: Request,
@@ -129,18 +130,15 @@ def advance(
 ) -> tuple[State, Kept]:
     """The state and the buffer of draws, when the run is finished or has spent about `budget` evaluations.
 
-    `log_densities(x, seeds)` takes a block of points, and stands once in the program.
+    `log_densities(x, seeds, needed)` stands once in the program.
     """
 
     def one_round(carry: tuple[State, Kept, Array]) -> tuple[State, Kept, Array]:
         state, kept, spent = carry
-        # The points that are needed go first, so that no block is spent on others.
-        rank, size = jnp.cumsum(state.needed, dtype=jnp.int32) - 1, len(state.needed)
-        rows = jnp.zeros(size, int).at[jnp.where(state.needed, rank, size)].set(jnp.arange(size), mode="drop")
-        log_p = in_blocks(log_densities, state.points[rows], state.seeds[rows], rank[-1] + 1, BLOCK)[rank]
-        state, first, new = tell(state, log_p.astype(state.points.dtype), request, tuning)
+        spent += largest_of_lanes(state.needed.sum(dtype=jnp.int32))
+        state, first, new = tell(state, log_densities(state.points, state.seeds, state.needed), request, tuning)
         kept = jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), kept, new)
-        return state, kept, spent + largest_of_lanes(rank[-1] + 1)
+        return state, kept, spent
 
     def goes_on(carry: tuple[State, Kept, Array]) -> Array:
         state, _, spent = carry
@@ -178,8 +176,7 @@ def auto(
     chains, draws = whole("chains", chains, 1), whole("draws", draws, 1)
     centre, unravel = ravel_pytree(jax.tree.map(lambda a: jnp.asarray(a, float), position))
 
-    def log_densities(x: Array, _: Array) -> Array:
-        return jax.vmap(lambda point: log_density(unravel(point)))(x)
+    log_densities = partial(where_needed, jax.vmap(lambda point, _: log_density(unravel(point))))
 
     @jax.jit
     def run(key: Array, centre: Array) -> tuple[Position, AutoInfo]:

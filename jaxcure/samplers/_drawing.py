@@ -18,6 +18,7 @@ from ..numerics import key_from, open_uniforms, when
 from ._exploration import Places
 from ._tuning import Request, Tuning
 
+_QUARTERS = 4  # in a step. With a stride of 5 quarters, every fourth draw takes two steps.
 _BURN_IN = 8  # steps, and as many again for each step of the stride
 _OUTSTANDING, _FAILING_SHARE = 20, 0.01  # of an importance ratio: times the mean, and as a share of the sum
 _SPARE = 3  # components besides those of the places. Only they give way to new ones, so no place is forgotten.
@@ -68,12 +69,17 @@ class Drawing(NamedTuple):
     held: Points  # by each chain
     ratios: Ratios
     steps: Array  # of each chain under the present proposal
-    stride: Array  # steps for each draw, before thinning
+    quarters: Array  # of a step for each draw, before thinning
     adaptations: Array
     restarts: Array  # adaptations that threw draws away
     spent: Array  # evaluations before the present proposal
     is_hopeless: Array  # whether no proposal was found that serves. The chains then run only to give something.
     nan_proposals: Array
+
+    @property
+    def stride(self) -> Array:
+        """The steps for each draw, on average."""
+        return self.quarters / _QUARTERS
 
     @property
     def misses_a_tail(self) -> Array:
@@ -114,16 +120,16 @@ def begin(words: Array, places: Places, chains: int, tuning: Tuning) -> Drawing:
         jnp.zeros((chains, places.x.shape[1]), weights.dtype), jnp.zeros(chains, jnp.uint32), nowhere, nowhere
     )
     ratios = Ratios(none, zero - jnp.inf, zero, zero)
-    return Drawing(words, proposal, held, ratios, none, jnp.int32(1), none, none, none, jnp.bool(False), none)
+    return Drawing(words, proposal, held, ratios, none, none + _QUARTERS, none, none, none, jnp.bool(False), none)
 
 
 def _burn_in(state: Drawing) -> Array:
-    return _BURN_IN * (1 + state.stride)
+    return _BURN_IN * (1 + state.quarters // _QUARTERS)
 
 
-def steps_left(state: Drawing, request: Request) -> Array:
-    """How many more each chain must take under the present proposal."""
-    return _burn_in(state) + request.draws * request.thin * state.stride - state.steps
+def _steps_until(draws: Array | int, state: Drawing, request: Request) -> Array:
+    """How many more steps each chain must take under the present proposal, to have this many draws."""
+    return _burn_in(state) + (draws * request.thin * state.quarters + _QUARTERS - 1) // _QUARTERS - state.steps
 
 
 def ask(state: Drawing, request: Request) -> Offers:
@@ -133,7 +139,7 @@ def ask(state: Drawing, request: Request) -> Offers:
     key = key_from(state.key + jnp.stack([state.adaptations, state.steps]).astype(jnp.uint32))
     bits = jax.random.bits(key, (2 + state.proposal.uniforms_needed, steps * chains), jnp.uint32)
     uniforms = open_uniforms(bits[1:], state.held.x.dtype)
-    needed = (state.steps == 0) | (jnp.arange(steps * chains) // chains < steps_left(state, request))
+    needed = (state.steps == 0) | (jnp.arange(steps * chains) // chains < _steps_until(request.draws, state, request))
     offers = Offers(
         state.proposal.draws(uniforms[1:]), jnp.where(request.with_noise, bits[0] | 1, 0), uniforms[0], needed
     )
@@ -145,9 +151,8 @@ def _stepped(state: Drawing, offered: Points, offers: Offers, request: Request) 
     taken_at = independence_steps(state.held.log_ratio, offered.log_ratio, offers.uniform)
     steps, chains = (jnp.arange(count) for count in taken_at.shape)
     candidates = jax.tree.map(lambda held, new: jnp.concatenate([held[None], new]), state.held, offered)
-    every, past = state.stride * request.thin, state.steps - _burn_in(state)
-    first = jnp.clip(past // every, 0, request.draws)
-    ends = jnp.minimum((first + 1 + steps) * every - 1 - past, len(steps) - 1)
+    first = jnp.clip(_QUARTERS * (state.steps - _burn_in(state)) // (state.quarters * request.thin), 0, request.draws)
+    ends = jnp.minimum(_steps_until(first + 1 + steps, state, request), len(steps)) - 1
     points = jax.tree.map(lambda a: a[1 + taken_at[jnp.append(ends, len(steps) - 1)], chains], candidates)
     count = offers.needed[:, 0].sum(dtype=jnp.int32)
     rate = (taken_at == steps[:, None]).sum(0).astype(offers.uniform.dtype) / count
@@ -203,8 +208,9 @@ def tell(state: Drawing, offers: Offers, log_p: Array, request: Request, tuning:
     is_too_slow = needed > tuning.longest_stride
     is_warming = (is_wanted | is_too_slow) & (state.adaptations < tuning.most_adaptations)
     is_hopeless = state.is_hopeless | (is_first & is_too_slow & ~is_warming)
-    chosen = jnp.where(is_too_slow, 1, jnp.maximum(jnp.ceil(needed).astype(jnp.int32), state.stride))
-    stride = jnp.where(is_first, chosen, state.stride)
+    enough = jnp.maximum(jnp.ceil(_QUARTERS * needed).astype(jnp.int32), state.quarters)
+    quarters = jnp.where(is_first, jnp.where(is_too_slow, _QUARTERS, enough), state.quarters)
+    stride = quarters / _QUARTERS
     # A later round may find a point that would hold a chain for too long, or show that the stride was too hopeful.
     is_poor = (ratios.longest_stay > tuning.doubtful_share * draws * stride) | (needed > tuning.too_hopeful * stride)
     restarts = ~is_first & is_poor & (state.restarts < tuning.most_restarts) & ~is_hopeless
@@ -215,12 +221,12 @@ def tell(state: Drawing, offers: Offers, log_p: Array, request: Request, tuning:
             held=state.held._replace(log_ratio=jnp.full_like(state.held.log_ratio, -jnp.inf)),
             ratios=jax.tree.map(jnp.zeros_like, ratios)._replace(log_largest=ratios.log_largest - jnp.inf),
             steps=jnp.int32(0),
-            stride=state.stride + restarts,
+            quarters=state.quarters + _QUARTERS * restarts,
             adaptations=state.adaptations + 1,
             restarts=state.restarts + restarts,
             spent=state.spent + ratios.size,
         )
 
-    judged = state._replace(ratios=ratios, stride=stride, is_hopeless=is_hopeless, nan_proposals=nan_proposals)
+    judged = state._replace(ratios=ratios, quarters=quarters, is_hopeless=is_hopeless, nan_proposals=nan_proposals)
     stepped, first, kept = _stepped(judged, offered, offers, request)
     return when((is_first & is_warming) | restarts, adapted, stepped), first, kept

@@ -13,7 +13,6 @@ points (ter Braak and Vrugt 2008).
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -26,6 +25,7 @@ from jax.typing import ArrayLike, DTypeLike
 from ..distributions import TMixture
 from ..kernels import decide, hastings
 from ..numerics import cholesky, choose, key_from, lower_inverse, open_uniforms
+from ._target import Densities
 
 WALKERS, SLOTS = 32, 64  # a round stores SLOTS points of each walker
 TEMPERING, SETTLING, KEEPING, FINISHED = range(4)
@@ -40,9 +40,6 @@ _BURN_IN_STRIDES = 4
 _EM_STEPS, _EFFECTIVE_POINTS = 6, 200  # the second is about what a round's correlated points are worth
 _REFERENCE_WIDTHS = (2.0, 8.0, 0.5, 2.0, 2.0, 0.1)  # several, as nothing is known of the posterior's scale
 CENTRES = len(_REFERENCE_WIDTHS)
-
-# Log-densities at the rows of (x, noise), less that of a standard normal at the noise: see `Target`.
-Densities = Callable[[Array, Array], Array]
 
 
 class _HeavyMixture(TMixture):

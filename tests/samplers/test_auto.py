@@ -26,6 +26,9 @@ class Plain:
     def log_densities(self, x, noise):
         return jax.vmap(self.log_density)(x)
 
+    def efforts(self, x):
+        return jnp.cos(99 * x[:, 0])  # any order must give the same densities
+
     def parameters(self, x, noise):
         return {"x": x}
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from jaxcure.fitting import Task, _fall_backs
 from jaxcure.models import definition_of
 from jaxcure.posterior import Job
 from jaxcure.runtime import Engine, _compiled, read_archive
-from jaxcure.samplers import USUAL, Request, advance, init, room_for
+from jaxcure.samplers import USUAL, Request, advance, init, room_for, seeded_densities
 from tests.oracle import Z, assert_follows
 
 MODEL = jc.GLM("y ~ 1", priors={"beta": dist.Normal(0, 1), "sigma": 1})
@@ -117,7 +118,7 @@ def test_the_default_models_loop_lowers_for_cuda(melanoma, sampler):
 
     def by_auto(target, words):
         state = init(words, jnp.asarray(task.starts), jnp.asarray(task.scale), 4, USUAL)
-        return advance(lambda x, _: target.log_densities(x, None), state, room_for(9, state), Request(9), 99, USUAL)
+        return advance(partial(seeded_densities, target), state, room_for(9, state), Request(9), 99, USUAL)
 
     def by_exchange(target, words):
         program, shared = definition.sampling.program(sampler, task.job), (target, None, None)

@@ -43,6 +43,9 @@ class OwnPosterior:
     def log_densities(self, x: Array, noise: Array) -> Array:
         return jax.vmap(self.log_density)(x)
 
+    def efforts(self, x: Array) -> None:
+        return None
+
     def log_terms(self, x: Array) -> tuple[Array, Array]:
         joint = self._at(x)
         return joint.log_likelihood, joint.log_density - joint.log_jacobian - joint.log_likelihood
