@@ -1,7 +1,6 @@
 """Coverage studies and simulation-based calibration."""
 
 import copy
-from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -12,7 +11,7 @@ from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Legacy
-from ..models import Censoring, Points, Scheme, definition_of, simulator_of
+from ..models import Censoring, Points, Scheme, definition_of
 from ..numerics import HostValues
 from ..posterior import GivenPriors, Job, priors_in_use
 from ..runtime import Entry, began_in_format_1, digest, random_stream, stored_identity
@@ -95,7 +94,7 @@ def coverage(
     ['beta[Intercept]', 'beta[whtknght]']
     """
     no_others(coverage, unknown)
-    definition, simulator = copy.copy(definition_of(model)), simulator_of(model)
+    definition = copy.copy(definition_of(model))
     job, scheme = Job.of(chains, draws, warmup, thin, sampler, seed, precision), Scheme(censoring, visits)
     definition.sampling.check(job)
     count, prob = replicate_count(replicates), probability("prob", prob)
@@ -106,23 +105,22 @@ def coverage(
     if simulate is not None and scheme.is_given:
         raise ValueError("give either simulate, or censoring and visits")
     read = Legacy if began_in_format_1(checkpoint) else copy.copy
-    blank = simulator.blank(read(covariates_of(covariates, seed, 0)))
+    blank = definition.blank(read(covariates_of(covariates, seed, 0)))
     title = f"{model!r}, with the truth {'drawn from the priors' if truth is None else 'given'}"
     others: list[HostValues] = [{}] * max(count, first_count)
     if truth is None:
         if simulate is None:
-            simulator.check_calibration(scheme)
+            definition.check_calibration(scheme)
         # Default priors follow the response. Calibration needs the same ones for drawing and for fitting.
         truth = definition.priors = priors_in_use(blank)
         if not truth:
             streams = (
                 (covariates_of(covariates, seed, i), random_stream(seed, i, FOR_TRUTH)) for i in range(len(others))
             )
-            others = [simulator.drawn_parameters(*arguments) for arguments in streams]
+            others = [definition.drawn_parameters(*arguments) for arguments in streams]
     truths, fixed = truths_of(truth, blank, seed, others), blank.fixed()
     parameters = blank.distinct_elements([name for name in blank.declared if name not in (*fixed, *blank.incidental)])
-    simulate = simulate or partial(simulator.simulate, scheme=scheme)
-    task = CoverageRun(definition, covariates, simulate, job, prob, parameters, blank.count, read)
+    task = CoverageRun(definition, covariates, simulate, scheme, job, prob, parameters, blank.count, read)
     described = definition.description.plain(definition.priors)
 
     def identity() -> Plain:

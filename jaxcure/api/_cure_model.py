@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._arguments import no_others
 from ..data import Data, LifeTable
-from ..models import Censoring, Params, Points, Scheme, simulation_stream, simulator_of
+from ..models import Censoring, Params, Points, Scheme, simulated
 from ..models.cure import CureArguments, CureDefinition
 from ..posterior import GivenPriors
 from ._cure_fit import CureFit
@@ -93,4 +93,4 @@ class CureModel(FormulaModel[CureFit]):
         ['ulcer', 'years', 'event']
         """
         scheme = Scheme(censoring, visits, accrual, dropout, analysis_date, analysis_events)
-        return simulator_of(self).simulate(params, covariates, simulation_stream(seed), scheme)
+        return simulated(self, params, covariates, seed, scheme)

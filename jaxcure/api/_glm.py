@@ -5,7 +5,7 @@ import pandas as pd
 
 from .._arguments import no_others
 from ..data import Data
-from ..models import Params, Scheme, simulation_stream, simulator_of
+from ..models import Params, Scheme, simulated
 from ..models.glm import GlmDefinition
 from ..posterior import GivenPriors
 from ._glm_fit import GLMFit
@@ -56,4 +56,4 @@ class GLM(FormulaModel[GLMFit]):
         >>> list(jc.GLM("y ~ x", "poisson").simulate({"beta": [0, 1]}, {"x": [0.0, 1.0]}))
         ['x', 'y']
         """
-        return simulator_of(self).simulate(params, covariates, simulation_stream(seed), Scheme())
+        return simulated(self, params, covariates, seed, Scheme())

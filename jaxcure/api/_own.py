@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..data import Data
-from ..models import Definition, Params, Scheme, simulation_stream, simulator_of
+from ..models import Definition, Params, Scheme, simulated
 from ..models.own import NumPyroDefinition, RowLikelihood, RowSimulator, RowwiseDefinition
 from ..posterior import GivenPriors
 from ._fit import Fit
@@ -54,7 +54,7 @@ class Model(BaseModel[OwnFit]):
         >>> list(jc.Model(print, {"slope": dist.Normal()}, simulate).simulate({"slope": 2}, {"x": [0, 1]}))
         ['x', 'y']
         """
-        return simulator_of(self).simulate(params, covariates, simulation_stream(seed), Scheme())
+        return simulated(self, params, covariates, seed, Scheme())
 
 
 def own_model(definition: Definition) -> Model:

@@ -137,7 +137,7 @@ class Design:
             centring[0, 1:] = -(weights @ self.fitted)[1:]
         x = self.fitted - weights @ self.fitted if self._first else self.fitted @ centring
         x = x * np.sqrt(weights)[:, None]
-        r = np.asarray(np.linalg.qr(np.pad(x, ((0, max(size - len(x), 0)), (0, 0))), "r"))
+        r = np.asarray(np.linalg.qr(np.vstack([x, np.zeros((max(size - len(x), 0), size))]), "r"))
         norms = np.linalg.norm(x, axis=0)
         for j, label in enumerate(self.labels):
             if norms[j] <= 1e-13 * np.abs(self.fitted[:, j]).max():

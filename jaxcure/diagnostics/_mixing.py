@@ -14,7 +14,7 @@ from scipy import fft, special
 
 from ..numerics import AnyArray
 
-_NUMBERS_AT_ONCE = 200_000  # their transforms stay in the cache
+_NUMBERS_AT_ONCE = 32_000  # their transforms stay in the cache
 
 
 class Mixing(NamedTuple):

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..data import Design, Formula, Table, group_codes
 from ..numerics import Values
-from ..posterior import Correlation, Declared, Effects, Problem, Scalar
+from ..posterior import Correlation, Declared, Effects, Scalar
 
 
 @dataclass(frozen=True)
@@ -66,11 +66,6 @@ class Grouping:
         return found | {
             self.effects: Effects(levels, self.sd, terms, self.correlation if self.correlation in found else "")
         }
-
-    def check(self, problem: Problem) -> None:
-        """Refuse data from which it cannot be estimated."""
-        if len(problem.effects[self.effects].levels) == 1:
-            raise ValueError(f"the grouping factor {self.name!r} is constant. Remove its effects.")
 
     def part(self, effects: Array, rows: Values) -> Array:
         """What these values of its effects add to each row."""

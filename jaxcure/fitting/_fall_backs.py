@@ -81,10 +81,8 @@ def _serves(run: Run, task: Task) -> bool:
     return not run.report.get("problems") and not has_failed
 
 
-def _better(first: Run, second: Run, task: Task) -> Run:
-    if _serves(second, task):
-        return second
-    return max(first, second, key=lambda run: smallest_ess(run.diagnostics()[run.judged()]))
+def _smallest_ess(run: Run) -> float:
+    return smallest_ess(run.diagnostics()[run.judged()])
 
 
 def _runs(engine: Engine, sampler: str, tasks: Sequence[Task]) -> list[Run]:
@@ -109,11 +107,15 @@ def fitted(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
     Those that a sampler does not serve are gathered, and go to the next one together.
     """
     best: dict[Task, Run] = {}
-    width = engine.width
+    width, unserved = engine.width, list(tasks)
     for sampler, suits in _in_turn(tasks[0]).items():
-        if waiting := [task for task in tasks if not (task in best and _serves(best[task], task)) and suits(task)]:
+        if waiting := list(filter(suits, unserved)):
             if best:  # filled up to a power of 2, so that few programs serve any number
                 width = min(engine.width, 2 ** (len(waiting) - 1).bit_length())
             for task, run in zip(waiting, _runs(engine.changed(width=width), sampler, waiting), strict=True):
-                best[task] = _better(best[task], run, task) if task in best else run
+                if _serves(run, task):
+                    best[task] = run
+                    unserved.remove(task)
+                else:
+                    best[task] = max(best.get(task, run), run, key=_smallest_ess)
     return [best[task] for task in tasks]

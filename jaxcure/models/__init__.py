@@ -2,18 +2,18 @@
 
 from ._counts import COUNTS, Count, LogMu
 from ._definition import (
+    NO_CODE,
+    NO_SIMULATOR,
     Censoring,
     Defined,
     Definition,
     Params,
     Points,
     Scheme,
-    Simulator,
     at_values,
     definition_of,
     fit_of,
-    simulation_stream,
-    simulator_of,
+    simulated,
 )
 from ._predictors import Outcome, Predictors, true_values, with_columns
-from ._restoring import NO_CODE, bare_problem, restored, unpickled, warn_if_meaning_changed
+from ._restoring import bare_problem, restored, unpickled, warn_if_meaning_changed

@@ -1,7 +1,7 @@
 """What a model must provide. Fitting, batches, studies, saving and the command line know no more of it than this."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 import numpyro.distributions as dist
@@ -15,6 +15,8 @@ from ..posterior import Job, Prior, Problem
 from ..results import Description, Presentation, Record
 from ..runtime import Run, random_stream
 
+NO_CODE = "this needs the model, but a saved fit holds no code. Build the model again, and fit it."
+NO_SIMULATOR = "this model cannot simulate data. Give it a simulate function."
 Points: TypeAlias = ArrayLike | Sequence[float]
 # When follow-up ends: a time, one for each row, a distribution, or a function of (generator, number of rows).
 Censoring: TypeAlias = Points | dist.Distribution | Callable[[np.random.Generator, int], np.ndarray]
@@ -43,14 +45,36 @@ class Scheme(NamedTuple):
                 raise ValueError(f"{name} is for cure models")
 
 
-class Simulator(Protocol):
-    """Data from a model."""
+class Definition:
+    """A model without data. It must give its `problem`, and to simulate also `blank` and `simulate`."""
+
+    description: Description
+    priors: dict[str, Prior]  # the user's
+    sampling: Sampling
+    presenter: type[Presentation]
+
+    def problem(self, data: Data | Table, dropna: bool = False) -> Problem:
+        """The checked arrays, the log-likelihood of each of their rows, and the parameters with their priors.
+
+        A `Table` is that of a saved fit, and is not checked again.
+        """
+        raise ValueError(NO_CODE)
+
+    def check(self, problem: Problem) -> None:
+        """Refuse data that have a likelihood but cannot be fitted."""
+        for name, effects in problem.effects.items():
+            if len(effects.levels) == 1:
+                raise ValueError(f"the grouping factor {name.removeprefix('u_')!r} is constant. Remove its effects.")
 
     def blank(self, covariates: Data) -> Problem:
         """The problem before there is a response: its parameters, with priors that do not depend on one."""
+        raise ValueError(NO_SIMULATOR)
 
-    def simulate(self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme) -> pd.DataFrame:
-        """The covariates with a response."""
+    def simulate(
+        self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme, blank: Problem
+    ) -> pd.DataFrame:
+        """The covariates with a response. `blank` is their blank problem."""
+        raise ValueError(NO_SIMULATOR)
 
     def drawn_parameters(self, covariates: Data, rng: np.random.Generator) -> HostValues:
         """A draw of those parameters whose priors are not among the blank problem's, as they depend on each other."""
@@ -62,25 +86,6 @@ class Simulator(Protocol):
 
     def check_calibration(self, scheme: Scheme) -> None:
         """Refuse a scheme that depends on the parameters, as the ranks of the truth would not be uniform under it."""
-
-
-class Definition(Protocol):
-    """A model without data."""
-
-    description: Description
-    priors: dict[str, Prior]  # the user's
-    sampling: Sampling
-    presenter: type[Presentation]
-
-    @property
-    def simulator(self) -> Simulator | None:
-        """If it can simulate."""
-
-    def problem(self, data: Data | Table, dropna: bool = False) -> Problem:
-        """The checked arrays, the log-likelihood of each of their rows, and the parameters with their priors."""
-
-    def check(self, problem: Problem) -> None:
-        """Refuse data that have a likelihood but cannot be fitted."""
 
 
 Held = TypeVar("Held")
@@ -106,15 +111,13 @@ def fit_of(model: Defined[Held], record: Record) -> Held:
     return model._fit_class(model, record)
 
 
-def simulator_of(model: Defined) -> Simulator:
-    if (simulator := definition_of(model).simulator) is None:
-        raise ValueError("this model cannot simulate data. Give it a simulate function.")
-    return simulator
-
-
-def simulation_stream(seed: int | np.random.Generator) -> np.random.Generator:
-    """The random numbers of `simulate`. A generator is used as it is, so that the method can serve a study."""
-    return seed if isinstance(seed, np.random.Generator) else random_stream(seed, purpose=1)
+def simulated(
+    model: Defined, params: Params, covariates: Data, seed: int | np.random.Generator, scheme: Scheme
+) -> Data:
+    """What a model's `simulate` returns. A generator is used as it is, so that the method can serve a study."""
+    rng = seed if isinstance(seed, np.random.Generator) else random_stream(seed, purpose=1)
+    blank = definition_of(model).blank(covariates)
+    return definition_of(model).simulate(params, covariates, rng, scheme, blank)
 
 
 def at_values(definition: Definition, params: Params, data: Data) -> Record:

@@ -13,9 +13,7 @@ from ..data import Table
 from ..numerics import Values
 from ..posterior import Declared, Prior, Problem
 from ..results import Outline, Record, SavedFit, Stored, of_format_1
-from ._definition import Definition, definition_of
-
-NO_CODE = "this needs the model, but a saved fit holds no code. Build the model again, and fit it."
+from ._definition import NO_CODE, Definition, definition_of
 
 
 class _NoLikelihood:

@@ -13,7 +13,7 @@ from ..runtime import Call, Engine, Partial
 _FUSED_TERMS = 4  # past this many, a matrix product is quicker
 _DRAWS_IN_LANE = 50
 ROW_CHUNK, CHUNKED_FROM = 1024, 4096  # rows: a chunk stays in the cache
-_LEAST_STEP = 32
+_LEAST_STEP = 16
 
 
 class Likelihood(Protocol):

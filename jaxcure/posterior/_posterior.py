@@ -129,7 +129,9 @@ class Posterior:
         """The weighted sum over rows. Long data go a chunk at a time, which stays in cache and bounds memory."""
 
         def total(rows: Values) -> Array:
-            return weighted(self.likelihood(self.fixed | position, rows), rows).sum()
+            # Summed whole, the terms would overwrite their input, and XLA's quick compiler would not vectorise them.
+            first, second = jnp.split(weighted(self.likelihood(self.fixed | position, rows), rows), 2)
+            return (first + second).sum()
 
         if self.row_count < CHUNKED_FROM:
             return total(self.rows)

@@ -8,15 +8,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from scipy import special
 
 from .._arguments import listed
 from ..numerics import HostValues, for_device, usual_tracing
+from ..runtime import Engine, Partial
 from ._defaults import Coefficients, Correlation, Effects, Scalar, Shaped
 from ._likelihood import usual_size
 from ._posterior import Posterior
+from ._prior_text import holds_own_class
 from ._priors import Prior, in_floats, lkj_concentration, precision_name, prior_moments, require_shape
 from ._problem import Problem
 from ._site import PriorOn, Site
@@ -145,7 +148,7 @@ def set_up(problem: Problem, flat: bool = False, sizes: Mapping[str, int] | None
 def filled_up(rows: HostValues, count: int) -> HostValues:
     """At least `count` rows. One of weight 0 is made a copy of a real row, so it can bring in no NaN of its own."""
     count = usual_size(count)
-    weight = np.pad(rows["weight"], (0, count - len(rows["weight"])))
+    weight = np.append(rows["weight"], np.zeros(count - len(rows["weight"])))
     source = np.where(weight > 0, np.arange(count), np.argmax(weight > 0))
     return {name: values.take(source, -1) for name, values in rows.items()} | {"weight": weight}
 
@@ -178,8 +181,12 @@ def priors_in_use(problem: Problem) -> dict[str, Prior]:
     return found
 
 
+def _draws(law: dist.Distribution, seeds: Array, batch: tuple[int, ...]) -> Array:
+    return jax.vmap(law.expand(batch).sample)(jax.vmap(jax.random.key)(seeds))
+
+
 def drawn_from(law: dist.Distribution, shape: tuple[int, ...], seeds: np.ndarray) -> np.ndarray:
     """One draw of a parameter of this shape for each seed. A scalar law applies to each element."""
-    batch = shape[: len(shape) - law.event_dim] if shape else law.batch_shape
-    with jax.enable_x64(True), usual_tracing():
-        return np.asarray(jax.vmap(in_floats(law).expand(batch).sample)(jax.vmap(jax.random.key)(seeds)))
+    draws = Partial.of(_draws, batch=shape[: len(shape) - law.event_dim] if shape else law.batch_shape)
+    engine, law = Engine(user_code=holds_own_class(law)), in_floats(law)
+    return np.asarray(engine.compiled(draws, law, seeds)(law, seeds))

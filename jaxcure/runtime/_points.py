@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,7 +24,7 @@ def cost_in_rows(target: Target) -> int:
 
 def _densities(target: Target, lane: tuple[Array, Array, Array]) -> Array:
     x, seeds, count = lane
-    return seeded_densities(target, x, seeds, np.arange(len(x)) < count)
+    return seeded_densities(target, x, seeds, jnp.arange(len(x)) < count)
 
 
 def _parameters(target: Target, lane: tuple[Array, Array, Array]) -> Values:
@@ -38,7 +39,7 @@ def _dealt(x: Numbers, seeds: Numbers | None, each: int, room: int) -> tuple[Num
     firsts = np.arange(0, len(x), each)
     rows = np.minimum(firsts[:, None] + np.arange(room), len(x) - 1)
     seeds = np.zeros(len(x), np.uint32) if seeds is None else seeds
-    return x[rows], seeds[rows], np.minimum(len(x) - firsts, each).astype(np.int32)
+    return x.take(rows, 0), seeds.take(rows), np.minimum(len(x) - firsts, each).astype(np.int32)
 
 
 def densities_call(target: Target, x: Numbers, seeds: Numbers | None = None, each: int = BLOCK) -> Call:

@@ -88,7 +88,7 @@ def tell(state: State, log_p: Array, request: Request, tuning: Tuning) -> tuple[
             return new._replace(drawing=_drawing.begin(state.drawing.key, exploration.places, chains, tuning))
 
         _, first, nothing = _blank(jax.eval_shape(draw))
-        return when(~largest_of_lanes(new.needed.any()), begin, new), first, nothing
+        return when(~largest_of_lanes(new.needed.any()), begin, new), first + request.draws, nothing
 
     @jax.jit  # so that it is traced once
     def draw() -> tuple[State, Array, Kept]:
@@ -137,8 +137,11 @@ def advance(
         state, kept, spent = carry
         spent += largest_of_lanes(state.needed.sum(dtype=jnp.int32))
         state, first, new = tell(state, log_densities(state.points, state.seeds, state.needed), request, tuning)
-        kept = jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), kept, new)
-        return state, kept, spent
+
+        def written() -> Kept:
+            return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), kept, new)
+
+        return state, lax.cond(largest_of_lanes(first < request.draws), written, lambda: kept), spent
 
     def goes_on(carry: tuple[State, Kept, Array]) -> Array:
         state, _, spent = carry

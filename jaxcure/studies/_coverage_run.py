@@ -4,13 +4,14 @@ import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..data import Data
 from ..diagnostics import Mixing, estimates, flatten
 from ..fitting import Task
-from ..models import Definition
+from ..models import Definition, Scheme
 from ..numerics import HostValues
 from ..posterior import Job, Problem
 from ..runtime import Engine, Entry, Run, random_stream
@@ -27,17 +28,27 @@ class CoverageRun:
 
     definition: Definition
     covariates: Covariates
-    simulate: Simulate
+    simulate: Simulate | None  # the user's, in the place of the model's own under the scheme
+    scheme: Scheme
     job: Job
     prob: float
     parameters: list[str]
     rows: int
     read: Callable[[Data], Data]
 
+    @cached_property
+    def _fixed_blank(self) -> Problem:
+        return self.definition.blank(self.covariates)
+
     def problem(self, index: int, truth: HostValues) -> Problem:
         with users_part("the simulation"):
             covariates = copy.copy(covariates_of(self.covariates, self.job.seed, index))
-            data = self.simulate(dict(truth), covariates, random_stream(self.job.seed, index, FOR_RESPONSE))
+            rng = random_stream(self.job.seed, index, FOR_RESPONSE)
+            if self.simulate:
+                data = self.simulate(dict(truth), covariates, rng)
+            else:
+                blank = self.definition.blank(covariates) if callable(self.covariates) else self._fixed_blank
+                data = self.definition.simulate(truth, covariates, rng, self.scheme, blank)
         return self.definition.problem(self.read(data))
 
     def readable_rows(self, truths: list[HostValues]) -> Iterator[HostValues]:

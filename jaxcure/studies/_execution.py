@@ -64,7 +64,7 @@ class Resources:
         elif (
             job.sampler == "auto" and count >= _FEWEST_TO_FUSE and not (largest.effects or largest.likelihood.has_loop)
         ):
-            elements = BLOCK * max(largest.count, 128)
+            elements = 2 * BLOCK * max(largest.count, 128)
         return self.size(count, elements, 8 * (sweeps + buffers + 3 * largest.count * len(largest.rows)))
 
 

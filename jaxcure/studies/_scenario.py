@@ -16,7 +16,7 @@ from .._arguments import one_of
 from .._plain import Json
 from ..data import Data, as_frame
 from ..effects import with_drawn_effects
-from ..models import Defined, Scheme, at_values, definition_of, fit_of, simulator_of
+from ..models import Defined, Scheme, at_values, definition_of, fit_of
 from ..numerics import HostValues
 from ..posterior import GivenPriors, Problem
 from ..results import Record
@@ -101,10 +101,10 @@ class Scenario:
             rng = random_stream(self.seed, index, FOR_RESPONSE)
             if not isinstance(self.generator, Defined):
                 return Sample(self.generator(dict(self.truth), covariates, rng), covariates, {}, None)
-            blank = (simulator := simulator_of(self.generator)).blank(covariates)
+            blank = (definition := definition_of(self.generator)).blank(covariates)
             params = truths_of(self.truth, blank, self.seed, [{}], first=index)[0]
             params = with_drawn_effects(blank, params, random_stream(self.seed, index, _FOR_EFFECTS))
-            return Sample(simulator.simulate(params, covariates, rng, self.scheme), covariates, params, blank)
+            return Sample(definition.simulate(params, covariates, rng, self.scheme, blank), covariates, params, blank)
 
     def truths(self, sample: Sample, estimands: Mapping[str, Estimand]) -> dict[str, float | str]:
         """Each estimand's value at the generator's parameters, or why it has none."""
@@ -113,7 +113,7 @@ class Scenario:
         def exact() -> tuple[Record, object]:
             if not isinstance(self.generator, Defined) or sample.blank is None:
                 raise ValueError("the generator is no model")
-            params = sample.params | simulator_of(self.generator).derived(sample.params, sample.covariates)
+            params = sample.params | definition_of(self.generator).derived(sample.params, sample.covariates)
             # A trial's analysis may come before some centres have recruited.
             present = definition_of(self.generator).problem(sample.data).effects if sample.blank.effects else {}
             for name, effects in present.items():

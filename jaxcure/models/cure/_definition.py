@@ -8,7 +8,6 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from ...data import Data, Expression, Formula, SurvivalResponse, Table, Times, Uses, as_frame, cells_of, refuse
-from ...fitting import Sampling
 from ...numerics import HostValues
 from ...posterior import (
     Declared,
@@ -18,8 +17,8 @@ from ...posterior import (
     prior_bounds,
     prior_moments,
 )
-from ...results import Description, Presentation
-from .. import COUNTS, Outcome, Params, Predictors, Scheme, Simulator, true_values, with_columns
+from ...results import Description
+from .. import COUNTS, Definition, Outcome, Params, Predictors, Scheme, true_values, with_columns
 from ._arguments import CureArguments
 from ._background import Background
 from ._curves import Curves
@@ -44,10 +43,8 @@ def _reaches_plateau(prior: Prior | None) -> bool:
     return not mean - 3 * sd >= _PLATEAU_EDGE
 
 
-class CureDefinition(Simulator):
-    """A `Definition`, and its own `Simulator`."""
-
-    presenter: type[Presentation] = CurePresentation
+class CureDefinition(Definition):
+    presenter = CurePresentation
 
     def __init__(self, formula: str, arguments: CureArguments, priors: GivenPriors | None) -> None:
         main, given = Formula(formula, "formula", True), arguments.checked()
@@ -79,12 +76,7 @@ class CureDefinition(Simulator):
             groupings=self.predictors.groupings,
         )
         is_plain = not (self.weights or likelihood.background or likelihood.interval or likelihood.entry)
-        self.sampling: Sampling = CureSampling(likelihood, is_plain and not likelihood.groupings)
-
-    @property
-    def simulator(self) -> Simulator:
-        """Itself."""
-        return self
+        self.sampling = CureSampling(likelihood, is_plain and not likelihood.groupings)
 
     def _table(self, data: Data, with_response: bool, dropna: bool = False) -> Table:
         response = self.response
@@ -162,7 +154,6 @@ class CureDefinition(Simulator):
         return replace(problem, cautions=(*problem.cautions, *baseline_cautions(problem)))
 
     def problem(self, data: Data | Table, dropna: bool = False) -> Problem:
-        """From the user's data, or from the table of a saved fit."""
         table = data if isinstance(data, Table) else self._table(data, True, dropna)
         return self._problem(table, *self._outcome(table))
 
@@ -184,11 +175,9 @@ class CureDefinition(Simulator):
                 "Raise it past the last event, or give a background hazard.",
                 times.left,
             )
-        for grouping in self.predictors.groupings:
-            grouping.check(problem)
+        super().check(problem)
 
     def blank(self, covariates: Data) -> Problem:
-        """The problem before there is a response."""
         table = self._table(covariates, False)
         return self._problem(table, Outcome({}, {}), self._context(table, None))
 
@@ -199,10 +188,10 @@ class CureDefinition(Simulator):
         if not scheme.is_given:
             raise ValueError("calibration needs censoring: the default end of follow-up depends on the parameters")
 
-    def simulate(self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme) -> pd.DataFrame:
-        """The covariates with a response."""
-        frame, response = as_frame(covariates, "covariates"), self.response
-        blank = self.blank(frame)
+    def simulate(
+        self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme, blank: Problem
+    ) -> pd.DataFrame:
+        frame, response = as_frame(covariates), self.response
         values = {name: value[None] for name, value in true_values(blank, params, rng).items()}
         entry = response.entry.non_negative(blank.table) if response.entry else np.zeros(blank.count)
         hazard, background = self.hazard and self.hazard.non_negative(blank.table), context_of(blank).background

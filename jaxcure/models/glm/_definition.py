@@ -11,11 +11,10 @@ from ..._arguments import one_of
 from ..._plain import Plain
 from ...data import Data, Expression, Formula, Table, Uses, as_frame, indicator, refuse
 from ...effects import fitted_effects
-from ...fitting import Sampling
 from ...numerics import HostValues
 from ...posterior import Coefficients, Declared, GivenPriors, Problem, Scalar
-from ...results import Description, Presentation
-from .. import Outcome, Params, Predictors, Scheme, Simulator, true_values, with_columns
+from ...results import Description
+from .. import Definition, Outcome, Params, Predictors, Scheme, true_values, with_columns
 from ._families import FAMILIES, Family
 from ._likelihood import GlmLikelihood
 from ._presentation import GlmPresentation
@@ -40,10 +39,8 @@ def _response_and_trials(formula: Formula, trials: str | None, family: Family) -
     return parts[0], Trials(tuple(parts), is_binomial)
 
 
-class GlmDefinition(Simulator):
-    """A `Definition`, and its own `Simulator`."""
-
-    presenter: type[Presentation] = GlmPresentation
+class GlmDefinition(Definition):
+    presenter = GlmPresentation
 
     def __init__(self, formula: str, options: Plain, priors: GivenPriors | None) -> None:
         family, links = options["family"], FAMILIES[one_of("family", options["family"], FAMILIES)]
@@ -64,12 +61,7 @@ class GlmDefinition(Simulator):
             raise ValueError(f"{zeros[0]} needs a binomial's trials: with one trial a row, any zero is like any other")
         self.weights = Expression.of_column(options["weights"], "weights") if "weights" in options else None
         self.likelihood = GlmLikelihood(family, link, is_shared, self.predictors.groupings, next(iter(zeros), None))
-        self.sampling: Sampling = GlmSampling(self.likelihood, self.weights is not None, self.priors)
-
-    @property
-    def simulator(self) -> Simulator:
-        """Itself."""
-        return self
+        self.sampling = GlmSampling(self.likelihood, self.weights is not None, self.priors)
 
     def _table(self, data: Data, response_columns: list[str], dropna: bool = False) -> Table:
         return self.predictors.table(
@@ -128,7 +120,6 @@ class GlmDefinition(Simulator):
         return declared
 
     def problem(self, data: Data | Table, dropna: bool = False) -> Problem:
-        """From the user's data, or from the table of a saved fit."""
         table = data if isinstance(data, Table) else self._table(data, self.response.columns, dropna)
         problem = self.predictors.problem(table, self._outcome(table), self.likelihood, self._declared, self.priors)
         return replace(problem, context=self.trials)
@@ -137,27 +128,21 @@ class GlmDefinition(Simulator):
         """Refuse a response or a grouping factor that never varies."""
         if self.family.has_sigma and "sigma" not in self.priors and not np.ptp(problem.observed["y"]):
             raise ValueError(f"the response {self.response.text!r} is constant, so sigma has no posterior")
-        for grouping in self.predictors.groupings:
-            grouping.check(problem)
+        super().check(problem)
 
     def blank(self, covariates: Data) -> Problem:
-        """The problem before there is a response."""
         return self.predictors.problem(
             self._table(covariates, []), Outcome({}, {}), self.likelihood, self._declared, self.priors
         )
 
-    def check_calibration(self, scheme: Scheme) -> None:
-        """Every response is seen, whatever the parameters."""
-
-    def simulate(self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme) -> pd.DataFrame:
-        """The covariates with a response."""
+    def simulate(
+        self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme, blank: Problem
+    ) -> pd.DataFrame:
         scheme.refuse_if_given()
-        frame = as_frame(covariates, "covariates")
-        blank = self.blank(frame)
         values = {name: value[None] for name, value in true_values(blank, params, rng).items()}
         effects, trials = fitted_effects(self.predictors.groupings, blank.rows, values), self.trials.of(blank.table)
         y = Responses.of(self.likelihood, blank.rows, values, effects).draw(rng, trials[:, None])[:, 0]
         columns = self.response.columns_for(y, "other")
         if len(self.trials.parts) == 2 and self.trials.parts[1].column:  # failures such as n - y follow by themselves
             columns |= self.trials.parts[1].columns_for(trials.astype(int) - y, "other")
-        return with_columns(frame, columns)
+        return with_columns(as_frame(covariates), columns)

@@ -13,11 +13,10 @@ import pandas as pd
 from jax import Array, lax
 
 from ...data import Data, Table, as_frame
-from ...fitting import Sampling
 from ...numerics import HostValues, Values, key_from, on_host
 from ...posterior import Prior, Problem, Shaped
-from ...results import Description, Outline, Presentation
-from .. import Params, Scheme, Simulator, bare_problem
+from ...results import Description, Outline
+from .. import Definition, Params, Scheme, bare_problem
 from ._presentation import OwnPresentation
 from ._problem import OwnProblem
 from ._sampling import OwnSampling
@@ -89,33 +88,24 @@ class _NumPyroSource:
             return on_host(jax.jit(lambda *lanes: lax.map(lambda lane: one(*lane), lanes))(values, words))
 
 
-class NumPyroDefinition(Simulator):
-    """A `Definition`, and its own `Simulator`. To simulate, it takes each argument that is not given as a response."""
+class NumPyroDefinition(Definition):
+    """To simulate, a NumPyro model takes each argument that is not given as a response."""
 
-    presenter: type[Presentation] = OwnPresentation
+    presenter = OwnPresentation
 
     def __init__(self, function: Callable[..., object]) -> None:
         if not callable(function):
             raise ValueError("function must be a NumPyro model")
         self._function, self.priors = function, dict[str, Prior]()
         self.description = Description("Model", getattr(function, "__name__", "model"), {})
-        self.sampling: Sampling = OwnSampling()
-
-    @property
-    def simulator(self) -> Simulator:
-        """Itself."""
-        return self
+        self.sampling = OwnSampling()
 
     def problem(self, data: Data, dropna: bool = False) -> Problem:
-        """Traced now."""
         if dropna:
             raise ValueError(
                 "dropna is not offered for a NumPyro model, whose arrays need not be rows. Drop them first."
             )
         return _NumPyroSource(self._function, _arguments(self._function, data)).problem()
-
-    def check(self, problem: Problem) -> None:
-        """Nothing more is known of the model."""
 
     def _run(self, covariates: Data, values: HostValues, seed: int) -> tuple[dict[str, Message], dict[str, Message]]:
         """The parameters' sites, and those that are named for an argument which the covariates lack."""
@@ -133,7 +123,6 @@ class NumPyroDefinition(Simulator):
         return {name: site for name, site in kept.items() if name not in responses}, responses
 
     def blank(self, covariates: Data) -> Problem:
-        """The problem before there is a response."""
         parameters, responses = self._run(covariates, {}, 0)
         declared = {name: Shaped(site_axes(site), not is_latent(site)) for name, site in parameters.items()}
         rows = range(sum(math.prod(batch_shape(site)) for site in responses.values()))
@@ -149,12 +138,10 @@ class NumPyroDefinition(Simulator):
         parameters, _ = self._run(covariates, params, 0)
         return {name: np.asarray(site["value"]) for name, site in parameters.items() if not is_latent(site)}
 
-    def check_calibration(self, scheme: Scheme) -> None:
-        """The model does any censoring."""
-
-    def simulate(self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme) -> Data:
+    def simulate(
+        self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme, blank: Problem
+    ) -> Data:
         """The covariates with the responses, as a dict."""
         scheme.refuse_if_given()
-        blank = self.blank(covariates)
         _, responses = self._run(covariates, blank.parameters(params, blank.incidental), int(rng.integers(2**31)))
         return _arguments(self._function, covariates) | {name: np.asarray(s["value"]) for name, s in responses.items()}

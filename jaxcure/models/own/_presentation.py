@@ -5,13 +5,12 @@ from functools import cached_property
 import numpy as np
 from jax import lax
 
-from ...data import Data
 from ...fitting import Sampling
 from ...numerics import on_host
-from ...posterior import Prior, Problem
+from ...posterior import Prior
 from ...results import Description, Maximum, Presentation
 from ...runtime import Draws, key_words, random_stream
-from .. import NO_CODE
+from .. import Definition
 from ._problem import OwnProblem, own_problem
 from ._sampling import OwnSampling
 from ._tracing import users_code
@@ -50,20 +49,13 @@ class OwnPresentation(Presentation):
         return {name: record.by_chain(copy) for name, copy in copies.items()}
 
 
-class WithoutCode:
-    """The `Definition` of a saved fit, which holds no code."""
+class WithoutCode(Definition):
+    """The definition of a saved fit, which holds no code."""
 
-    simulator = None
-    presenter: type[Presentation] = OwnPresentation
+    presenter = OwnPresentation
 
     def __init__(self, description: Description, priors: dict[str, Prior]) -> None:
         self.description, self.priors, self.sampling = description, priors, Sampling()
-
-    def problem(self, data: Data, dropna: bool = False) -> Problem:
-        raise ValueError(NO_CODE)
-
-    def check(self, problem: Problem) -> None:
-        raise ValueError(NO_CODE)
 
 
 _WithoutCode = WithoutCode  # the name in older pickles

@@ -18,11 +18,10 @@ from numpyro.distributions import constraints
 
 from ..._arguments import suggest
 from ...data import Data, Table, as_frame, refuse
-from ...fitting import Sampling
 from ...numerics import HostValues, PyTree, Values
 from ...posterior import GivenPriors, Prior, Problem, Shaped, between, bounds, prior_bounds
-from ...results import Description, Outline, Presentation
-from .. import Params, Scheme, Simulator, bare_problem
+from ...results import Description, Outline
+from .. import NO_SIMULATOR, Definition, Params, Scheme, bare_problem
 from ._presentation import OwnPresentation
 from ._problem import OwnProblem
 from ._sampling import OwnSampling
@@ -212,10 +211,8 @@ def _checked_prior(name: str, prior: object) -> Prior:
         raise ValueError(f"the prior of {name!r} must be a NumPyro distribution, or a number that fixes it") from None
 
 
-class RowwiseDefinition(Simulator):
-    """A `Definition`, and its own `Simulator`."""
-
-    presenter: type[Presentation] = OwnPresentation
+class RowwiseDefinition(Definition):
+    presenter = OwnPresentation
 
     def __init__(self, log_likelihood: RowLikelihood, priors: GivenPriors, simulate: RowSimulator | None) -> None:
         if not callable(log_likelihood) or not (simulate is None or callable(simulate)):
@@ -225,7 +222,7 @@ class RowwiseDefinition(Simulator):
         self.log_likelihood, self._simulate = log_likelihood, simulate
         self.priors = {name: _checked_prior(name, prior) for name, prior in priors.items()}
         self.description = Description("Model", getattr(log_likelihood, "__name__", "log_likelihood"), {})
-        self.sampling: Sampling = OwnSampling()
+        self.sampling = OwnSampling()
 
     @property
     def declared(self) -> dict[str, Shaped]:
@@ -236,33 +233,22 @@ class RowwiseDefinition(Simulator):
             for name, shape in shapes.items()
         }
 
-    @property
-    def simulator(self) -> Simulator:
-        """Itself. Without a function for that it still knows its parameters, for a study with its own simulator."""
-        return self
-
     def users_simulator(self) -> RowSimulator:
         """The function, or an error that says there is none."""
         if self._simulate is None:
-            raise ValueError("this model cannot simulate data. Give it a simulate function.")
+            raise ValueError(NO_SIMULATOR)
         return self._simulate
 
     def problem(self, data: Data, dropna: bool = False) -> Problem:
-        """Traced now."""
         return _RowSource(self, data, dropna).problem()
 
-    def check(self, problem: Problem) -> None:
-        """Nothing more is known of the model."""
-
     def blank(self, covariates: Data) -> Problem:
-        """The problem before there is a response."""
         table = Table(pd.DataFrame(index=_as_table(covariates)[1]))
         return bare_problem(Outline(self.declared, {}, None), table, self.priors)
 
-    def check_calibration(self, scheme: Scheme) -> None:
-        """The user's simulator does any censoring."""
-
-    def simulate(self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme) -> Data:
+    def simulate(
+        self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme, blank: Problem
+    ) -> Data:
         """What the user's simulator returns."""
         scheme.refuse_if_given()
-        return self.users_simulator()(self.blank(covariates).parameters(params), _for_simulator(covariates).copy(), rng)
+        return self.users_simulator()(blank.parameters(params), _for_simulator(covariates).copy(), rng)
