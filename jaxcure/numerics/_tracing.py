@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from ._constants import fresh_constants
@@ -26,6 +27,19 @@ def usual_tracing() -> Iterator[None]:
         yield
 
 
+@jax.custom_batching.custom_vmap
+def _in_own_lane(condition: Array) -> Array:
+    """A condition that holds in some lane. Without `vmap` there is only one, so the compiler is told that it holds."""
+    return jnp.bool(True)
+
+
+_in_own_lane.def_vmap(lambda _, __, condition: (condition, True))
+
+
 def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     """The changed state if the condition holds. Under `vmap` the change is skipped if no lane needs it."""
-    return lax.cond(largest_of_lanes(condition), lambda: choose(condition, change(state), state), lambda: state)
+
+    def changed() -> Tree:
+        return choose(_in_own_lane(condition), change(state), state)
+
+    return lax.cond(largest_of_lanes(condition), changed, lambda: state)

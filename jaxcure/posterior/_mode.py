@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..numerics import HostValues, Values
-from ..runtime import Call, Engine, find_peaks
+from ..runtime import Call, Engine, Polish, find_peaks
 from ._log_density import Parameterised
 
 
@@ -46,7 +46,7 @@ def find_mode(
 ) -> Mode:
     """The highest of the modes that climbs from the starts reach."""
     best = find_peaks(engine, _OfValues(posterior, with_prior), starts, scale)[0]
-    values, slopes, log_prior = engine.call(Call(_at_mode, posterior, best.x[None], quick=True))
+    values, slopes, log_prior = engine.call(Call(_at_mode, posterior, best.x[None], polish=Polish.NONE))
     root = best.root if best.regular else np.full_like(best.root, np.nan)
     return Mode(
         params={name: values[name][0] for name in posterior.shapes},

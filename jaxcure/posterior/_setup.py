@@ -15,7 +15,7 @@ from scipy import special
 
 from .._arguments import listed
 from ..numerics import HostValues, for_device, usual_tracing
-from ..runtime import Engine, Partial
+from ..runtime import Engine, Partial, Polish
 from ._defaults import Coefficients, Correlation, Effects, Scalar, Shaped
 from ._likelihood import usual_size
 from ._posterior import Posterior
@@ -188,5 +188,6 @@ def _draws(law: dist.Distribution, seeds: Array, batch: tuple[int, ...]) -> Arra
 def drawn_from(law: dist.Distribution, shape: tuple[int, ...], seeds: np.ndarray) -> np.ndarray:
     """One draw of a parameter of this shape for each seed. A scalar law applies to each element."""
     draws = Partial.of(_draws, batch=shape[: len(shape) - law.event_dim] if shape else law.batch_shape)
-    engine, law = Engine(user_code=holds_own_class(law)), in_floats(law)
-    return np.asarray(engine.compiled(draws, law, seeds)(law, seeds))
+    engine = Engine(user_code=holds_own_class(law))
+    law, seeds = engine.cast((in_floats(law), seeds))
+    return np.asarray(engine.compiled(draws, Polish.NONE, law, seeds)(law, seeds))

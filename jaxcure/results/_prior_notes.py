@@ -9,7 +9,7 @@ from jax import Array
 
 from ..numerics import Values
 from ..posterior import Site, prior_moments, set_up
-from ..runtime import Call, Engine
+from ..runtime import Call, Engine, Polish
 from ._record import Record
 
 _COEFFICIENTS = ("beta", "gamma", "alpha", "xi", "theta", "omega", "zeta")
@@ -46,7 +46,9 @@ def prior_notes(record: Record, by_design: Collection[str] = ()) -> list[str]:
         site.name: (draws[site.name] if site.basis is None else np.linalg.solve(site.basis, draws[site.name].T).T)[None]
         for site in sites
     }
-    log_prior = Engine(user_code=problem.runs_user_code).call(Call(_log_prior, sites, coordinates))[0]
+    log_prior = Engine(user_code=problem.runs_user_code).call(Call(_log_prior, sites, coordinates, polish=Polish.NONE))[
+        0
+    ]
     vague, held = [], []
     for site in sites:
         own = draws[site.name].reshape(_DRAWS, -1)

@@ -2,7 +2,7 @@
 
 from ._chains import Launch, Pace, run_chains
 from ._checkpoint import Entry, began_in_format_1, checkpointing, digest, read_archive, stored_identity, write_archive
-from ._compiled import Partial
+from ._compiled import Partial, Polish
 from ._drivers import End, Start, as_runs, drive
 from ._elementwise import elementwise, elementwise_call
 from ._engine import Call, Engine, Item, Result

@@ -2,9 +2,10 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from enum import Enum
 from functools import partial
 from typing import NamedTuple
 
@@ -14,21 +15,35 @@ from jax import Device
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
-from ..numerics import PyTree, usual_tracing
+from ..numerics import Numbers, PyTree, usual_tracing
 from ._lapack import one_matrix_at_a_time
 from ._pure import frozen
 
 Options = dict[str, str | int | bool]
 # Newer JAX deprecates the class for a function.
 _on_device = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
-# Lanes already fill the cores, so XLA splitting each small loop over them only adds waiting.
-_CPU_OPTIONS: Options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# These more than halve the time to compile, but a series then runs half as fast.
-_QUICK_OPTIONS: Options = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
+
+
+class Polish(Enum):
+    """How hard XLA works on a CPU's program. Each step down about halves the time to compile, and the speed."""
+
+    FULL = 2  # for densities
+    SOME = 1  # for a sampler's own arithmetic
+    NONE = 0  # for little work in many small steps
+
+    @property
+    def options(self) -> Options:
+        # Lanes already fill the cores, so XLA splitting each small loop over them only adds waiting.
+        found: Options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+        if self is Polish.FULL:
+            return found
+        return found | {
+            "xla_backend_optimization_level": self.value,
+            "xla_cpu_use_fusion_emitters": False,
+            "xla_cpu_parallel_codegen_split_count": 2,
+            "xla_cpu_experimental_ynn_fusion_type": "",
+        }
+
 
 _tracing = threading.RLock()
 _background = ThreadPoolExecutor(3, "jaxcure-compile")
@@ -57,7 +72,13 @@ class Layout:
     tree: PyTreeDef
     shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
     x64: bool
-    quick: bool  # whether compiling costs more than running
+    polish: Polish
+
+    @classmethod
+    def of(
+        cls, function: Callable[..., PyTree], leaves: Sequence[Numbers], tree: PyTreeDef, x64: bool, polish: Polish
+    ) -> "Layout":
+        return cls(function, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), x64, polish)
 
     def __call__(self, *leaves: jax.Array) -> PyTree:
         return self.function(*self.tree.unflatten(leaves))
@@ -110,12 +131,12 @@ def _compile(lowered: Lowered, options: Options) -> Compiled:
         return _compile(lowered, known)
 
 
-def _compiling(function: Callable[..., PyTree], arguments: PyTree, device: Device, quick: bool) -> Program:
+def _compiling(function: Callable[..., PyTree], arguments: PyTree, device: Device, polish: Polish) -> Program:
     sharding, options = _on_device(device), Options()
     placed = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments)
     traced = jax.jit(function, out_shardings=sharding).trace(*placed)
     if device.platform == "cpu":
-        options = _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})
+        options = polish.options
         if looped := one_matrix_at_a_time(traced):
             traced = jax.jit(looped, out_shardings=sharding).trace(*placed)
     return Program(_background.submit(_compile, traced.lower(), options))
@@ -143,9 +164,9 @@ class Programs:
         leaves = [jax.ShapeDtypeStruct(*shape) for shape in layout.shapes]
         with jax.enable_x64(layout.x64), jax.default_matmul_precision("highest"), usual_tracing():
             if not self._user_code:
-                return _compiling(lambda _, *leaves: layout(*leaves), ((), *leaves), device, layout.quick)
+                return _compiling(lambda _, *leaves: layout(*leaves), ((), *leaves), device, layout.polish)
             pure, constants = frozen(layout, *leaves)
-            start = partial(_compiling, lambda *given: pure(*given), (constants, *leaves), device, layout.quick)
+            start = partial(_compiling, lambda *given: pure(*given), (constants, *leaves), device, layout.polish)
             return _by_operations.get((pure, device), start)._replace(constants=constants)
 
 

@@ -15,10 +15,24 @@ import numpy as np
 from jax import Array
 
 from ..diagnostics import pareto_k
-from ..samplers import USUAL, Kept, Request, State, Target, Tuning, advance, init, room_for, seeded_densities, tell
-from ._compiled import Partial
+from ..samplers import (
+    USUAL,
+    Kept,
+    Request,
+    State,
+    Target,
+    Tuning,
+    advance,
+    draw,
+    explore,
+    init,
+    room_for,
+    seeded_densities,
+    tell,
+)
+from ._compiled import Partial, Polish
 from ._engine import Call, Engine
-from ._points import cost_in_rows, densities_at, densities_call, parameters_at, parameters_call
+from ._points import cost_in_rows, densities_of, parameters_at, parameters_call
 from ._run import ZERO_DENSITY, Run
 
 _ROWS_IN_A_STRETCH = 2**24  # for each data set: about a second on a CPU, and most often the whole fit
@@ -42,26 +56,30 @@ class End(NamedTuple):
 
 
 def _stepped(engine: Engine, start: Start, chains: int, request: Request, tuning: Tuning) -> End:
-    target, given = start.target, (start.words, start.points, start.scale)
-    engine.started(densities_call(target, start.points[:1]))  # it compiles while the sampler is traced
-    state = engine.compiled(Partial.of(init, chains=chains, tuning=tuning), *given)(*given)
-    log_p = np.zeros(len(state.needed))
-    step = engine.compiled(Partial.of(tell, tuning=tuning), state, log_p, request)
-    engine.started(parameters_call(target, start.points[:1]))
+    densities = densities_of(engine, start.target, start.points)  # it compiles while the sampler is traced
+    given, request = engine.cast(((start.words, start.points, start.scale), request))
+    state = jax.device_get(engine.compiled(Partial.of(init, chains=chains, tuning=tuning), Polish.NONE, *given)(*given))
+    log_p = np.zeros(len(state.needed), state.points.dtype)
+    exploring, drawing = (
+        engine.compiled(Partial.of(tell, tuning=tuning, phase=phase), polish, state, log_p, request)
+        for phase, polish in ((explore, Polish.NONE), (draw, Polish.SOME))
+    )
+    engine.started(parameters_call(start.target, start.points))
     for call in engine.later:
         Engine().started(call)
     state, kept = engine.resumed("auto", End(state, room_for(int(request.draws), state)))
-    while not state.is_finished:
-        log_p[state.needed] = densities_at(engine, target, state.points[state.needed], state.seeds[state.needed])
+    while (needed := np.asarray(state.needed)).any():
+        log_p[needed] = densities(np.asarray(state.points)[needed], np.asarray(state.seeds)[needed])
+        step = exploring if np.asarray(state.exploration.lanes.is_busy).any() else drawing
         state, first, new = step(state, log_p, request)
-        for every, latest in zip(jax.tree.leaves(kept), jax.tree.leaves(new), strict=True):
-            every[first : first + len(latest)] = latest
-        engine.remember("auto", End(state, kept))
-        if state.drawing.steps:
+        if int(state.drawing.steps):
+            for every, latest in zip(jax.tree.leaves(kept), jax.tree.leaves(new), strict=True):
+                every[int(first) : int(first) + len(latest)] = latest
             engine.watch("sampling", int(first), int(request.draws))
         else:
             engine.watch("warm-up", int(state.drawing.adaptations), tuning.most_adaptations)
-    return End(state, kept)
+        engine.remember("auto", End(state, kept))
+    return End(jax.tree.map(np.asarray, state), kept)
 
 
 def _begin(_: None, lane: tuple[Array, Array, Array], chains: int, room: int, tuning: Tuning) -> End:
@@ -81,11 +99,12 @@ def _fused(engine: Engine, starts: Sequence[Start], chains: int, request: Reques
     begin = Partial.of(_begin, chains=chains, room=step * math.ceil(int(request.draws) / step), tuning=tuning)
     has_loop = starts[0].target.has_loop
     stretch = Partial.of(_stretch, tuning=tuning, in_turn=has_loop and engine.on_cpu)
+    polish = Polish.FULL if has_loop else Polish.SOME
     lanes = [(start.words[None], start.points[None], start.scale[None]) for start in starts]
-    ends = engine.call_each([Call(begin, None, lane, quick=True) for lane in lanes])
+    ends = engine.call_each([Call(begin, None, lane, polish=Polish.NONE) for lane in lanes])
     while unfinished := [i for i, end in enumerate(ends) if end.state.needed.any()]:
         budget = max(_ROWS_IN_A_STRETCH // max(cost_in_rows(starts[i].target) for i in unfinished), 1)
-        calls = [Call(stretch, (starts[i].target, request), ends[i], (budget,), quick=not has_loop) for i in unfinished]
+        calls = [Call(stretch, (starts[i].target, request), ends[i], (budget,), polish=polish) for i in unfinished]
         for i, end in zip(unfinished, engine.call_each(calls), strict=True):
             ends[i] = end
     return [jax.tree.map(lambda a: a[0], end) for end in ends]

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 from queue import SimpleQueue
 from typing import NamedTuple, TypeVar
@@ -15,15 +15,14 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax import Array, Device
-from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from .._arguments import one_of
 from .._machine import cores
-from ..numerics import PyTree, Tree
+from ..numerics import Numbers, PyTree, Tree
 from ._checkpoint import Checkpoint
-from ._compiled import OWN_PROGRAMS, Layout, Partial, Programs
+from ._compiled import OWN_PROGRAMS, Layout, Partial, Polish, Programs
 from ._progress import Watch, unwatched
 
 Item = TypeVar("Item")
@@ -40,7 +39,7 @@ class Call(NamedTuple):
     lanes: PyTree
     plan: tuple[int, ...] = ()  # loop bounds: they may change without compiling, and are never batched
     together: bool = False  # on a CPU, whether a worker takes its lanes under vmap or one by one
-    quick: bool = False  # whether compiling costs more than running
+    polish: Polish = Polish.FULL
 
 
 def _lanewise(plan: Array, shared: PyTree, lanes: PyTree, stage: Callable[..., PyTree], stacked: bool) -> PyTree:
@@ -93,72 +92,80 @@ class Engine:
         vars(other).update(changes)
         return other
 
-    def _cast(self, leaf: ArrayLike) -> np.ndarray:
-        array = np.asarray(leaf)
-        if array.dtype.kind == "f":
-            return array.astype(np.float64 if self.x64 else np.float32, copy=False)
-        return array.astype(np.int32) if array.dtype == np.int64 and not self.x64 else array
+    def cast(self, tree: Tree) -> Tree:
+        """The tree with NumPy arrays for leaves, in the engine's precision."""
 
-    def _program(
-        self,
-        function: Callable[..., PyTree],
-        tree: PyTreeDef,
-        leaves: Sequence[np.ndarray],
-        device: Device,
-        quick: bool,
-    ) -> Callable[..., PyTree]:
-        """Start compiling. Returns a function of such leaves, which waits for that, and whose results are NumPy's."""
-        layout = Layout(function, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), self.x64, quick)
+        def cast(leaf: ArrayLike) -> np.ndarray:
+            array = np.asarray(leaf)
+            if array.dtype.kind == "f":
+                return array.astype(np.float64 if self.x64 else np.float32, copy=False)
+            return array.astype(np.int32) if array.dtype == np.int64 and not self.x64 else array
+
+        return jax.tree.map(cast, tree)
+
+    def _program(self, layout: Layout, device: Device) -> Callable[..., PyTree]:
+        """Start compiling. Returns a function of the layout's leaves, which waits for that."""
         program = self._programs.get(layout, device)
 
-        def run(*leaves: np.ndarray) -> PyTree:
+        def run(*leaves: Numbers) -> PyTree:
             compiled = program.future.result()
             if self._stopped.is_set():
                 raise CancelledError
             with jax.enable_x64(self.x64):
-                return jax.tree.map(np.asarray, compiled(program.constants, *leaves))
+                return compiled(program.constants, *leaves)
 
         return run
 
-    def compiled(self, function: Callable[..., Result], *example: PyTree) -> Callable[..., Result]:
-        """A small hashable function as a program for arguments like the example, on the first worker."""
-        leaves, tree = jax.tree.flatten(example)
-        run = self._program(function, tree, list(map(self._cast, leaves)), self.workers[0], quick=True)
-        return lambda *arguments: run(*map(self._cast, jax.tree.leaves(arguments)))
+    def compiled(self, function: Callable[..., Result], polish: Polish, *example: object) -> Callable[..., Result]:
+        """A small hashable function as a program on the first worker, for arguments of the example's exact types."""
+        run = self._program(Layout.of(function, *jax.tree.flatten(example), self.x64, polish), self.workers[0])
+        return lambda *arguments: run(*jax.tree.leaves(arguments))
 
     def side_by_side(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """The function of each item, on all workers at once."""
         if len(items) == 1 or len(self.workers) == 1:
             return list(map(function, items))
         with _one_blas_thread():
-            return list(self._pool.map(function, items))
+            if len(items) > len(self.workers):
+                return list(self._pool.map(function, items))
+            others = self._pool.map(function, items[1:])  # this thread takes the first, which spares waking one
+            return [function(items[0]), *others]
 
-    def started(self, call: Call, stacked: bool = False) -> Callable[[], PyTree]:
-        """Start compiling a call's program. Returns the function that makes the call."""
-        leaves, tree = jax.tree.flatten((np.array(call.plan, np.int32), call.shared, call.lanes))
-        leaves, cut, axis = list(map(self._cast, leaves)), -len(jax.tree.leaves(call.lanes)), 1 if stacked else 0
-        count = leaves[cut].shape[axis]
-        width = math.ceil(count / len(self.workers)) if call.together or not self.on_cpu else 1
-        runs = []
-        for first in range(0, count, width):
-            places = np.minimum(np.arange(first, first + width), count - 1)  # the last run is filled up
-            index = (slice(None),) * axis + (slice(first, first + width) if first + width <= count else places,)
-            runs.append(leaves[:cut] + [leaf[index] for leaf in leaves[cut:]])
-        function, devices = Partial.of(_lanewise, stage=call.stage, stacked=stacked), self.workers[: len(runs)]
-        programs = {device: self._program(function, tree, runs[0], device, call.quick) for device in set(devices)}
+    def started(self, call: Call, stacked: bool = False) -> Callable[[PyTree], PyTree]:
+        """Start compiling a call's program. Returns the function that makes the call, on any number of such lanes."""
+        shared, axis = self.cast(jax.tree.leaves((np.array(call.plan, np.int32), call.shared))), 1 if stacked else 0
+        example = self.cast(jax.tree.leaves(call.lanes))
+        width = math.ceil(example[0].shape[axis] / len(self.workers)) if call.together or not self.on_cpu else 1
 
-        def joined(*parts: np.ndarray) -> np.ndarray:
-            return np.concatenate(parts, 1)[:, :count] if stacked else np.concatenate(parts)[:count]
+        def run_from(first: int, lanes: list[np.ndarray]) -> list[np.ndarray]:
+            """The arguments for `width` lanes. The last lane is repeated if there are too few."""
+            return shared + [leaf.take(np.arange(first, first + width), axis, mode="clip") for leaf in lanes]
 
-        def made() -> PyTree:
-            parts = self.side_by_side(lambda i: programs[devices[i % len(devices)]](*runs[i]), range(len(runs)))
-            return jax.tree.map(joined, *parts)
+        function = Partial.of(_lanewise, stage=call.stage, stacked=stacked)
+        tree = jax.tree.structure((0, call.shared, call.lanes))
+        program_on = cache(
+            partial(self._program, Layout.of(function, run_from(0, example), tree, self.x64, call.polish))
+        )
+        program_on(self.workers[0])
+
+        def made(lanes: PyTree) -> PyTree:
+            leaves = self.cast(jax.tree.leaves(lanes))
+            count = leaves[0].shape[axis]
+
+            def part(i: int) -> PyTree:
+                program = program_on(self.workers[i % len(self.workers)])
+                return jax.tree.map(np.asarray, program(*run_from(i * width, leaves)))
+
+            def joined(*parts: np.ndarray) -> np.ndarray:
+                return np.concatenate(parts, 1)[:, :count] if stacked else np.concatenate(parts)[:count]
+
+            return jax.tree.map(joined, *self.side_by_side(part, range(math.ceil(count / width))))
 
         return made
 
     def call(self, call: Call) -> PyTree:
         """The result of one call, with its lanes spread over the workers."""
-        return self.started(call)()
+        return self.started(call)(call.lanes)
 
     def call_each(self, calls: Sequence[Call]) -> list[PyTree]:
         """The results of a call for each of up to `width` data sets. Those that are alike go as one program."""
@@ -174,7 +181,7 @@ class Engine:
             stacks = map(np.array, zip(*(flat[i][0] for i in filled), strict=True))
             shared, lanes = jax.tree.unflatten(flat[members[0]][1], stacks)
             call = calls[members[0]]._replace(shared=shared, lanes=lanes)
-            leaves, tree = jax.tree.flatten(self.started(call, stacked=True)())
+            leaves, tree = jax.tree.flatten(self.started(call, stacked=True)(lanes))
             results |= {
                 i: jax.tree.unflatten(tree, [leaf[place] for leaf in leaves]) for place, i in enumerate(members)
             }

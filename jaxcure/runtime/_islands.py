@@ -27,7 +27,7 @@ from ..samplers import (
     resettled,
     where_needed,
 )
-from ._compiled import Partial
+from ._compiled import Partial, Polish
 from ._drivers import Start
 from ._engine import Call, Engine
 from ._run import ZERO_DENSITY, Draws, Run, Settings
@@ -55,20 +55,32 @@ def _harvest(target: Target, island: Island, draws: int) -> tuple[Values, Array,
     return target.parameters(chain.x, chain.noise), chain.x, chain.log_p, info
 
 
-def _as_run(draws: Draws, log_p: np.ndarray, info: PopulationInfo, attempts: int) -> Run:
+def _problems(islands: Island) -> list[str]:
+    """What R-hat and the effective sizes would not show."""
+    if (islands.temperature < 1).any():
+        return [
+            f"The population did not reach the posterior in {MOST_TEMPERINGS} temperatures, so the draws are too wide. "
+            "Tighten the priors, or try sampler='nuts'."
+        ]
+    # Slow walkers seldom enter a narrow region, such as a funnel's neck, and all chains then miss it alike.
+    if (slowest := islands.correlation_time.max()) > 2 * max(Effort().longest_stride, islands.thin.max()):
+        return [
+            f"The population's walkers take about {slowest:.0f} steps to cross the posterior, so they may miss a narrow "
+            "part of it. Write a hierarchical model in its non-centred form, tighten the priors, or raise thin."
+        ]
+    return []
+
+
+def _as_run(draws: Draws, log_p: np.ndarray, info: PopulationInfo, islands: Island, attempts: int) -> Run:
     """The evidence's error is the larger of those within and between the chains."""
     evidences, chains = np.asarray(info.log_evidence, float), len(log_p)
     between = evidences.std(ddof=1) / np.sqrt(chains) if chains > 1 else 0.0
-    problem = (
-        f"The population did not reach the posterior in {MOST_TEMPERINGS} temperatures, so the draws are too wide. "
-        "Tighten the priors, or try sampler='nuts'."
-    )
     report = {
         "warmup": int(info.rounds.max()) * SLOTS,
         "stride": int(info.stride.max()),
         "attempts": attempts,
         "nan_proposals": int(info.nan_proposals.sum()),
-        "problems": [] if info.reached_posterior.all() else [problem],
+        "problems": _problems(islands),
         "log_evidence": float(special.logsumexp(evidences) - np.log(chains)),
         "log_evidence_mcse": float(max(np.linalg.norm(info.log_evidence_mcse) / chains, between)),
     }
@@ -94,7 +106,7 @@ def run_population(engine: Engine, starts: Sequence[Start], settings: Settings, 
     found = Partial.of(_found, noise_size=noise_size, draws=settings.draws)
     gathered = Partial.of(_harvest, draws=settings.draws)
     shared = [(start.words, np.resize(start.points, (CENTRES, d)), start.scale) for start in starts]
-    islands = engine.call_each([Call(found, own, np.arange(settings.chains), quick=True) for own in shared])
+    islands = engine.call_each([Call(found, own, np.arange(settings.chains), polish=Polish.NONE) for own in shared])
     attempts = {i: engine.resumed("population", _Attempt(1, effort, own)) for i, own in enumerate(islands)}
     runs: dict[int, Run] = {}
 
@@ -109,12 +121,12 @@ def run_population(engine: Engine, starts: Sequence[Start], settings: Settings, 
         ends = dict(zip(attempts, engine.to_end(calls, after_slice), strict=True))
         if not all((end.stored.log_p > -np.inf).any((1, 2)).all() for end in ends.values()):
             raise ValueError(ZERO_DENSITY)
-        harvests = engine.call_each([Call(gathered, starts[i].target, ends[i], quick=True) for i in ends])
+        harvests = engine.call_each([Call(gathered, starts[i].target, ends[i], polish=Polish.NONE) for i in ends])
         for i, (draws, x, log_p, info) in zip(ends, harvests, strict=True):
             number = int(attempts.pop(i).number)
-            run = runs[i] = _as_run(draws, log_p, info, number)
-            can_improve = number == 1 and choose_stride and settings.can_be_judged and not run.report["problems"]
-            if can_improve and not has_mixed(diagnose(x)):
+            run = runs[i] = _as_run(draws, log_p, info, ends[i], number)
+            can_improve = number == 1 and choose_stride and settings.can_be_judged and info.reached_posterior.all()
+            if can_improve and (run.report["problems"] or not has_mixed(diagnose(x))):
                 slower = effort._replace(shortest_stride=min(_STRIDE_GROWTH * run.report["stride"], longest))
                 attempts[i] = _Attempt(2, slower, resettled(ends[i]))
     return [runs[i] for i in range(len(starts))]

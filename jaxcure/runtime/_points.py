@@ -1,7 +1,7 @@
 """A target's densities and parameters at points that the host holds."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jax import Array
 
 from ..numerics import HostValues, Numbers, Values
 from ..samplers import BLOCK, Target, in_blocks, noise_of, seeded_densities
+from ._compiled import Polish
 from ._engine import Call, Engine
 
 _POINTS_IN_A_LANE, _DRAWS_IN_A_LANE = 512, 2048
@@ -34,32 +35,44 @@ def _parameters(target: Target, lane: tuple[Array, Array, Array]) -> Values:
     return in_blocks(of_block, *lane, _PARAMETERS_AT_ONCE)
 
 
-def _dealt(x: Numbers, seeds: Numbers | None, each: int, room: int) -> tuple[Numbers, ...]:
-    """Lanes of `each` points, with `room` for more, and how many each lane has. Spare places repeat the last point."""
-    firsts = np.arange(0, len(x), each)
-    rows = np.minimum(firsts[:, None] + np.arange(room), len(x) - 1)
+def _dealt(x: Numbers, seeds: Numbers | None, lanes: int, room: int) -> tuple[Numbers, ...]:
+    """Points and seeds, dealt in turn to lanes with `room` for so many; and how many each lane has.
+
+    Neighbours cost about the same, so the lanes then end together. Spare places repeat the last point.
+    """
+    places = np.arange(lanes * room).reshape(room, lanes).T
     seeds = np.zeros(len(x), np.uint32) if seeds is None else seeds
-    return x.take(rows, 0), seeds.take(rows), np.minimum(len(x) - firsts, each).astype(np.int32)
+    return x.take(places, 0, mode="clip"), seeds.take(places, mode="clip"), (places < len(x)).sum(1, dtype=np.int32)
 
 
-def densities_call(target: Target, x: Numbers, seeds: Numbers | None = None, each: int = BLOCK) -> Call:
-    """The call that evaluates the rows of x in lanes of `each`."""
-    return Call(_densities, target, _dealt(x, seeds, each, _POINTS_IN_A_LANE))
+def _gathered(results: np.ndarray, count: int) -> np.ndarray:
+    """The results for points that were dealt, in the points' own order."""
+    return results.swapaxes(0, 1).reshape(-1, *results.shape[2:])[:count]
 
 
-def densities_at(engine: Engine, target: Target, x: Numbers, seeds: Numbers | None = None) -> np.ndarray:
+def densities_of(engine: Engine, target: Target, example: np.ndarray) -> Callable[..., np.ndarray]:
+    """Start compiling. Returns the function from rows like the example's, and any seeds, to their log-densities."""
+    evaluate = engine.started(Call(_densities, target, _dealt(example, None, 1, _POINTS_IN_A_LANE)))
+    cost = cost_in_rows(target)
+    most = min(_POINTS_IN_A_LANE, max(_ROWS_IN_A_LANE // cost, BLOCK))
+
+    def densities(x: np.ndarray, seeds: np.ndarray | None = None) -> np.ndarray:
+        workers = min(len(engine.workers), math.ceil(len(x) / BLOCK)) if len(x) * cost > _ROWS_TO_SHARE else 1
+        lanes = workers * math.ceil(len(x) / most / workers)
+        return _gathered(evaluate(_dealt(x, seeds, lanes, _POINTS_IN_A_LANE)), len(x))
+
+    return densities
+
+
+def densities_at(engine: Engine, target: Target, x: np.ndarray, seeds: np.ndarray | None = None) -> np.ndarray:
     """The log-density at each row of x, with the noise of its seed or with none."""
-    workers = len(engine.workers) if len(x) * cost_in_rows(target) > _ROWS_TO_SHARE else 1
-    most = min(_POINTS_IN_A_LANE, max(_ROWS_IN_A_LANE // cost_in_rows(target), BLOCK))
-    lanes = workers * math.ceil(len(x) / most / workers)
-    each = BLOCK * math.ceil(len(x) / lanes / BLOCK)
-    return engine.call(densities_call(target, x, seeds, each))[:, :each].ravel()[: len(x)]
+    return densities_of(engine, target, x)(x, seeds)
 
 
 def parameters_call(target: Target, x: Numbers, seeds: Numbers | None = None) -> Call:
     """The call that gives what a fit stores of each row of x."""
-    lanes = _dealt(x, seeds, _DRAWS_IN_A_LANE, _DRAWS_IN_A_LANE)
-    return Call(_parameters, target, lanes, quick=not target.noise_size)
+    lanes = _dealt(x, seeds, math.ceil(len(x) / _DRAWS_IN_A_LANE), _DRAWS_IN_A_LANE)
+    return Call(_parameters, target, lanes, polish=Polish.FULL if target.noise_size else Polish.NONE)
 
 
 def parameters_at(
@@ -72,7 +85,7 @@ def parameters_at(
     ]
 
     def shaped(values: np.ndarray, leading: tuple[int, ...]) -> np.ndarray:
-        return np.concatenate(values)[: math.prod(leading)].reshape(*leading, *values.shape[2:])
+        return _gathered(values, math.prod(leading)).reshape(*leading, *values.shape[2:])
 
     return [
         {name: shaped(values, x.shape[:-1]) for name, values in found.items()}

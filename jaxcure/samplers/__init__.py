@@ -1,6 +1,6 @@
 """A log-density in, draws out, as pure functions. Nothing here knows a model or runs on the host."""
 
-from ._auto import State, advance, auto, init, room_for, tell
+from ._auto import State, advance, auto, draw, explore, init, room_for, tell
 from ._chains import Advance, Begin, Chunk, Program, Started, cast_like
 from ._drawing import Drawing, Kept
 from ._exploration import Places

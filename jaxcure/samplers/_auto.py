@@ -20,7 +20,7 @@ from jax.flatten_util import ravel_pytree
 from .._arguments import whole
 from ..diagnostics import diagnose, has_mixed
 from ..kernels import Density, Position
-from ..numerics import Tree, choose, largest_of_lanes, usual_tracing, when
+from ..numerics import choose, largest_of_lanes, usual_tracing, when
 from . import _drawing, _exploration
 from ._drawing import Drawing, Kept, Offers, Points
 from ._exploration import Exploration
@@ -41,6 +41,11 @@ class State(NamedTuple):
     needed: Array  # which points' densities will be read
 
     @property
+    def is_exploring(self) -> Array:
+        """Whether the first phase goes on; under `vmap`, in any lane."""
+        return largest_of_lanes(self.exploration.lanes.is_busy.any())
+
+    @property
     def is_finished(self) -> Array:
         """Whether it needs no more densities."""
         return ~self.needed.any()
@@ -55,62 +60,58 @@ def _asking(state: State, points: Array, needed: Array, seeds: Array | int) -> S
     return state._replace(points=padded(points, 1), seeds=padded(seeds), needed=padded(needed))
 
 
-def _blank(shapes: Tree) -> Tree:
-    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-
-
 def init(words: Array, starts: Array, scale: Array, chains: int, tuning: Tuning) -> State:
     """The state before the first round. `scale` guesses each coordinate's width, and `words` are the random key."""
     exploration = _exploration.begin(starts, scale, tuning)
-    drawing = _blank(jax.eval_shape(lambda: _drawing.begin(words, exploration.places, chains, tuning)))
-    offers = _blank(jax.eval_shape(_drawing.ask, drawing, Request(1)))
-    points, needed = _exploration.ask(exploration, tuning)
+    drawing = _drawing.begin(words, exploration.places, chains, tuning)  # for its shapes, until there are places
+    offers = Offers.none(drawing)
+    points, needed = _exploration.ask(exploration, tuning), exploration.asked
     size = BLOCK * math.ceil(max(needed.size, offers.needed.size) / BLOCK)
-    state = State(exploration, drawing._replace(key=words), offers, points, needed, jnp.zeros(size, bool))
+    state = State(exploration, drawing, offers, points, needed, jnp.zeros(size, bool))
     return _asking(state, points, needed, 0)
 
 
-def tell(state: State, log_p: Array, request: Request, tuning: Tuning) -> tuple[State, Array, Kept]:
-    """The state with its next round, given the log-densities at its points. Also the draws from number `first` on.
+Told = tuple[State, Array, Kept]  # the state after a round, the number of the round's first draw, and its draws
 
-    Under `vmap`, lanes that have explored wait for the others, so that all go through the long rounds together.
-    """
-    offers, chains = state.offers, len(state.drawing.held.x)
 
-    def explore() -> tuple[State, Array, Kept]:
-        shape = jax.eval_shape(_exploration.ask, state.exploration, tuning)[1].shape
-        count = shape[0] * shape[1]
-        points, needed, told = (a[:count].reshape(*shape, *a.shape[1:]) for a in (state.points, state.needed, log_p))
-        exploration = _exploration.tell(state.exploration, points, needed, told, request, tuning)
-        new = _asking(state._replace(exploration=exploration), *_exploration.ask(exploration, tuning), 0)
+def explore(state: State, log_p: Array, request: Request, tuning: Tuning) -> Told:
+    """A round of the first phase. Under `vmap`, lanes that have explored wait, so that all begin to draw together."""
+    shape = state.exploration.asked.shape
+    points, told = (a[: math.prod(shape)].reshape(*shape, *a.shape[1:]) for a in (state.points, log_p))
+    exploration = _exploration.tell(state.exploration, points, told, request, tuning)
+    new = _asking(state._replace(exploration=exploration), _exploration.ask(exploration, tuning), exploration.asked, 0)
 
-        def begin(new: State) -> State:
-            return new._replace(drawing=_drawing.begin(state.drawing.key, exploration.places, chains, tuning))
+    def begin(new: State) -> State:
+        chains = len(state.drawing.held.x)
+        return new._replace(drawing=_drawing.begin(state.drawing.key, exploration.places, chains, tuning))
 
-        _, first, nothing = _blank(jax.eval_shape(draw))
-        return when(~largest_of_lanes(new.needed.any()), begin, new), first + request.draws, nothing
+    return when(~new.is_exploring, begin, new), jnp.asarray(request.draws, jnp.int32), room_for(0, state)
 
-    @jax.jit  # so that it is traced once
-    def draw() -> tuple[State, Array, Kept]:
-        told = log_p[: offers.needed.size].reshape(offers.needed.shape)
-        drawing, first, kept = _drawing.tell(state.drawing, offers, told, request, tuning)
-        is_live = ~state.is_finished
-        return (
-            state._replace(drawing=choose(is_live, drawing, state.drawing)),
-            jnp.where(is_live, first, request.draws),
-            kept,
-        )
+
+def draw(state: State, log_p: Array, request: Request, tuning: Tuning) -> Told:
+    """A round of the second phase. A lane that is finished stays as it is."""
+    told = log_p[: state.offers.needed.size].reshape(state.offers.needed.shape)
+    drawing, first, kept = _drawing.tell(state.drawing, state.offers, told, request, tuning)
+    drawing = choose(state.is_finished, state.drawing, drawing)
+    return state._replace(drawing=drawing), jnp.where(state.is_finished, request.draws, first).astype(jnp.int32), kept
+
+
+def _either(state: State, log_p: Array, request: Request, tuning: Tuning) -> Told:
+    return lax.cond(
+        state.is_exploring, *(partial(phase, tuning=tuning) for phase in (explore, draw)), state, log_p, request
+    )
+
+
+def tell(state: State, log_p: Array, request: Request, tuning: Tuning, phase: Callable[..., Told] = _either) -> Told:
+    """Take in the log-densities at the state's points, and ask for the next. A driver that knows the `phase` says so."""
 
     def offer(state: State) -> State:
         offers = _drawing.ask(state.drawing, request)
         needed = offers.needed & (state.exploration.mode_count > 0) & (request.draws > 0)
         return _asking(state._replace(offers=offers), offers.x, needed, offers.seed)
 
-    def is_exploring(state: State) -> Array:
-        return largest_of_lanes(state.exploration.lanes.is_busy.any())
-
-    new, first, kept = lax.cond(is_exploring(state), explore, draw)
-    return when(~is_exploring(new), offer, new), first, kept
+    new, first, kept = phase(state, log_p, request, tuning)
+    return when(~new.is_exploring, offer, new), first, kept
 
 
 def room_for(draws: int, state: State) -> Kept:

@@ -96,6 +96,14 @@ class Offers(NamedTuple):
     uniform: Array
     needed: Array
 
+    @classmethod
+    def none(cls, state: Drawing) -> "Offers":
+        """An empty round. A full one holds enough points to fit a component."""
+        chains, d = state.held.x.shape
+        points = 1024 if d <= 12 else 2048 if d <= 30 else 4096
+        zeros = jnp.zeros((math.ceil(points / chains), chains), state.held.x.dtype)
+        return cls(jnp.zeros((*zeros.shape, d), zeros.dtype), zeros.astype(jnp.uint32), zeros, zeros.astype(bool))
+
 
 class Kept(NamedTuple):
     """Draws of shape (slot, chain)."""
@@ -133,9 +141,8 @@ def _steps_until(draws: Array | int, state: Drawing, request: Request) -> Array:
 
 
 def ask(state: Drawing, request: Request) -> Offers:
-    """The next round. It holds enough points to fit a component, and a proposal's first is evaluated whole."""
-    chains, d = state.held.x.shape
-    steps = math.ceil((1024 if d <= 12 else 2048 if d <= 30 else 4096) / chains)
+    """The next round. A proposal's first is evaluated whole, and its last only as far as the draws need."""
+    steps, chains = Offers.none(state).needed.shape
     key = key_from(state.key + jnp.stack([state.adaptations, state.steps]).astype(jnp.uint32))
     bits = jax.random.bits(key, (2 + state.proposal.uniforms_needed, steps * chains), jnp.uint32)
     uniforms = open_uniforms(bits[1:], state.held.x.dtype)

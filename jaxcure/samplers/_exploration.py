@@ -56,6 +56,13 @@ class Exploration(NamedTuple):
     walks_begun: Array
     spent: Array  # evaluations of the density
 
+    @property
+    def asked(self) -> Array:
+        """Which of the round's points, of shape (lane, point), are needed."""
+        lanes, stencil_size = self.lanes, len(stencil(self.places.x.shape[1]))
+        counts = jnp.where(lanes.on_line, len(LINE), stencil_size) * lanes.is_busy
+        return np.arange(max(stencil_size, len(LINE))) < counts[:, None]
+
 
 def begin(starts: Array, scale: Array, tuning: Tuning) -> Exploration:
     """A free climb from each row of `starts`. `scale` guesses the width of each coordinate."""
@@ -76,15 +83,14 @@ def begin(starts: Array, scale: Array, tuning: Tuning) -> Exploration:
     return Exploration(jax.vmap(lane)(jnp.arange(lane_count)), places, none, none, none)
 
 
-def ask(state: Exploration, tuning: Tuning) -> tuple[Array, Array]:
-    """The points of this round, of shape (lane, point, d), and which of them are needed."""
+def ask(state: Exploration, tuning: Tuning) -> Array:
+    """The points of this round, of shape (lane, point, d): for each lane, its line or its stencil."""
 
-    def of_lane(lane: Lane) -> tuple[Array, Array]:
-        climber, offsets = lane.climber, stencil(len(lane.tie))
+    def of_lane(lane: Lane) -> Array:
+        climber, offsets = lane.climber, stencil(len(lane.tie)).astype(lane.tie.dtype)
         rows = np.arange(max(len(offsets), len(LINE)))
-        around = climber.x + tuning.spacing * offsets[rows % len(offsets)].astype(lane.tie.dtype) @ climber.root.T
-        points = jnp.where(lane.on_line, jnp.pad(climber.line(), ((0, len(rows) - len(LINE)), (0, 0))), around)
-        return points, lane.is_busy & (rows < jnp.where(lane.on_line, len(LINE), len(offsets)))
+        around = climber.x + tuning.spacing * offsets[rows % len(offsets)] @ climber.root.T
+        return jnp.where(lane.on_line, jnp.pad(climber.line(), ((0, len(rows) - len(LINE)), (0, 0))), around)
 
     return jax.vmap(of_lane)(state.lanes)
 
@@ -181,13 +187,11 @@ def _next_tasks(state: Exploration, ended: Array, with_walks: Array | bool, tuni
     return Exploration(lanes, places, mode_count, state.walks_begun + begins.sum(dtype=jnp.int32), state.spent)
 
 
-def tell(
-    state: Exploration, points: Array, needed: Array, log_p: Array, request: Request, tuning: Tuning
-) -> Exploration:
+def tell(state: Exploration, points: Array, log_p: Array, request: Request, tuning: Tuning) -> Exploration:
     """The state after the round that `ask` gave."""
     lanes, ended = jax.vmap(_advanced, (0, 0, 0, None, None))(state.lanes, points, log_p, state.places, tuning)
     lanes = lanes._replace(is_busy=lanes.is_busy & ~ended)
     # The free climbs wait for each other, so that the modes are recorded together.
     ended = jnp.where(state.walks_begun == 0, ~lanes.is_busy.any(), ended)
-    state = state._replace(lanes=lanes, spent=state.spent + needed.sum(dtype=jnp.int32))
+    state = state._replace(lanes=lanes, spent=state.spent + state.asked.sum(dtype=jnp.int32))
     return when(ended.any(), lambda state: _next_tasks(state, ended, request.with_walks, tuning), state)

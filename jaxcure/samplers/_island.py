@@ -37,7 +37,7 @@ _NOISE_STEPS = (0.03, 1.0)  # the same for the share of the noise that a local s
 _LONGEST_SETTLING_THIN = 8
 _SETTLED_TIMES = 8  # a settling round must hold this many autocorrelation times
 _BURN_IN_STRIDES = 4
-_EM_STEPS, _EFFECTIVE_POINTS = 6, 200  # the second is about what a round's correlated points are worth
+_EM_STEPS, _EFFECTIVE_POINTS = 6, 1000  # the second is about what a round's correlated points are worth
 _REFERENCE_WIDTHS = (2.0, 8.0, 0.5, 2.0, 2.0, 0.1)  # several, as nothing is known of the posterior's scale
 CENTRES = len(_REFERENCE_WIDTHS)
 
@@ -96,6 +96,7 @@ class Island(NamedTuple):
     step: Array  # within the round; negative during a burn-in
     thin: Array  # steps for each stored point
     steps_at_posterior: Array
+    correlation_time: Array  # in steps, as the last round before the draws measured it
 
 
 def slots_for(draws: int) -> int:
@@ -128,6 +129,7 @@ def new_island(key: Array, centres: Array, scale: Array, noise_size: int, draws:
         step=jnp.int32(0),
         thin=jnp.int32(1),
         steps_at_posterior=jnp.int32(0),
+        correlation_time=jnp.zeros((), dtype),
     )
 
 
@@ -267,6 +269,7 @@ def _next_round(island: Island, effort: Effort) -> Island:
         thin=jnp.where(settled, stride, settling_thin).astype(jnp.int32),
         tally=Tally.empty(island.donors.dtype),
         steps_at_posterior=steps,
+        correlation_time=time * island.thin,
     )
 
 

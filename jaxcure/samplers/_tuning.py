@@ -48,7 +48,7 @@ class Tuning(NamedTuple):
     most_adaptations: int = 24
 
     # Drawing
-    holding: float = 0.22  # the chance that a draw repeats the last, which leaves about half of them effective
+    holding: float = 0.15  # the chance that a draw repeats the last, which leaves over half of them effective
     longest_stride: int = 48  # past it, the population costs less
     too_hopeful: float = 1.6  # times the stride: a need that starts the chains again
     doubtful_share: float = 0.005  # of the draws. A point that would hold a chain for more starts them again.

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...numerics import key_from
-from ...runtime import Call, Engine, Partial, Pure, densities_at, key_words
+from ...runtime import Call, Engine, Partial, Polish, Pure, densities_at, key_words
 from ._posterior import OwnPosterior
 from ._tracing import Frozen
 
@@ -23,7 +23,7 @@ def starting_points(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points of positive density, first near the prior's centre and then spread over it; and the prior's spread."""
     (prior,) = engine.call(
-        Call(Partial.of(_prior_draws, draw=draw.function), draw.constants, key_words(rng, 1), quick=True)
+        Call(Partial.of(_prior_draws, draw=draw.function), draw.constants, key_words(rng, 1), polish=Polish.NONE)
     )
     prior = np.nan_to_num(prior, posinf=0, neginf=0)
     low, middle, high = np.quantile(prior, [0.25, 0.5, 0.75], axis=0)
