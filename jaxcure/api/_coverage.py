@@ -104,8 +104,8 @@ def coverage(
         raise ValueError(f"draws must come to at least {RANKED_DRAWS} over all chains, to rank the truth among them")
     if simulate is not None and scheme.is_given:
         raise ValueError("give either simulate, or censoring and visits")
-    read = Legacy if began_in_format_1(checkpoint) else copy.copy
-    blank = definition.blank(read(covariates_of(covariates, seed, 0)))
+    is_legacy, first = began_in_format_1(checkpoint), covariates_of(covariates, seed, 0)
+    blank = definition.blank(Legacy(first) if is_legacy else copy.copy(first))
     title = f"{model!r}, with the truth {'drawn from the priors' if truth is None else 'given'}"
     others: list[HostValues] = [{}] * max(count, first_count)
     if truth is None:
@@ -120,7 +120,7 @@ def coverage(
             others = [definition.drawn_parameters(*arguments) for arguments in streams]
     truths, fixed = truths_of(truth, blank, seed, others), blank.fixed()
     parameters = blank.distinct_elements([name for name in blank.declared if name not in (*fixed, *blank.incidental)])
-    task = CoverageRun(definition, covariates, simulate, scheme, job, prob, parameters, blank.count, read)
+    task = CoverageRun(definition, covariates, simulate, scheme, job, prob, parameters, blank.count, is_legacy)
     described = definition.description.plain(definition.priors)
 
     def identity() -> Plain:

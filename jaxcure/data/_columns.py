@@ -1,7 +1,7 @@
 """The user's data as a frame, and the checked table that a model makes of it."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -67,10 +67,15 @@ def refuse(
         raise ValueError(f"{what} in {'rows' if len(rows) > 1 else 'row'} {', '.join(shown)}{more}. {remedy}")
 
 
+def matching_labels(labels: Iterable[Hashable], name: str) -> list[Hashable]:
+    """The labels that are this name, or else those that differ from it only in letter case or stray spaces."""
+    exact = [label for label in labels if label == name]
+    return exact or [label for label in labels if tidy(str(label)).casefold() == tidy(name).casefold()]
+
+
 def find_column(frame: pd.DataFrame, name: str) -> Hashable:
     """The frame's own label for a column, whatever its letter case."""
-    found = [label for label in frame.columns.tolist() if label == name]
-    found = found or [label for label in frame.columns if tidy(str(label)).casefold() == tidy(name).casefold()]
+    found = matching_labels(frame.columns.tolist(), name)
     if len(found) > 1:
         raise ValueError(f"several columns match {name!r}: {found}. Rename one, or spell it exactly.")
     if not found:

@@ -73,9 +73,9 @@ def _from_typed(column: pd.Series) -> _Column:
         return _Column(((pd.to_datetime(column, utc=True) - _EPOCH) / _DAY).to_numpy(float), "dates")
     if column.dtype.kind == "m":
         return _Column((column / _DAY).to_numpy(float), "durations")
-    if column.dtype.kind in "biu" and not column.hasnans:
-        return _Column(column.to_numpy(np.int64))
-    return _Column(column.to_numpy(float, na_value=np.nan))
+    if not isinstance(column.dtype, np.dtype) and column.hasnans:  # pandas' own types have their own missing value
+        return _Column(column.to_numpy(float, na_value=np.nan))
+    return _Column(column.to_numpy(np.int64 if column.dtype.kind in "biu" else float))
 
 
 def _converted(frame: pd.DataFrame, name: str, is_factor: bool) -> _Column:

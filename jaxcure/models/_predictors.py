@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import one_of
-from ..data import Data, Design, Events, Formula, Table, Uses, as_frame, checked_table, find_column
+from ..data import Data, Design, Events, Formula, Table, Uses, as_frame, checked_table, matching_labels
 from ..effects import EFFECTS, group_rows, groupings_of, with_drawn_effects
 from ..files import tidy
 from ..numerics import HostValues
@@ -142,13 +142,13 @@ def true_values(blank: Problem, params: Params, rng: np.random.Generator) -> Hos
     return with_drawn_effects(blank, blank.parameters(params, optional), rng)
 
 
-def with_columns(frame: pd.DataFrame, columns: Mapping[str, object]) -> pd.DataFrame:
-    """The frame with these columns, in the place of any that differ from them only in case."""
-
-    def own_name(name: str) -> str:
-        try:
-            return str(find_column(frame, name))
-        except ValueError:
-            return name
-
-    return frame.assign(**{own_name(name): column for name, column in columns.items()})
+def with_columns(data: Data, columns: Mapping[str, object]) -> pd.DataFrame:
+    """The data as a frame with these columns, in the place of any that differ from them only in case."""
+    own = data if isinstance(data, Mapping) else as_frame(data)
+    labels = {name: matching_labels(own, name) for name in columns}
+    columns = {str(labels[name][0]) if len(labels[name]) == 1 else name: new for name, new in columns.items()}
+    if isinstance(data, Mapping) and all(
+        isinstance(column, np.ndarray) for column in [*data.values(), *columns.values()]
+    ):
+        return as_frame({**data, **columns})  # a study spends half as long on this as on `assign`
+    return as_frame(own).assign(**columns)

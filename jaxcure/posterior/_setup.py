@@ -77,9 +77,10 @@ def _coefficient_site(problem: Problem, name: str, default: Coefficients, flat: 
             scales[1:] = default.slope
         normal = dist.Normal(mean, scales, validate_args=False)
         return Site(name, mean.shape, "coordinates", normal, constraints.real, basis), mean
-    site = _constrained(name, mean.shape, prior, "value", *prior_bounds(prior))
-    if site.support is constraints.real:
-        return replace(site, basis=basis), mean
+    low, high = prior_bounds(prior)
+    if np.isinf(low).all() and np.isinf(high).all():
+        return Site(name, mean.shape, "value", in_floats(prior), constraints.real, basis), mean
+    site = _constrained(name, mean.shape, prior, "value", low, high)
     return site, _free_start(site, basis @ mean, np.linalg.norm(basis, axis=1))  # a turned box would be no box
 
 

@@ -72,7 +72,7 @@ def densities_at(engine: Engine, target: Target, x: np.ndarray, seeds: np.ndarra
 def parameters_call(target: Target, x: Numbers, seeds: Numbers | None = None) -> Call:
     """The call that gives what a fit stores of each row of x."""
     lanes = _dealt(x, seeds, math.ceil(len(x) / _DRAWS_IN_A_LANE), _DRAWS_IN_A_LANE)
-    return Call(_parameters, target, lanes, polish=Polish.FULL if target.noise_size else Polish.NONE)
+    return Call(_parameters, target, lanes, polish=Polish.FULL if target.noise_size else Polish.SOME)
 
 
 def parameters_at(

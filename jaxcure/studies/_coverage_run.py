@@ -1,14 +1,14 @@
 """One replicate of a coverage study."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..data import Data
+from ..data import Legacy
 from ..diagnostics import Mixing, estimates, flatten
 from ..fitting import Task
 from ..models import Definition, Scheme
@@ -34,7 +34,7 @@ class CoverageRun:
     prob: float
     parameters: list[str]
     rows: int
-    read: Callable[[Data], Data]
+    is_legacy: bool  # whether formulas are read as in saved format 1
 
     @cached_property
     def _fixed_blank(self) -> Problem:
@@ -49,7 +49,7 @@ class CoverageRun:
             else:
                 blank = self.definition.blank(covariates) if callable(self.covariates) else self._fixed_blank
                 data = self.definition.simulate(truth, covariates, rng, self.scheme, blank)
-        return self.definition.problem(self.read(data))
+        return self.definition.problem(Legacy(data) if self.is_legacy else data)
 
     def readable_rows(self, truths: list[HostValues]) -> Iterator[HostValues]:
         """The arrays of each replicate that has any. The others are reported when their turn comes."""

@@ -7,7 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from ...data import Data, Expression, Formula, SurvivalResponse, Table, Times, Uses, as_frame, cells_of, refuse
+from ...data import Data, Expression, Formula, SurvivalResponse, Table, Times, Uses, cells_of, refuse
 from ...numerics import HostValues
 from ...posterior import (
     Declared,
@@ -191,7 +191,7 @@ class CureDefinition(Definition):
     def simulate(
         self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme, blank: Problem
     ) -> pd.DataFrame:
-        frame, response = as_frame(covariates), self.response
+        response = self.response
         values = {name: value[None] for name, value in true_values(blank, params, rng).items()}
         entry = response.entry.non_negative(blank.table) if response.entry else np.zeros(blank.count)
         hazard, background = self.hazard and self.hazard.non_negative(blank.table), context_of(blank).background
@@ -208,4 +208,4 @@ class CureDefinition(Definition):
         if self.cumulative_hazard and hazard is not None:
             left, right = columns.values()
             columns[self.cumulative_hazard.text] = hazard * np.where(np.isfinite(right), right - left, 0)
-        return with_columns(frame, columns)[recruited]
+        return with_columns(covariates, columns)[recruited]

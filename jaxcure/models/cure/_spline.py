@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy import interpolate, special
 
 _DEGREE, _INTERVALS = 2, 6
 _GRID_STEPS, _NEWTON_STEPS = 32, 4  # in an interval, and from there to rounding error
@@ -42,7 +42,7 @@ class Spline(NamedTuple):
         """The B-splines and their integrals at finite times, along a new last axis."""
         end = self.knots[-1]
         every = np.concatenate([np.zeros(_DEGREE + 1), self.knots, np.full(_DEGREE, end)])
-        basis, inside = interpolate.BSpline(every, np.eye(self.size), _DEGREE), np.minimum(time, end)
+        basis, inside = scipy.interpolate.BSpline(every, np.eye(self.size), _DEGREE), np.minimum(time, end)
         heights = np.maximum(basis(inside), 0)
         return heights, np.maximum(basis.antiderivative()(inside), 0) + heights * np.asarray(time - inside)[..., None]
 
@@ -52,7 +52,7 @@ class Spline(NamedTuple):
 
     def weights(self, steps: np.ndarray) -> np.ndarray:
         """Of shape (draw, size)."""
-        relative = special.softmax(np.pad(np.cumsum(steps, 1), ((0, 0), (1, 0))), 1)
+        relative = scipy.special.softmax(np.pad(np.cumsum(steps, 1), ((0, 0), (1, 0))), 1)
         return relative / (relative @ self.scaled_middle())[:, None]
 
     def hazards(self, weights: np.ndarray, time: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:

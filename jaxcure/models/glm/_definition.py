@@ -9,7 +9,7 @@ from scipy import special
 
 from ..._arguments import one_of
 from ..._plain import Plain
-from ...data import Data, Expression, Formula, Table, Uses, as_frame, indicator, refuse
+from ...data import Data, Expression, Formula, Table, Uses, indicator, refuse
 from ...effects import fitted_effects
 from ...numerics import HostValues
 from ...posterior import Coefficients, Declared, GivenPriors, Problem, Scalar
@@ -145,4 +145,4 @@ class GlmDefinition(Definition):
         columns = self.response.columns_for(y, "other")
         if len(self.trials.parts) == 2 and self.trials.parts[1].column:  # failures such as n - y follow by themselves
             columns |= self.trials.parts[1].columns_for(trials.astype(int) - y, "other")
-        return with_columns(as_frame(covariates), columns)
+        return with_columns(covariates, columns)
