@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 
 
 def listed(items: Sequence[object], most: int) -> str:
-    """The first few, with dots for any more."""
     shown = ", ".join(map(str, items[:most]))
     return f"{shown}, ..." if len(items) > most else shown
 
@@ -20,21 +19,18 @@ def suggest(name: object, known: Iterable[object]) -> str:
 
 
 def one_of(argument: str, value: object, choices: Iterable[str]) -> str:
-    """The value, if it is among the choices."""
     if value not in (choices := list(choices)):
         raise ValueError(f"{argument}={value!r} is not known. {suggest(value, choices)}")
     return str(value)
 
 
 def whole(argument: str, value: object, least: int) -> int:
-    """The value, if it is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{argument} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
 def probability(argument: str, value: object) -> float:
-    """The value, if it lies strictly between 0 and 1."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"{argument} must lie between 0 and 1, not {value!r}")
     return float(value)

@@ -12,6 +12,5 @@ MOST_REPLICATES = 1_000_000
 
 
 def require_within(amount: float, most: int, what: str, remedy: str) -> None:
-    """Refuse an amount past its limit. `what` says what is counted."""
     if amount > most:
         raise ValueError(f"{what}: the limit is {most:,}. {remedy}")

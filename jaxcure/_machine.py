@@ -14,7 +14,6 @@ _TRIFLING = 5e7  # bytes that are not worth asking the system about
 
 
 def cores() -> int:
-    """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -27,7 +26,6 @@ def free_memory() -> int:
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
-    """Refuse a request that cannot fit."""
     if needed > _TRIFLING and needed > (free := free_memory()):
         raise ValueError(
             f"{what} would need {needed / 1e9:,.1f} GB of memory; the limit is {free / 1e9:,.1f} GB. {remedy}"
@@ -35,7 +33,6 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
 
 
 def writable(path: PathLike) -> Path:
-    """The path, if a file can be written there."""
     path = Path(path).expanduser()
     if path.is_dir():
         raise ValueError(f"cannot write {path}: it is a folder. Give a file name.")

@@ -53,6 +53,5 @@ class _Forwarding(ModuleType):
 
 
 def keep_old_pickles_working() -> None:
-    """Put a stand-in for each module that is gone where `pickle` looks for it."""
     for name in (*_MOVED, *_ONLY_FIELDS):
         sys.modules[f"jaxcure.{name}"] = _Forwarding(f"jaxcure.{name}")

@@ -71,7 +71,6 @@ class Average:
 
 
 def stack_of(mixed: Average) -> Stack:
-    """The records and the weights behind an average."""
     return mixed._stack
 
 

@@ -123,7 +123,6 @@ class Batch(Generic[Member]):
 
 
 def split_datasets(datasets: Datasets, by: str | None) -> dict[Hashable, Data]:
-    """Each data set under its key."""
     if by is not None:
         frame = as_frame(datasets, "datasets")
         column = frame[find_column(frame, by)]

@@ -26,7 +26,6 @@ def _have_same_data(first: Problem, second: Problem) -> bool:
 
 
 def require_same_data(fits: Mapping[str, Fit]) -> None:
-    """Refuse fits whose criteria cannot be compared."""
     if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ValueError("fits must be a dict of two or more fits, such as {'mixture': a, 'promotion': b}")
     (first, reference), *others = ((name, record_of(fit).problem) for name, fit in fits.items())

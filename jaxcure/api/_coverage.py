@@ -37,7 +37,6 @@ if TYPE_CHECKING:
 
 
 def _study(header: Plain, outcomes: list[Entry]) -> Study:
-    """With a warning of any replicates that failed."""
     count, converged = len(outcomes), [note.get("converged", False) for note, _ in outcomes]
     errors = {str(i): note["error"] for i, (note, _) in enumerate(outcomes) if "error" in note}
     if len(errors) == count:

@@ -22,8 +22,6 @@ FitOfModel = TypeVar("FitOfModel", bound=Fit)
 
 
 class BaseModel(Defined[FitOfModel]):
-    """A model holds its definition and priors, and no data."""
-
     @property
     def formula(self) -> str:
         """As it was given.

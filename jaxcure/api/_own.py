@@ -58,7 +58,6 @@ class Model(BaseModel[OwnFit]):
 
 
 def own_model(definition: Definition) -> Model:
-    """A `Model` of any definition."""
     model = Model.__new__(Model)
     BaseModel.__init__(model, definition, OwnFit)
     return model

@@ -33,7 +33,6 @@ def _collect_seldom() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status: 2 for bad input."""
     try:
         arguments = parse(argv)
         _use_compilation_cache()

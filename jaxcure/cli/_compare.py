@@ -21,7 +21,6 @@ _CURVE_STEPS, _CURVE_DRAWS = 100, 1000
 
 
 def _suited(options: Plain, count: str, latency: str) -> Plain:
-    """Without the options that are only for the list's other members."""
     laws = CureLaws(one_of("count", count, COUNTS), one_of("latency", latency, LATENCIES))
     has = {
         "dispersion": "gamma" in laws.count.parameters,
@@ -78,7 +77,6 @@ def _write(mixed: Average, arguments: Namespace) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    """Print the ranked table, and write the report and the curves."""
     _inputs.require_distinct([*arguments.fits, arguments.life_table], [arguments.report, arguments.curves])
     fits = _fitted(arguments) if arguments.formula else {path: load(path) for path in arguments.fits}
     table = compare(fits)

@@ -9,7 +9,6 @@ from . import _inputs, _study_file
 
 
 def run(arguments: Namespace) -> None:
-    """Run the study that a TOML file describes."""
     _inputs.require_distinct([arguments.study], [arguments.out, arguments.checkpoint])
     path, keys = Path(arguments.study), (*_study_file.SETTINGS, "censoring", "visits")
     spec = _study_file.read(path, keys, ("model", "priors", "truth", "covariates"))

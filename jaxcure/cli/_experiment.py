@@ -29,7 +29,7 @@ class _Predicted:
 
 
 def _scenario(name: str, own: Json, shared: Plain, models: Mapping[str, BaseModel], path: Path, seed: int) -> Plain:
-    """Its keys take the place of the shared ones, also within a table."""
+    """A scenario's keys take the place of the shared ones, also within a table."""
     if not isinstance(own, dict):
         raise ValueError(f"in {path}, scenarios.{name} must be a table")
     spec = shared | {
@@ -51,7 +51,6 @@ def _scenario(name: str, own: Json, shared: Plain, models: Mapping[str, BaseMode
 
 
 def run(arguments: Namespace) -> None:
-    """Run the experiment that a TOML file describes."""
     _inputs.require_distinct(
         [arguments.study], [arguments.out, arguments.checkpoint, arguments.report, arguments.latex]
     )

@@ -8,7 +8,6 @@ from . import _inputs
 
 
 def run(arguments: Namespace) -> None:
-    """Fit, print, and save."""
     _inputs.require_distinct(
         [arguments.data, arguments.life_table], [arguments.out, arguments.report, arguments.checkpoint]
     )

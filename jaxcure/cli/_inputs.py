@@ -27,7 +27,6 @@ SAMPLING_OPTIONS = ("chains", "draws", "warmup", "thin", "seed", "sampler", "pre
 
 
 def given(arguments: Namespace, *names: str) -> Plain:
-    """Those of the named options that the user set."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
@@ -60,7 +59,6 @@ def distribution(name: str, text: Json) -> Json:
 
 
 def model_options(arguments: Namespace) -> tuple[Plain, Plain]:
-    """Those that were set, and the priors as text."""
     for text in (text for text in arguments.prior if "=" not in text):
         raise ValueError(f"--prior needs NAME=PRIOR, such as 'xi=Uniform(-1, 1)', not {text!r}")
     priors = {name.strip(): text for name, text in (item.split("=", 1) for item in arguments.prior)}
@@ -68,7 +66,6 @@ def model_options(arguments: Namespace) -> tuple[Plain, Plain]:
 
 
 def with_life_table(options: Plain) -> Plain:
-    """With the table in the place of its file's name."""
     options = dict(options)
     hazard, probability = options.pop("life_hazard", None), options.pop("life_probability", None)
     if isinstance(path := options.get("life_table"), str):
@@ -98,7 +95,7 @@ def model(formula: str, options: Plain, priors: Plain) -> BaseModel:
 
 
 def factor_columns(model: BaseModel) -> set[str]:
-    """Those that its formulas use as factors or groups, where 1.1 and 1.10 are two levels."""
+    """The columns that the model's formulas use as factors or groups, where 1.1 and 1.10 are two levels."""
     description = definition_of(model).description
     texts = [text for text in description.options.values() if isinstance(text, str) and text.lstrip().startswith("~")]
     formulas = [Formula(description.formula, "formula", True), *(Formula(text, "formula") for text in texts)]
@@ -106,6 +103,5 @@ def factor_columns(model: BaseModel) -> set[str]:
 
 
 def show_readings(readings: Iterable[str]) -> None:
-    """How the data were understood, on stderr, where stdout holds CSV."""
     for reading in readings:
         print(f"jaxcure: {reading}", file=sys.stderr)

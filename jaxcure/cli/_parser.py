@@ -133,7 +133,6 @@ def _experiment(parser: argparse.ArgumentParser) -> None:
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    """The arguments, or a ValueError of one line."""
     parser = _Parser(prog="jaxcure", description="Bayesian cure-rate models and count regression.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jaxcure {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

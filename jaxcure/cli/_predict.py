@@ -9,7 +9,6 @@ from . import _inputs
 
 
 def run(arguments: Namespace) -> None:
-    """Print predictions as CSV."""
     fit = load(arguments.fit)
     if not isinstance(fit, Fit):
         raise ValueError(f"{arguments.fit} holds a study, not a fit")

@@ -32,7 +32,6 @@ SETTINGS = (
 
 
 def read(path: Path, settings: Sequence[str], tables: Sequence[str]) -> Plain:
-    """With only these keys."""
     try:
         spec = tomllib.loads(path.read_text("utf-8-sig"))
     except ValueError as error:
@@ -44,7 +43,6 @@ def read(path: Path, settings: Sequence[str], tables: Sequence[str]) -> Plain:
 
 
 def model(spec: Json, folder: Path, where: str) -> BaseModel:
-    """From its formula, options and priors."""
     if not isinstance(spec, dict) or not isinstance(spec.get("formula"), str):
         raise ValueError(f"{where} must be a table with a formula")
     options = {name: value for name, value in spec.items() if name not in ("formula", "priors")}
@@ -54,12 +52,10 @@ def model(spec: Json, folder: Path, where: str) -> BaseModel:
 
 
 def distributions(spec: Plain) -> Plain:
-    """With text such as "Normal(0, 1)" as that distribution."""
     return {name: _inputs.distribution(name, value) for name, value in spec.items()}
 
 
 def covariates(spec: Plain, folder: Path, seed: int) -> pd.DataFrame:
-    """From a file, or drawn once."""
     spec = dict(spec)
     if set(spec) == {"file"}:
         return _inputs.table(str(path) if (path := folder / spec["file"]).exists() else spec["file"], Namespace())

@@ -35,7 +35,6 @@ class Legacy(NamedTuple):
 
 
 def as_frame(data: Data, argument: str = "data") -> pd.DataFrame:
-    """A pandas or Polars frame, or a dict of arrays, as a pandas frame."""
     if isinstance(data, Legacy):
         data = data.data
     if isinstance(data, pd.DataFrame):
@@ -74,7 +73,6 @@ def matching_labels(labels: Iterable[Hashable], name: str) -> list[Hashable]:
 
 
 def find_column(frame: pd.DataFrame, name: str) -> Hashable:
-    """The frame's own label for a column, whatever its letter case."""
     found = matching_labels(frame.columns.tolist(), name)
     if len(found) > 1:
         raise ValueError(f"several columns match {name!r}: {found}. Rename one, or spell it exactly.")
@@ -84,12 +82,10 @@ def find_column(frame: pd.DataFrame, name: str) -> Hashable:
 
 
 def level_label(level: object) -> str:
-    """A level as text."""
     return str(int(level) if isinstance(level, float | bool) and float(level).is_integer() else level)
 
 
 def refuse_new_levels(new: np.ndarray, frame: pd.DataFrame, name: str, column: pd.Series, levels: pd.Index) -> None:
-    """Refuse the rows whose level was not fitted."""
     if new.any():
         what = f"column {name!r} has a level that was not in the fitted data"
         refuse(new, frame, what, suggest(column.iloc[int(np.argmax(new))], levels), column)

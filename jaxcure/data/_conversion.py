@@ -119,7 +119,6 @@ def _complete_rows(frame: pd.DataFrame, columns: Mapping[str, _Column], dropna: 
 
 
 def checked_table(data: Data, names: Iterable[str], uses: Uses, dropna: bool = False) -> Table:
-    """The named columns."""
     frame, legacy = as_frame(data), isinstance(data, Legacy)
     require_within(len(frame), MOST_ROWS, "the data have too many rows", "Merge like rows, and give weights.")
     converted = {name: _converted(frame, name, name in uses.factors) for name in names}

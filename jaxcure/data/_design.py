@@ -48,7 +48,6 @@ class Design:
         self._refuse_undefined(self.fitted, frame)
 
     def _check_size(self, values: Mapping[str, Value], rows: int) -> None:
-        """Before formulaic codes and crosses the values."""
         widths = {name: _width(value) for name, value in values.items()}
         width = sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in self.formula.terms)
         what, remedy = f"{self.formula.argument} gives about {width:,} columns", "Remove some terms."
@@ -71,7 +70,7 @@ class Design:
         return pd.Categorical.from_codes(codes, self.levels[name])
 
     def _values(self, table: Table) -> dict[str, Value]:
-        """Of each column and each call, under the names that formulaic knows."""
+        """The values of each column and each call, under the names that formulaic knows."""
         frame, formula = table.frame, self.formula
         factors = {formula.aliases.alias(name): self._as_factor(name, frame) for name in self.levels}
         own, bare = {}, {}
@@ -95,7 +94,7 @@ class Design:
         return bare
 
     def matrix(self, table: Table) -> np.ndarray:
-        """Of shape (rows, terms)."""
+        """The design matrix of any table's rows, of shape (rows, terms)."""
         matrix = self._whole_matrix(table)[:, self._first :]
         self._refuse_undefined(matrix, table.frame)
         return matrix
@@ -123,7 +122,6 @@ class Design:
                 raise ValueError(f"{self.formula.argument}: {self.formula.show(str(error))}") from None
 
     def offset(self, table: Table) -> np.ndarray:
-        """The sum of the offsets."""
         return sum((term.numbers(table, learning=False) for term in self.formula.offsets), np.zeros(len(table.frame)))
 
     def orthonormal_basis(self, weights: np.ndarray) -> np.ndarray:
@@ -150,7 +148,7 @@ class Design:
 
 
 def _width(value: Value) -> int:
-    """At most how many columns it is coded as."""
+    """At most how many columns formulaic codes the value as."""
     plain: Value = getattr(value, "__wrapped__", value)
     if isinstance(plain, dict):
         return len(plain)

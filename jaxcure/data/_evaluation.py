@@ -68,7 +68,6 @@ class Evaluator:
     learnt: dict[str, Plain] = field(default_factory=dict)  # each transform's state. It gains those that it lacks.
 
     def value(self, node: ast.AST) -> Value:
-        """That of any node."""
         match node:
             case ast.Expression(body):
                 return self.value(body)

@@ -53,7 +53,6 @@ class _AsBitwise(ast.NodeTransformer):
 
 
 def _constants(node: ast.AST) -> list[object]:
-    """A constant, or those in a list."""
     match node:
         case ast.List(items) | ast.Tuple(items) | ast.Call(ast.Name("c"), items):
             return [item.value for item in items if isinstance(item, ast.Constant)]
@@ -61,7 +60,6 @@ def _constants(node: ast.AST) -> list[object]:
 
 
 def column_values(column: pd.Series) -> np.ndarray | pd.Categorical:
-    """As an `Evaluator` takes them."""
     return column.array if column.dtype == "category" else column.to_numpy()
 
 
@@ -95,11 +93,9 @@ class Aliases:
         return _ALIAS.sub(lambda m: names[int(m[1])] if m[1] and int(m[1]) < len(names) else m[0], text)
 
     def columns(self, code: str) -> list[str]:
-        """The columns that the code uses."""
         return list(dict.fromkeys(self.names[int(i)] for i in _ALIAS.findall(code) if i and int(i) < len(self.names)))
 
     def alias(self, name: str) -> str:
-        """What stands for a column."""
         return f"v{self.names.index(name)}_"
 
     def parse(self, code: str, functions: tuple[str, ...] = ()) -> ast.Expression:
@@ -150,7 +146,6 @@ class Expression:
 
     @classmethod
     def of_column(cls, name: str, argument: str) -> "Expression":
-        """A column given by name, outside a formula."""
         if not isinstance(name, str) or not name or "`" in name:
             raise ValueError(f"{argument} must be the name of a column")
         aliases = Aliases()
@@ -166,7 +161,6 @@ class Expression:
             raise ValueError(f"cannot compute {self.text}: {error}") from None
 
     def values(self, table: Table, learning: bool = True) -> np.ndarray:
-        """Numbers, flags or labels."""
         if learning and self.column is None:
             self.aliases.check_comparisons(self.tree, table.frame)
         values = self._evaluate(table, 0)
@@ -175,7 +169,6 @@ class Expression:
         return values
 
     def numbers(self, table: Table, finite: bool = True, learning: bool = True) -> np.ndarray:
-        """Floats."""
         values = self.values(table, learning)
         if values.dtype.kind not in "biuf":
             refuse(
@@ -190,7 +183,6 @@ class Expression:
         return values
 
     def non_negative(self, table: Table, whole: bool = False) -> np.ndarray:
-        """Floats of at least 0, and with `whole` no fractions."""
         values = self.numbers(table)
         refuse(values < 0, table.frame, f"{self.text!r} is negative", "Mend or remove those rows.", values)
         remedy = "A count must be whole; model a rate with offset(log(exposure))."

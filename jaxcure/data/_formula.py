@@ -41,7 +41,7 @@ def _pieces(code: str) -> Iterator[tuple[re.Match[str], int]]:
 
 
 def _split(code: str, separators: str) -> list[str]:
-    """At separators outside brackets and quotes. A minus stays with the term that follows it."""
+    """Split at separators outside brackets and quotes. A minus stays with the term that follows it."""
     parts, start = [], 0
     for match, depth in _pieces(code):
         if depth == 0 and match[0] in separators:
@@ -108,11 +108,10 @@ class Formula:
 
     @property
     def is_constant(self) -> bool:
-        """Whether it is the same for every row."""
         return not (self.columns or self.groups or self.has_dot)
 
     def expanded(self, rest: Sequence[str]) -> "Formula":
-        """With these columns in the place of its dot."""
+        """The formula with these columns in the place of its dot."""
         if not self.has_dot:
             return self
         if not rest:
@@ -124,7 +123,6 @@ class Formula:
         return re.sub(r"\bf\d+_", lambda m: ast.unparse(self.calls[m[0]]) if m[0] in self.calls else m[0], code)
 
     def show(self, code: str) -> str:
-        """A term as the user knows it."""
         return self.aliases.show(self._with_calls(code))
 
     def _named_call(self, code: str) -> str:
@@ -184,13 +182,11 @@ class Formula:
         self.groups[name] = GroupTerm(columns, slopes, is_correlated)
 
     def response(self) -> Expression:
-        """The left side, as one expression."""
         if self._left.startswith(("Surv", "Interval")):
             raise ValueError("a GLM's response is one column, or cbind(successes, failures). Use CureModel for times.")
         return Expression(self._left, self.aliases)
 
     def response_call(self) -> "ResponseCall":
-        """The left side as a call, such as Surv(time, event)."""
         match = re.fullmatch(r"(?:v\d+_::)?(\w+)\s*\((.*)\)", self._left, re.DOTALL)
         call = ResponseCall(match[1] if match else "", [], {})
         for code in _split(match[2], ",") if match else ():
@@ -202,7 +198,7 @@ class Formula:
 
 
 class GroupTerm(NamedTuple):
-    """(slopes | columns). Without slopes it is a random intercept."""
+    """A term (slopes | columns). Without slopes it is a random intercept."""
 
     columns: list[str]
     slopes: Formula | None
@@ -210,8 +206,6 @@ class GroupTerm(NamedTuple):
 
 
 class ResponseCall(NamedTuple):
-    """A function's name, with its arguments by place and by name."""
-
     name: str
     arguments: list[Expression]
     named: dict[str, Expression]

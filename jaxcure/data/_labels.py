@@ -24,12 +24,11 @@ _MARK = re.compile(
 
 
 def is_missing_mark(label: str) -> bool:
-    """Whether it is what people and programs write in the place of a value."""
     return bool(_MARK.fullmatch(label))
 
 
 def are_bands(labels: Collection[str]) -> bool:
-    """Whether they are ranges, such as <=20, 20-50 and >50, with at most a short run of single counts."""
+    """Whether the labels are ranges, such as <=20, 20-50 and >50, with at most a short run of single counts."""
     single = [label for label in labels if not _BAND.fullmatch(label)]
     if len(single) == len(labels) or len(single) > _MOST_COUNTS_IN_BANDS or not all(map(str.isdecimal, single)):
         return False
@@ -37,7 +36,6 @@ def are_bands(labels: Collection[str]) -> bool:
 
 
 def level_cautions(name: str, levels: Iterable[object]) -> list[str]:
-    """Of levels that look like missing values, or like each other."""
     labels, found = [level for level in levels if isinstance(level, str)], []
     if marks := [label for label in labels if is_missing_mark(label)]:
         found.append(

@@ -29,7 +29,7 @@ def _read(path: PathLike) -> pd.DataFrame:
 
 
 def _in_long_form(frame: pd.DataFrame, hazard: str | None, probability: str | None) -> tuple[pd.DataFrame, str, bool]:
-    """With a row for each cell; the column of its values, and whether they are probabilities."""
+    """The table with a row for each cell, the column of its values, and whether those are probabilities."""
     frame = frame.rename(columns=lambda name: str(name).casefold())
     if hazard and probability:
         raise ValueError("give either hazard or probability, not both")
@@ -47,7 +47,6 @@ def _in_long_form(frame: pd.DataFrame, hazard: str | None, probability: str | No
 
 
 def _starts(frame: pd.DataFrame, name: str) -> np.ndarray:
-    """Of ages or years, which may be written as 1-4 or 110+."""
     column = frame[find_column(frame, name)]
     values = pd.to_numeric(column.astype(str).str.extract(r"^\s*(\d+\.?\d*)")[0]).to_numpy(float)
     refuse(np.isnan(values), frame, f"the life table's {name!r} is no number", "Mend those rows.", column)
@@ -124,21 +123,18 @@ class LifeTable:
 
 # These are functions, not methods, so that a life table has no public names.
 def cells_of(table: LifeTable) -> Mortality:
-    """What it holds."""
     if not isinstance(table, LifeTable):
         raise ValueError(f"life_table must be a jaxcure.LifeTable, not {type(table).__name__}")
     return table._cells
 
 
 def encode_life_table(table: LifeTable) -> Plain:
-    """As a file holds it."""
     return {
         name: part.tolist() if isinstance(part, np.ndarray) else part for name, part in table._cells._asdict().items()
     }
 
 
 def decode_life_table(data: Plain) -> LifeTable:
-    """The inverse of `encode_life_table`."""
     table, years = LifeTable.__new__(LifeTable), data["years"] and np.array(data["years"], float)
     table._cells = Mortality(
         np.array(data["ages"], float), years, data["strata"], data["levels"], np.array(data["rates"], float)

@@ -15,13 +15,13 @@ _LATEST_YEAR = 2300
 
 
 def stratum_label(name: str, value: object) -> str:
-    """In the form in which the data's values are matched with the table's."""
+    """A value in the form in which the data are matched with the life table."""
     label = tidy(level_label(value)).casefold()
     return _SEXES.get(label, label) if name in ("sex", "gender") else label
 
 
 class Subjects(NamedTuple):
-    """Where each stands in a life table at time 0."""
+    """Where each subject stands in a life table at time 0."""
 
     stratum: np.ndarray
     year: np.ndarray
@@ -39,11 +39,9 @@ class Mortality(NamedTuple):
 
     @property
     def columns(self) -> list[str]:
-        """Those that the data need."""
         return ["age", *([] if self.years is None else ["year"]), *self.strata]
 
     def subjects(self, table: Table) -> Subjects:
-        """The table's rows, checked."""
         frame, age = table.frame, Expression.of_column("age", "age").numbers(table)
         remedy = f"The life table needs years, from {self.ages[0]:g}."
         refuse((age < self.ages[0]) | (age > OLDEST), frame, "column 'age' is out of range", remedy, age)
@@ -69,7 +67,6 @@ class Mortality(NamedTuple):
         return self.rates[subjects.stratum, year, age]
 
     def paths(self, subjects: Subjects) -> "Paths":
-        """Each one's way through the cells."""
         crossings = [np.zeros((1, len(subjects.age))), self.ages[:, None] - subjects.age]
         if self.years is not None:
             crossings.append(self.years[:, None] - subjects.year)
@@ -81,7 +78,7 @@ class Mortality(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """Of shape (step, subject): when a cell is entered, its hazard, and the cumulative hazard by then."""
+    """Arrays of shape (step, subject): when a cell is entered, its hazard, and the cumulative hazard by then."""
 
     times: np.ndarray
     rates: np.ndarray
@@ -92,17 +89,17 @@ class Paths(NamedTuple):
         return [np.take_along_axis(part, step, 0)[0] for part in self]
 
     def at(self, time: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-        """Each one's hazard and cumulative hazard, at one time for each or for all."""
+        """Each subject's hazard and cumulative hazard, at one time for each or for all."""
         start, rate, total = self._last_step(self.times <= time)
         return rate, total + rate * np.where(rate > 0, time - start, 0)
 
     def time_of(self, cumulative: np.ndarray) -> np.ndarray:
-        """When each reaches its cumulative hazard."""
+        """The time at which each subject reaches its cumulative hazard."""
         start, rate, total = self._last_step(self.totals <= cumulative)
         with np.errstate(divide="ignore"):
             return start + (cumulative - total) / rate
 
     def of_one(self, subject: int, time: np.ndarray) -> np.ndarray:
-        """One's cumulative hazard, at any finite times."""
+        """One subject's cumulative hazard, at any finite times."""
         times, rates, totals = (part[:, subject] for part in self)
         return np.interp(time, times, totals) + rates[-1] * np.maximum(time - times[-1], 0)

@@ -17,7 +17,6 @@ class Steps(NamedTuple):
     survival: np.ndarray
 
     def at(self, times: np.ndarray) -> np.ndarray:
-        """Its height."""
         return np.append(1.0, self.survival)[np.searchsorted(self.time, times, "right")]
 
 
@@ -32,14 +31,13 @@ def at_risk(times: Times, weights: np.ndarray, when: np.ndarray) -> np.ndarray:
 
 
 def kaplan_meier(times: Times, weights: np.ndarray) -> Steps:
-    """For events and right censoring, with delayed entry."""
     event = times.exact & (weights > 0)
     when, which = np.unique(times.left[event], return_inverse=True)
     return Steps(when, np.cumprod(1 - np.bincount(which, weights[event]) / at_risk(times, weights, when)))
 
 
 def turnbull(times: Times, weights: np.ndarray) -> Steps:
-    """For interval censoring, by EM (Turnbull 1976). An interval's mass is drawn at its right end."""
+    """The curve under interval censoring, by EM (Turnbull 1976). An interval's mass is drawn at its right end."""
     ends = np.unique(np.append(times.right, np.inf))
     last = np.searchsorted(ends, times.right)
     first = np.minimum(np.searchsorted(ends, times.left, "right"), last)

@@ -24,7 +24,6 @@ def unpacked(values: np.ndarray) -> pd.DatetimeIndex | None:
 
 
 def packing_cautions(name: str, values: np.ndarray) -> list[str]:
-    """If they are all valid dates in another layout, which only the user can confirm."""
     known = np.unique(values[np.isfinite(values)])[:_SAMPLE]
     for layout, digits in _OTHER_LAYOUTS.items():
         fits = len(known) and known[0] >= 10 ** (digits - 2) and known[-1] < 10**digits

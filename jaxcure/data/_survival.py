@@ -20,7 +20,6 @@ class Times(NamedTuple):
 
     @property
     def exact(self) -> np.ndarray:
-        """Whether each row is an event at a known time."""
         return self.left == self.right
 
     @property
@@ -30,7 +29,6 @@ class Times(NamedTuple):
 
     @property
     def last(self) -> float:
-        """The end of follow-up."""
         return float(np.where(np.isfinite(self.right), self.right, self.left).max())
 
 
@@ -62,8 +60,6 @@ def _arguments(formula: Formula) -> tuple[bool, list[Expression]]:
 
 
 class SurvivalResponse:
-    """The left side of a cure model's formula."""
-
     def __init__(self, formula: Formula) -> None:
         self.interval, arguments = _arguments(formula)
         self.entry = arguments[0] if len(arguments) == 3 else None

@@ -36,7 +36,6 @@ def _is_old() -> bool:
 def to_dataset(
     draws: Mapping[str, np.ndarray], axes: Dimensions | None = None, leading: Sequence[str] = ("chain", "draw")
 ) -> "Dataset":
-    """Arrays that share their `leading` axes, as a labelled xarray Dataset."""
     import xarray
 
     variables = {}
@@ -52,7 +51,6 @@ def to_dataset(
 
 
 def to_container(groups: Mapping[str, "Dataset"]) -> ArvizData:
-    """ArviZ's own container of Datasets."""
     import xarray
 
     groups = {name: group for name, group in groups.items() if group.data_vars}
@@ -60,7 +58,6 @@ def to_container(groups: Mapping[str, "Dataset"]) -> ArvizData:
 
 
 def set_group(idata: ArvizData, name: str, group: "Dataset") -> None:
-    """Add or replace a group, in place."""
     if _is_old():
         idata.extend(to_container({name: group}), join="right")
     else:
@@ -68,15 +65,13 @@ def set_group(idata: ArvizData, name: str, group: "Dataset") -> None:
 
 
 class Loo(NamedTuple):
-    """ArviZ's result, and each row's elpd and Pareto k."""
-
     result: ArvizLoo
     elpd: np.ndarray
     pareto_k: np.ndarray
 
 
 def psis_loo(posterior: "Dataset", log_likelihood: np.ndarray) -> Loo:
-    """For values of shape (chain, draw, row).
+    """PSIS-LOO for values of shape (chain, draw, row).
 
     A row whose likelihood is 1 in every draw, as with a weight of 0, has no tail to fit, and ArviZ would call it
     unreliable. Leaving it out changes nothing, so its elpd and its k are 0, and ArviZ's result is of the others.
@@ -111,7 +106,6 @@ def _old_defaults(kind: str, count: int) -> Plain:
 
 
 def arviz_plot(kind: str, idata: ArvizData, names: list[str], options: Mapping[str, object]) -> "Figure":
-    """A trace, density, autocorrelation or pairs plot."""
     arviz, (old, new) = _arviz(), _PLOTS[kind]
     count = sum(idata.posterior[name][0, 0].size for name in names)
     with arviz.rc_context({"plot.max_subplots": max(40, 2 * count**2)}):

@@ -27,12 +27,10 @@ class Mixing(NamedTuple):
 
     @classmethod
     def of(cls, table: np.ndarray) -> "Mixing":
-        """By name."""
         return cls(*table.T)
 
     @property
     def ess(self) -> np.ndarray:
-        """The smaller of the two."""
         return np.minimum(self.ess_bulk, self.ess_tail)
 
 
@@ -64,7 +62,6 @@ def _ess(x: AnyArray) -> AnyArray:
 
 @lru_cache(4)
 def _scores(count: int) -> np.ndarray:
-    """Normal scores of the ranks 1, 1.5, 2, ..."""
     return special.ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25)).astype(np.float32)
 
 
@@ -112,5 +109,4 @@ def diagnose(draws: AnyArray) -> AnyArray:
 
 
 def diagnose_each(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """`diagnose` for the elements of each variable."""
     return {name: diagnose(values.reshape(*values.shape[:2], -1)) for name, values in draws.items()}

@@ -22,7 +22,6 @@ def _fitted_tail(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
-    """The shape of the weights' upper tail."""
     if (count := _tail_length(len(log_weights))) < 2:
         return np.nan
     top = np.sort(np.partition(log_weights, -count - 1)[-count - 1 :]).astype(float)

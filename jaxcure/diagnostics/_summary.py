@@ -12,8 +12,6 @@ _ELEMENTS_AT_ONCE = 256
 
 
 class Estimates(NamedTuple):
-    """For each element."""
-
     mean: np.ndarray
     sd: np.ndarray
     hpd_low: np.ndarray
@@ -29,7 +27,6 @@ def hpd(draws: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def shortest_interval(ordered: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
-    """`hpd` for draws that are sorted."""
     count = ordered.shape[-1]
     inside = min(int(prob * count), count - 1)
     low, high = ordered[..., : count - inside], ordered[..., inside:]
@@ -39,7 +36,6 @@ def shortest_interval(ordered: np.ndarray, prob: float) -> tuple[np.ndarray, np.
 
 
 def estimates(draws: Mapping[str, np.ndarray], prob: float) -> Estimates:
-    """For the elements of (chain, draw, ...) arrays, one after another."""
     prob, parts = probability("prob", prob), []
     for values in draws.values():
         columns = values.reshape(values.shape[0] * values.shape[1], -1).T
@@ -51,5 +47,4 @@ def estimates(draws: Mapping[str, np.ndarray], prob: float) -> Estimates:
 
 
 def summarise(draws: Mapping[str, np.ndarray], table: np.ndarray, prob: float) -> np.ndarray:
-    """The `SUMMARY_COLUMNS` for each element, given their rows from `diagnose`."""
     return np.column_stack([*estimates(draws, prob), table])

@@ -12,7 +12,7 @@ _NAMED = 3  # elements in a message
 
 
 def smallest_ess(table: np.ndarray, bulk_only: bool = False) -> float:
-    """Over the rows of a table from `diagnose`. An element that never moved counts as one draw."""
+    """The smallest effective size in a table from `diagnose`. An element that never moved counts as one draw."""
     mixing = Mixing.of(table)
     return float(np.nan_to_num(mixing.ess_bulk if bulk_only else mixing.ess, nan=1).min())
 
@@ -39,7 +39,6 @@ def rightly_constant(draws: Mapping[str, np.ndarray], structured: Collection[str
 
 
 def problems(labels: list[str], table: np.ndarray, divergences: int) -> list[str]:
-    """What is wrong with a run, in plain words, given the table from `diagnose`."""
 
     def worst(failing: np.ndarray, badness: np.ndarray) -> str:
         rows = sorted(np.flatnonzero(failing), key=lambda i: -badness[i])

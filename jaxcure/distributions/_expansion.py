@@ -71,7 +71,7 @@ def _exp_q() -> dict[tuple[int, int], float]:
 
 @cache
 def all_coefficients() -> NDArray[np.float64]:
-    """That of B^b A^-a in R_k, at [k, b, a]."""
+    """The coefficient of B^b A^-a in R_k, at [k, b, a]."""
     u, exp_q = _u_of_z(), _exp_q()
     inverse = np.zeros(_DEGREE + 1)
     for n in range(_DEGREE + 1):
@@ -88,7 +88,7 @@ def all_coefficients() -> NDArray[np.float64]:
 
 @cache
 def kept_coefficients(k: int) -> list[list[float]]:
-    """For each power of B in R_k, those of the powers of 1 / A."""
+    """For each power of B in R_k, the coefficients of the powers of 1 / A."""
     table = all_coefficients()[k]
     b, a = np.indices(table.shape)
     matters = np.abs(table) * MOST_B**b * LEAST_A**-a > _NEGLIGIBLE
@@ -98,7 +98,6 @@ def kept_coefficients(k: int) -> list[list[float]]:
 
 
 def _correction(k: int, inverse_mu: Array, nu: Array) -> Array:
-    """R_k."""
     b, inverse_a = nu * inverse_mu, inverse_mu * (1 / nu)
     total = jnp.zeros_like(b)
     for row in reversed(kept_coefficients(k)):
@@ -112,12 +111,11 @@ def applies(eta: Array, nu: Array) -> Array:
 
 
 def may_apply(eta: Array) -> Array:
-    """Whether it can hold for any element, whatever nu is. This is much cheaper to tell."""
+    """Whether the bound can hold for any element, whatever nu is. This is much cheaper to tell."""
     return (eta >= math.log(LEAST_A / MOST_B) / 2).any()
 
 
 def log_normalizer(eta: Array, nu: Array) -> Array:
-    """log Z."""
     return nu * jnp.exp(eta) + (1 - nu) * (eta / 2 + HALF_LOG_2PI) + log(_correction(0, jnp.exp(-eta), nu) / nu**0.5)
 
 

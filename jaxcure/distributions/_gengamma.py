@@ -23,7 +23,7 @@ def _log_constant(xi: Array) -> Array:
 
 
 def gengamma_law(w: Array, xi: Array) -> LogLaw:
-    """Where the density is under exp(-1e120), it is taken as 0."""
+    """The law at w. Where the density is under exp(-1e120), it is taken as 0."""
     lower = w < 0
     inside = ~(xi * w > 0.4 * jnp.log(jnp.finfo(w.dtype).max))
     # Reflect, so that the integral runs upward from a >= 0, with shape q.

@@ -116,7 +116,6 @@ def _averages(rule: Terms, weight: Array) -> tuple[Array, Array, Array]:
 
 
 def moments(eta: Array, nu: Array) -> tuple[Array, Array]:
-    """The mean and the variance."""
     rule = terms(eta, nu)
     weight = rule.unit * jnp.exp(nu * rule.gap)
     share = weight / weight.sum(0)

@@ -28,7 +28,7 @@ class _Search(NamedTuple):
 @jax.custom_jvp
 @usual_tracing()
 def compoisson_log_mu(log_mean: Array, nu: Array) -> Array:
-    """By Newton's method, kept inside a bracket: at a large nu the mean is a staircase, with flat treads."""
+    """Solve for log mu by Newton's method, in a bracket: at a large nu the mean is a staircase, with flat treads."""
     eps, longest = jnp.finfo(log_mean.dtype).eps, 2 * jnp.maximum(1, 1 / nu)
 
     def step(now: _Search) -> _Search:

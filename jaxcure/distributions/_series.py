@@ -167,7 +167,6 @@ def _smaller_tail(eta: Array, nu: Array, k: Array) -> tuple[Array]:
 
 @usual_tracing()
 def cdf(eta: ArrayLike, nu: ArrayLike, value: ArrayLike) -> Array:
-    """P(N <= value)."""
     eta, nu, value = floats(eta, nu, value)
     k = jnp.floor(jnp.where((value >= 0) & (value < jnp.inf), value, 0))
     result = differentiable(_smaller_tail, 2)(eta, nu, k)[0]

@@ -50,7 +50,7 @@ def _suffices(eta: Array, nu: Array, length: Array) -> Array:
 
 
 def _count(flags: Array) -> Array:
-    """How many are true, for each place on the first axis. As a product it vectorises, which a sum does not."""
+    """How many flags are true, for each place on the first axis. As a product it vectorises, which a sum does not."""
     counts = flags.astype(jnp.float32)
     return (
         (counts @ jnp.ones(flags.shape[-1], jnp.float32) if flags.ndim > 1 else counts).reshape(len(flags), -1).sum(1)

@@ -21,6 +21,5 @@ def logistic_law(w: Array) -> LogLaw:
 
 
 def normal_law(w: Array) -> LogLaw:
-    """The standard normal."""
     log_tail, log_pdf_over_tail = normal_tail(jnp.where(w > 0, w, -w))
     return LogLaw.from_smaller_tail(w > 0, log_tail, -(w**2) / 2 - HALF_LOG_2PI, log_pdf_over_tail)

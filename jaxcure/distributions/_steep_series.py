@@ -29,7 +29,6 @@ def _sums(eta: Array, nu: Array, order: Array) -> tuple[Array, ...]:
 
 
 def log_pgf(eta: Array, nu: Array, log_s: Array, order: Array) -> tuple[Array, ...]:
-    """As `_long_series.log_pgf_and_partials`."""
     eta, nu, log_s, order = jnp.broadcast_arrays(eta, nu, log_s, order)
     log_s = jnp.maximum(log_s, jnp.minimum(FIRST_TERM_ONLY - nu * eta, 0))
     modes, logs, offsets, gaps = _sums(once(jnp.stack([eta, eta + log_s / nu])), nu, jnp.stack([0 * order, order]))

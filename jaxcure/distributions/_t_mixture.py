@@ -44,11 +44,9 @@ class TMixture(NamedTuple):
 
     @property
     def uniforms_needed(self) -> int:
-        """How many uniform numbers make one draw."""
         return 1 + self.freedom // 2 + self.means.shape[1]
 
     def component(self, uniforms: Array) -> Array:
-        """The component that each uniform number picks."""
         return (uniforms >= (np.tri(len(self.weights), dtype=uniforms.dtype) @ self.weights)[:-1, None]).sum(0)
 
     def draws(self, uniforms: Array) -> Array:
@@ -73,7 +71,6 @@ class TMixture(NamedTuple):
         return heights[:, None] - (freedom[:, None] + d) / 2 * log(1 + distances / freedom[:, None]), distances
 
     def log_density(self, x: Array) -> Array:
-        """The log-density at each row of x."""
         parts = self.parts(x)[0]
         top = parts.max(0)
         return top + jnp.log(jnp.exp(parts - top).sum(0))

@@ -33,7 +33,7 @@ class Tails(NamedTuple):
         return cls(jnp.full((), -jnp.inf), jnp.zeros(()))
 
     def unless(self, condition: Array, other: "Tails") -> "Tails":
-        """`other` where the condition holds."""
+        """These tails, but `other` where the condition holds."""
         return Tails(jnp.where(condition, other.log_sf, self.log_sf), jnp.where(condition, other.log_cdf, self.log_cdf))
 
     def given(self, earlier: "Tails") -> "Tails":
@@ -59,18 +59,17 @@ class LogLaw(NamedTuple):
 
     @property
     def tails(self) -> Tails:
-        """S and F."""
         return Tails(self.log_sf, self.log_cdf)
 
     @classmethod
     def from_smaller_tail(cls, upper: Array, log_tail: Array, log_pdf: Array, log_pdf_over_tail: Array) -> "LogLaw":
-        """Given S where `upper` holds and F elsewhere. The other one is at least about a half, so it loses nothing."""
+        """The law from S where `upper` holds and F elsewhere. The other is at least about a half, so it loses nothing."""
         log_rest = log1mexp(log_tail)
         log_hazard = jnp.where(upper, log_pdf_over_tail, log_pdf - log_rest)
         return cls(jnp.where(upper, log_tail, log_rest), jnp.where(upper, log_rest, log_tail), log_pdf, log_hazard)
 
     def cut(self, end: Tails, is_before: Array) -> "LogLaw":
-        """Given that the variable is under a point with the tails `end`: F / F(end), and (S - S(end)) / F(end)."""
+        """The law below a point with the tails `end`: F / F(end), and (S - S(end)) / F(end)."""
         inside = is_before & (self.log_cdf > -jnp.inf) & (self.log_sf > -jnp.inf)
         half = jnp.full((), -math.log(2))
         now, end = Tails(half, half).unless(inside, self.tails), Tails.after_all().unless(inside, end)
@@ -82,7 +81,7 @@ class LogLaw(NamedTuple):
         return LogLaw(log_sf, log_cdf, log_pdf, log_hazard).within(inside, ~is_before | (self.log_sf == -jnp.inf))
 
     def with_hazard_ratio(self, log_ratio: Array) -> "LogLaw":
-        """S to the power of the ratio."""
+        """The law whose S is this one's to the power of the ratio."""
         spent, is_early = self.log_sf == -jnp.inf, jnp.maximum(self.log_cdf, self.log_cdf + log_ratio) < TINY
         log_sf = jnp.where(spent, -1, self.log_sf) * jnp.exp(log_ratio)
         log_cdf = jnp.where(is_early, self.log_cdf + log_ratio, log1mexp(log_sf))
@@ -90,7 +89,7 @@ class LogLaw(NamedTuple):
         return LogLaw(log_sf, log_cdf, log_hazard + log_sf, log_hazard).within(~spent, spent)
 
     def within(self, inside: Array, upper: Array) -> "LogLaw":
-        """With no density where `inside` fails: past the upper end of the support if `upper`, else before the lower."""
+        """The law with no density where `inside` fails: past the support's upper end if `upper`, else before it."""
         beyond = Tails.before_any().unless(upper, Tails.after_all())
         log_hazard = jnp.where(inside, self.log_hazard, jnp.where(upper, jnp.inf, -jnp.inf))
         return LogLaw(*beyond.unless(inside, self.tails), jnp.where(inside, self.log_pdf, -jnp.inf), log_hazard)

@@ -43,7 +43,7 @@ def _forward(root: Small, right: Sequence[Array]) -> list[Array]:
 
 
 def _backward(root: Small, right: Sequence[Array]) -> list[Array]:
-    """L'^-1 times the same."""
+    """L'^-1 times arrays whose last axis is over the levels."""
     solved: dict[int, Array] = {}
     for i in reversed(range(len(right))):
         solved[i] = (right[i] - sum(root[k][i] * known for k, known in solved.items())) / root[i][i]
@@ -104,7 +104,7 @@ def parents_of(inner: np.ndarray, outer: np.ndarray, size: int) -> np.ndarray | 
 def _of_others(
     first: _Factor, others: list[_Factor], parabolas: Mapping[str, Parabola]
 ) -> tuple[Array, list[Array], Array]:
-    """Their block of the precision, its blocks with each term of the first factor, and their linear part."""
+    """The other factors' block of the precision, its blocks with each term of the first, and their linear part."""
     ends = [0, *accumulate(factor.site.size for factor in others)]
     columns = [
         (factor.predictor, start + j * factor.levels + factor.codes, term)

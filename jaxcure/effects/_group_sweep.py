@@ -99,7 +99,7 @@ def _offers(key: Array, noise: list[Array]) -> list[_Offer]:
 
 
 def _moves(key: Array, proposal: TMixture, x: Array, tiers: int, rest: int) -> tuple[_Move, Array]:
-    """Those of a sweep: each tier, the other factors, jumps of x and a step of x. Also the proposal's density at x."""
+    """A sweep's moves: each tier, the other factors, jumps of x and a step of x. Also the proposal's density at x."""
     kinds = np.repeat(["tier", "renewal", "jump", "step"], [tiers, _RENEWALS if rest else 0, _JUMPS, 1])
     count, d, (normal_key, uniform_key) = len(kinds), len(x), jax.random.split(key)
     normals = jax.random.normal(normal_key, (count, d + rest))
@@ -153,10 +153,9 @@ def _transition(
 
 @dataclass(frozen=True)
 class GroupSweep:
-    """A `Program`. `shared` is the marginal and the proposal of x."""
+    """A `Program` whose shared argument is the marginal and the proposal of x."""
 
     def kernel(self, shared: tuple[Marginal, TMixture]) -> kernels.Kernel:
-        """One sweep."""
         target, proposal = shared
         tiers, rows = _tiers(target), target.posterior.rows
         parents = [
@@ -179,5 +178,4 @@ class GroupSweep:
         return start
 
     def keep(self, shared: PyTree, position: Values) -> Values:
-        """The parameters and the effects."""
         return {name: value for name, value in position.items() if name not in ("x", "z")}

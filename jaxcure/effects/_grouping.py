@@ -28,30 +28,25 @@ class Grouping:
 
     @property
     def effects(self) -> str:
-        """The name of the parameter that holds them."""
         return f"u_{self.name}"
 
     @property
     def sd(self) -> str:
-        """The name of their standard deviations."""
         return f"sd_{self.name}"
 
     @property
     def correlation(self) -> str:
-        """The name of their correlation matrix."""
         return f"corr_{self.name}"
 
     @property
     def slopes(self) -> str:
-        """The name of the slopes' design."""
         return f"z_{self.name}"
 
     def codes(self, table: Table) -> tuple[np.ndarray, list[str]]:
-        """Each row's level, and the levels' labels."""
         return group_codes(table.frame, list(self.columns))
 
     def declared(self, levels: list[str], slopes: Design | None, unit: float) -> dict[str, Declared]:
-        """Its parameters. A priori, a slope's effect over one standard deviation of its term is as an intercept's."""
+        """The term's parameters. A priori, a slope's effect over one sd of its covariate is as an intercept's."""
         if slopes is None:
             spread = Scalar(dist.HalfNormal(2.0 * unit, validate_args=False), typical=unit / 2, lowest=0.0)
             return {self.sd: spread, self.effects: Effects(levels, self.sd)}
@@ -68,7 +63,6 @@ class Grouping:
         }
 
     def part(self, effects: Array, rows: Values) -> Array:
-        """What these values of its effects add to each row."""
         own = effects.at[rows[self.effects]].get(mode="promise_in_bounds")
         if not self.has_slopes:
             return own
@@ -76,7 +70,7 @@ class Grouping:
 
 
 def groupings_of(formulas: Mapping[str, Formula]) -> dict[Grouping, Formula | None]:
-    """Each with the formula of its slopes. A factor that comes in a second predictor is named for that one too."""
+    """Each grouping with the formula of its slopes. A factor in a second predictor is named for that one too."""
     found: dict[Grouping, Formula | None] = {}
     for predictor, formula in formulas.items():
         for name, term in formula.groups.items():

@@ -35,7 +35,7 @@ def _stretched(noise: Array) -> tuple[Array, Array]:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Marginal:
-    """A `Target`."""
+    """A `Target` whose x holds the parameters besides the effects, and whose noise stands for the effects."""
 
     posterior: Posterior
     expansion: Expansion
@@ -43,7 +43,6 @@ class Marginal:
 
     @property
     def others(self) -> Posterior:
-        """With only the sites that x holds."""
         return replace(self.posterior, sites=tuple(s for s in self.posterior.sites if s.prior_on != "effects"))
 
     @property
@@ -56,11 +55,9 @@ class Marginal:
 
     @property
     def noise_size(self) -> int:
-        """One for each effect."""
         return sum(site.size for site in self.posterior.effects)
 
     def coordinates(self, x: Array, z: Array) -> tuple[Values, Array]:
-        """Those of every site, and the log-Jacobian of the map to them."""
         position, outer = self.others.coordinates(x)
         values = self.posterior.fixed | position
         effects, inner = effects_from_noise(self.posterior, self.expansion, self.nested, values, z)
@@ -73,7 +70,7 @@ class Marginal:
         return position, log_jacobian + stretch + noise @ noise / 2
 
     def log_density(self, x: Array) -> Array:
-        """Close to Laplace's approximation of the marginal."""
+        """The log-density with the noise at 0, which is close to Laplace's approximation of the marginal."""
         position, log_jacobian = self._position(x, jnp.zeros(self.noise_size, x.dtype))
         return self.posterior.log_joint(position) + log_jacobian
 
@@ -82,14 +79,12 @@ class Marginal:
         return lax.map(lambda point: self._position(*point), (x, noise), batch_size=at_once)
 
     def log_densities(self, x: Array, noise: Array) -> Array:
-        """The exact log-density at each row."""
         positions, log_jacobians = self._positions(x, noise)
         return self.posterior.log_joints(positions) + log_jacobians
 
     def efforts(self, x: Array) -> Array | None:
-        """With the effects at 0, as they come last in the posterior's own x."""
+        """The posterior's efforts with the effects, which come last in its x, at 0."""
         return self.posterior.efforts(jnp.pad(x, ((0, 0), (0, self.noise_size))))
 
     def parameters(self, x: Array, noise: Array) -> Values:
-        """The values at each row, effects included."""
         return jax.vmap(self.posterior.values)(self._positions(x, noise)[0])

@@ -50,7 +50,6 @@ class Mixed:
 
     @property
     def largest(self) -> int:
-        """How many effects the largest factor has."""
         return max(site.size for site in self.posterior.effects)
 
     @property
@@ -60,7 +59,6 @@ class Mixed:
 
     @cached_property
     def elimination(self) -> Elimination:
-        """How the effects are summed out."""
         sizes = {site.name: site.size for site in self.posterior.effects}
         return Elimination.of(self.groupings, self.problem.rows, sizes)
 

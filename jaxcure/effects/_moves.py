@@ -53,7 +53,6 @@ def _slide(x: np.ndarray, codes: np.ndarray, size: int) -> Slide | None:
 
 
 def geometry_of(predictor: Predictor, posterior: Posterior) -> Geometry:
-    """From the rows' levels and the design."""
     rows, found = on_host(posterior.rows), Geometry({}, {})
     if predictor.coefficients in posterior.slices:
         for grouping in predictor.groupings:

@@ -20,7 +20,7 @@ _LEAST_SHARE = 0.2
 
 
 class Parabola(NamedTuple):
-    """b and w, with the rows' weights in them."""
+    """Each row's b and w, with its weight in them."""
 
     pull: Array
     weight: Array
@@ -31,17 +31,17 @@ class Expansion(Protocol):
 
     @property
     def groupings(self) -> tuple[Grouping, ...]:
-        """The model's."""
+        """The model's group terms."""
 
     @property
     def effects(self) -> HostValues:
-        """Those at which they touch, if that depends on any."""
+        """The effects at which the parabolas touch, if that depends on any."""
 
     def parabolas(self, posterior: Posterior, values: Values, effects: Values) -> dict[str, Parabola]:
-        """By predictor, given the other parameters, and near these effects."""
+        """Each predictor's parabolas, given the other parameters, and near these effects."""
 
     def rematched(self, posterior: Posterior, draws: HostValues) -> "Expansion":
-        """Over the range of these draws of the effects, which share their other parameters."""
+        """The expansion over the range of these draws of the effects, which share their other parameters."""
 
 
 @jax.tree_util.register_dataclass
@@ -55,7 +55,6 @@ class AtPredictor:
 
     @classmethod
     def first(cls, predictor: Predictor, posterior: Posterior) -> "AtPredictor":
-        """At each row's own response."""
         guess = predictor.first_guess(on_host(posterior.rows))
         return cls(predictor, guess, np.zeros(len(guess)))
 
@@ -100,7 +99,6 @@ class AtEffects:
 
     @classmethod
     def first(cls, groupings: tuple[Grouping, ...], problem: Problem, posterior: Posterior) -> "AtEffects":
-        """At 0."""
         units = {
             g.predictor: np.asarray(getattr(problem.declared.get(g.predictor), "unit", 1.0), float) for g in groupings
         }

@@ -22,7 +22,7 @@ _NODES_OF_SEVERAL = {2: 12, 3: 6}
 
 
 def _roots(effects: Effects, values: HostValues) -> np.ndarray:
-    """Of the covariance, of shape (draw, term, term)."""
+    """The Cholesky factors of the effects' covariance, of shape (draw, term, term)."""
     sd = values[effects.scale].reshape(len(values[effects.scale]), -1, 1)
     return sd * (np.linalg.cholesky(values[effects.correlation]) if effects.correlation else np.eye(sd.shape[1]))
 
@@ -39,12 +39,12 @@ def _summed(groupings: Iterable[Grouping], part: Callable[[Grouping], np.ndarray
 
 
 def _weighted(grouping: Grouping, rows: HostValues, own: np.ndarray) -> np.ndarray:
-    """From each row's effects, of shape (draw, row[, term])."""
+    """A predictor's part, from each row's own effects of shape (draw, row[, term])."""
     return np.einsum("drk,kr->rd", own.reshape(*own.shape[:2], -1), _design(grouping, rows))
 
 
 def fitted_effects(groupings: Iterable[Grouping], rows: HostValues, values: HostValues) -> HostValues:
-    """By predictor, for rows whose groups were all fitted."""
+    """The effects' part of each predictor, for rows whose groups were all fitted."""
     return _summed(groupings, lambda g: _weighted(g, rows, values[g.effects][:, rows[g.effects]]))
 
 
@@ -77,7 +77,7 @@ def _normal_quadrature(predictors: int) -> tuple[np.ndarray, np.ndarray]:
 def chosen_effects(
     problem: Problem, groupings: Sequence[Grouping], rows: HostValues, values: HostValues, choice: str, seed: int
 ) -> list[tuple[HostValues, float]]:
-    """The parts by predictor, with a weight. There are several only if they are to be averaged over."""
+    """The effects' part of each predictor, with a weight. There are several only if they are averaged over."""
     if not groupings or choice == "zero":
         return [({}, 1.0)]
 

@@ -28,30 +28,28 @@ class Predictor(Protocol):
 
     @property
     def coefficients(self) -> str:
-        """The parameter's name."""
+        """The name of the predictor's coefficients."""
 
     @property
     def groupings(self) -> tuple[Grouping, ...]:
-        """The model's."""
+        """The model's group terms."""
 
     @property
     def has_working(self) -> bool:
         """Whether all the model's effects are intercepts in this predictor, and `working` is cheap."""
 
     def working(self, eta: Array, values: Values, rows: Values) -> Working:
-        """At this value of the predictor, with the other parameters as in `values`."""
+        """The rows' terms at this value of the predictor, with the other parameters as in `values`."""
 
     def first_guess(self, rows: HostValues) -> np.ndarray:
         """Each row's predictor, from its own response."""
 
 
 def fixed_part(predictor: Predictor, values: Values, rows: Values) -> Array:
-    """eta without the effects."""
     return rows.get("offset", 0.0) + linear(values[predictor.coefficients], rows[predictor.coefficients])
 
 
 def eta_of(predictor: Predictor, values: Values, rows: Values, without: str = "") -> Array:
-    """The predictor, leaving out one parameter's part if named."""
     eta = (
         jnp.asarray(rows.get("offset", 0.0))
         if without == predictor.coefficients
@@ -61,7 +59,7 @@ def eta_of(predictor: Predictor, values: Values, rows: Values, without: str = ""
 
 
 def working_by_derivatives(log_likelihood: Callable[[Array], Array], eta: Array) -> Working:
-    """For any elementwise log-likelihood. The weight is its downward curvature, where that is positive."""
+    """The terms of any elementwise log-likelihood. The weight is its downward curvature, where that is positive."""
 
     def with_slope(eta: Array) -> tuple[Array, Array]:
         return jax.jvp(log_likelihood, (eta,), (jnp.ones_like(eta),))

@@ -19,14 +19,12 @@ _REMEDY = "Export only the rows and columns that you need."
 
 
 def require_size(size: int = 0, rows: int = 0, columns: int = 0) -> None:
-    """Refuse a table past the limits."""
     require_within(size, MOST_BYTES, "it has too many bytes, once decompressed", _REMEDY)
     require_within(rows, MOST_ROWS, "it has too many rows", _REMEDY)
     require_within(columns, MOST_FILE_COLUMNS, "it has too many columns", _REMEDY)
 
 
 def first_bytes(path: Path) -> bytes:
-    """Enough to tell its kind."""
     with path.open("rb") as file:
         return file.read(8)
 
@@ -37,7 +35,7 @@ def _opened(path: Path) -> IO[bytes] | gzip.GzipFile:
 
 
 def measure(path: Path, is_text: bool) -> None:
-    """Go through it a block at a time, and stop at the first limit that it passes."""
+    """Go through the file a block at a time, and stop at the first limit that it passes."""
     size = lines = 0
     with _opened(path) as file:
         while block := file.read(_BLOCK):
@@ -50,7 +48,6 @@ def measure(path: Path, is_text: bool) -> None:
 
 
 def text_bytes(path: Path) -> bytes:
-    """Those of a text file, decompressed."""
     measure(path, is_text=True)
     with _opened(path) as file:
         return file.read()

@@ -33,7 +33,6 @@ def decimal_marks(cell: str) -> set[str]:
 
 
 def to_number(cell: str, decimal: str) -> int | float:
-    """A cell that `decimal_marks` accepts."""
     cell = re.sub(rf"[{',' if decimal == '.' else '.'} '’]", "", cell).replace(",", ".").replace("−", "-")
     return int(cell) if cell.lstrip("+-").isdigit() else float(cell)
 
@@ -46,7 +45,6 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, values: pd.Series | Sequence[object], missing: Collection[str] = MISSING) -> "Cells":
-        """From values of any kind."""
         if not isinstance(values, pd.Series) or values.dtype == object:  # there 1, 1.0 and True would count as one
             values = pd.Series([None if pd.isna(value) else _as_text(value) for value in values], dtype=object)
         codes, distinct = pd.factorize(values)
@@ -55,13 +53,11 @@ class Cells(NamedTuple):
         return cls(texts.tolist(), np.append(places, -1)[codes])
 
     def rows(self, values: Sequence[object] | pd.Index) -> pd.Series:
-        """The column in which each text has its value."""
         if not self.texts:
             return pd.Series(np.full(len(self.codes), np.nan))
         return pd.Series(pd.Series(values).array.take(self.codes, allow_fill=True))
 
     def among(self, texts: Collection[str]) -> np.ndarray:
-        """Whether each row holds one of these."""
         return np.array([*(text in texts for text in self.texts), False])[self.codes]
 
 

@@ -20,7 +20,6 @@ _YEARS_AHEAD = 5  # a year of two digits is the latest that is no further in the
 
 
 def looks_like_date(cell: str) -> bool:
-    """Whether it has the form of one, valid or not."""
     return any(pattern.fullmatch(cell) for pattern in (_YEAR_FIRST, DATE_LIKE, *_NAMED_MONTH))
 
 
@@ -37,7 +36,7 @@ def _spelled_out(cell: str) -> str:
 
 
 def _in_iso_order(name: str, matches: list[re.Match[str]], dayfirst: bool | None) -> list[str] | None:
-    """None if day and month cannot be told apart."""
+    """The dates as year-month-day, or None if day and month cannot be told apart."""
     first_is_day, second_is_day = (any(int(match[part]) > 12 for match in matches) for part in ("first", "second"))
     if dayfirst is None:
         if first_is_day == second_is_day:

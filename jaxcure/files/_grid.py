@@ -21,7 +21,6 @@ def _blank(cell: Any) -> bool:
 
 
 def filled_rows(rows: list[Row]) -> list[Row]:
-    """Without the empty ones."""
     return [row for row in rows if not all(map(_blank, row[1]))]
 
 
@@ -67,7 +66,6 @@ class Body(NamedTuple):
 
     @classmethod
     def of(cls, rows: list[Row], skip: int | None) -> "Body":
-        """`skip` is how many lines lie above the header."""
         rows = filled_rows([row for row in rows if row[0] > (skip or 0)])
         if not rows:
             raise ValueError("it holds no table")
@@ -98,7 +96,6 @@ class Body(NamedTuple):
         return [[row[i] if i < len(row) else None for _, row in self.rows] for i in range(len(self.names))]
 
     def frame(self, hints: Hints) -> pd.DataFrame:
-        """With each column typed."""
         columns = [
             Cells.of(cells) if name.casefold() in hints.text else _numbers_or_cells(cells)
             for name, cells in zip(self.names, self.columns(), strict=True)

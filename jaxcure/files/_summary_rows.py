@@ -33,7 +33,7 @@ def refuse_labelled_summary(first_cells: Cells, lines: Sequence[int]) -> None:
 
 
 def _sums_up(column: np.ndarray) -> bool:
-    """Whether its last number is the sum or the mean of those above."""
+    """Whether the column's last number is the sum or the mean of those above."""
     last, others = column[-1], column[:-1][~np.isnan(column[:-1])]
     if np.count_nonzero(others) < 2:
         return False
@@ -42,7 +42,6 @@ def _sums_up(column: np.ndarray) -> bool:
 
 
 def warn_of_unlabelled_summary(frame: pd.DataFrame, lines: Sequence[int]) -> None:
-    """Of last rows that stand apart from the table, or whose numbers follow from the others."""
     if len(frame) <= _FEWEST_OTHERS:
         return
     gaps = np.flatnonzero(np.diff(lines) > 1) + 1

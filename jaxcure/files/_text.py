@@ -39,7 +39,6 @@ def _code_page(raw: bytes) -> str:
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
-    """The text. A code page is not marked in a file, so a guess at one is announced."""
     if encoding is None:
         encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
@@ -108,7 +107,6 @@ def _regularity(lines: list[str], sep: str) -> float:
 
 
 def text_frame(text: str, sep: str | None, skip: int | None, hints: Hints) -> pd.DataFrame:
-    """The table in a text. A space as `sep` stands for any run of white space."""
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     first = skip or 0

@@ -27,7 +27,6 @@ def extra(module: str) -> ModuleType:
 
 
 def chosen_table(tables: Mapping[str, pd.DataFrame], sheet: str | int | None, kind: str) -> pd.DataFrame:
-    """Of a file that may hold several."""
     filled = [name for name, table in tables.items() if not table.empty]
     if not tables:
         raise ValueError("it does not hold a data frame")
@@ -108,7 +107,6 @@ def _tidy_text(column: pd.Series) -> pd.Series:
 
 
 def tidied(frame: pd.DataFrame) -> pd.DataFrame:
-    """Without stray spaces in its names and its text."""
     frame = frame.rename(columns=lambda name: tidy(str(name)))
     texts = [name for name in frame if pd.api.types.infer_dtype(frame[name]) in ("string", "bytes")]
     return frame.assign(**{name: _tidy_text(frame[name]).array for name in texts})

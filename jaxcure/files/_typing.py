@@ -23,7 +23,6 @@ class Hints(NamedTuple):
 
 
 def possible_marks(texts: Iterable[str], decimal: str | None) -> set[str]:
-    """The decimal marks under which all are numbers."""
     marks = {decimal} if decimal else {".", ","}
     for text in texts:
         if not (marks := marks & decimal_marks(text)):
@@ -32,12 +31,12 @@ def possible_marks(texts: Iterable[str], decimal: str | None) -> set[str]:
 
 
 def may_be_list(texts: Collection[str]) -> bool:
-    """Whether its commas may part items, and so prove nothing about the decimal mark."""
+    """Whether the column's commas may part items, and so prove nothing about the decimal mark."""
     return any("," in text for text in texts) and all(map(_SHORT_LIST.fullmatch, texts))
 
 
 def _settled_mark(name: str, cells: Cells, proven: set[str], usual: str | None) -> str:
-    """For a column of such cells as 1,234: by the other columns, else by the kind of file."""
+    """The decimal mark for a column of such cells as 1,234: by the other columns, else by the kind of file."""
     marked = [text for text in cells.texts if "." in text or "," in text]
     if not marked:
         return "."
@@ -67,7 +66,7 @@ def _not_numbers(name: str, cells: Cells, dayfirst: bool | None) -> pd.Series:
 def typed_columns(
     names: list[str], columns: list[Cells | pd.Series], hints: Hints, proven: Collection[str] = ()
 ) -> list[pd.Series]:
-    """A Series holds numbers already. `proven` are the decimal marks that those have shown."""
+    """Each column in its type. A Series holds numbers already, and has shown the decimal marks `proven`."""
     untyped = {i: column for i, column in enumerate(columns) if isinstance(column, Cells)}
     marks = {i: possible_marks(cells.texts, hints.decimal) for i, cells in untyped.items()}
     lists = set() if hints.decimal else {i for i, cells in untyped.items() if may_be_list(cells.texts)}

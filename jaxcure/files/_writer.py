@@ -17,7 +17,6 @@ def _inert(cell: object) -> object:
 
 
 def to_csv(table: pd.DataFrame) -> str:
-    """The columns as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     return str(table.astype(object).map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n"))
 
 

@@ -66,7 +66,6 @@ _NOT_KERNELS: dict[str, Callable[[Engine, Sequence[Task]], list[Run]]] = {
 
 
 def _in_turn(task: Task) -> dict[str, Callable[[Task], bool]]:
-    """The samplers of the task's job."""
     sampler = task.job.sampler
     if sampler == "auto":
         return FALL_BACKS

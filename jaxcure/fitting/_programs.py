@@ -53,7 +53,6 @@ class Sweep(BySites):
     sampler: str
 
     def other_moves(self, posterior: Posterior) -> dict[str, kernels.Kernel]:
-        """The moves of all but the effects and their standard deviations."""
         theirs = {name for grouping in self.predictor.groupings for name in (grouping.effects, grouping.sd)}
         names, own = [site.name for site in posterior.sites if site.name not in theirs], self.predictor.coefficients
         moves = {}

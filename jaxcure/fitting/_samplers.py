@@ -35,7 +35,6 @@ _ROWS_THAT_FILL_A_CORE = 5000  # with more, chains gain nothing from going under
 
 
 def by_independence(engine: Engine, tasks: Sequence[Task], tuning: Tuning = USUAL, caution: int = 1) -> list[Run]:
-    """The default sampler."""
     settings, starts = tasks[0].job.settings, [task.start(f"independence {caution}") for task in tasks]
     warmup = -1 if settings.warmup is None else settings.warmup * settings.chains
     ends = drive(engine, starts, settings.chains, Request(settings.draws, settings.thin, warmup, caution), tuning)
@@ -57,7 +56,7 @@ def by_groups(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
 
 
 def _population_start(task: Task) -> Start:
-    """Around each mode that may matter, and around the starts, as a mode may lie far from the mass."""
+    """The population starts around each mode that may matter, and around the starts, as mass may lie far off."""
     if task.mixed and task.mixed.besides:
         start = task.start("population")
         return start._replace(points=start.points[:1])
@@ -104,7 +103,7 @@ def _launch(task: Task, sampler: str) -> Launch:
 
 def _has_distant_rival(peaks: Sequence[Peak]) -> bool:
     def log_mass(peak: Peak) -> float:
-        """With no direction wider than 1, as a plateau has no curvature."""
+        """A peak's log mass with no direction wider than 1, as a plateau has no curvature."""
         return peak.log_p + np.log(np.minimum(np.linalg.svd(peak.root, compute_uv=False), 1)).sum()
 
     return any(
@@ -113,7 +112,6 @@ def _has_distant_rival(peaks: Sequence[Peak]) -> bool:
 
 
 def by_kernel(sampler: str, engine: Engine, tasks: Sequence[Task]) -> list[Run]:
-    """Chains of NUTS, a random walk, IWLS or the exchange sampler."""
     job = tasks[0].job
     program = tasks[0].sampling.program(sampler, job)
     # Under vmap, a tree would wait for its neighbours' longest.

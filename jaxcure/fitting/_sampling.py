@@ -37,7 +37,6 @@ class Sampling:
     is_familiar = True  # whether x is about as wide as the prior, and the posterior has no funnel
 
     def check(self, job: Job) -> None:
-        """Refuse a job that cannot be done."""
         one_of("sampler", job.sampler, self.names)
         if job.keep_latent and not self.has_latent(job):
             raise ValueError("keep_latent needs a cure model and sampler='exchange': other samplers sum the counts out")
@@ -63,7 +62,6 @@ class Sampling:
         return setup.start + np.array([0, 0.3, 0.6, 0.6])[:, None] * rng.standard_normal((4, len(setup.start)))
 
     def program(self, sampler: str, job: Job) -> Program:
-        """The chains of a sampler that is a kernel."""
         return WholeVector(sampler)
 
     def batch_sizes(self, problems: Sequence[Problem]) -> dict[str, int]:
@@ -100,7 +98,6 @@ class Sampling:
         return Run(draws, run.stats, report)
 
     def log_density(self, problem: Problem, precision: str) -> LogDensity:
-        """The posterior for other people's samplers."""
         return LogDensity(*self.coordinates(problem, set_up(problem)), precision)
 
     def mode(self, problem: Problem, with_prior: bool, rng: np.random.Generator) -> Mode:

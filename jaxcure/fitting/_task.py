@@ -15,7 +15,7 @@ _MOST_CLIMBS = 10
 
 
 class Task:
-    """In a batch, `index` is the data set's place, and `sizes` the shape that all are filled up to."""
+    """A problem, ready to be sampled. In a batch, `index` is its place, and `sizes` the shape that all fill."""
 
     def __init__(
         self,

@@ -10,8 +10,6 @@ from ._kernel import Kernel, Position, as_arrays
 
 
 class SweepState(NamedTuple):
-    """The position, and each kernel's own state as it was left."""
-
     position: Position
     parts: tuple[PyTree, ...]
 

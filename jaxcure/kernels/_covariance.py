@@ -24,7 +24,6 @@ class Estimate(NamedTuple):
 
 
 def begin(covariance: ArrayLike, size: int, dense: bool) -> Estimate:
-    """Start from a number, a diagonal or a matrix. A matrix is always kept dense."""
     if np.shape(covariance) not in [(), (size,), (size, size)]:
         raise ValueError(f"covariance has shape {np.shape(covariance)}, but the sites hold {size} numbers")
     if not isinstance(covariance, Tracer):

@@ -13,8 +13,6 @@ from ._sites import site_names, updated
 
 
 class GibbsState(NamedTuple):
-    """There is no density to cache."""
-
     position: Position
 
 

@@ -28,8 +28,6 @@ class CoefficientPrior(Protocol):
 
 
 class IwlsState(NamedTuple):
-    """`log_density` serves to check the start; each step works out its own."""
-
     position: Position
     log_density: Array
     damped_share: Array

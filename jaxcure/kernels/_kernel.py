@@ -37,15 +37,11 @@ class Kernel(NamedTuple):
 
 
 class State(NamedTuple):
-    """A position and its log-density."""
-
     position: Position
     log_density: Array
 
 
 class Info(NamedTuple):
-    """The probability of acceptance, and how many proposals were rejected because their ratio was NaN."""
-
     acceptance_rate: Array
     nan_proposals: Array
 
@@ -69,5 +65,4 @@ def as_arrays(position: Position) -> Position:
 
 
 def name_of(sites: Sites) -> str:
-    """A default name for a kernel's statistics."""
     return sites if isinstance(sites, str) else "_".join(sites or ())

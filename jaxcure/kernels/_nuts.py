@@ -31,7 +31,7 @@ class NutsState(NamedTuple):
 
 
 class NutsInfo(NamedTuple):
-    """Named as ArviZ expects."""
+    """A tree's statistics, named as ArviZ expects."""
 
     acceptance_rate: Array
     diverging: Array

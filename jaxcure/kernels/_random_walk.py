@@ -30,8 +30,6 @@ class WalkState(NamedTuple):
 
 
 class WalkInfo(NamedTuple):
-    """As `Info`, with the probability of acceptance of each block."""
-
     acceptance_rate: Array
     nan_proposals: Array
     block_acceptance: Array

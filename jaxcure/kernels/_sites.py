@@ -14,7 +14,6 @@ Support = Mapping[str, constraints.Constraint] | None
 
 
 def site_names(sites: Sites, position: Position) -> list[str]:
-    """The named sites, or all of them."""
     names = sorted(position) if sites is None else [sites] if isinstance(sites, str) else list(sites)
     for name in names:
         if name not in position:
@@ -62,7 +61,6 @@ class Vector:
         self.integer = np.repeat([domain.is_discrete for domain in self._supports.values()], sizes)
 
     def flatten(self, position: Position) -> Array:
-        """The unconstrained vector."""
         return jnp.concatenate([jnp.ravel(self._transforms[n].inv(position[n] * 1.0)) for n in self.names])
 
     def place(self, x: Array, position: Position) -> tuple[Position, Array]:

@@ -40,7 +40,6 @@ class Count(NamedTuple):
 
     @property
     def allows_cure(self) -> bool:
-        """Whether N can be 0."""
         return "beta" in self.parameters
 
     def log_zero(self, eta: Array, delta: Array) -> Array:
@@ -51,7 +50,6 @@ class Count(NamedTuple):
         return compoisson_log_pmf(self.log_mu(eta, nu), nu, 0.0, 0.0)
 
     def eta_on_host(self, predictor: np.ndarray, delta: np.ndarray) -> np.ndarray:
-        """The eta of its functions."""
         return predictor if self.own_eta is None else elementwise(self.own_eta, predictor, delta)
 
     def log_complement(self, s: Tails, log_pgf: Array, log_slope_halfway: Array) -> Array:

@@ -35,11 +35,9 @@ class Scheme(NamedTuple):
 
     @property
     def is_given(self) -> bool:
-        """Whether the user set any of it."""
         return any(part is not None for part in self)
 
     def refuse_if_given(self) -> None:
-        """For a model that is no cure model."""
         for name, part in self._asdict().items():
             if part is not None:
                 raise ValueError(f"{name} is for cure models")

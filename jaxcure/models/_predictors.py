@@ -53,7 +53,6 @@ class Predictors:
 
     @classmethod
     def of(cls, problem: Problem) -> "Predictors":
-        """Those that a problem was made with."""
         return cls({name: design.formula for name, design in problem.designs.items() if not name.startswith("z_")})
 
     def table(
@@ -84,7 +83,6 @@ class Predictors:
         return Predictors({name: formula.expanded(rest) for name, formula in self.formulas.items()})
 
     def checked_priors(self, priors: GivenPriors | None, scalars: Iterable[str]) -> dict[str, Prior]:
-        """The user's priors, for these coefficients and effects and the model's own scalar parameters."""
         spreads = [name for grouping in self.groupings for name in (grouping.sd, precision_name(grouping.sd))]
         correlations = [grouping.correlation for grouping in self.groupings if grouping.is_correlated]
         return checked_priors(priors, [*self.formulas, *scalars, *spreads, *correlations])
@@ -100,7 +98,6 @@ class Predictors:
         return [name for name in self.covariates if name not in self.groups_alone - kept]
 
     def new_designs(self, problem: Problem, table: Table, effects: str) -> HostValues:
-        """The fitted designs, offsets and groups, for other rows."""
         rows = {name: design.matrix(table).T for name, design in problem.designs.items()}
         if "offset" in problem.rows:
             rows["offset"] = problem.designs["beta"].offset(table)

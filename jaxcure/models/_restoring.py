@@ -24,7 +24,7 @@ class _NoLikelihood:
 
 
 def bare_problem(outline: Outline, table: Table, priors: Mapping[str, Prior]) -> Problem:
-    """That of a user's own model, with its parameters but no likelihood: before there are data, or from a file."""
+    """The problem of a user's own model, with parameters but no likelihood: before there are data, or from a file."""
     rows, declared = {"weight": np.ones(len(table.frame))}, dict[str, Declared](outline.declared)
     return Problem(
         table, {}, _NoLikelihood(), rows, outline.observed, declared, priors, table.readings, response=outline.response
@@ -32,7 +32,7 @@ def bare_problem(outline: Outline, table: Table, priors: Mapping[str, Prior]) ->
 
 
 def warn_if_meaning_changed(definition: Definition, problem: Problem) -> None:
-    """If the problem keeps an earlier release's meaning, and a new fit of the same table would have another."""
+    """Warn if the problem keeps an earlier release's meaning, and a new fit of its table would have another."""
     if not problem.table.legacy:
         return
     with suppress(ValueError):
@@ -47,7 +47,6 @@ def warn_if_meaning_changed(definition: Definition, problem: Problem) -> None:
 
 
 def restored(definition: Definition, saved: SavedFit) -> Record:
-    """The record, with its arrays made anew from its table."""
     if saved.outline:
         problem = bare_problem(saved.outline, saved.table, saved.priors)
     else:
@@ -59,7 +58,7 @@ def restored(definition: Definition, saved: SavedFit) -> Record:
 
 
 def _from_first_release(state: Plain) -> SavedFit:
-    """Its pickles hold the attributes of a fit as they were."""
+    """The first release's pickles hold the attributes of a fit as they were."""
     definition, problem, header = definition_of(state["model"]), state["_problem"], state["_stored"]
     return SavedFit(
         description=definition.description,
@@ -74,5 +73,4 @@ def _from_first_release(state: Plain) -> SavedFit:
 
 
 def unpickled(state: Plain) -> Record:
-    """The record that a pickle's state describes."""
     return restored(definition_of(state["model"]), state["saved"] if "saved" in state else _from_first_release(state))

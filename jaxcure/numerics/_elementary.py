@@ -16,7 +16,6 @@ HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 
 def floats(*values: ArrayLike) -> list[Array]:
-    """The values as arrays of one floating type."""
     arrays = [jnp.asarray(value) for value in values]
     dtype = jnp.result_type(float, *arrays)
     return [array.astype(dtype) for array in arrays]
@@ -183,7 +182,6 @@ def normal_tail(w: Array) -> tuple[Array, Array]:
 
 
 def log_normal_tail(w: Array) -> Array:
-    """log P(Z > w)."""
     return normal_tail(w)[0]
 
 

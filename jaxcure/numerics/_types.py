@@ -22,7 +22,6 @@ AnyArray = TypeVar("AnyArray", np.ndarray, Array)
 
 
 def choose(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
-    """`jnp.where` for two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
@@ -32,7 +31,6 @@ def for_device(values: HostValues) -> Values:
 
 
 def on_host(values: Values) -> HostValues:
-    """Arrays that are outside any program, as NumPy's."""
     return {name: np.asarray(array) for name, array in values.items()}
 
 

@@ -45,7 +45,6 @@ class Effects:
 
     @property
     def law(self) -> list[str]:
-        """The parameters of their law."""
         return [self.scale, self.correlation] if self.correlation else [self.scale]
 
 

@@ -38,17 +38,14 @@ class Job:
         precision: str,
         keep_latent: bool = False,
     ) -> "Job":
-        """From the arguments of `fit`."""
         settings = Settings(chains, draws, warmup, 1 if thin is None else thin)
         return cls(settings, sampler, seed, precision, keep_latent, choose_stride=thin is None or sampler == "auto")
 
     def pace(self, sampler: str) -> Pace:
-        """That of the sampler that runs."""
         return _PACES[sampler] if self.choose_stride else _PACES[sampler]._replace(longest_stride=1)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "seed", whole("seed", self.seed, 0))
 
     def identity(self) -> Plain:
-        """As one flat dict, to tell whether a checkpoint belongs to it."""
         return asdict(self.settings) | {name: value for name, value in vars(self).items() if name != "settings"}

@@ -43,7 +43,7 @@ def linear(coefficients: Array, design: Array) -> Array:
 
 
 def weighted(values: Array, rows: Values) -> Array:
-    """Times the rows' weights. Rows that only fill up a shape have weight 0."""
+    """Values times the rows' weights. Rows that only fill up a shape have weight 0."""
     return jnp.where(rows["weight"] > 0, rows["weight"] * values, 0)
 
 

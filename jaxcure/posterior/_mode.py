@@ -44,7 +44,6 @@ def _at_mode(posterior: Parameterised, x: Array) -> tuple[Values, Values, Array]
 def find_mode(
     engine: Engine, posterior: Parameterised, starts: np.ndarray, scale: np.ndarray, with_prior: bool
 ) -> Mode:
-    """The highest of the modes that climbs from the starts reach."""
     best = find_peaks(engine, _OfValues(posterior, with_prior), starts, scale)[0]
     values, slopes, log_prior = engine.call(Call(_at_mode, posterior, best.x[None], polish=Polish.NONE))
     root = best.root if best.regular else np.full_like(best.root, np.nan)

@@ -41,33 +41,28 @@ class Posterior:
 
     @property
     def row_count(self) -> int:
-        """Including the rows that fill up the shape."""
+        """The number of rows, including those that fill up the shape."""
         return int(self.rows["weight"].shape[-1])
 
     @property
     def has_loop(self) -> bool:
-        """Whether a row costs a series or a quadrature."""
         return self.likelihood.has_loop
 
     @property
     def noise_size(self) -> int:
-        """Every parameter is in x."""
         return 0
 
     @property
     def slices(self) -> dict[str, slice]:
-        """Where each site lies in x."""
         ends = np.cumsum([0, *(site.size for site in self.sites)]).tolist()
         return {site.name: slice(*ends[i : i + 2]) for i, site in enumerate(self.sites)}
 
     @property
     def size(self) -> int:
-        """The length of x."""
         return sum(site.size for site in self.sites)
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of each site's part of x, in order."""
         return {site.name: site.free_shape for site in self.sites}
 
     def missing_constant(self) -> float:
@@ -76,7 +71,6 @@ class Posterior:
         return float(sum(np.linalg.slogdet(basis).logabsdet for basis in bases))
 
     def site(self, name: str) -> Site:
-        """By name."""
         return next(site for site in self.sites if site.name == name)
 
     @property
@@ -85,7 +79,6 @@ class Posterior:
         return tuple(site for site in self.sites if site.prior_on == "effects")
 
     def supports(self) -> dict[str, constraints.Constraint]:
-        """Each site's constraint, for kernels that move the coordinates."""
         return {site.name: site.support for site in self.sites}
 
     def coordinates(self, x: Array) -> tuple[Values, Array]:
@@ -112,11 +105,10 @@ class Posterior:
         return position, total
 
     def values(self, position: Values) -> Values:
-        """The free parameters on the user's scale."""
         return {site.name: site.value(position[site.name]) for site in self.sites}
 
     def log_prior(self, position: Values, names: tuple[str, ...] | None = None) -> Array:
-        """Of the coordinates of the named sites, or of all."""
+        """The log prior density of the coordinates of the named sites, or of all."""
         total = jnp.zeros(())
         for site in self.sites:
             if names is None or site.name in names:
@@ -142,25 +134,21 @@ class Posterior:
         return lax.map(chunk, jnp.arange(0, self.row_count, ROW_CHUNK)).sum()
 
     def log_joint(self, position: Values) -> Array:
-        """The log-density of the coordinates."""
         return self.log_prior(position) + self.log_likelihood(position)
 
     def log_density(self, x: Array) -> Array:
-        """The log-density of x."""
         position, log_jacobian = self.coordinates(x)
         return self.log_joint(position) + log_jacobian
 
     def log_terms(self, x: Array) -> tuple[Array, Array]:
-        """The log-likelihood at x, and the log prior density of the values there, which has no Jacobian."""
         position, _ = self.coordinates(x)
         return self.log_likelihood(position), self.log_prior(position)
 
     def constrain(self, x: Array) -> Values:
-        """The values at x."""
         return {name: jnp.asarray(self.site(name).whole(value)) for name, value in self.stored(x).items()}
 
     def stored(self, x: Array) -> Values:
-        """What a sampler keeps of them."""
+        """What a fit keeps of the values at x."""
         return self.values(self.coordinates(x)[0])
 
     def efforts(self, x: Array) -> Array | None:
@@ -179,10 +167,8 @@ class Posterior:
         return jax.vmap(self.log_prior)(positions) + likelihood
 
     def log_densities(self, x: Array, noise: Array) -> Array:
-        """The log-density at each row of x."""
         positions, log_jacobians = jax.vmap(self.coordinates)(x)
         return self.log_joints(positions) + log_jacobians
 
     def parameters(self, x: Array, noise: Array) -> Values:
-        """What a fit stores of each row of x."""
         return jax.vmap(self.stored)(x)

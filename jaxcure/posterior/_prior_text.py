@@ -107,7 +107,6 @@ def _decode(data: Json) -> PyTree:
 
 
 def decode_prior(data: Json) -> Prior:
-    """The inverse of `encode_prior`."""
     if isinstance(data, dict) and "unsaved" in data:
         return UnsavedPrior(data["unsaved"])
     with jax.enable_x64(True), usual_tracing():
@@ -132,7 +131,6 @@ def _text(data: Json) -> str:
 
 
 def describe_prior(prior: Prior) -> str:
-    """One line."""
     if type(prior) is dist.MultivariateNormal:
         mean, sd = prior_moments(prior)
         return f"MultivariateNormal(mean {_text(mean)}, sd {_text(sd)})"

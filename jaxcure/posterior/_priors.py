@@ -17,7 +17,6 @@ GivenPriors: TypeAlias = Mapping[str, dist.Distribution | ArrayLike | Sequence[f
 
 
 def is_positive(name: str) -> bool:
-    """Whether the parameter is a scale or a precision."""
     return name == "sigma" or name.startswith(("sd_", "precision_"))
 
 
@@ -54,7 +53,6 @@ def lkj_concentration(prior: object) -> float:
 
 
 def checked_priors(priors: GivenPriors | None, names: list[str]) -> dict[str, Prior]:
-    """The user's priors, each a distribution or the array that fixes the parameter."""
     if priors is not None and not isinstance(priors, Mapping):
         raise ValueError(f"priors must be a dict, with keys among {', '.join(names)}")
     checked: dict[str, Prior] = {}
@@ -85,7 +83,6 @@ def checked_priors(priors: GivenPriors | None, names: list[str]) -> dict[str, Pr
 
 
 def checked_value(name: str, value: object) -> np.ndarray:
-    """A parameter's value as floats."""
     try:
         array = np.asarray(value, float)
     except (TypeError, ValueError):
@@ -104,7 +101,6 @@ def _is_correlation(matrix: np.ndarray) -> bool:
 
 
 def require_shape(what: str, shape: tuple[int, ...], labels: list[str] | None, may_be_scalar: bool = True) -> None:
-    """Refuse a shape that does not fit a scalar parameter, or a vector with these labels."""
     size = 1 if labels is None else len(labels)
     if shape != (size,) and not (shape == () and (may_be_scalar or size == 1)):
         wanted = "a scalar" if labels is None else f"{size} values, for {listed(labels, 12)}"
@@ -112,5 +108,5 @@ def require_shape(what: str, shape: tuple[int, ...], labels: list[str] | None, m
 
 
 def in_floats(prior: dist.Distribution) -> dist.Distribution:
-    """With NumPy floats for arguments, so that Uniform(-1, 1) and Uniform(-1.0, 1.0) compile to one program."""
+    """The prior with NumPy floats, so that Uniform(-1, 1) and Uniform(-1.0, 1.0) compile to one program."""
     return jax.tree.map(lambda a: np.asarray(a) if np.asarray(a).dtype == bool else np.asarray(a, float), prior)

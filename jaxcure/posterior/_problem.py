@@ -37,12 +37,10 @@ class Problem:
 
     @property
     def count(self) -> int:
-        """How many rows."""
         return len(self.table.frame)
 
     @cached_property
     def effects(self) -> dict[str, Effects]:
-        """The parameters that are group effects."""
         return {name: kind for name, kind in self.declared.items() if isinstance(kind, Effects)}
 
     @cached_property
@@ -53,7 +51,6 @@ class Problem:
 
     @cached_property
     def axes(self) -> dict[str, NamedAxes]:
-        """Those of every parameter, in its order."""
 
         def own(name: str, kind: Declared) -> NamedAxes:
             if isinstance(kind, Shaped):
@@ -74,7 +71,6 @@ class Problem:
         }
 
     def shape(self, name: str) -> tuple[int, ...]:
-        """That of a parameter."""
         return tuple(map(len, self.axes[name].values()))
 
     @property
@@ -104,11 +100,9 @@ class Problem:
         )
 
     def distinct_elements(self, names: Collection[str]) -> list[str]:
-        """The labels of those."""
         return list(compress(self.elements(names), self.are_distinct(names))) if names else []
 
     def fingerprint(self) -> str:
-        """Of the columns in use."""
         hasher = hashlib.sha256()
         for name, column in self.table.frame.items():
             if column.dtype == "category":
@@ -119,7 +113,6 @@ class Problem:
         return hasher.hexdigest()
 
     def fixed(self) -> HostValues:
-        """The values of the parameters that the priors fix."""
         numbers = {name: value for name, value in self.priors.items() if isinstance(value, np.ndarray)}
         return dict(self._value(name, value, f"the fixed value of {name!r}", True) for name, value in numbers.items())
 

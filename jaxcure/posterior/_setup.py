@@ -155,7 +155,6 @@ def filled_up(rows: HostValues, count: int) -> HostValues:
 
 
 def prior_of_value(site: Site) -> dist.Distribution | None:
-    """A site's prior, on the scale of the user's columns."""
     if site.prior_on == "root":
         return dist.LKJ(site.shape[0], lkj_concentration(site.prior), validate_args=False)
     if site.prior_on != "coordinates" or site.prior is None or site.basis is None:

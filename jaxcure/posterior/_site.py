@@ -72,16 +72,14 @@ class Site:
 
     @property
     def free_shape(self) -> tuple[int, ...]:
-        """That of its part of x."""
         return (math.comb(self.shape[0], 2),) if self.prior_on == "root" else self.shape
 
     @property
     def size(self) -> int:
-        """How many numbers that holds."""
         return math.prod(self.free_shape)
 
     def value(self, coordinates: Array) -> Array:
-        """On the user's scale. Of a correlation matrix it is the lower triangle, as the rest never moves."""
+        """The value on the user's scale. Of a correlation matrix it is the lower triangle, as the rest never moves."""
         if self.prior_on == "root":
             return (coordinates @ coordinates.T)[np.tril_indices(len(coordinates), -1)]
         return coordinates if self.basis is None else (self.basis * coordinates).sum(-1)
@@ -100,7 +98,7 @@ class Site:
         return values[self.scale][:, None] * (values[self.correlation] if self.correlation else jnp.eye(self.shape[1]))
 
     def log_probs(self, values: Values) -> Array:
-        """For effects, that of each level, but for 2 pi."""
+        """The log-density of each level's effects, but for 2 pi."""
         effects = values[self.name]
         if effects.ndim == 1:
             return -((effects / values[self.scale]) ** 2) / 2 - jnp.log(values[self.scale])
@@ -108,7 +106,7 @@ class Site:
         return -((effects[:, None] * lower_inverse(root)).sum(2) ** 2).sum(1) / 2 - jnp.log(jnp.diag(root)).sum()
 
     def log_prob(self, coordinates: Array) -> Array:
-        """The log density of its own prior, up to a constant."""
+        """The log density of the site's own prior, up to a constant."""
         if self.prior is None:
             return jnp.zeros((), coordinates.dtype)
         if self.prior_on == "precision":
@@ -117,7 +115,7 @@ class Site:
 
     @property
     def precision_matrix(self) -> Array:
-        """That of the prior, for the coordinates; 0 where it has no variance."""
+        """The prior's precision, for the coordinates; 0 where it has no variance."""
         precision = getattr(self.prior, "precision_matrix", None)
         if precision is None:
             try:

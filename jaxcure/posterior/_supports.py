@@ -15,7 +15,6 @@ _INTERVALS = (
 
 
 def bounds(support: constraints.Constraint | None) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of an elementwise support."""
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     if not isinstance(support, _INTERVALS):
@@ -26,7 +25,6 @@ def bounds(support: constraints.Constraint | None) -> tuple[np.ndarray, np.ndarr
 
 
 def between(low: ArrayLike, high: ArrayLike) -> constraints.Constraint:
-    """The inverse of `bounds`."""
     below, above = np.isfinite(low).all(), np.isfinite(high).all()
     if below and above:
         return constraints.interval(low, high)
@@ -55,7 +53,6 @@ def prior_bounds(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _image(transform: transforms.Transform, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of the range that a transform makes of (low, high)."""
     if isinstance(transform, transforms.ComposeTransform):
         for part in transform.parts:
             low, high = _image(part, low, high)

@@ -13,7 +13,7 @@ from ._style import COLOURS, GREY, axes, new_figure, plain
 
 
 def plot_coverage(table: pd.DataFrame, count: int, ax: Axes | None) -> Axes:
-    """Actual against nominal, over the band that holds a calibrated curve at each level 95 times in 100."""
+    """Actual against nominal coverage, over the band that holds a calibrated curve 95 times in 100."""
     ax, levels = axes(ax, 5.2, 5.0), np.arange(1, 100) / 100
     low, high = np.array(stats.binom(count, levels).interval(0.95)) / count
     ax.fill_between(levels, low, high, color=GREY, alpha=0.18, linewidth=0, label="95% binomial band")

@@ -10,7 +10,6 @@ from ._style import COLOURS, GREY, axes, plain
 
 
 def plot_residuals(values: pd.Series, ax: Axes | None) -> Axes:
-    """A normal quantile plot."""
     ax, expected = axes(ax, 4.6), ndtri((np.arange(len(values)) + 0.5) / len(values))
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     ax.plot(expected, np.sort(values), "o", color=COLOURS[0], markersize=3, alpha=0.7, markeredgewidth=0)
@@ -19,7 +18,6 @@ def plot_residuals(values: pd.Series, ax: Axes | None) -> Axes:
 
 
 def plot_predictive_check(name: str, observed: float, values: np.ndarray, tail: float, ax: Axes | None) -> Axes:
-    """A statistic's replicates, with its observed value."""
     ax = axes(ax, height=3.4)
     whole = (values == np.round(values)).all() and np.ptp(values) < 60
     ax.hist(

@@ -50,7 +50,6 @@ def write_comparison(
     horizon: float | None,
     discount: float,
 ) -> None:
-    """The verdict first; then criteria, plots and tables by arm. `criteria` has a column with each model's weight."""
     failed = [f"{name}: {own.record.problems[0]}" for name, own in shown.items() if own.record.problems]
     best = str(criteria["weight"].idxmax())
     title = f"{len(failed)} of the fits have NOT converged" if failed else f"All {len(shown)} fits have converged"

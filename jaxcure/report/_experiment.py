@@ -19,7 +19,7 @@ def _models(table: pd.DataFrame) -> Iterator[tuple[int, str, pd.DataFrame, str]]
 
 
 def plot_measure(summary: pd.DataFrame, measure: str, estimands: Sequence[str], prob: float) -> Figure:
-    """A panel for each estimand."""
+    """One measure across the scenarios, with a panel for each estimand."""
     scenarios, count = summary.index.unique("scenario"), len(summary.index.unique("model"))
     columns = min(len(estimands), 3)
     lines = math.ceil(len(estimands) / columns)
@@ -62,7 +62,6 @@ def plot_zip(replicates: pd.DataFrame, estimand: str, prob: float) -> Figure:
 
 
 def plot_power(summary: pd.DataFrame, places: Mapping[str, float], label: str, estimand: str) -> Figure:
-    """A curve for each model."""
     figure, order = new_figure(6.4, 4.2), sorted(places, key=places.__getitem__)
     ax = axes(figure.add_subplot())
     for _, model, rows, colour in _models(summary):

@@ -53,14 +53,12 @@ def figure_html(drawn: Axes | Figure, caption: str) -> str:
 
 
 def verdict_html(is_good: bool, title: str, facts: str, notes: Sequence[str]) -> str:
-    """The box at the top."""
     kind = "" if is_good else "failed"
     content = f"<h2>{escape(title)}</h2><p>{escape(facts)}</p>{list_html(notes)}"
     return f'<section id="verdict" class="{kind}">{content}</section>'
 
 
 def write_page(path: PathLike, title: str, verdict: str, sections: Iterable[tuple[str, str]]) -> None:
-    """The sections are pairs of a heading and its HTML."""
     path, title = writable(path), escape(title)
     viewport = '<meta name="viewport" content="width=device-width, initial-scale=1">'
     head = f'<meta charset="utf-8">{viewport}<title>{title}</title><style>{_STYLE}</style>'

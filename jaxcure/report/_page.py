@@ -48,7 +48,6 @@ def write_report(
     plot_forest: Callable[[], Axes],
     plot_trace: Callable[[], Figure],
 ) -> None:
-    """The verdict first; then the data, model, priors, tables, plots and versions."""
     record, summary = shown.record, printed_summary(shown.record)
 
     def sections() -> Iterator[tuple[str, str]]:

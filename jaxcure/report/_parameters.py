@@ -28,7 +28,6 @@ def plot_forest(outer: pd.DataFrame, inner: pd.DataFrame, prob: float, ax: Axes 
 
 
 def plot_by_arviz(kind: str, idata: ArvizData, names: list[str], options: Mapping[str, object]) -> Figure:
-    """One of ArviZ's plots, as a figure."""
     pyplot.close(pyplot.figure())  # start the backend now: what a notebook's sets inside the context would be undone
     with matplotlib.rc_context({"text.parse_math": False, "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS)}):
         figure = arviz_plot(kind, idata, names, options)

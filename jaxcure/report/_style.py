@@ -15,7 +15,6 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def axes(ax: Axes | None, width: float = 6.4, height: float = 4.2) -> Axes:
-    """The user's axes, or new ones."""
     if ax is None:
         ax = new_figure(width, height).add_subplot()
     ax.spines[["top", "right"]].set_visible(False)

@@ -34,7 +34,6 @@ def _draw_observed(ax: Axes, times: Times, weights: np.ndarray, colour: str) -> 
 
 
 def plot_survival(chart: Chart, with_counts: bool, ax: Axes | None) -> Axes:
-    """Each group's averaged curve over its Kaplan-Meier or Turnbull estimate."""
     ax = axes(ax, height=4.2 + 0.2 * (len(chart.groups) + 1) if with_counts else 4.2)
     end = max(group.tables[""]["x"].max() for group in chart.groups.values())
     ax.set(xlim=(0, end), ylim=(0, 1.02))
@@ -57,7 +56,6 @@ def plot_survival(chart: Chart, with_counts: bool, ax: Axes | None) -> Axes:
 
 
 def plot_hazard(chart: Chart, ax: Axes | None) -> Axes:
-    """Each group's posterior median hazard."""
     ax = axes(ax)
     for (name, group), colour in zip(chart.groups.items(), COLOURS, strict=False):
         band(ax, group.tables[""], colour, plain(name), "median")
@@ -83,7 +81,6 @@ def plot_cure_fraction(chart: Chart, ax: Axes | None) -> Axes:
 
 
 def plot_predictive(when: np.ndarray, observed: np.ndarray, copies: np.ndarray, label: str, ax: Axes | None) -> Axes:
-    """The observed curve among replicated ones."""
     ax = axes(ax)
     ax.step(when, copies, where="post", color=COLOURS[0], alpha=0.2, linewidth=0.7)
     ax.plot([], color=COLOURS[0], alpha=0.5, label="Replicated from the posterior")

@@ -14,7 +14,7 @@ _BYTES_EACH = 24  # a value of the pointwise log-likelihood, with the copies tha
 
 
 def log_likelihood_of(record: Record) -> np.ndarray:
-    """Of shape (chain, draw, row). It is worked out once."""
+    """The pointwise log-likelihood, of shape (chain, draw, row). It is worked out once."""
     if "log_likelihood" not in record.extras:
         problem = record.problem
         if not problem.count:
@@ -28,7 +28,6 @@ def log_likelihood_of(record: Record) -> np.ndarray:
 
 
 def log_likelihood_at_mean(record: Record) -> float:
-    """At the posterior mean of the parameters."""
     if record.stored and record.stored.log_likelihood_at_mean is not None:
         return record.stored.log_likelihood_at_mean
     means = {name: values.mean(0, keepdims=True) for name, values in record.values.items()}
@@ -36,18 +35,18 @@ def log_likelihood_at_mean(record: Record) -> float:
 
 
 def _counted(record: Record) -> np.ndarray:
-    """Of shape (draw, row), for the rows of some weight."""
+    """The log-likelihood of the rows of some weight, of shape (draw, row)."""
     return log_likelihood_of(record).reshape(record.draw_count, -1)[:, record.problem.rows["weight"] > 0]
 
 
 def loo(record: Record) -> Loo:
-    """By Pareto-smoothed importance sampling, with the elpd and k of the rows of some weight."""
+    """Leave-one-out by Pareto-smoothed importance sampling, with the elpd and k of the rows of some weight."""
     found, counted = psis_loo(to_dataset(record.draws), log_likelihood_of(record)), record.problem.rows["weight"] > 0
     return Loo(found.result, found.elpd[counted], found.pareto_k[counted])
 
 
 def waic(record: Record) -> pd.Series:
-    """Watanabe's (2010), on the deviance scale."""
+    """Watanabe's (2010) criterion, on the deviance scale."""
     values = _counted(record)
     penalty = values.var(0, ddof=1)
     rows = -2 * (special.logsumexp(values, 0) - np.log(len(values)) - penalty)
@@ -55,20 +54,19 @@ def waic(record: Record) -> pd.Series:
 
 
 def deviance_criterion(record: Record) -> pd.Series:
-    """That of Spiegelhalter and others (2002)."""
+    """The DIC of Spiegelhalter and others (2002)."""
     deviance = -2 * _counted(record).sum(1).mean()
     p_d = deviance + 2 * log_likelihood_at_mean(record)
     return pd.Series({"dic": deviance + p_d, "p_d": p_d})
 
 
 def dic(record: Record) -> pd.Series:
-    """The same, with a warning where it makes no sense."""
     if (found := deviance_criterion(record))["p_d"] < 0:
         warn("p_D is negative: the posterior is curved, so its mean fits badly. Use LOO rather than DIC.", DataWarning)
     return found
 
 
 def lpml(record: Record) -> float:
-    """Geisser and Eddy's (1979). A row's ordinate is the harmonic mean of its likelihood."""
+    """Geisser and Eddy's (1979) criterion. A row's ordinate is the harmonic mean of its likelihood."""
     values = _counted(record)
     return float(np.sum(np.log(len(values)) - special.logsumexp(-values, 0)))

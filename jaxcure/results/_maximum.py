@@ -26,7 +26,7 @@ NO_MAXIMUM = (
 
 
 class Maximum(NamedTuple):
-    """If it is not `attained`, it lies at infinity or on an edge, and this is the highest value found on the way."""
+    """A likelihood's top. If it is not `attained`, it is at infinity or on an edge, and this is the best found."""
 
     log_likelihood: float
     parameters: int
@@ -35,12 +35,10 @@ class Maximum(NamedTuple):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion."""
         return 2 * self.parameters - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
-        """Schwarz's."""
         return math.log(self.observations) * self.parameters - 2 * self.log_likelihood
 
 
@@ -57,7 +55,7 @@ def _is_peak(heights: Callable[[np.ndarray], np.ndarray], z: np.ndarray) -> bool
 
 
 def maximum_from_draws(record: Record) -> Maximum:
-    """Over the free parameters, with no regard to their priors."""
+    """Maximise the likelihood over the free parameters, with no regard to their priors."""
     from scipy.optimize import minimize  # slow to import
 
     problem, shapes = record.problem, {name: record.problem.shape(name) for name in record.draws}

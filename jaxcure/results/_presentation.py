@@ -23,15 +23,13 @@ _FORMATS = {"mcse": "{:.2g}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat
 
 
 class Exhibit(NamedTuple):
-    """A table of the fit's main answers."""
-
     title: str
     caption: str
     table: pd.DataFrame
 
 
 class Presentation:
-    """As it stands it serves any model; one with more to show overrides a part."""
+    """What is shown of a fit. As it stands it serves any model; one with more to show overrides a part."""
 
     title = "Model"
     predictions: Mapping[str, Callable[..., Prediction]] = {}  # the functions behind the fit's methods that predict
@@ -40,13 +38,11 @@ class Presentation:
         self.record = record
 
     def headline(self) -> str:
-        """The size of the data."""
         problem = self.record.problem
         groups = [f"{len(e.levels):,} levels of {name.removeprefix('u_')}" for name, e in problem.effects.items()]
         return ", ".join([f"{problem.count:,} rows", *groups])
 
     def doubts(self) -> list[str]:
-        """What these data cannot answer well."""
         return prior_notes(self.record)
 
     @cached_property
@@ -63,7 +59,6 @@ class Presentation:
             return loo(self.record)
 
     def exhibits(self) -> list[Exhibit]:
-        """Tables beside that of the parameters."""
         table = self.ratios(0.95)
         return [Exhibit("Ratios", "Ratios for one unit of each term, with 95% intervals", table)] if len(table) else []
 
@@ -86,7 +81,6 @@ class Presentation:
         return None if self.record.problem.effects else maximum_from_draws(self.record)
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> Draws:
-        """Of the free parameters, in one chain."""
         problem, drawn = self.record.problem, {}
         for key, law in self.record.priors.items():
             if isinstance(law, dist.Distribution):
@@ -98,7 +92,6 @@ class Presentation:
         return {name: np.array([[values[name] for values in each]]) for name in self.record.draws}
 
     def replicated(self, seed: int) -> Draws:
-        """A response for each draw, under its name among the observed data."""
         raise ValueError("this model cannot replicate its data")
 
     def residuals(self, seed: int) -> pd.Series:
@@ -118,13 +111,11 @@ class Presentation:
 
 
 def summary_of(record: Record, prob: float = 0.95) -> pd.DataFrame:
-    """A row for each element of the free parameters."""
     values = summarise(record.draws, record.diagnosed.diagnostics(), prob)
     return pd.DataFrame(values, record.problem.elements(record.draws), list(SUMMARY_COLUMNS))
 
 
 def printed_summary(record: Record) -> pd.DataFrame:
-    """As text, and without the group effects and derived quantities."""
     shown = record.problem.distinct_elements([name for name in record.draws if name not in record.problem.incidental])
     table = summary_of(record).loc[shown]
     return pd.DataFrame({name: table[name].map(_FORMATS.get(name, "{:#.3g}").format) for name in table}).map(

@@ -29,7 +29,6 @@ class Description(NamedTuple):
 
     @property
     def given_options(self) -> Plain:
-        """Without those that say nothing."""
         return {name: value for name, value in self.options.items() if value not in (None, "~ 1")}
 
     def __str__(self) -> str:
@@ -37,14 +36,12 @@ class Description(NamedTuple):
         return f"{self.kind}({self.formula!r}{options})"
 
     def plain(self, priors: Mapping[str, Prior]) -> Plain:
-        """As a file holds it."""
         encoded = {name: encode_prior(prior) for name, prior in priors.items()}
         options = {k: encode_life_table(v) if isinstance(v, LifeTable) else v for k, v in self.options.items()}
         return {"class": self.kind, "formula": self.formula, "options": options, "priors": encoded}
 
     @classmethod
     def of_plain(cls, model: Plain) -> "Description":
-        """From a file."""
         options = {k: decode_life_table(v) if k == "life_table" else v for k, v in model["options"].items()}
         return cls(model["class"], model["formula"], options)
 
@@ -72,12 +69,10 @@ class Record:
 
     @property
     def draw_count(self) -> int:
-        """In all chains."""
         return self.job.settings.chains * self.job.settings.draws
 
     @cached_property
     def draws(self) -> Draws:
-        """Of the free parameters."""
         return {name: values for name, values in self.run.draws.items() if name in self.problem.declared}
 
     @cached_property
@@ -91,24 +86,20 @@ class Record:
 
     @cached_property
     def diagnosed(self) -> Run:
-        """The run of the free parameters, with its diagnostics."""
         return self.run._replace(draws=self.draws).diagnosed()
 
     @cached_property
     def priors(self) -> dict[str, Prior]:
-        """Those that were used, defaults included."""
         return self.stored.priors if self.stored else priors_in_use(self.problem)
 
     @cached_property
     def versions(self) -> dict[str, str]:
-        """Of the libraries that made the draws."""
         if self.stored:
             return self.stored.versions
         others = ("jax", "numpyro", "numpy", "pandas", "formulaic", "arviz")
         return {"jaxcure": __version__} | {name: metadata.version(name) for name in others}
 
     def with_draws(self, draws: Draws) -> "Record":
-        """The same model and data, with other draws of the free parameters."""
         chains, count = next(iter(draws.values())).shape[:2]
         job = replace(self.job, settings=replace(self.job.settings, chains=chains, draws=count))
         return replace(self, job=job, run=Run(draws, {}, {"sampler": "none"}), extras={})
@@ -120,7 +111,6 @@ class Record:
 
     @cached_property
     def problems(self) -> list[str]:
-        """Each failed diagnostic, with what to do about it."""
         return self.diagnosed.problems(self.problem.elements(self.draws))
 
     def by_chain(self, values: np.ndarray) -> np.ndarray:
@@ -128,7 +118,6 @@ class Record:
         return values.reshape(self.job.settings.chains, self.job.settings.draws, *values.shape[1:])
 
     def dataset(self, arrays: HostValues, leading: Sequence[str] = ("chain", "draw")) -> "Dataset":
-        """Parameters, or arrays with a value for each row, with ArviZ's labels."""
         problem = self.problem
         axes: dict[str, Mapping[str, Sequence[str | int]]] = {}
         for name, values in arrays.items():
@@ -142,7 +131,6 @@ class Record:
         return to_dataset(arrays, axes, leading)
 
     def groups(self) -> dict[str, "Dataset"]:
-        """ArviZ's."""
         return {
             "posterior": self.dataset(self.run.draws),
             "sample_stats": to_dataset(self.run.stats),

@@ -64,7 +64,6 @@ def _stored(record: Record, notes: list[str]) -> Stored:
 
 
 def as_saved(record: Record, notes: list[str]) -> SavedFit:
-    """What a pickle holds of it."""
     problem, stored = record.problem, _stored(record, notes)
     return SavedFit(
         record.description,
@@ -122,7 +121,7 @@ def _read_table(header: Plain, arrays: "Dataset") -> Table:
 
 
 def of_format_1(table: Table) -> Table:
-    """With what later formats add. There, only the readings tell which columns count days."""
+    """A table of format 1 with what later formats add. Only its readings tell which columns count days."""
     dates, durations = (
         frozenset(name for name in table.frame if f"{name} holds {kind}, counted in days" in table.readings)
         for kind in ("dates", "durations")
@@ -131,7 +130,6 @@ def of_format_1(table: Table) -> Table:
 
 
 def save_fit(record: Record, notes: list[str], path: PathLike) -> None:
-    """Write the file atomically."""
     import xarray
 
     priors = {name: encode_prior(prior) for name, prior in record.priors.items()}

@@ -54,7 +54,6 @@ def beside(settings: pd.DataFrame, results: HostValues) -> pd.DataFrame:
 
 
 def new_rows(newdata: Data | None, fitted: Table, columns: list[str], groups: Collection[str]) -> Table:
-    """The covariates to predict for: the fitted rows, or the user's. Only `groups` may have new levels."""
     if newdata is None:
         return fitted._replace(frame=fitted.frame[columns])
     return conformed(newdata, fitted, columns, groups)

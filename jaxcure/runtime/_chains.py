@@ -68,7 +68,6 @@ def _continuous(draws: Draws) -> np.ndarray:
 
 
 def _after_leg(chains: _Chains, settings: Settings, longest: int) -> _Chains:
-    """The chains at the start of their next leg."""
     leg, stride = chains.leg, chains.leg.stride
     if leg.phase == _SAMPLING:
         if 2 * stride > longest or not settings.can_be_judged or has_mixed(_continuous(chains.draws)):

@@ -31,7 +31,6 @@ def digest(tree: PyTree) -> str:
 
 
 def write_archive(path: PathLike, header: Plain, arrays: HostValues) -> None:
-    """Write a header and arrays."""
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(
             file,
@@ -41,7 +40,6 @@ def write_archive(path: PathLike, header: Plain, arrays: HostValues) -> None:
 
 
 def read_archive(path: PathLike) -> tuple[Plain, dict[str, np.ndarray]]:
-    """Read what `write_archive` wrote."""
     try:
         with Path(path).open("rb") as raw, np.load(raw, allow_pickle=False) as file:
             arrays = dict(file)
@@ -61,14 +59,13 @@ def _first_format(header: Plain) -> int:
 
 
 def stored_identity(path: PathLike | None) -> Plain:
-    """That of the checkpoint, if there is one."""
     if path is None or not Path(path).expanduser().is_file():
         return {}
     return dict(read_archive(Path(path).expanduser())[0].get("identity", {}))
 
 
 def began_in_format_1(path: PathLike | None) -> bool:
-    """Whether there is such a checkpoint. The rest of its work must then read formulas as its first part did."""
+    """Whether the checkpoint began in format 1. The rest of its work must then read formulas as that did."""
     if path is None or not Path(path).expanduser().is_file():
         return False
     header, _ = read_archive(Path(path).expanduser())
@@ -115,7 +112,6 @@ class Checkpoint:
         return first
 
     def remember(self, name: str, state: PyTree) -> None:
-        """Hold the named sampler's state in the place of any other."""
         self._state = (name, jax.tree.leaves(state))
         self._changed()
 

@@ -92,8 +92,6 @@ class Program(NamedTuple):
 
 
 class _Recent:
-    """The programs that were used last."""
-
     def __init__(self, most: int) -> None:
         self._programs: OrderedDict[Hashable, Program] = OrderedDict()
         self._most, self._lock = most, threading.Lock()
@@ -157,7 +155,6 @@ class Programs:
         self._user_code, self._by_layout = user_code, _Recent(128)
 
     def get(self, layout: Layout, device: Device) -> Program:
-        """The program of a layout on a device."""
         return self._by_layout.get((layout, device), partial(self._start, layout, device))
 
     def _start(self, layout: Layout, device: Device) -> Program:

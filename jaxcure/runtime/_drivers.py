@@ -111,7 +111,6 @@ def _fused(engine: Engine, starts: Sequence[Start], chains: int, request: Reques
 
 
 def drive(engine: Engine, starts: Sequence[Start], chains: int, request: Request, tuning: Tuning = USUAL) -> list[End]:
-    """Run the default sampler from each start."""
     if engine.width > 1:
         ends = _fused(engine, starts, chains, request, tuning)
     else:
@@ -122,7 +121,6 @@ def drive(engine: Engine, starts: Sequence[Start], chains: int, request: Request
 
 
 def as_runs(engine: Engine, targets: Sequence[Target], ends: Sequence[End]) -> list[Run]:
-    """The parameters at each end's draws, with the sampler's report."""
     runs, points = [], [(end.kept.points.x, end.kept.points.seed) for end in ends]
     for (state, kept), draws in zip(ends, parameters_at(engine, targets, points), strict=True):
         drawing, shape = state.drawing, pareto_k(np.ravel(kept.offered_ratio))

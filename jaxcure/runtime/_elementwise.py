@@ -21,7 +21,6 @@ def _mapped(_: None, lane: tuple[Array, ...], function: Callable[..., PyTree]) -
 
 
 def elementwise_call(function: Callable[..., PyTree], *arrays: ArrayLike) -> Call:
-    """The call that `elementwise` makes."""
     alike = np.broadcast_arrays(*(np.asarray(array, float) for array in arrays))
     spare = -alike[0].size % (_CHUNKS_IN_LANE * _CHUNK)
     flat = (np.pad(array.ravel(), (0, spare), "edge") if spare else array for array in alike)

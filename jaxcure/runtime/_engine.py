@@ -93,7 +93,6 @@ class Engine:
         return other
 
     def cast(self, tree: Tree) -> Tree:
-        """The tree with NumPy arrays for leaves, in the engine's precision."""
 
         def cast(leaf: ArrayLike) -> np.ndarray:
             array = np.asarray(leaf)
@@ -209,7 +208,6 @@ class Engine:
         return self.journal.resumed(name, state) if self.journal else state
 
     def remember(self, name: str, state: PyTree) -> None:
-        """Give the journal, if there is one, the named sampler's state."""
         if self.journal:
             self.journal.remember(name, state)
 

@@ -65,8 +65,8 @@ def _problems(islands: Island) -> list[str]:
     # Slow walkers seldom enter a narrow region, such as a funnel's neck, and all chains then miss it alike.
     if (slowest := islands.correlation_time.max()) > 2 * max(Effort().longest_stride, islands.thin.max()):
         return [
-            f"The population's walkers take about {slowest:.0f} steps to cross the posterior, so they may miss a narrow "
-            "part of it. Write a hierarchical model in its non-centred form, tighten the priors, or raise thin."
+            f"The population's walkers take about {slowest:.0f} steps to cross the posterior, so they may miss a "
+            "narrow part of it. Write a hierarchical model in its non-centred form, tighten the priors, or raise thin."
         ]
     return []
 

@@ -89,7 +89,7 @@ def _scores(values: np.ndarray) -> np.ndarray:
 
 
 def _statistics(position: Mapping[str, np.ndarray], data: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
-    """Each has the shape (before or after, replicate)."""
+    """Each statistic by name, of shape (before or after, replicate)."""
     for name, scores in position.items():
         yield f"the location of {name}", scores
         yield f"the spread of {name}", scores**2

@@ -46,7 +46,7 @@ def _as_loop(equation: JaxprEqn, batch: tuple[int, ...]) -> JaxprEqn:
 
 
 def _rewritten(part: PyTree) -> PyTree:
-    """Any part of a jaxpr. One that holds no batched call comes back as the same object."""
+    """Rewrite any part of a jaxpr. One that holds no batched call comes back as the same object."""
     if isinstance(part, Jaxpr):
         equations = [_rewritten(equation) for equation in part.eqns]
         return part if all(map(operator.is_, equations, part.eqns)) else part.replace(eqns=equations)

@@ -31,7 +31,6 @@ class Peak(NamedTuple):
 
     @property
     def sd(self) -> np.ndarray:
-        """Each coordinate's standard deviation."""
         return np.linalg.norm(self.root, axis=1)
 
     @property
@@ -40,7 +39,6 @@ class Peak(NamedTuple):
         return self.log_p + float(np.linalg.slogdet(self.root).logabsdet)
 
     def squared_distance(self, x: np.ndarray) -> float:
-        """The squared distance to x, in its standard deviations."""
         return float(np.sum(np.linalg.solve(self.root, x - self.x) ** 2))
 
 

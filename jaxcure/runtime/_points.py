@@ -65,12 +65,10 @@ def densities_of(engine: Engine, target: Target, example: np.ndarray) -> Callabl
 
 
 def densities_at(engine: Engine, target: Target, x: np.ndarray, seeds: np.ndarray | None = None) -> np.ndarray:
-    """The log-density at each row of x, with the noise of its seed or with none."""
     return densities_of(engine, target, x)(x, seeds)
 
 
 def parameters_call(target: Target, x: Numbers, seeds: Numbers | None = None) -> Call:
-    """The call that gives what a fit stores of each row of x."""
     lanes = _dealt(x, seeds, math.ceil(len(x) / _DRAWS_IN_A_LANE), _DRAWS_IN_A_LANE)
     return Call(_parameters, target, lanes, polish=Polish.FULL if target.noise_size else Polish.SOME)
 
@@ -78,7 +76,6 @@ def parameters_call(target: Target, x: Numbers, seeds: Numbers | None = None) ->
 def parameters_at(
     engine: Engine, targets: Sequence[Target], points: Sequence[tuple[Numbers, Numbers | None]]
 ) -> list[HostValues]:
-    """For each target, what a fit stores of its points x and their seeds. They keep their leading axes."""
     calls = [
         parameters_call(target, x.reshape(-1, x.shape[-1]), None if seeds is None else seeds.ravel())
         for target, (x, seeds) in zip(targets, points, strict=True)

@@ -15,7 +15,6 @@ def unwatched(phase: str, done: int, total: int) -> None:
 
 @contextmanager
 def progress_bar(shown: bool) -> Iterator[Watch]:
-    """A function that draws the bar, if it is to be shown."""
     if not shown:
         yield unwatched
         return

@@ -69,7 +69,7 @@ def _digest(jaxpr: Jaxpr) -> _Digest:
 
 @dataclass(frozen=True)
 class Pure:
-    """Called with its constants, and then the function's own arguments."""
+    """A frozen function. It is called with its constants, and then the function's own arguments."""
 
     key: str
     results: PyTreeDef

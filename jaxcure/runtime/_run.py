@@ -56,11 +56,9 @@ class Run(NamedTuple):
     tables: dict[str, np.ndarray] | None = None  # from `diagnose_each`, once they are worked out
 
     def diagnosed(self) -> "Run":
-        """The run with its `tables`."""
         return self._replace(tables=diagnose_each(self.draws)) if self.tables is None else self
 
     def diagnostics(self) -> np.ndarray:
-        """A row from `diagnose` for each element of the draws."""
         tables = self.diagnosed().tables or {}
         return np.concatenate([tables[name] for name in self.draws])
 
@@ -70,7 +68,6 @@ class Run(NamedTuple):
         return constant if constant.all() else ~constant
 
     def problems(self, labels: list[str]) -> list[str]:
-        """Each failed diagnostic, given the elements' labels."""
         table, judged = self.diagnostics(), self.judged()
         names = [label for label, used in zip(labels, judged, strict=True) if used]
         divergences = int(np.sum(self.stats.get("diverging", 0)))
@@ -83,7 +80,6 @@ class Run(NamedTuple):
 
     @classmethod
     def unpacked(cls, note: Plain, arrays: list[np.ndarray]) -> "Run":
-        """The inverse of `packed`."""
         remaining = iter(arrays)
         draws, stats = ({name: next(remaining) for name in note[part]} for part in ("draws", "stats"))
         ends = np.cumsum([values[0, 0].size for values in draws.values()])

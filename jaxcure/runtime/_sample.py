@@ -25,7 +25,7 @@ Init: TypeAlias = PyTree | list[PyTree] | Callable[[Array], PyTree]
 
 
 class AnyKernel(Protocol):
-    """Ours or BlackJAX's."""
+    """A kernel of ours or of BlackJAX's."""
 
     @property
     def init(self) -> Callable[..., PyTree]: ...
@@ -55,7 +55,6 @@ class UserProgram:
 
 
 def kept_sites(keep: str | Sequence[str] | None) -> tuple[str, ...] | None:
-    """`keep` in a hashable form."""
     return None if keep is None else (keep,) if isinstance(keep, str) else tuple(keep)
 
 
@@ -72,7 +71,6 @@ def starts_of(init: Init, chains: int, rng: np.random.Generator, x64: bool) -> P
 
 
 def labels_of(run: Run) -> list[str]:
-    """A label for each element of a user's sites."""
     return [f"{name}{list(i) if i else ''}" for name, a in run.draws.items() for i in np.ndindex(a.shape[2:])]
 
 
@@ -97,7 +95,6 @@ def kernel_digest(engine: Engine, program: UserProgram, data: PyTree, starts: Py
 
 
 def to_arviz(run: Run) -> ArvizData:
-    """A run in ArviZ's container."""
     return to_container({"posterior": to_dataset(run.draws), "sample_stats": to_dataset(run.stats)})
 
 

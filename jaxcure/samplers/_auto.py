@@ -47,7 +47,6 @@ class State(NamedTuple):
 
     @property
     def is_finished(self) -> Array:
-        """Whether it needs no more densities."""
         return ~self.needed.any()
 
 
@@ -103,7 +102,7 @@ def _either(state: State, log_p: Array, request: Request, tuning: Tuning) -> Tol
 
 
 def tell(state: State, log_p: Array, request: Request, tuning: Tuning, phase: Callable[..., Told] = _either) -> Told:
-    """Take in the log-densities at the state's points, and ask for the next. A driver that knows the `phase` says so."""
+    """Take in the log-densities at the state's points, and ask for the next. A driver may name the `phase`."""
 
     def offer(state: State) -> State:
         offers = _drawing.ask(state.drawing, request)

@@ -18,7 +18,7 @@ class Program(Protocol):
     """A hashable recipe for chains. Data come in through `shared`, so one compilation serves all of a shape."""
 
     def kernel(self, shared: PyTree) -> kernels.Kernel:
-        """The transition."""
+        """The chain's transition, given the data."""
 
     def start(self, shared: PyTree, start: PyTree) -> PyTree:
         """A chain's first position, from its lane of the starts."""
@@ -28,7 +28,6 @@ class Program(Protocol):
 
 
 def _statistics(info: object, prefix: str = "") -> dict[str, Array]:
-    """The scalars of an info. A composed kernel's carry its members' names."""
     if isinstance(info, Mapping):
         found = {k: v for name, part in info.items() for k, v in _statistics(part, f"{prefix}{name}_").items()}
         flags = [value for name, value in found.items() if name.endswith("diverging")]
@@ -80,8 +79,6 @@ class Started(NamedTuple):
 
 @dataclass(frozen=True)
 class Begin:
-    """The stage that starts a chain."""
-
     program: Program
 
     def __call__(self, shared: PyTree, start: PyTree) -> Started:

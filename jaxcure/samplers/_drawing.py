@@ -43,7 +43,7 @@ class Ratios(NamedTuple):
     squares: Array
 
     def including(self, log_ratios: Array, count: Array) -> "Ratios":
-        """With `count` more. Any further entries are -inf."""
+        """These ratios with `count` more. Any further entries are -inf."""
         top = jnp.maximum(log_ratios.max(), self.log_largest)
         ratios, unit = jnp.exp(log_ratios - top), jnp.exp(self.log_largest - top)
         return Ratios(
@@ -62,7 +62,7 @@ class Ratios(NamedTuple):
 
 
 class Drawing(NamedTuple):
-    """The state of the phase."""
+    """The state of the drawing phase."""
 
     key: Array  # as two integers
     proposal: TMixture
@@ -78,7 +78,6 @@ class Drawing(NamedTuple):
 
     @property
     def stride(self) -> Array:
-        """The steps for each draw, on average."""
         return self.quarters / _QUARTERS
 
     @property

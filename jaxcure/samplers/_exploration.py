@@ -84,7 +84,6 @@ def begin(starts: Array, scale: Array, tuning: Tuning) -> Exploration:
 
 
 def ask(state: Exploration, tuning: Tuning) -> Array:
-    """The points of this round, of shape (lane, point, d): for each lane, its line or its stencil."""
 
     def of_lane(lane: Lane) -> Array:
         climber, offsets = lane.climber, stencil(len(lane.tie)).astype(lane.tie.dtype)

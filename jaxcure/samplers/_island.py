@@ -75,7 +75,6 @@ class Tally(NamedTuple):
 
     @classmethod
     def empty(cls, dtype: DTypeLike) -> "Tally":
-        """Before the first step."""
         zero, log_zero = jnp.zeros((), dtype), jnp.full((), -jnp.inf, dtype)
         return cls(zero, jnp.int32(0), log_zero, log_zero, zero)
 
@@ -100,7 +99,6 @@ class Island(NamedTuple):
 
 
 def slots_for(draws: int) -> int:
-    """How many points each walker gives to a chain of this many draws."""
     return math.ceil(draws / WALKERS)
 
 
@@ -134,7 +132,6 @@ def new_island(key: Array, centres: Array, scale: Array, noise_size: int, draws:
 
 
 def _split(island: Island) -> tuple[Island, Array, Array]:
-    """The island with a new key, and two to use."""
     keys = jax.random.split(key_from(island.key), 3)
     return island._replace(key=jax.random.key_data(keys[0])), keys[1], keys[2]
 
@@ -144,7 +141,6 @@ def _log_uniform(uniform: Array, ends: tuple[float, float]) -> Array:
 
 
 def _move(densities: Densities, island: Island) -> Island:
-    """One Metropolis-Hastings step of every walker."""
     island, normal_key, uniform_key = _split(island)
     now, dtype = island.walkers, island.donors.dtype
     bits = jax.random.bits(uniform_key, (1 + island.proposal.uniforms_needed, WALKERS), jnp.uint32)
@@ -183,7 +179,7 @@ def _move(densities: Densities, island: Island) -> Island:
 
 
 def _weights(gaps: Array, rise: Array) -> Array:
-    """For a rise in temperature, given log p - log reference at each point."""
+    """The points' weights for a rise in temperature, given log p - log reference at each."""
     return jax.nn.softmax(jnp.where(gaps > -jnp.inf, rise * gaps, -jnp.inf))
 
 
@@ -203,7 +199,7 @@ def _next_rise(gaps: Array, room: Array) -> Array:
 
 
 def _correlation_time(stored: Walkers) -> Array:
-    """In slots, for the slowest coordinate, from how much the walkers' own means differ."""
+    """The slowest coordinate's autocorrelation time in slots, from how much the walkers' own means differ."""
     values = jnp.concatenate([stored.x, stored.log_p[..., None]], -1)[:SLOTS]
     return jnp.nan_to_num(SLOTS * values.mean(0).var(0, ddof=1) / values.var((0, 1)), nan=1).max()
 
@@ -296,6 +292,5 @@ def advance_island(
 
 
 def resettled(island: Island) -> Island:
-    """A finished island, sent back to settle further."""
     zeros = 0 * island.step
     return island._replace(phase=zeros + SETTLING, step=zeros, thin=zeros + _LONGEST_SETTLING_THIN)

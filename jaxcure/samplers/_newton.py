@@ -53,7 +53,6 @@ class Climber(NamedTuple):
         return self.least_curvature > 1 / _SETTLED
 
     def line(self) -> Array:
-        """The points of a line search, as rows. The first is the whole step."""
         return self.x + LINE[:, None].astype(self.x.dtype) * self.step
 
 

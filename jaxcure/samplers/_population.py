@@ -14,8 +14,6 @@ from ._island import WALKERS, Effort, Island, Walkers, advance_island, new_islan
 
 
 class PopulationInfo(NamedTuple):
-    """One value for each chain."""
-
     log_evidence: Array  # the log of the density's integral, by importance sampling from the frozen proposal
     log_evidence_mcse: Array
     acceptance_rate: Array

@@ -54,7 +54,6 @@ class Resources:
         return math.ceil(count / batches)
 
     def size_for_fits(self, largest: Problem, job: Job, count: int) -> int:
-        """`size` for fits of a model, given its largest data set."""
         chains = job.settings.chains
         sweeps = BLOCK * 40 * largest.count  # a block of points, each with some 40 numbers a row
         buffers = largest.size * (8 * 1024 + 3 * chains * job.settings.draws)
@@ -94,7 +93,6 @@ def attempted(
 def together_or_alone(
     items: Mapping[int, Item], step: Callable[[list[Item]], list[Result]]
 ) -> tuple[dict[int, Result], dict[int, Entry]]:
-    """As `attempted`, for a step that takes all items at once. If that fails, each goes alone."""
     if len(items) > 1:
         with suppress(ValueError):
             return dict(zip(items, step(list(items.values())), strict=True)), {}
@@ -136,7 +134,7 @@ def _on_cluster(client: "Client", everything: _Parcel[Item]) -> Iterator[tuple[i
     futures: set[Future] = set()
 
     def fill() -> None:
-        """Only so many wait at once, so that memory does not grow with the study."""
+        """Only so many parcels wait at once, so that memory does not grow with the study."""
         room = _PARCELS_FOR_A_THREAD * max(sum(client.nthreads().values()), _FEWEST_THREADS)
         while len(futures) < room and (part := dict(islice(items, step))):
             futures.add(future := client.submit(partial(_on_worker, everything._replace(items=part)), pure=False))
@@ -156,7 +154,6 @@ def _on_cluster(client: "Client", everything: _Parcel[Item]) -> Iterator[tuple[i
 def outcomes_of(
     work: Work[Item], items: Mapping[int, Item], size: int, resources: Resources
 ) -> Iterator[tuple[int, Entry]]:
-    """As they finish. One that fails with a ValueError spoils no other."""
     parcel = _Parcel(work, items, resources.precision, resources.user_code, size)
     return _here(parcel) if resources.client is None else _on_cluster(resources.client, parcel)
 
@@ -173,7 +170,6 @@ def users_part(what: str) -> Iterator[None]:
 def execute(
     work: Work[Item], items: Sequence[Item], size: int, resources: Resources, kind: str, identity: Callable[[], Plain]
 ) -> list[Entry]:
-    """Every item's outcome, in order."""
     with checkpointing(resources.checkpoint, kind, identity) as record, progress_bar(resources.progress) as watch:
         done = {note["index"]: (note, arrays) for note, arrays in (record.entries if record else ())}
         # A batch that was cut short runs again whole, so that each data set has the neighbours of an unbroken run.

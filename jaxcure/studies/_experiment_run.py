@@ -55,7 +55,6 @@ class ExperimentRun:
     prob: float
 
     def _measured(self, name: str, record: Record, fit: object, truth: float | str) -> list[float] | str:
-        """The `MEASURED`, or the error."""
         try:
             draws = draws_of(self.estimands[name], record, fit)
             low, high = hpd(draws, self.prob)

@@ -16,7 +16,6 @@ def share(flags: pd.Series) -> tuple[float, float]:
 
 
 def measures(rows: pd.DataFrame, converged_only: bool) -> dict[str, float]:
-    """The measures of one estimand, under one model, in one scenario."""
     measured = rows[rows["significant"].notna()]
     used = measured[measured["converged"]] if converged_only else measured
     error, inside = used["mean"] - used["truth"], used["truth"].between(used["hpd_low"], used["hpd_high"])
@@ -41,7 +40,6 @@ def measures(rows: pd.DataFrame, converged_only: bool) -> dict[str, float]:
 
 
 def printed_measures(summary: pd.DataFrame) -> pd.DataFrame:
-    """The summary as text, with each error beside its figure."""
     shown = {
         name: [
             f"{value:.3g} ({error:.2g})" for value, error in zip(summary[name], summary[f"{name}_mcse"], strict=True)

@@ -21,7 +21,6 @@ FOR_RESPONSE, _FOR_COVARIATES, FOR_TRUTH = 1, 2, 10  # the purposes of a replica
 
 
 def covariates_of(covariates: Covariates, seed: int, index: int) -> Data:
-    """Those of one replicate."""
     return covariates(random_stream(seed, index, _FOR_COVARIATES)) if callable(covariates) else covariates
 
 
@@ -49,14 +48,12 @@ def truths_of(
 
 
 def replicate_count(replicates: int, copies: int = 1) -> int:
-    """Checked, for a study that has so many scenarios."""
     count = whole("replicates", replicates, 1)
     require_within(count * copies, MOST_REPLICATES, f"the study has {count * copies:,} replicates", "Ask for fewer.")
     return count
 
 
 def warn_if_identical(fingerprints: Sequence[str], where: str = "") -> None:
-    """Of a simulator that ignores its generator."""
     if fingerprints and (alike := max(Counter(fingerprints).values())) > max(len(fingerprints) / 2, 1):
         warn(
             f"{alike} of {len(fingerprints)} replicates{where} have identical data, so the Monte Carlo errors are "

@@ -31,7 +31,6 @@ class Results:
     def blank(
         cls, scenarios: list[str], models: list[str], estimands: list[str], criteria: list[str], count: int
     ) -> "Results":
-        """Before any."""
         shape, names = (len(scenarios), len(models), count), {"scenarios": scenarios, "models": models}
         require_memory(24.0 * math.prod(shape) * len(estimands) * len(MEASURED), "the results", "Ask for fewer.")
         return cls(
@@ -66,7 +65,6 @@ class Results:
                     self.values[cell][i] = measured
 
     def lacking(self) -> Iterator[Unit]:
-        """The work that is left."""
         for place, replicate in np.argwhere(~self.done.all(1)).tolist():
             models = tuple(compress(self.names["models"], ~self.done[place, :, replicate]))
             yield Unit(

@@ -62,7 +62,6 @@ class Sample(NamedTuple):
     blank: Problem | None  # if the generator is a model
 
     def fingerprint(self) -> str:
-        """Of the data."""
         columns = self.data if isinstance(self.data, Mapping) else as_frame(self.data)
         hashes = [pd.util.hash_array(np.ravel(np.asarray(column))).tobytes() for _, column in columns.items()]
         return hashlib.sha256(b"".join(hashes)).hexdigest()[:16]
@@ -81,7 +80,6 @@ class Scenario:
 
     @classmethod
     def of(cls, name: str, given: Mapping[str, Json], seed: int) -> "Scenario":
-        """From the user's dict."""
         if not isinstance(given, Mapping) or not {"generator", "covariates"} <= set(given):
             raise ValueError(f"scenario {name!r} must be a dict with a generator, covariates and the truth")
         for key in given:
@@ -95,7 +93,6 @@ class Scenario:
         return cls(generator, given["covariates"], truth, true_values, scheme, named_seed(seed, name))
 
     def sample(self, index: int) -> Sample:
-        """That of one replicate."""
         with users_part("the simulation"):
             covariates = copy.copy(covariates_of(self.covariates, self.seed, index))
             rng = random_stream(self.seed, index, FOR_RESPONSE)

@@ -95,9 +95,9 @@ def test_a_whole_default_batch_lowers_for_cuda_and_returns_to_the_host_four_time
     """Once from its start, once from its one stretch, and twice with the parameters."""
     returns, program = [], Engine._program
 
-    def spying(self, function, tree, *others, **keywords):
-        run = program(self, function, tree, *others, **keywords)
-        return lambda *leaves: returns.append((function, tree.unflatten(leaves))) or run(*leaves)
+    def spying(self, layout, device):
+        run = program(self, layout, device)
+        return lambda *leaves: returns.append((layout.function, layout.tree.unflatten(leaves))) or run(*leaves)
 
     monkeypatch.setattr(Engine, "_program", spying)
     model = jc.CureModel("Surv(years, event) ~ 1", "poisson", "exponential")

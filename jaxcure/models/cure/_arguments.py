@@ -16,7 +16,7 @@ from ._latencies import LATENCIES
 
 @dataclass(frozen=True)
 class CureArguments:
-    """Those of `CureModel`, but for its formula and priors."""
+    """The arguments of `CureModel`, but for its formula and priors."""
 
     count: str
     latency: str
@@ -34,7 +34,7 @@ class CureArguments:
     time_unit: str | None = None
 
     def formulas(self, main: Formula) -> dict[str, Formula]:
-        """By the name of their coefficients, once the arguments are seen to go together."""
+        """Each formula by the name of its coefficients, once the arguments are seen to go together."""
         law = COUNTS[one_of("count", self.count, COUNTS)]
         latency = LATENCIES[one_of("latency", self.latency, LATENCIES)]
         found = {
@@ -62,7 +62,6 @@ class CureArguments:
         return found
 
     def checked(self) -> "CureArguments":
-        """With plain numbers."""
         if self.cure_time is not None and not (
             isinstance(self.cure_time, numbers.Real) and 0 < self.cure_time < np.inf
         ):
@@ -81,6 +80,5 @@ class CureArguments:
         )
 
     def options(self) -> Plain:
-        """As a description has them."""
         later = [part.name for part in fields(self) if part.default is None]
         return {name: value for name, value in vars(self).items() if value is not None or name not in later}

@@ -23,7 +23,6 @@ class Background(NamedTuple):
 
     @property
     def years(self) -> float:
-        """In one unit."""
         return YEARS_IN[self.unit]
 
     def of_outcome(self, table: Table, times: Times, has_intervals: bool) -> HostValues:
@@ -46,7 +45,7 @@ class Background(NamedTuple):
         return found
 
     def draw_times(self, table: Table, entry: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Of death, for some of the table's rows, which are alive at their entry."""
+        """Times of death, for some of the table's rows, which are alive at their entry."""
         paths = self.cells.paths(Subjects(*(part[rows] for part in self.cells.subjects(table))))
         return paths.time_of(paths.at(entry[rows] * self.years)[1] + rng.standard_exponential(len(rows))) / self.years
 
@@ -70,7 +69,6 @@ class Expected:
         return (np.bincount(self.curve, alive * rate) / total * self.years)[:, None], (np.log(total) - least)[:, None]
 
     def hazard(self, time: float) -> np.ndarray:
-        """Of shape (curve, 1)."""
         return self._by_curve(time)[0]
 
     @cached_property
@@ -82,7 +80,7 @@ class Expected:
         return np.log(np.maximum(alive, 1e-300))
 
     def log_survival(self, time: np.ndarray | float) -> np.ndarray:
-        """At one time, or at times of shape (..., curve, draw)."""
+        """The log survival at one time, or at times of shape (..., curve, draw)."""
         if np.ndim(time) == 0:
             return self._by_curve(float(time))[1]
         years = np.moveaxis(np.minimum(time, 1e100) * self.years, -2, 0)

@@ -30,13 +30,11 @@ class Candidates:
         self.default_horizon = float(f"{3 * self.follow_up:.2g}")
 
     def _sample(self, rows: np.ndarray | slice, most: int) -> pd.DataFrame:
-        """Rows that stand for these, with the columns of every fit."""
         frames = [record.problem.table.frame.reset_index(drop=True) for record in self._stack.records.values()]
         frame = pd.concat(frames, axis=1)
         return frame.loc[member_places(self.lead, rows, most), ~frame.columns.duplicated()]
 
     def _sources(self, what: str, draws: int) -> dict[str, Callable[..., Prediction]]:
-        """A prediction by each model, with so many draws, and last by their average."""
         each = {name: partial(PREDICTIONS[what], record.thinned(draws)) for name, record in self._stack.records.items()}
         return each | {"Average": partial(self._stack.predict, PREDICTIONS[what])}
 
@@ -54,7 +52,6 @@ class Candidates:
         return self._chart("hazard", by, self.follow_up * np.linspace(0.1, 1, 40) ** 2)
 
     def _arms(self, by: str | None) -> dict[str, pd.DataFrame]:
-        """The sample, with everyone put in each level of `by` in turn."""
         sample = self._sample(slice(None), _TABLE_ROWS)
         if by is None:
             return {"All": sample}

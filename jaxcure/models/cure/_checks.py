@@ -19,7 +19,6 @@ def _spaced(record: Record, count: int) -> np.ndarray:
 
 
 def some_curves(record: Record, rows: np.ndarray, draws: int) -> Curves:
-    """Those of some fitted rows, in this many evenly spaced draws."""
     designs = {name: values[..., rows] for name, values in record.problem.rows.items()}
     values = {name: values[_spaced(record, draws)] for name, values in record.values.items()}
     return Curves.of(record.problem, designs, values)
@@ -33,7 +32,6 @@ def _require_all_cause(record: Record, what: str) -> None:
 
 
 def survival_residuals(record: Record, kind: str, rng: np.random.Generator) -> pd.Series:
-    """From each row's posterior mean survival, given its entry."""
     one_of("kind", kind, ["quantile", "cox_snell", "martingale", "deviance"])
     _require_all_cause(record, "residuals")
     times, parts = observed_times(record.problem)[0], []

@@ -64,7 +64,7 @@ class Curves(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, rows: HostValues, values: HostValues, effects: HostValues | None = None) -> "Curves":
-        """From designs of shape (terms, rows), and parameters with the draws on their first axis.
+        """The curves from designs of shape (terms, rows), and parameters with the draws on their first axis.
 
         `effects` has their part of each predictor. By default they are those of the rows' own groups.
         """
@@ -85,7 +85,6 @@ class Curves(NamedTuple):
         return curves._replace(weights=context.spline.weights(values["steps"])) if context.spline else curves
 
     def of_rows(self, rows: np.ndarray) -> "Curves":
-        """Only these rows."""
         fields = {name: getattr(self, name) for name in ("eta", "delta", "location", "sigma", "xi", "log_ratio")}
         return self._replace(**{name: values[rows] for name, values in fields.items() if np.ndim(values) == 2})
 
@@ -140,17 +139,17 @@ class Curves(NamedTuple):
         return np.minimum(self._at("log_survival", log_time), 0)
 
     def rough_log_survival(self, log_time: float) -> np.ndarray:
-        """P(N = 0) over the same among the survivors. It compiles no further series, but cancels for a huge mu."""
+        """log P(N = 0), less the same among survivors. It compiles no further series, but cancels for a huge mu."""
         survivors = self._replace(eta=np.maximum(self._at("eta_of_survivors", log_time), _NO_CAUSES))
         return np.fmin(self._own_log_survival(np.inf) - survivors._own_log_survival(np.inf), 0)
 
     def log_survival(self, log_time: LogTime) -> np.ndarray:
-        """Of the whole population; at an infinite time, the log cure fraction."""
+        """The log survival of the whole population; at an infinite time, the log cure fraction."""
         own = self._own_log_survival(log_time)
         return own + self.expected.log_survival(np.exp(log_time)) if self.expected else own
 
     def log_hazard(self, log_time: float) -> np.ndarray:
-        """Infinite where nobody is left."""
+        """The log hazard is infinite where nobody is left."""
         own = self._at("log_causes_and_hazard", log_time)[1] + self._clock(log_time)[1]
         return np.logaddexp(own, np.log(self.expected.hazard(np.exp(log_time)))) if self.expected else own
 
@@ -188,7 +187,7 @@ class Curves(NamedTuple):
 
     @np.errstate(divide="ignore")
     def area(self, span: Span) -> np.ndarray:
-        """Under the discounted curve, by Gauss-Legendre in log time, on panels that follow both the curve and dt."""
+        """The area under the discounted curve, by Gauss-Legendre in log time, on panels that follow curve and dt."""
         end = np.log(span.end)
         start = np.log(span.start) if span.start else end - _BELOW_HORIZON[-1]
         edges = [np.full_like(self.location, start), *self._bends(), *(end - _BELOW_HORIZON)]

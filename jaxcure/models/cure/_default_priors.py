@@ -14,7 +14,6 @@ _STEP_SD = 0.7  # of the log hazard, from one of a spline's weights to the next
 
 
 def _log_time_scale(observed: HostValues) -> tuple[float, float]:
-    """The centre and the spread of the events' log times."""
     if not observed or not (seen := np.isfinite(observed["right"]) & (observed["weight"] > 0)).any():
         return 0.0, 1.0
     logs, weights = np.log((observed["y"] + observed["right"])[seen] / 2), observed["weight"][seen]
@@ -26,7 +25,6 @@ def _log_time_scale(observed: HostValues) -> tuple[float, float]:
 def declared_parameters(
     laws: CureLaws, names: Collection[str], context: Context, observed: HostValues
 ) -> dict[str, Declared]:
-    """`names` are those of the coefficients."""
     (centre, spread), latency = _log_time_scale(observed), laws.latency
     coefficients = {
         "beta": Coefficients(2.0, 1.5),

@@ -158,7 +158,6 @@ class CureDefinition(Definition):
         return self._problem(table, *self._outcome(table))
 
     def check(self, problem: Problem) -> None:
-        """Refuse data with no event, or with one that the cure time rules out."""
         times, weights = observed_times(problem)
         if not (np.isfinite(times.right) & (weights > 0)).any():
             raise ValueError(
@@ -182,7 +181,6 @@ class CureDefinition(Definition):
         return self._problem(table, Outcome({}, {}), self._context(table, None))
 
     def check_calibration(self, scheme: Scheme) -> None:
-        """Refuse the default end of follow-up."""
         if scheme.analysis_events is not None and scheme.analysis_date is None:
             raise ValueError("calibration needs an analysis_date, as the number of events may never be reached")
         if not scheme.is_given:

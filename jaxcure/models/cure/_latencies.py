@@ -29,7 +29,6 @@ class Latency(NamedTuple):
 
     @property
     def parameters(self) -> list[str]:
-        """Those that are no coefficients."""
         return [
             name
             for name, has_it in {"sigma": self.has_sigma, "xi": self.xi, "steps": self.clock == "spline"}.items()

@@ -51,16 +51,14 @@ class CureLaws:
 
     @property
     def count(self) -> Count:
-        """The law of N."""
         return COUNTS[self.count_name]
 
     @property
     def latency(self) -> Latency:
-        """The law of W."""
         return LATENCIES[self.latency_name]
 
     def log_pgfs(self, delta: Array, queries: Mapping[str, Query]) -> dict[str, Array]:
-        """The answers, from one call, so that a series is compiled once."""
+        """log G or log G' for each query, from one call, so that a series is compiled once."""
         log_pgf = partial(self.count.log_pgf, often_steep=True) if self.plateau else self.count.log_pgf
         if len(queries) == 1:
             return {name: log_pgf(eta, delta, s, order) for name, (eta, s, order) in queries.items()}
@@ -95,7 +93,6 @@ class CureLaws:
         return law._replace(log_sf=once(law.log_sf))
 
     def tails_at_cure(self, eta: Array, delta: Array, place: Place) -> Tails:
-        """Those of the baseline."""
         return self.latency.law(cast(Array, place.w_cure), place.xi).tails
 
     def log_survival(self, eta: Array, delta: Array, place: Place) -> Array:
@@ -103,7 +100,7 @@ class CureLaws:
         return self.log_pgfs(delta, {"survival": Query(eta, self._law(place).tails, 0.0)})["survival"]
 
     def eta_of_survivors(self, eta: Array, delta: Array, place: Place) -> Array:
-        """That of those with no event by w; -inf if none of them can have a cause left."""
+        """The eta of those with no event by w; -inf if none of them can have a cause left."""
         return self.count.given_survival(eta, delta, self._law(place).tails)
 
     def log_causes_and_hazard(self, eta: Array, delta: Array, place: Place) -> tuple[Array, Array]:

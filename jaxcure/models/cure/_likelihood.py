@@ -47,7 +47,6 @@ class CureLikelihood:
 
     @property
     def has_loop(self) -> bool:
-        """Whether a row costs a series or a quadrature."""
         return self.laws.count.log_mu is not None or self.laws.latency.has_loop
 
     @property
@@ -74,19 +73,16 @@ class CureLikelihood:
         return {"log_time": np.log(points), **rows}
 
     def predictor(self, name: str, values: Values, rows: Values) -> Array:
-        """That of a vector of coefficients, with its effects."""
         design = rows[name][:, :1] if name == "gamma" and self.shared_dispersion else rows[name]
         own = linear(values[name], design) if name in values else jnp.zeros(())
         return plus_effects(own, name, self.groupings, values, rows)
 
     def predictors(self, values: Values, rows: Values) -> tuple[Array, Array]:
-        """eta and delta."""
         eta = self.predictor("beta", values, rows) + rows.get("offset", 0) if "beta" in rows else jnp.zeros(())
         delta = self.predictor("gamma", values, rows) if "gamma" in rows else jnp.zeros(())
         return (eta if self.laws.count.own_eta is None else self.laws.count.own_eta(eta, delta)), delta
 
     def effort(self, values: Values, rows: Values) -> Array | None:
-        """That of a COM-Poisson's series."""
         if (log_mu_of := self.laws.count.log_mu) is None:
             return None
         eta, delta = self.predictor("beta", values, rows), self.predictor("gamma", values, rows)
@@ -120,7 +116,6 @@ class CureLikelihood:
         return s._replace(log_sf=once(s.log_sf)), law.log_pdf + log_slope
 
     def __call__(self, values: Values, rows: Values) -> Array:
-        """Each row's log-likelihood, before weights."""
         laws, event = self.laws, rows["event"] > 0
         eta, delta = self.predictors(values, rows)
         at_exit, log_pdf = self.latency_at("exit", values, rows)
@@ -152,12 +147,10 @@ class CureLikelihood:
 
 
 def likelihood_of(problem: Problem) -> CureLikelihood:
-    """That of a cure model's problem."""
     return cast(CureLikelihood, problem.likelihood)
 
 
 def observed_times(problem: Problem) -> tuple[Times, np.ndarray]:
-    """A cure model's times and weights."""
     observed = problem.observed
     return Times(observed["entry"], observed["y"], observed["right"]), observed["weight"]
 
@@ -172,5 +165,4 @@ class Context(NamedTuple):
 
 
 def context_of(problem: Problem) -> Context:
-    """That of a cure model's problem."""
     return cast(Context, problem.context)

@@ -19,7 +19,7 @@ _FAR_FROM_ZERO = 3  # standard deviations
 
 
 def _share_after(record: Record, time: float) -> float:
-    """Of all events, by the model."""
+    """The share of all events that the model puts after this time."""
     curves = some_curves(record, np.linspace(0, record.problem.count - 1, 64).astype(int), 128)
     alive, cured = np.exp([curves.rough_log_survival(np.log(time)), curves.log_survival(np.inf)]).mean(1)
     return float(np.mean((alive - cured) / np.maximum(1 - cured, 1e-12)))
@@ -40,7 +40,6 @@ def late_fall(times: Times, weights: np.ndarray) -> float | None:
 
 
 def follow_up_notes(record: Record) -> list[str]:
-    """A note if the cure fraction rests on the latency's shape past the data."""
     times, weights = observed_times(record.problem)
     end = times.last
     to_come = _share_after(record, end)
@@ -65,7 +64,6 @@ def follow_up_notes(record: Record) -> list[str]:
 
 
 def rounding_notes(times: Times, weights: np.ndarray) -> list[str]:
-    """A note if event times are taken as exact, but fall on so few values that they must have been rounded."""
     values, counts = np.unique(times.left[times.exact & (weights > 0)], return_counts=True)
     events, tied = counts.sum(), counts[counts > 1].sum()
     if tied < max(_FEWEST_TIED, events / 2) or counts @ (counts - 1) <= _SHARED_TIME * events * (events - 1):
@@ -77,7 +75,7 @@ def rounding_notes(times: Times, weights: np.ndarray) -> list[str]:
 
 
 def baseline_cautions(problem: Problem) -> list[str]:
-    """If the baseline of proportional hazards lies far from the data, and its family would then be another."""
+    """A caution if the baseline of proportional hazards lies far from the data, and its family is then another."""
     laws, context = likelihood_of(problem).laws, context_of(problem)
     is_closed = laws.latency.law is LATENCIES["weibull"].law and context.cure_time is None
     if is_closed or "theta" not in problem.declared:

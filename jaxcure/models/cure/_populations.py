@@ -20,14 +20,12 @@ _ALL = slice(None)
 
 
 def covariate_column(record: Record, name: str, argument: str) -> pd.Series:
-    """A fitted covariate's column."""
     if name not in (covariates := Predictors.of(record.problem).covariates):
         raise ValueError(f"{argument}={name!r} is not a covariate of the model. {suggest(name, covariates)}")
     return record.problem.table.frame[name]
 
 
 def levels_of(column: pd.Series) -> list[Hashable]:
-    """Its distinct values, in order."""
     return list(pd.Categorical(column).remove_unused_categories().categories)
 
 
@@ -45,7 +43,7 @@ def groups_by(record: Record, by: str | None) -> dict[str, np.ndarray]:
 
 
 def member_places(record: Record, rows: np.ndarray | slice, most: int) -> np.ndarray:
-    """Those that stand for these rows: all if they have few designs, else `most`, spread by weight over the risk."""
+    """The rows that stand for these: all if they have few designs, else `most`, spread by weight over the risk."""
     problem, covariates = record.problem, Predictors.of(record.problem).covariates
     frame, weights, places = problem.table.frame[rows], problem.observed["weight"][rows], np.arange(problem.count)[rows]
     if np.ptp(weights) == 0 and (not covariates or len(frame[covariates].drop_duplicates()) <= most):
@@ -57,12 +55,10 @@ def member_places(record: Record, rows: np.ndarray | slice, most: int) -> np.nda
 
 
 def members(record: Record, rows: np.ndarray | slice = _ALL, most: int = _MOST_ROWS) -> pd.DataFrame:
-    """Their columns."""
     return record.problem.table.frame.iloc[member_places(record, rows, most)]
 
 
 def discrete_covariates(record: Record) -> list[str]:
-    """Those with few enough values to make groups."""
     predictors, frame = Predictors.of(record.problem), record.problem.table.frame
     in_terms = [name for name in predictors.covariates if name not in predictors.groups_alone]
     return [name for name in in_terms if frame[name].nunique() <= _FEW_VALUES]
@@ -87,7 +83,6 @@ def time_label(record: Record) -> str:
 def time_chart(
     record: Record, what: str, by: str | None, tables: Callable[[np.ndarray], dict[str, pd.DataFrame]], all_cause: bool
 ) -> Chart:
-    """The "survival" or the "hazard" of each group, given a function from its rows to its predictions."""
     (times, weights), groups = observed_times(record.problem), {}
     for name, rows in groups_by(record, by).items():
         own = {label: table.rename(columns={"time": "x"}) for label, table in tables(rows).items()}

@@ -38,8 +38,6 @@ Contrast: TypeAlias = Mapping[str, tuple[object, object]]
 
 
 class Options(TypedDict, total=False):
-    """What every prediction takes."""
-
     average: bool
     contrast: Contrast | None
     ratio: bool
@@ -60,7 +58,6 @@ class Grid(NamedTuple):
 
     @classmethod
     def checked(cls, name: str, argument: str, given: Points, may_be_zero: bool, below: float = np.inf) -> "Grid":
-        """From the user's argument."""
         try:
             values = np.atleast_1d(np.asarray(given, float))
         except (TypeError, ValueError):
@@ -86,7 +83,6 @@ def in_model_time(record: Record, times: Points, argument: str) -> Points:
 
 
 def time_grid(record: Record, times: Points | None, may_be_zero: bool = True) -> Grid:
-    """The user's times, or an even grid over follow-up."""
     if times is not None:
         return Grid.checked("time", "times", in_model_time(record, times, "times"), may_be_zero)
     values = np.linspace(0, observed_times(record.problem)[0].last, _GRID_STEPS + 1)

@@ -16,8 +16,6 @@ from ._prediction import PREDICTIONS
 
 
 class CurePresentation(Presentation):
-    """With the cure fraction, the curves, and notes on follow-up."""
-
     title = "Cure model"
     predictions = PREDICTIONS
 
@@ -26,24 +24,20 @@ class CurePresentation(Presentation):
         return likelihood_of(self.record.problem).laws.count.allows_cure
 
     def headline(self) -> str:
-        """With the number of events."""
         times, _ = observed_times(self.record.problem)
         return f"{super().headline()}, {np.isfinite(times.right).sum():,} events"
 
     def doubts(self) -> list[str]:
-        """On follow-up, rounding and the prior."""
         notes = follow_up_notes(self.record) if self._allows_cure else []
         context = context_of(self.record.problem)
         level = ["alpha[Intercept]"] if context.spline and context.cure_time else []  # the steps can make up for it
         return notes + rounding_notes(*observed_times(self.record.problem)) + prior_notes(self.record, level)
 
     def exhibits(self) -> list[Exhibit]:
-        """With the cure fraction."""
         cured = [Exhibit("Cure fraction", *cure_table(self.record))] if self._allows_cure else []
         return cured + super().exhibits()
 
     def ratio_kinds(self) -> dict[str, tuple[str, int]]:
-        """Those of the count and of the latency."""
         laws = likelihood_of(self.record.problem).laws
         of_count = {"bernoulli": "odds ratio of no cure", "poisson": "hazard ratio", "compoisson": "ratio of mu"}
         of_count["compoisson_rate"] = "ratio of lambda"
@@ -55,10 +49,9 @@ class CurePresentation(Presentation):
         }
 
     def replicated(self, seed: int) -> Draws:
-        """The times of leaving, by an event or by censoring."""
+        """Replicated times of leaving, by an event or by censoring."""
         copies = replicated_times(self.record, range(self.record.draw_count), random_stream(seed))
         return {"y": self.record.by_chain(np.array([copy.left for copy in copies]))}
 
     def quantities(self) -> dict[str, Callable[..., pd.DataFrame]]:
-        """Those of `CureFit`."""
         return {name: partial(function, self.record) for name, function in PREDICTIONS.items()}

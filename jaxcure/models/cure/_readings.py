@@ -33,7 +33,6 @@ class Averaged(NamedTuple):
     by_row: bool = False
 
     def _stacked(self, logs: np.ndarray) -> np.ndarray:
-        """With what is averaged over along the first axis."""
         return logs[None] if self.by_row else logs[:, None]
 
     def _log_mean(self, part: Callable[[Curves], np.ndarray]) -> np.ndarray:
@@ -95,19 +94,17 @@ def restricted_mean(curves: Curves | Averaged, horizon: float, terms: Terms) -> 
 
 
 def latent_count(curves: Curves | Averaged, _: float, terms: Terms) -> np.ndarray:
-    """E[N]."""
     return curves.mean_count()
 
 
 def survival(curves: Curves | Averaged, time: float, terms: Terms) -> np.ndarray:
-    """P(T > t)."""
     if terms.given and np.isinf(time):
         return cure_probability(curves, terms.given, terms)
     return np.exp(curves.log_survival(np.log(max(time, terms.given))) - _log_reached(curves, terms))
 
 
 def hazard(curves: Curves | Averaged, time: float, terms: Terms) -> np.ndarray:
-    """Infinite where nobody is left."""
+    """The hazard is infinite where nobody is left."""
     return np.exp(curves.log_hazard(np.log(time)))
 
 

@@ -32,7 +32,6 @@ class CureSampling(Sampling):
         self.likelihood, self.laws, self.plain = likelihood, likelihood.laws, plain
 
     def check(self, job: Job) -> None:
-        """Refuse the exchange sampler where it does not apply."""
         if job.sampler == "exchange" and self.laws.count.log_mu is None:
             raise ValueError("sampler='exchange' is for COM-Poisson counts. Use sampler='auto'.")
         if job.sampler == "exchange" and not self.plain:
@@ -43,7 +42,6 @@ class CureSampling(Sampling):
         super().check(job)
 
     def has_latent(self, job: Job) -> bool:
-        """The other samplers sum the counts out."""
         return job.sampler == "exchange"
 
     def afterwards(self) -> list[Call]:
@@ -54,7 +52,6 @@ class CureSampling(Sampling):
         return [elementwise_call(self.laws.count.log_zero, 0, 0), survivors]
 
     def coordinates(self, problem: Problem, setup: Setup) -> Setup:
-        """Straightened."""
         warp = Straightening.of(self.likelihood, problem, setup.posterior)
         return Setup(replace(setup.posterior, warp=warp), warp.start(setup.start, setup.posterior.slices))
 

@@ -18,14 +18,11 @@ _BLOCK_NUMBERS = 2**18
 
 
 def blocks_of(count: int, record: Record) -> list[np.ndarray]:
-    """The numbers up to `count`, in blocks of as many rows as are worked on at once."""
     size = max(1, _BLOCK_NUMBERS // record.draw_count)
     return np.split(np.arange(count), range(size, count, size))
 
 
 class Side(NamedTuple):
-    """The rows to predict for, under one setting."""
-
     record: Record
     rows: HostValues
     subjects: Subjects | None  # for survival from all causes
@@ -35,7 +32,7 @@ class Side(NamedTuple):
     def curves(
         self, rows: np.ndarray, members: np.ndarray, curve: np.ndarray, share: np.ndarray
     ) -> list[tuple[Curves, float]]:
-        """Those of some rows, for each value of the effects that is averaged over, with its weight.
+        """The curves of some rows, for each value of the effects that is averaged over, with its weight.
 
         Each of the `members` belongs to the `curve` at that place among them, with that `share` of it.
         """
@@ -50,12 +47,11 @@ class Side(NamedTuple):
         ]
 
     def each(self, rows: np.ndarray) -> Curves | Averaged:
-        """For each of these rows."""
         parts = self.curves(rows, rows, np.arange(len(rows)), np.ones(len(rows)))
         return parts[0][0] if len(parts) == 1 else Averaged(lambda: ((c, np.array([w])) for c, w in parts), by_row=True)
 
     def population(self, distinct: np.ndarray, inverse: np.ndarray, weights: np.ndarray) -> Averaged:
-        """For all rows together. Those with one design share their curve, whatever their ages."""
+        """The curves of all rows together. Rows with one design share their curve, whatever their ages."""
         totals = np.bincount(inverse, weights)
 
         def blocks() -> Iterator[tuple[Curves, np.ndarray]]:

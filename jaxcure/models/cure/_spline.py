@@ -17,25 +17,23 @@ _GRID_STEPS, _NEWTON_STEPS = 32, 4  # in an interval, and from there to rounding
 
 
 class Spline(NamedTuple):
-    """The knots after 0. The last is the boundary."""
+    """A basis, given by its knots after 0. The last is the boundary."""
 
     knots: np.ndarray
 
     @classmethod
     def at_quantiles(cls, event_times: np.ndarray, last: float) -> "Spline":
-        """Of the distinct times, so that ties cannot merge two knots."""
+        """The knots are at quantiles of the distinct times, so that ties cannot merge two."""
         distinct = np.unique(np.append(event_times, last))
         shares = np.arange(1, _INTERVALS + 1) / _INTERVALS
         return cls(np.quantile(distinct, shares) if len(distinct) > 1 else last * shares)
 
     @property
     def size(self) -> int:
-        """How many weights."""
         return len(self.knots) + _DEGREE
 
     @property
     def middle(self) -> float:
-        """The middle knot."""
         return float(self.knots[(len(self.knots) - 1) // 2])
 
     def bases(self, time: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +49,7 @@ class Spline(NamedTuple):
         return self.bases(self.middle)[1] / self.middle
 
     def weights(self, steps: np.ndarray) -> np.ndarray:
-        """Of shape (draw, size)."""
+        """The B-splines' weights, of shape (draw, size)."""
         relative = scipy.special.softmax(np.pad(np.cumsum(steps, 1), ((0, 0), (1, 0))), 1)
         return relative / (relative @ self.scaled_middle())[:, None]
 

@@ -54,7 +54,6 @@ class Straightening:
 
     @classmethod
     def of(cls, likelihood: CureLikelihood, problem: Problem, posterior: Posterior) -> "Straightening":
-        """With each step that these priors and this design allow."""
         laws, sites = likelihood.laws, {site.name: site for site in posterior.sites}
         free = {
             name for name, design in problem.designs.items() if design.has_intercept and _is_unbounded(sites.get(name))
@@ -85,7 +84,6 @@ class Straightening:
         )
 
     def start(self, unwarped: np.ndarray, places: Mapping[str, slice]) -> np.ndarray:
-        """A typical x, given one for the plain coordinates."""
         start = unwarped.copy()
         if self.by_times:
             start[places["alpha"]], start[places["sigma"]] = _TYPICAL_LATE, np.log(_TYPICAL_RISE)
@@ -116,7 +114,6 @@ class Straightening:
         return (slope * beta).at[0].set(intercept), len(beta) * log(slope)
 
     def _late_log_cdf(self, values: Values) -> Array:
-        """For an average row."""
         latency, xi = self.laws.latency, values.get("xi", jnp.zeros(()))
         sigma = (
             jnp.exp(self.spread_unit * values["omega"][0]) if "omega" in values else values.get("sigma", jnp.ones(()))
@@ -126,7 +123,6 @@ class Straightening:
         return latency.law(w, sigma if latency.xi_is_sigma else xi).log_cdf
 
     def __call__(self, position: Values, fixed: Values) -> tuple[Values, Array]:
-        """The plain coordinates, and the log-Jacobian."""
         values, log_jacobian = fixed | position, jnp.zeros(())
         if self.by_times:
             position, log_jacobian, shear = self._from_times(position, values["xi"])

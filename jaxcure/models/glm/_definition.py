@@ -125,7 +125,6 @@ class GlmDefinition(Definition):
         return replace(problem, context=self.trials)
 
     def check(self, problem: Problem) -> None:
-        """Refuse a response or a grouping factor that never varies."""
         if self.family.has_sigma and "sigma" not in self.priors and not np.ptp(problem.observed["y"]):
             raise ValueError(f"the response {self.response.text!r} is constant, so sigma has no posterior")
         super().check(problem)

@@ -29,12 +29,10 @@ class GlmLikelihood:
 
     @property
     def family(self) -> Family:
-        """The law of a response."""
         return FAMILIES[self.name][self.link]
 
     @property
     def has_loop(self) -> bool:
-        """Whether a row costs a series."""
         return self.family.has_series
 
     @property
@@ -44,14 +42,13 @@ class GlmLikelihood:
         return intercepts and not self.zeros and self.name != "compoisson_mean"
 
     def extra(self, values: Values, rows: Values) -> Array:
-        """delta or sigma."""
+        """The dispersion's predictor delta, or the Gaussian's sigma."""
         if "gamma" in rows:
             delta = linear(values["gamma"], rows["gamma"][:, :1] if self.shared_dispersion else rows["gamma"])
             return plus_effects(delta, "gamma", self.groupings, values, rows)
         return jnp.asarray(values.get("sigma", 0.0))
 
     def __call__(self, values: Values, rows: Values) -> Array:
-        """Each row's log-likelihood."""
         return self._log_prob(eta_of(self, values, rows), values, rows)
 
     def _log_prob(self, eta: Array, values: Values, rows: Values) -> Array:
@@ -62,7 +59,6 @@ class GlmLikelihood:
         return (hurdle_log_prob if self.zeros == "hurdle" else inflated_log_prob)(self.family, eta, extra, logit, rows)
 
     def working(self, eta: Array, values: Values, rows: Values) -> Working:
-        """For IWLS."""
         extra, log_prob = self.extra(values, rows), partial(self._log_prob, values=values, rows=rows)
         if self.zeros or not self.family.is_compoisson:
             return working_by_derivatives(log_prob, eta)

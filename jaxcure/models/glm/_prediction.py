@@ -75,7 +75,6 @@ def predict_response(
 
 
 def replicated_responses(record: Record, seed: int) -> Iterator[np.ndarray]:
-    """A whole response vector for each draw."""
     size = max(1, 8 * _BLOCK_NUMBERS // record.problem.count)
     for start in range(0, record.draw_count, size):
         blocks = predicted_blocks(record, record.problem.table, "response", seed, chosen=slice(start, start + size))

@@ -11,8 +11,6 @@ from ._zeros import Truncated
 
 
 class Responses(NamedTuple):
-    """The law of the response on the host, for arrays of shape (row, draw)."""
-
     likelihood: GlmLikelihood
     eta: np.ndarray
     extra: np.ndarray
@@ -33,14 +31,13 @@ class Responses(NamedTuple):
         return Truncated(self.likelihood.name, self.likelihood.link)
 
     def mean(self, trials: np.ndarray) -> np.ndarray:
-        """For a binomial, of the share of successes. `trials` is 0 for another family."""
+        """The mean response; for a binomial, the mean share of successes. `trials` is 0 for another family."""
         mean = self.likelihood.family.mean(self.eta, self.extra)
         if self.likelihood.zeros == "hurdle":
             mean = mean / self._truncated.chance(self.eta, self.extra, trials)
         return mean * special.expit(-self.logit) if self.likelihood.zeros else mean
 
     def draw(self, rng: np.random.Generator, trials: np.ndarray) -> np.ndarray:
-        """Responses."""
         law = self._truncated if self.likelihood.zeros == "hurdle" else self.likelihood.family
         y = law.draw(rng, self.eta, self.extra, trials)
         return np.where(rng.random(y.shape) < special.expit(self.logit), 0, y) if self.likelihood.zeros else y

@@ -19,8 +19,6 @@ from ._likelihood import GlmLikelihood
 
 @dataclass(frozen=True)
 class _ExchangeSweep(Sweep):
-    """The COM-Poisson's coefficients by exchange moves, which need no normalising constant."""
-
     predictor: GlmLikelihood
 
     def other_moves(self, posterior: Posterior) -> dict[str, kernels.Kernel]:
@@ -34,8 +32,6 @@ class _ExchangeSweep(Sweep):
 
 
 class GlmSampling(Sampling):
-    """Adds IWLS, and for a COM-Poisson the exchange sampler."""
-
     def __init__(self, likelihood: GlmLikelihood, is_weighted: bool, priors: Mapping[str, Prior]) -> None:
         self.likelihood, self.is_weighted, self.groupings = likelihood, is_weighted, likelihood.groupings
         are_normal = all(isinstance(p, np.ndarray | dist.Normal | dist.MultivariateNormal) for p in priors.values())
@@ -46,7 +42,6 @@ class GlmSampling(Sampling):
             self.names = (*self.names, "exchange")
 
     def check(self, job: Job) -> None:
-        """Refuse the exchange sampler for weighted rows."""
         if job.sampler == "exchange" and self.is_weighted:
             raise ValueError("sampler='exchange' takes no weights. Use sampler='auto'.")
         super().check(job)

@@ -15,7 +15,6 @@ _REDRAWS, _FIRST_BLOCK, _LARGEST = 12, 8, 2**22
 
 
 def _at(counts: Array | float, trials: Array) -> Values:
-    """Rows with other responses."""
     y = jnp.asarray(counts, float) + 0 * trials
     ways = jnp.where(trials > 0, lax.lgamma(trials + 1) - lax.lgamma(jnp.maximum(trials - y, 0) + 1), 0)
     is_possible = (trials == 0) | (y <= trials)
@@ -29,7 +28,6 @@ def _log_positive(family: Family, log_zero: Array, log_one: Array) -> Array:
 
 
 def inflated_log_prob(family: Family, eta: Array, extra: Array, logit: Array, rows: Values) -> Array:
-    """With the chance expit(logit) of an extra zero."""
     own = family.log_prob(eta, extra, rows)
     return jnp.where(rows["y"] > 0, own, log_add(own, logit)) - softplus(logit)
 
@@ -58,11 +56,10 @@ class Truncated:
         return own, _log_positive(family, log_zero, log_one)
 
     def chance(self, eta: np.ndarray, extra: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        """That the family gives a positive count."""
         return np.exp(elementwise(self, eta, extra, trials, 1)[1])
 
     def draw(self, rng: np.random.Generator, eta: np.ndarray, extra: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        """By drawing zeros again, and where they keep coming, by inversion."""
+        """Draw zeros again, and where they keep coming, draw by inversion."""
         family, arrays = FAMILIES[self.name][self.link], np.broadcast_arrays(eta, extra, trials)
         counts, parts = np.zeros(arrays[0].size, int), np.reshape(arrays, (3, -1))
         pending = np.flatnonzero((parts[2] > 0) | (family.response != "successes"))

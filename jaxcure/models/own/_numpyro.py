@@ -129,19 +129,16 @@ class NumPyroDefinition(Definition):
         return bare_problem(Outline(declared, {}, None), Table(pd.DataFrame(index=rows)), {})
 
     def drawn_parameters(self, covariates: Data, rng: np.random.Generator) -> HostValues:
-        """All of them, from their joint prior."""
         parameters, _ = self._run(covariates, {}, int(rng.integers(2**31)))
         return {name: np.asarray(site["value"]) for name, site in parameters.items() if is_latent(site)}
 
     def derived(self, params: HostValues, covariates: Data) -> HostValues:
-        """The deterministic sites."""
         parameters, _ = self._run(covariates, params, 0)
         return {name: np.asarray(site["value"]) for name, site in parameters.items() if not is_latent(site)}
 
     def simulate(
         self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme, blank: Problem
     ) -> Data:
-        """The covariates with the responses, as a dict."""
         scheme.refuse_if_given()
         _, responses = self._run(covariates, blank.parameters(params, blank.incidental), int(rng.integers(2**31)))
         return _arguments(self._function, covariates) | {name: np.asarray(s["value"]) for name, s in responses.items()}

@@ -31,7 +31,6 @@ class OwnPosterior:
 
     @property
     def size(self) -> int:
-        """The length of x."""
         return sum(map(math.prod, self.shapes.values()))
 
     def _at(self, x: Array) -> Joint:
@@ -51,7 +50,6 @@ class OwnPosterior:
         return joint.log_likelihood, joint.log_density - joint.log_jacobian - joint.log_likelihood
 
     def constrain(self, x: Array) -> Values:
-        """The latent and the deterministic sites."""
         return self._at(x).values
 
     def parameters(self, x: Array, noise: Array) -> Values:
@@ -67,6 +65,5 @@ class OwnLikelihood:
     has_loop: bool = False
 
     def __call__(self, values: Values, rows: Values) -> Array:
-        """Each row's log-likelihood."""
         constants = [rows[str(i)] for i in range(len(rows) - 1)]
         return self.function(constants, {name: values[name] for name in self.names})

@@ -50,8 +50,6 @@ class OwnPresentation(Presentation):
 
 
 class WithoutCode(Definition):
-    """The definition of a saved fit, which holds no code."""
-
     presenter = OwnPresentation
 
     def __init__(self, description: Description, priors: dict[str, Prior]) -> None:

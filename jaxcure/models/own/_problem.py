@@ -28,7 +28,7 @@ class Source(Protocol):
     """A model with its data."""
 
     def model(self, rows: int | None = None) -> Bound:
-        """As a NumPyro model, with the data filled up to so many rows if they can be."""
+        """The NumPyro model, with the data filled up to so many rows if they can be."""
 
     def pointwise(self, values: Values, rows: int | None = None) -> Array:
         """Each observation's log-likelihood."""
@@ -37,7 +37,7 @@ class Source(Protocol):
         """A response for each of the parameters' draws, which lie along the first axis."""
 
     def problem(self) -> "OwnProblem":
-        """Traced now."""
+        """Trace the model as it is now."""
 
     @property
     def has_rows(self) -> bool:
@@ -72,7 +72,7 @@ def _index_cautions(joint: Frozen, size: int) -> tuple[str, ...]:
 
 @dataclass(frozen=True, kw_only=True)
 class OwnProblem(Problem):
-    """Its functions are frozen, so they stay what they were when it was made."""
+    """A problem whose functions are frozen, so they stay what they were when it was made."""
 
     source: Source
     survey: Survey
@@ -97,15 +97,14 @@ class OwnProblem(Problem):
 
     @property
     def runs_user_code(self) -> bool:
-        """That was done when it was frozen."""
+        """The user's code ran when it was frozen, and runs no more."""
         return False
 
     def fingerprint(self) -> str:
-        """Of the model's operations as well as its data."""
         return digest((np.frombuffer(self.joint.function.key.encode(), np.uint8), self.joint.constants))
 
     def posterior(self, precision: str, rows: int | None = None) -> tuple[OwnPosterior, Frozen]:
-        """With the function that draws from its prior."""
+        """The posterior, and the function that draws from its prior."""
         survey, joint = self.survey, self.joint
         if precision == "float32" or rows not in (None, self.count):
             with users_code(precision == "float64"):
@@ -132,7 +131,6 @@ class OwnProblem(Problem):
 
 
 def own_problem(problem: Problem) -> OwnProblem:
-    """The problem, if it still has its code."""
     if not isinstance(problem, OwnProblem):
         raise ValueError(NO_CODE)
     return problem

@@ -114,7 +114,6 @@ def _as_table(data: Data) -> tuple[dict[str, object], pd.Index]:
 
 
 def _for_simulator(data: Data) -> Data:
-    """A frame, unless some of the arrays are no columns."""
     is_table = not isinstance(data, Mapping) or all(np.ndim(column) == 1 for column in data.values())
     return as_frame(data) if is_table else dict(data)
 
@@ -186,7 +185,6 @@ class _RowSource:
         return OwnProblem.of(self, survey, outline, table, self.definition.priors)
 
     def replicated(self, values: HostValues, rng: np.random.Generator) -> HostValues:
-        """The columns that the simulator changes."""
         simulate, given = self.definition.users_simulator(), _for_simulator(self.data)
         if self.kept is not None:
             given = given.iloc[self.kept] if hasattr(given, "iloc") else _rows_of(given, self.kept)
@@ -226,7 +224,6 @@ class RowwiseDefinition(Definition):
 
     @property
     def declared(self) -> dict[str, Shaped]:
-        """Each parameter, with the shape of its prior."""
         shapes = {name: p.shape() if isinstance(p, dist.Distribution) else p.shape for name, p in self.priors.items()}
         return {
             name: Shaped({f"{name}_dim_{i}": list(map(str, range(size))) for i, size in enumerate(shape)})
@@ -234,7 +231,6 @@ class RowwiseDefinition(Definition):
         }
 
     def users_simulator(self) -> RowSimulator:
-        """The function, or an error that says there is none."""
         if self._simulate is None:
             raise ValueError(NO_SIMULATOR)
         return self._simulate
@@ -249,6 +245,5 @@ class RowwiseDefinition(Definition):
     def simulate(
         self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme, blank: Problem
     ) -> Data:
-        """What the user's simulator returns."""
         scheme.refuse_if_given()
         return self.users_simulator()(blank.parameters(params), _for_simulator(covariates).copy(), rng)

@@ -57,7 +57,6 @@ class OwnSampling(Sampling):
         return LogDensity(posterior, starts[0], precision)
 
     def mode(self, problem: Problem, with_prior: bool, rng: np.random.Generator) -> Mode:
-        """It lies within the priors' supports, also for the likelihood."""
         posterior, draw = own_problem(problem).posterior("float64")
         if not _has_gradient(posterior, True):
             raise ValueError("mode needs a gradient, which this model does not have. Use fit.")

@@ -49,12 +49,10 @@ def users_code(x64: bool = True) -> Iterator[None]:
 
 
 def is_latent(site: Message) -> bool:
-    """Whether it is a parameter."""
     return bool(site["type"] == "sample" and not site["is_observed"])
 
 
 def is_observation(site: Message) -> bool:
-    """Whether it is observed, and no factor."""
     return bool(site["type"] == "sample" and site["is_observed"] and not isinstance(_base(site["fn"]), dist.Unit))
 
 
@@ -65,7 +63,6 @@ def _base(law: dist.Distribution) -> dist.Distribution:
 
 
 def site_log_prob(site: Message) -> Array:
-    """With its mask and its scale."""
     return site["fn"].log_prob(site["value"]) * (1.0 if site["scale"] is None else site["scale"])
 
 
@@ -83,7 +80,6 @@ def _refuse_unsupported(site: Message) -> None:
 
 
 def site_axes(site: Message) -> NamedAxes:
-    """Named for its plates, where it has them."""
     shape = jnp.shape(site["value"])
     batch_rank = len(shape) - (site["fn"].event_dim if site["type"] == "sample" else 0)
     plates = {batch_rank + frame.dim: frame for frame in site.get("cond_indep_stack", ())}
@@ -113,7 +109,6 @@ class Survey(NamedTuple):
 
 
 def surveyed(model: Bound) -> Survey:
-    """Its sites, checked."""
     sites: dict[str, Message] = {}
     free_shapes: dict[str, tuple[int, ...]] = {}
     sizes: list[int] = []
@@ -144,13 +139,12 @@ def surveyed(model: Bound) -> Survey:
 
 
 def batch_shape(site: Message) -> tuple[int, ...]:
-    """That of its log-probability."""
     own = jnp.shape(site["value"])
     return jnp.broadcast_shapes(site["fn"].batch_shape, own[: len(own) - site["fn"].event_dim])
 
 
 class Joint(NamedTuple):
-    """At one x. Factors count as likelihood."""
+    """The model's log-densities and sites at one x. Factors count as likelihood."""
 
     log_density: Array
     log_jacobian: Array
@@ -159,7 +153,6 @@ class Joint(NamedTuple):
 
 
 def joint_of(model: Bound, survey: Survey) -> Frozen:
-    """From x to a `Joint`."""
 
     def joint(x: Array) -> Joint:
         with handlers.trace() as sites:
@@ -175,5 +168,4 @@ def joint_of(model: Bound, survey: Survey) -> Frozen:
 
 
 def sites_at(model: Bound, values: Mapping[str, ArrayLike], key: Array | int = 0) -> dict[str, Message]:
-    """Its sites, with these values for the latent ones. Any others are drawn."""
     return dict(handlers.trace(handlers.substitute(handlers.seed(model, key), dict(values))).get_trace())
