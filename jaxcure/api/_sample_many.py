@@ -1,7 +1,6 @@
 """One kernel on many data sets."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -13,26 +12,7 @@ from .._machine import PathLike
 from .._plain import Plain
 from ..diagnostics import ArvizData
 from ..numerics import PyTree
-from ..runtime import (
-    AnyKernel,
-    Engine,
-    Entry,
-    Init,
-    Launch,
-    Pace,
-    Settings,
-    UserProgram,
-    digest,
-    kept_sites,
-    kernel_digest,
-    key_words,
-    labels_of,
-    random_stream,
-    run_chains,
-    starts_of,
-    to_arviz,
-    with_nan_problems,
-)
+from ..runtime import AnyKernel, Engine, Entry, Init, KernelJob, Settings, UserProgram, digest, labels_of, to_arviz
 from ..studies import Resources, execute, together_or_alone
 from ._batch import Batch, split_datasets
 
@@ -40,23 +20,10 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-@dataclass(frozen=True)
-class _KernelTask:
-    program: UserProgram
-    init: Init
-    settings: Settings
-    seed: int
-
-    def __call__(self, engine: Engine, datasets: Mapping[int, PyTree]) -> dict[int, Entry]:
-        def launch(index: int, data: PyTree) -> Launch:
-            rng, chains = random_stream(self.seed, index), self.settings.chains
-            return Launch(data, starts_of(self.init, chains, rng, engine.x64), key_words(rng, chains))
-
-        launches = {index: launch(index, data) for index, data in datasets.items()}
-        runs, errors = together_or_alone(
-            launches, partial(run_chains, engine, self.program, settings=self.settings, pace=Pace())
-        )
-        return errors | {index: with_nan_problems(run).packed() for index, run in runs.items()}
+def _sample_each(job: KernelJob, engine: Engine, datasets: Mapping[int, object]) -> dict[int, Entry]:
+    launches = {index: job.launch(data, index) for index, data in datasets.items()}
+    runs, errors = together_or_alone(launches, partial(job.runs, engine))
+    return errors | {index: run.packed() for index, run in runs.items()}
 
 
 def sample_many(
@@ -92,19 +59,18 @@ def sample_many(
     no_others(sample_many, unknown)
     by_key, settings = split_datasets(datasets, None), Settings(chains, draws, warmup, thin)
     items = [jax.tree.map(np.asarray, item, is_leaf=lambda a: isinstance(a, list)) for item in by_key.values()]
-    engine, program = Engine(precision, user_code=True), UserProgram(make_kernel, kept_sites(keep))
-    starts = starts_of(init, chains, random_stream(seed), engine.x64)
-    state, data = (sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in (starts, items[0]))
+    engine = Engine(precision, user_code=True)
+    job = KernelJob(UserProgram(make_kernel, keep), init, settings, seed, precision)
+    first = job.launch(items[0])
+    state, data = (sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in (first.starts, items[0]))
     settings.require_memory(1 if keep else state // chains, len(items))
 
     def identity() -> Plain:
-        own = {"kernel or init": kernel_digest(engine, program, items[0], starts, chains), "data": digest(items)}
-        return own | {"seed": int(seed), "precision": precision} | asdict(settings)
+        return job.identity(engine, first) | {"data": digest(items)}
 
     resources = Resources(precision, batch_size, memory, client, checkpoint, progress, user_code=True)
     size = resources.size(len(items), 16 * (state + chains * data), 8 * (40 * chains * data + 3 * draws * state))
-    task = _KernelTask(program, init, settings, seed)
-    outcomes = execute(task, items, size, resources, "sample_many", identity)
+    outcomes = execute(partial(_sample_each, job), items, size, resources, "sample_many", identity)
     if all("error" in note for note, _ in outcomes):
         raise ValueError(f"no data set can be sampled. The first: {outcomes[0][0]['error']}")
     return Batch(list(by_key), "dataset", outcomes, lambda _, run: to_arviz(run), lambda _, run: labels_of(run))

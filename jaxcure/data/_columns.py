@@ -68,7 +68,7 @@ def refuse(
 
 def matching_labels(labels: Iterable[Hashable], name: str) -> list[Hashable]:
     """The labels that are this name, or else those that differ from it only in letter case or stray spaces."""
-    exact = [label for label in labels if label == name]
+    exact: list[Hashable] = [label for label in labels if label == name]
     return exact or [label for label in labels if tidy(str(label)).casefold() == tidy(name).casefold()]
 
 

@@ -63,7 +63,7 @@ class LogLaw(NamedTuple):
 
     @classmethod
     def from_smaller_tail(cls, upper: Array, log_tail: Array, log_pdf: Array, log_pdf_over_tail: Array) -> "LogLaw":
-        """The law from S where `upper` holds and F elsewhere. The other is at least about a half, so it loses nothing."""
+        """The law from S where `upper` holds and F elsewhere. The other is about a half or more, and loses nothing."""
         log_rest = log1mexp(log_tail)
         log_hazard = jnp.where(upper, log_pdf_over_tail, log_pdf - log_rest)
         return cls(jnp.where(upper, log_tail, log_rest), jnp.where(upper, log_rest, log_tail), log_pdf, log_hazard)

@@ -5,4 +5,4 @@ from ._grouping import Grouping, groupings_of, plus_effects
 from ._mixed import Mixed
 from ._moves import Geometry, effect_moves, geometry_of
 from ._prediction import EFFECTS, chosen_effects, fitted_effects, group_rows, with_drawn_effects
-from ._predictor import Predictor, Working, eta_of, iwls_move, working_by_derivatives
+from ._predictor import Predictor, Working, eta_of, iwls_move

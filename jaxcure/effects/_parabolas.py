@@ -1,7 +1,7 @@
 """Each row's log-likelihood as a parabola b e - w e^2 / 2, where e is the effects' part of one predictor."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,24 +24,6 @@ class Parabola(NamedTuple):
 
     pull: Array
     weight: Array
-
-
-class Expansion(Protocol):
-    """A pytree that says where the parabolas touch."""
-
-    @property
-    def groupings(self) -> tuple[Grouping, ...]:
-        """The model's group terms."""
-
-    @property
-    def effects(self) -> HostValues:
-        """The effects at which the parabolas touch, if that depends on any."""
-
-    def parabolas(self, posterior: Posterior, values: Values, effects: Values) -> dict[str, Parabola]:
-        """Each predictor's parabolas, given the other parameters, and near these effects."""
-
-    def rematched(self, posterior: Posterior, draws: HostValues) -> "Expansion":
-        """The expansion over the range of these draws of the effects, which share their other parameters."""
 
 
 @jax.tree_util.register_dataclass
@@ -80,9 +62,8 @@ class AtPredictor:
         else:
             basis, value = posterior.site(name).basis, draws[name][0]
             coordinates = value if basis is None else np.linalg.solve(basis, value)
-        eta = (coordinates @ rows[name] + rows.get("offset", 0))[:, None] + fitted_effects(self.groupings, rows, draws)[
-            name
-        ]
+        fixed = coordinates @ rows[name] + rows.get("offset", 0)
+        eta = fixed[:, None] + fitted_effects(self.groupings, rows, draws)[name]
         centre = self.centre + np.clip(eta.mean(1) - self.centre, -_LONGEST_SHIFT, _LONGEST_SHIFT)
         return replace(self, centre=centre, spread=np.minimum(eta.std(1), _LONGEST_SHIFT))
 
@@ -145,3 +126,8 @@ class AtEffects:
             for name, part in fitted_effects(self.groupings, rows, draws).items()
         }
         return replace(self, effects=effects, spreads=spreads)
+
+
+# Where the parabolas touch. Each gives every predictor's `parabolas` near some effects, given the other parameters,
+# and can be `rematched` over the range of draws of the effects that share their other parameters.
+Expansion = AtPredictor | AtEffects

@@ -1,9 +1,7 @@
 """What the samplers of effects need of a likelihood: a view of the one linear predictor that holds them."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -34,10 +32,6 @@ class Predictor(Protocol):
     def groupings(self) -> tuple[Grouping, ...]:
         """The model's group terms."""
 
-    @property
-    def has_working(self) -> bool:
-        """Whether all the model's effects are intercepts in this predictor, and `working` is cheap."""
-
     def working(self, eta: Array, values: Values, rows: Values) -> Working:
         """The rows' terms at this value of the predictor, with the other parameters as in `values`."""
 
@@ -50,22 +44,9 @@ def fixed_part(predictor: Predictor, values: Values, rows: Values) -> Array:
 
 
 def eta_of(predictor: Predictor, values: Values, rows: Values, without: str = "") -> Array:
-    eta = (
-        jnp.asarray(rows.get("offset", 0.0))
-        if without == predictor.coefficients
-        else fixed_part(predictor, values, rows)
-    )
+    has_own_part = without != predictor.coefficients
+    eta = fixed_part(predictor, values, rows) if has_own_part else jnp.asarray(rows.get("offset", 0.0))
     return plus_effects(eta, predictor.coefficients, predictor.groupings, values, rows, without)
-
-
-def working_by_derivatives(log_likelihood: Callable[[Array], Array], eta: Array) -> Working:
-    """The terms of any elementwise log-likelihood. The weight is its downward curvature, where that is positive."""
-
-    def with_slope(eta: Array) -> tuple[Array, Array]:
-        return jax.jvp(log_likelihood, (eta,), (jnp.ones_like(eta),))
-
-    (value, slope), (_, curvature) = jax.jvp(with_slope, (eta,), (jnp.ones_like(eta),))
-    return Working(value, slope, jnp.maximum(-curvature, 0))
 
 
 def iwls_move(predictor: Predictor, posterior: Posterior, site: Site) -> kernels.Kernel:

@@ -13,12 +13,12 @@ MOST_NOISE = 1.0  # the log-density's standard deviation over the effects. Past 
 
 
 def _suits_brief(task: Task) -> bool:
-    """With more parameters, adaptation pays."""
+    """Past a few parameters, an adapted proposal pays for its compilation."""
     return task.sampling.is_concave and task.size <= 6 and task.job.settings.warmup is None
 
 
 def _suits_one_proposal(task: Task) -> bool:
-    """With more parameters hardly any proposal of them all is accepted, and a factorisation's cost is cubic."""
+    """Past these sizes hardly any proposal of all parameters is accepted, and a factorisation's cost is cubic."""
     if not (mixed := task.mixed):
         return task.size <= (120 if task.sampling.is_familiar else 60)
     is_small = 0 < mixed.besides <= 30 and mixed.largest <= 10_000 and mixed.elimination.dense <= 60
@@ -38,7 +38,7 @@ def _suits_groups(task: Task) -> bool:
 
 
 def _suits_population(task: Task) -> bool:
-    """With more parameters its steps are so short that NUTS does better, even at an edge."""
+    """Past 40 parameters the walkers' steps are so short that NUTS does better, even at an edge."""
     return not task.mixed and (task.size <= 40 or not task.has_gradient)
 
 

@@ -28,7 +28,7 @@ class Prepared(NamedTuple):
 
 
 class Sampling:
-    """As it stands this serves any model that declares its parameters. One that knows better overrides a part."""
+    """Hints for the samplers. These serve any model that declares its parameters; one that knows better overrides."""
 
     names: tuple[str, ...] = ("auto", "population", "nuts", "random_walk")
     groupings: tuple[Grouping, ...] = ()

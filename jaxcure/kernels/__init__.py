@@ -3,9 +3,9 @@
 from ._compose import compose
 from ._exchange import exchange
 from ._gibbs import gibbs
-from ._iwls import iwls
+from ._iwls import iwls, prior_precision, with_derivatives
 from ._kernel import Density, Kernel, Position, decide, hastings
-from ._metropolis_hastings import independence, metropolis_hastings
+from ._metropolis_hastings import independence, independence_steps, metropolis_hastings
 from ._nuts import nuts
 from ._random_walk import random_walk
 
@@ -21,4 +21,3 @@ __all__ = [
     "nuts",
     "random_walk",
 ]
-from ._metropolis_hastings import independence_steps

@@ -41,20 +41,21 @@ class _Local(NamedTuple):
     root: Array
 
 
-def _derivatives(function: Callable[[Array], RowTerms], x: Array) -> tuple[Array, Array, Array]:
+def with_derivatives(function: Callable[[Array], RowTerms], x: Array) -> tuple[Array, Array, Array]:
     """An elementwise function, its slope, and its downward curvature where that is positive."""
     ones = jnp.ones_like(x)
     (value, slope), (_, curvature) = jax.jvp(lambda x: jax.jvp(function, (x,), (ones,)), (x,), (ones,))
     return value, slope, jnp.maximum(-curvature, 0)
 
 
-def _prior_precision(law: CoefficientPrior, like: Array) -> Array:
+def prior_precision(law: object, shape: tuple[int, ...]) -> Array:
+    """A prior's precision, as a matrix or as its diagonal; 0 where it has no variance."""
     if hasattr(law, "precision_matrix"):
         return law.precision_matrix
     try:
-        return jnp.broadcast_to(jnp.nan_to_num(1 / getattr(law, "variance", jnp.inf)), like.shape)
+        return jnp.broadcast_to(jnp.nan_to_num(1 / getattr(law, "variance", jnp.inf)), shape)
     except NotImplementedError:
-        return jnp.zeros_like(like)
+        return jnp.zeros(shape)
 
 
 def iwls(
@@ -107,8 +108,8 @@ def iwls(
             return log_likelihood(eta, position)
 
         eta = b[jnp.asarray(groups)] if grouped else jnp.asarray(design, float) @ b
-        value, slope, weight = rows(eta) if derivatives else _derivatives(rows, eta)
-        gradient, precision = jax.grad(lambda b: log_prior(b).sum())(b), _prior_precision(law, b)
+        value, slope, weight = rows(eta) if derivatives else with_derivatives(rows, eta)
+        gradient, precision = jax.grad(lambda b: log_prior(b).sum())(b), prior_precision(law, b.shape)
         if grouped:
             value, slope, weight = (
                 jax.ops.segment_sum(part, jnp.asarray(groups), len(b)) for part in (value, slope, weight)

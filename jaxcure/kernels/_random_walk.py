@@ -88,7 +88,7 @@ def _block_roots(root: Array, members: np.ndarray, conditional: bool) -> Array:
 
 
 def _best_acceptance(size: np.ndarray) -> np.ndarray:
-    """From 0.44 for one coordinate down to 0.234 for many (Roberts and Rosenthal 2001)."""
+    """The best rate of acceptance falls from 0.44 for one coordinate to 0.234 for many (Roberts and Rosenthal 2001)."""
     return 0.234 + 0.206 / size
 
 

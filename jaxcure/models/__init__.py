@@ -15,5 +15,5 @@ from ._definition import (
     fit_of,
     simulated,
 )
-from ._predictors import Outcome, Predictors, true_values, with_columns
+from ._predictors import Outcome, Predictors, predictor_draws, true_values, with_columns
 from ._restoring import bare_problem, restored, unpickled, warn_if_meaning_changed

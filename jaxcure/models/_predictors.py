@@ -133,6 +133,14 @@ class Predictors:
         return replace(problem, cautions=table.cautions)
 
 
+def predictor_draws(name: str, rows: HostValues, values: HostValues, effects: HostValues) -> np.ndarray:
+    """A linear predictor of shape (row, draw), with its offset and its effects' part. One that is absent is 0."""
+    total = rows[name].T @ values[name].T if name in values else np.zeros((1, 1))
+    if name == "beta" and "offset" in rows:
+        total = total + rows["offset"][:, None]
+    return total + effects[name] if name in effects else total
+
+
 def true_values(blank: Problem, params: Params, rng: np.random.Generator) -> HostValues:
     """For simulation: a value for every parameter. Effects that `params` lacks are drawn."""
     optional = [*blank.effects, *(name for effects in blank.effects.values() for name in effects.law)]

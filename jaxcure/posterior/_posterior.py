@@ -31,7 +31,7 @@ class Warp(Protocol):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Posterior:
-    """With a `warp`, x holds coordinates that suit samplers better, and the warp leads to the sites' own."""
+    """A likelihood, its rows and its sites. With a `warp`, x holds coordinates that suit samplers better."""
 
     likelihood: Likelihood = field(metadata={"static": True})
     sites: tuple[Site, ...]

@@ -47,7 +47,7 @@ def prior_moments(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
 
 
 def lkj_concentration(prior: object) -> float:
-    """That of an LKJ, on a matrix or on its root."""
+    """The concentration of an LKJ, on a matrix or on its root."""
     root = prior.base_dist if isinstance(prior, dist.TransformedDistribution) else prior
     return float(np.asarray(cast(dist.LKJCholesky, root).concentration))
 

@@ -147,7 +147,7 @@ def set_up(problem: Problem, flat: bool = False, sizes: Mapping[str, int] | None
 
 
 def filled_up(rows: HostValues, count: int) -> HostValues:
-    """At least `count` rows. One of weight 0 is made a copy of a real row, so it can bring in no NaN of its own."""
+    """Fill up to at least `count` rows. One of weight 0 is made a copy of a real row, so it can bring in no NaN."""
     count = usual_size(count)
     weight = np.append(rows["weight"], np.zeros(count - len(rows["weight"])))
     source = np.where(weight > 0, np.arange(count), np.argmax(weight > 0))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
+from ..kernels import prior_precision
 from ..numerics import Numbers, PyTree, Values, lower_inverse
 
 # What a site's prior is a density of. "effects" have none of their own, and are normal about 0.
@@ -57,13 +58,8 @@ class Site:
     unit: np.ndarray | None = None  # of its part of x
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
-        return (_sorted(self.prior), self.support, self.basis, self.unit), (
-            self.name,
-            self.shape,
-            self.prior_on,
-            self.scale,
-            self.correlation,
-        )
+        static = (self.name, self.shape, self.prior_on, self.scale, self.correlation)
+        return (_sorted(self.prior), self.support, self.basis, self.unit), static
 
     @classmethod
     def tree_unflatten(cls, static: tuple[str, tuple[int, ...], PriorOn, str, str], children: tuple) -> "Site":
@@ -116,14 +112,6 @@ class Site:
     @property
     def precision_matrix(self) -> Array:
         """The prior's precision, for the coordinates; 0 where it has no variance."""
-        precision = getattr(self.prior, "precision_matrix", None)
-        if precision is None:
-            try:
-                precision = jnp.diag(
-                    jnp.broadcast_to(jnp.nan_to_num(1 / getattr(self.prior, "variance", jnp.inf)), self.shape)
-                )
-            except NotImplementedError:
-                precision = jnp.zeros(self.shape * 2)
-        return (
-            precision if self.basis is None or self.prior_on == "coordinates" else self.basis.T @ precision @ self.basis
-        )
+        precision = prior_precision(self.prior, self.shape)
+        matrix = precision if precision.ndim == 2 else jnp.diag(precision)
+        return matrix if self.basis is None or self.prior_on == "coordinates" else self.basis.T @ matrix @ self.basis

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -106,8 +106,8 @@ class Presentation:
         )
 
     def quantities(self) -> dict[str, Callable[..., pd.DataFrame]]:
-        """What can be predicted, the default first. Each takes new rows or None, and options."""
-        return {}
+        """What the command line can predict, the default first. Each takes new rows or None, and options."""
+        return {name: partial(function, self.record) for name, function in self.predictions.items()}
 
 
 def summary_of(record: Record, prob: float = 0.95) -> pd.DataFrame:

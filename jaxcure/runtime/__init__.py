@@ -3,26 +3,15 @@
 from ._chains import Launch, Pace, run_chains
 from ._checkpoint import Entry, began_in_format_1, checkpointing, digest, read_archive, stored_identity, write_archive
 from ._compiled import Partial, Polish
-from ._drivers import End, Start, as_runs, drive
+from ._drivers import Start, as_runs, drive
 from ._elementwise import elementwise, elementwise_call
 from ._engine import Call, Engine, Item, Result
 from ._islands import run_population
-from ._kernel_check import KernelCheck, check_kernel
-from ._peaks import Peak, find_peaks, within_support
+from ._kernel_check import check_kernel
+from ._peaks import Peak, find_peaks, peak_by_heights, within_support
 from ._points import densities_at, parameters_at
 from ._progress import progress_bar
 from ._pure import Pure, frozen
 from ._random import key_words, random_stream
 from ._run import Draws, Run, Settings, diagnosed_together, run_to_end
-from ._sample import (
-    AnyKernel,
-    Init,
-    UserProgram,
-    kept_sites,
-    kernel_digest,
-    labels_of,
-    sample,
-    starts_of,
-    to_arviz,
-    with_nan_problems,
-)
+from ._sample import AnyKernel, Init, KernelJob, UserProgram, labels_of, sample, to_arviz

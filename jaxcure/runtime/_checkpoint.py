@@ -7,7 +7,6 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import cast
 
 import jax
 import numpy as np
@@ -31,12 +30,9 @@ def digest(tree: PyTree) -> str:
 
 
 def write_archive(path: PathLike, header: Plain, arrays: HostValues) -> None:
+    members: Plain = {"header": np.frombuffer(json.dumps({"format": FORMAT, **header}).encode(), np.uint8), **arrays}
     with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez(
-            file,
-            header=np.frombuffer(json.dumps({"format": FORMAT, **header}).encode(), np.uint8),
-            **cast(Plain, arrays),
-        )
+        np.savez(file, **members)
 
 
 def read_archive(path: PathLike) -> tuple[Plain, dict[str, np.ndarray]]:
@@ -58,18 +54,20 @@ def _first_format(header: Plain) -> int:
     return int(header["began_in" if "began_in" in header else "format"])
 
 
-def stored_identity(path: PathLike | None) -> Plain:
+def _stored_header(path: PathLike | None) -> Plain:
+    """The checkpoint's header, or that of an empty one."""
     if path is None or not Path(path).expanduser().is_file():
-        return {}
-    return dict(read_archive(Path(path).expanduser())[0].get("identity", {}))
+        return {"format": FORMAT}
+    return read_archive(Path(path).expanduser())[0]
+
+
+def stored_identity(path: PathLike | None) -> Plain:
+    return dict(_stored_header(path).get("identity", {}))
 
 
 def began_in_format_1(path: PathLike | None) -> bool:
     """Whether the checkpoint began in format 1. The rest of its work must then read formulas as that did."""
-    if path is None or not Path(path).expanduser().is_file():
-        return False
-    header, _ = read_archive(Path(path).expanduser())
-    return _first_format(header) == 1
+    return _first_format(_stored_header(path)) == 1
 
 
 class Checkpoint:

@@ -1,11 +1,15 @@
 """The modes of a density, and starts for chains around them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..samplers import Climber, HasDensity, State, Target, climb
+from ..samplers import LINE, Climber, HasDensity, State, Target, aimed, climb, is_at_mode, moved, parabola, stencil
+from ._compiled import Polish
 from ._engine import Call, Engine
 from ._points import densities_at
 from ._run import ZERO_DENSITY
@@ -13,6 +17,7 @@ from ._run import ZERO_DENSITY
 _MOST_STEPS = 60
 _SAME_PEAK = 2  # a squared distance, in standard deviations
 _HALVINGS = 40
+_SPACING = 0.01  # of differences in float64, in standard deviations
 
 
 class Peak(NamedTuple):
@@ -57,6 +62,29 @@ def find_peaks(engine: Engine, target: HasDensity, starts: np.ndarray, scale: np
     if not peaks:
         raise ValueError(ZERO_DENSITY)
     return peaks
+
+
+def _first_climber(start: Array) -> Climber:
+    return Climber.at(start, jnp.eye(len(start)), 0 * start)
+
+
+def _aimed_by_stencil(old: Climber, climber: Climber, heights: Array) -> tuple[Climber, Array]:
+    slope, curvature = parabola(heights - climber.height, len(climber.x), _SPACING)
+    new = aimed(climber, slope, curvature)
+    return new, is_at_mode(old, new, slope)
+
+
+def peak_by_heights(heights: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> Peak:
+    """The end of a climb by differences, up a function that the host evaluates at rows of about unit scale."""
+    engine, offsets = Engine(), _SPACING * stencil(len(start))
+    climber = jax.device_get(engine.compiled(_first_climber, Polish.NONE, start)(start))
+    move = engine.compiled(moved, Polish.NONE, climber, LINE)
+    aim = engine.compiled(_aimed_by_stencil, Polish.NONE, climber, climber, offsets[:, 0])
+    is_regular = False
+    while not is_regular and climber.steps < _MOST_STEPS:
+        higher = jax.device_get(move(climber, heights(climber.line())))
+        climber, is_regular = jax.device_get(aim(climber, higher, heights(higher.x + offsets @ higher.root.T)))
+    return Peak(climber.x, float(climber.height), climber.root, bool(is_regular))
 
 
 def within_support(engine: Engine, target: Target, centres: np.ndarray, gaps: np.ndarray, lowest: float) -> np.ndarray:

@@ -39,7 +39,7 @@ class UserProgram:
     """A user's function from a data set to a kernel, and the sites to store."""
 
     make_kernel: Callable[[PyTree], AnyKernel]
-    kept: tuple[str, ...] | None
+    kept: str | Sequence[str] | None
 
     def kernel(self, shared: PyTree) -> PyTree:
         return self.make_kernel(shared)
@@ -49,16 +49,13 @@ class UserProgram:
 
     def keep(self, shared: PyTree, position: PyTree) -> dict[str, Array]:
         sites = dict(position) if isinstance(position, Mapping) else {"x": position}
-        for name in set(self.kept or ()) - set(sites):
+        names = [self.kept] if isinstance(self.kept, str) else list(self.kept or sites)
+        for name in set(names) - set(sites):
             raise ValueError(f"keep names {name!r}, which is not a site. {suggest(name, sites)}")
-        return {name: sites[name] for name in self.kept or sites}
+        return {name: sites[name] for name in names}
 
 
-def kept_sites(keep: str | Sequence[str] | None) -> tuple[str, ...] | None:
-    return None if keep is None else (keep,) if isinstance(keep, str) else tuple(keep)
-
-
-def starts_of(init: Init, chains: int, rng: np.random.Generator, x64: bool) -> PyTree:
+def _starts(init: Init, chains: int, rng: np.random.Generator, x64: bool) -> PyTree:
     """Each chain's start, stacked."""
     if callable(init):
         with jax.enable_x64(x64), usual_tracing():
@@ -74,7 +71,7 @@ def labels_of(run: Run) -> list[str]:
     return [f"{name}{list(i) if i else ''}" for name, a in run.draws.items() for i in np.ndindex(a.shape[2:])]
 
 
-def with_nan_problems(run: Run) -> Run:
+def _with_nan_problems(run: Run) -> Run:
     """The run of a user's kernel, with the NaNs that it met among its problems."""
     found = []
     if spoilt := [name for name, values in run.draws.items() if not np.isfinite(values).all()]:
@@ -87,11 +84,31 @@ def with_nan_problems(run: Run) -> Run:
     return run._replace(report=run.report | {"problems": found})
 
 
-def kernel_digest(engine: Engine, program: UserProgram, data: PyTree, starts: PyTree, chains: int) -> str:
-    """A fingerprint of a kernel. Functions cannot be compared, but where a few of their steps lead can."""
-    launch = Launch(data, starts, key_words(random_stream(0), chains))
-    (trial,) = run_chains(engine, program, [launch], Settings(chains, draws=5, warmup=20, thin=1), Pace())
-    return digest((trial.draws, trial.stats))
+@dataclass(frozen=True)
+class KernelJob:
+    """What `sample` or `sample_many` was asked for."""
+
+    program: UserProgram
+    init: Init
+    settings: Settings
+    seed: int
+    precision: str
+
+    def launch(self, data: object, index: int = 0) -> Launch:
+        """The starts and keys of the data set at this place."""
+        rng, chains = random_stream(self.seed, index), self.settings.chains
+        return Launch(data, _starts(self.init, chains, rng, self.precision == "float64"), key_words(rng, chains))
+
+    def runs(self, engine: Engine, launches: Sequence[Launch]) -> list[Run]:
+        return list(map(_with_nan_problems, run_chains(engine, self.program, launches, self.settings, Pace())))
+
+    def identity(self, engine: Engine, first: Launch) -> Plain:
+        """Functions cannot be compared, but where a few of their steps lead can."""
+        chains = self.settings.chains
+        launch = first._replace(keys=key_words(random_stream(0), chains))
+        (trial,) = run_chains(engine, self.program, [launch], Settings(chains, draws=5, warmup=20, thin=1), Pace())
+        own = {"kernel or init": digest((trial.draws, trial.stats)), "seed": int(self.seed)}
+        return own | {"precision": self.precision} | asdict(self.settings)
 
 
 def to_arviz(run: Run) -> ArvizData:
@@ -133,25 +150,10 @@ def sample(
     if not (hasattr(kernel, "init") and hasattr(kernel, "step")):
         raise ValueError("kernel must have init(position) and step(key, state), as those of jaxcure.kernels do")
     engine = Engine(precision, user_code=True)
-    rng = random_stream(seed)
-    settings = Settings(chains, draws, warmup, thin)
-    starts = starts_of(init, chains, rng, engine.x64)
-    program = UserProgram(lambda _: kernel, kept_sites(keep))
-    launch = Launch((), starts, key_words(rng, chains))
-
-    def work(engine: Engine) -> Run:
-        return with_nan_problems(run_chains(engine, program, [launch], settings, Pace())[0])
-
-    def identity() -> Plain:
-        own = {
-            "kernel or init": kernel_digest(engine, program, (), starts, chains),
-            "seed": int(seed),
-            "precision": precision,
-        }
-        return own | asdict(settings)
-
-    with checkpointing(checkpoint, "sample", identity) as journal:
-        run = run_to_end(engine, work, journal, progress)
+    job = KernelJob(UserProgram(lambda _: kernel, keep), init, Settings(chains, draws, warmup, thin), seed, precision)
+    launch = job.launch(())
+    with checkpointing(checkpoint, "sample", lambda: job.identity(engine, launch)) as journal:
+        run = run_to_end(engine, lambda engine: job.runs(engine, [launch])[0], journal, progress)
     if problems := run.problems(labels_of(run)):
         warn(" ".join(["The chains have not converged.", *problems]), ConvergenceWarning)
     return to_arviz(run)

@@ -2,8 +2,7 @@
 
 from ._auto import State, advance, auto, draw, explore, init, room_for, tell
 from ._chains import Advance, Begin, Chunk, Program, Started, cast_like
-from ._drawing import Drawing, Kept
-from ._exploration import Places
+from ._drawing import Kept
 from ._island import (
     CENTRES,
     FINISHED,
@@ -16,7 +15,7 @@ from ._island import (
     new_island,
     resettled,
 )
-from ._newton import Climber, aimed, climb, moved, parabola, stencil
+from ._newton import LINE, Climber, aimed, climb, is_at_mode, moved, parabola, stencil
 from ._population import PopulationInfo, harvest, population
 from ._target import BLOCK, HasDensity, Target, in_blocks, noise_of, seeded_densities, where_needed
 from ._tuning import BRIEF, USUAL, Request, Tuning

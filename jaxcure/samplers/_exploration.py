@@ -61,7 +61,7 @@ class Exploration(NamedTuple):
         """Which of the round's points, of shape (lane, point), are needed."""
         lanes, stencil_size = self.lanes, len(stencil(self.places.x.shape[1]))
         counts = jnp.where(lanes.on_line, len(LINE), stencil_size) * lanes.is_busy
-        return np.arange(max(stencil_size, len(LINE))) < counts[:, None]
+        return jnp.arange(max(stencil_size, len(LINE))) < counts[:, None]
 
 
 def begin(starts: Array, scale: Array, tuning: Tuning) -> Exploration:

@@ -225,7 +225,7 @@ def _fitted_mixture(key: Array, x: Array, weights: Array, count: int) -> TMixtur
 
 
 def _refitted(island: Island) -> Island:
-    """At the next temperature, with moves that are fitted to the last round's points."""
+    """The island at the next temperature, with moves that are fitted to the last round's points."""
     island, mixture_key, resampling_key = _split(island)
     points = jax.tree.map(lambda a: a[:SLOTS].reshape(SLOTS * WALKERS, *a.shape[2:]), island.stored)
     gaps, room = points.log_p - island.reference.log_density(points.x), 1 - island.temperature

@@ -104,13 +104,18 @@ def moved(climber: Climber, heights: Array) -> Climber:
     return climber._replace(x=climber.x + step, height=jnp.maximum(best, climber.height), reach=reach)
 
 
+def is_at_mode(old: Climber, new: Climber, slope: Array) -> Array:
+    """Whether a step gained nothing, at a point where the slope vanishes and the curvature has settled."""
+    has_stopped = new.height - old.height <= 100 * jnp.finfo(slope.dtype).eps * (1 + jnp.abs(new.height))
+    return has_stopped & old.is_settled & new.is_settled & (slope @ slope < _STATIONARY)
+
+
 def climb(log_density: Callable[[Array], Array], start: Array, scale: Array, most_steps: int) -> tuple[Climber, Array]:
     """The end of a climb by gradients, and whether it is a regular mode.
 
     The curvature comes from d + 1 gradients, so unlike the stencil this serves hundreds of parameters.
     """
-    eps = float(jnp.finfo(start.dtype).eps)
-    spacing = eps**0.2  # in standard deviations
+    spacing = float(jnp.finfo(start.dtype).eps) ** 0.2  # in standard deviations
 
     def advance(carry: tuple[Climber, Array]) -> tuple[Climber, Array]:
         old, _ = carry
@@ -119,8 +124,7 @@ def climb(log_density: Callable[[Array], Array], start: Array, scale: Array, mos
         slopes = lax.map(jax.grad(log_density), around) @ climber.root
         curvature = (slopes[0] - slopes[1:]) / spacing
         new = aimed(climber, slopes[0], (curvature + curvature.T) / 2)
-        has_stopped = new.height - old.height <= 100 * eps * (1 + jnp.abs(new.height))
-        return new, has_stopped & old.is_settled & new.is_settled & (slopes[0] @ slopes[0] < _STATIONARY)
+        return new, is_at_mode(old, new, slopes[0])
 
     def goes_on(carry: tuple[Climber, Array]) -> Array:
         climber, is_regular = carry

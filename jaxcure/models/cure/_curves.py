@@ -13,9 +13,12 @@ from ...effects import fitted_effects
 from ...numerics import HostValues, PyTree
 from ...posterior import Problem
 from ...runtime import elementwise
+from .. import predictor_draws
 from ._background import Expected
+from ._latencies import gompertz_logs
 from ._laws import CureLaws, Place, series_effort
 from ._likelihood import Context, context_of, likelihood_of
+from ._spline import spline_weights
 
 LogTime: TypeAlias = np.ndarray | float
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -70,19 +73,19 @@ class Curves(NamedTuple):
         """
         likelihood, context = likelihood_of(problem), context_of(problem)
         effects = fitted_effects(likelihood.groupings, rows, values) if effects is None else effects
-        zero = np.zeros((rows["alpha"].shape[1], len(values["alpha"])))
+        shape = (rows["alpha"].shape[1], len(values["alpha"]))
 
         def predictor(name: str) -> np.ndarray:
-            own = rows[name].T @ values[name].T if name in values else zero
-            return own + effects[name] if name in effects else own
+            return np.broadcast_to(predictor_draws(name, rows, values, effects), shape)
 
-        eta = predictor("beta") + rows["offset"][:, None] if "offset" in rows else predictor("beta")
         sigma = np.exp(predictor("omega")) if "omega" in rows else values.get("sigma", np.ones(1))
         xi = sigma if likelihood.laws.latency.xi_is_sigma else values.get("xi", np.zeros(1))
         log_ratio = predictor("theta") if "theta" in rows else None
-        eta = likelihood.laws.count.eta_on_host(eta, delta := predictor("gamma"))
+        eta = likelihood.laws.count.eta_on_host(predictor("beta"), delta := predictor("gamma"))
         curves = cls(likelihood.laws, eta, delta, predictor("alpha"), sigma, xi, log_ratio, context)
-        return curves._replace(weights=context.spline.weights(values["steps"])) if context.spline else curves
+        if context.spline:
+            return curves._replace(weights=spline_weights(values["steps"], context.spline.scaled_middle()))
+        return curves
 
     def of_rows(self, rows: np.ndarray) -> "Curves":
         fields = {name: getattr(self, name) for name in ("eta", "delta", "location", "sigma", "xi", "log_ratio")}
@@ -93,13 +96,10 @@ class Curves(NamedTuple):
         """w and log dw/dt."""
         if self.laws.latency.clock == "log":
             return (log_time - self.location) / self.sigma, -np.log(self.sigma) - log_time
-        time = np.exp(log_time)
         if self.context.spline:
-            log_hazard, log_cumulative = np.log(self.context.spline.hazards(self.weights, time))
+            log_hazard, log_cumulative = np.log(self.context.spline.hazards(self.weights, np.exp(log_time)))
         else:
-            log_hazard = np.where(self.xi == 0, 0, self.xi * time)
-            shrunk = np.where(self.xi == 0, time, -np.expm1(-np.abs(log_hazard)) / np.abs(self.xi))
-            log_cumulative = np.log(shrunk) + np.maximum(log_hazard, 0)
+            log_cumulative, log_hazard = elementwise(gompertz_logs, log_time, self.xi)
         return log_cumulative - self.location, log_hazard - log_cumulative
 
     @np.errstate(divide="ignore", over="ignore", invalid="ignore")

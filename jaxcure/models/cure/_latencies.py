@@ -13,6 +13,8 @@ from ...distributions import LogLaw, gengamma_law, gev_law, logistic_law, normal
 from ...numerics import expm1_excess, log
 from ...posterior import Scalar
 
+_LOG_FOR_EVER = 600.0  # it stands for an infinite time, so that xi = 0 gives no 0 * inf
+
 
 class Latency(NamedTuple):
     """`law(w, xi)` is the law at a finite w. `inverse(log P(W > w), xi)` gives w, in NumPy."""
@@ -29,21 +31,18 @@ class Latency(NamedTuple):
 
     @property
     def parameters(self) -> list[str]:
-        return [
-            name
-            for name, has_it in {"sigma": self.has_sigma, "xi": self.xi, "steps": self.clock == "spline"}.items()
-            if has_it
-        ]
+        has = {"sigma": self.has_sigma, "xi": self.xi is not None, "steps": self.clock == "spline"}
+        return [name for name in has if has[name]]
 
 
 def gompertz_logs(log_time: Array, xi: Array) -> tuple[Array, Array]:
     """The logs of the cumulative hazard (e^(xi t) - 1) / xi, and of the hazard e^(xi t)."""
-    rise = xi * jnp.exp(log_time)
-    fall = -jnp.abs(rise)
-    is_small = fall > -1
-    near, far = jnp.where(is_small, rise, 0), jnp.where(is_small, -1, fall)
-    ratio = jnp.where(is_small, 1 + near * expm1_excess(near), (jnp.exp(far) - 1) / far)
-    return log_time + log(ratio) + jnp.where(is_small, 0, jnp.maximum(rise, 0)), rise
+    rise = xi * jnp.exp(jnp.minimum(log_time, _LOG_FOR_EVER))
+    is_small = jnp.abs(rise) < 1
+    near, far = jnp.where(is_small, rise, 0), jnp.where(is_small, 1, rise)
+    by_series = log_time + log(1 + near * expm1_excess(near))
+    directly = log((1 - jnp.exp(-jnp.abs(far))) / jnp.abs(jnp.where(is_small, 1, xi))) + jnp.maximum(far, 0)
+    return jnp.where(is_small, by_series, directly), rise
 
 
 def _gev_inverse(log_s: np.ndarray, xi: np.ndarray) -> np.ndarray:

@@ -96,7 +96,7 @@ class CureLikelihood:
         if self.laws.latency.clock == "gompertz":
             log_cumulative, log_hazard = gompertz_logs(log_time, values["xi"])
         else:
-            weights = spline_weights(values["steps"], rows["middle"][:, 0])
+            weights = spline_weights(jnp.asarray(values["steps"]), rows["middle"][:, 0])
             areas = rows["areas"][place * len(weights) : (place + 1) * len(weights)]
             log_cumulative, log_hazard = log(weights @ areas), log(weights @ rows["heights"])
         return log_cumulative - location, log_hazard - log_cumulative

@@ -1,10 +1,6 @@
 """What is shown of a cure fit."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
-import pandas as pd
 
 from ...results import Exhibit, Presentation, prior_notes
 from ...runtime import Draws, random_stream
@@ -52,6 +48,3 @@ class CurePresentation(Presentation):
         """Replicated times of leaving, by an event or by censoring."""
         copies = replicated_times(self.record, range(self.record.draw_count), random_stream(seed))
         return {"y": self.record.by_chain(np.array([copy.left for copy in copies]))}
-
-    def quantities(self) -> dict[str, Callable[..., pd.DataFrame]]:
-        return {name: partial(function, self.record) for name, function in PREDICTIONS.items()}

@@ -6,11 +6,10 @@ the middle knot, so that the steps give the hazard's shape and the location its 
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
+
+from ...numerics import AnyArray
 
 _DEGREE, _INTERVALS = 2, 6
 _GRID_STEPS, _NEWTON_STEPS = 32, 4  # in an interval, and from there to rounding error
@@ -48,11 +47,6 @@ class Spline(NamedTuple):
         """The weights are divided by their product with this."""
         return self.bases(self.middle)[1] / self.middle
 
-    def weights(self, steps: np.ndarray) -> np.ndarray:
-        """The B-splines' weights, of shape (draw, size)."""
-        relative = scipy.special.softmax(np.pad(np.cumsum(steps, 1), ((0, 0), (1, 0))), 1)
-        return relative / (relative @ self.scaled_middle())[:, None]
-
     def hazards(self, weights: np.ndarray, time: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """The hazard and its integral. The last axis of `time`, if it has one, is over the draws."""
         heights, areas = self.bases(np.where(np.isinf(time), 1, time))
@@ -70,7 +64,9 @@ class Spline(NamedTuple):
         return time
 
 
-def spline_weights(steps: Array, scaled_middle: Array) -> Array:
-    """`Spline.weights` for one draw, inside a program."""
-    relative = jax.nn.softmax(jnp.append(0, jnp.cumsum(steps)))
-    return relative / (relative @ scaled_middle)
+def spline_weights(steps: AnyArray, scaled_middle: AnyArray) -> AnyArray:
+    """The B-splines' weights along the last axis, in NumPy or in JAX."""
+    xp = steps.__array_namespace__()
+    logs = xp.concatenate([0 * steps[..., :1], steps.cumsum(-1)], -1)
+    relative = xp.exp(logs - logs.max(-1, keepdims=True))
+    return relative / (relative @ scaled_middle)[..., None]

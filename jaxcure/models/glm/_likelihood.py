@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...effects import Grouping, Working, eta_of, plus_effects, working_by_derivatives
+from ...effects import Grouping, Working, eta_of, plus_effects
+from ...kernels import with_derivatives
 from ...numerics import HostValues, Values
 from ...posterior import Problem, linear
 from ._families import FAMILIES, Family
@@ -61,7 +62,7 @@ class GlmLikelihood:
     def working(self, eta: Array, values: Values, rows: Values) -> Working:
         extra, log_prob = self.extra(values, rows), partial(self._log_prob, values=values, rows=rows)
         if self.zeros or not self.family.is_compoisson:
-            return working_by_derivatives(log_prob, eta)
+            return Working(*with_derivatives(log_prob, eta))
         # The information is nu^2 Var N. Only the proposal uses it, so it is interpolated between the geometric
         # and the normal limits rather than summed.
         value, slope = jax.jvp(log_prob, (eta,), (jnp.ones_like(eta),))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from ...numerics import HostValues
+from .. import predictor_draws
 from ._likelihood import GlmLikelihood
 from ._zeros import Truncated
 
@@ -18,13 +19,9 @@ class Responses(NamedTuple):
 
     @classmethod
     def of(cls, likelihood: GlmLikelihood, rows: HostValues, values: HostValues, effects: HostValues) -> "Responses":
-        """From designs of shape (terms, rows), draws along the first axis, and the effects' part of each predictor."""
 
-        def predictor(name: str) -> np.ndarray:
-            return rows[name].T @ values[name].T + effects.get(name, 0) if name in rows else np.zeros(1)
-
-        eta = predictor("beta") + rows["offset"][:, None] if "offset" in rows else predictor("beta")
-        return cls(likelihood, eta, values["sigma"] if "sigma" in values else predictor("gamma"), predictor("zeta"))
+        eta, delta, logit = (predictor_draws(name, rows, values, effects) for name in ("beta", "gamma", "zeta"))
+        return cls(likelihood, eta, values.get("sigma", delta), logit)
 
     @property
     def _truncated(self) -> Truncated:
