@@ -1,8 +1,19 @@
-"""Checks of arguments, with errors that name them."""
+"""Checks of arguments and of inputs' sizes, with errors that name them."""
 
 import difflib
 import numbers
 from collections.abc import Callable, Iterable, Sequence
+
+# The largest inputs that are taken. They lie far above real use, so that a mistake is refused at once.
+MOST_BYTES = 2_000_000_000  # in a file, after decompression
+MOST_ROWS = 20_000_000
+MOST_FILE_COLUMNS = 100_000
+MOST_DESIGN_COLUMNS = 5_000
+MOST_FORMULA_CHARACTERS = 100_000
+MOST_FORMULA_DEPTH = 50  # of brackets
+MOST_FORMULA_PRODUCTS = 100_000  # that crossing its terms takes, before the repeats are merged
+MOST_DF, MOST_DEGREE = 1_000, 30  # of a spline or a polynomial
+MOST_REPLICATES = 1_000_000
 
 
 def listed(items: Sequence[object], most: int) -> str:
@@ -42,3 +53,8 @@ def no_others(function: Callable[..., object], others: Iterable[str]) -> None:
     for name in others:
         known = [other for other in code.co_varnames[: code.co_argcount + code.co_kwonlyargcount] if other != "self"]
         raise ValueError(f"there is no option {name!r}. {suggest(name, known)}")
+
+
+def require_within(amount: float, most: int, what: str, remedy: str) -> None:
+    if amount > most:
+        raise ValueError(f"{what}: the limit is {most:,}. {remedy}")

@@ -13,12 +13,13 @@ _MOVED = {
     "models._model": "api._model",
     "models._prior_text": "posterior",
     "models._samplers": "posterior",
-    "models.cure._fit": "api._cure_fit",
+    "models.cure._fit": "api._cure",
     "models.cure._model": "api",
-    "models.glm._fit": "api._glm_fit",
+    "models.glm._fit": "api._glm",
     "models.glm._model": "api",
     "models.own._fit": "api._own",
     "models.own._model": "api models.own._presentation",
+    "posterior._log_density": "posterior",
     "posterior._sampling": "fitting",
     "results._average": "api",
     "results._comparison": "api",
@@ -30,7 +31,7 @@ _MOVED = {
     "sampling._runner": "runtime",
     "sampling._sample": "runtime",
     "studies._experiment_result": "api._experiment_result",
-    "studies._study": "api._study",
+    "studies._study": "api._coverage",
 }
 _MOVED |= {f"studies._{name}": "api" for name in ("batch", "coverage", "experiment", "fit_many", "load", "sample_many")}
 _ONLY_FIELDS = {"models._priors": ("Coefficients", "Scalar"), "models._problem": ("Problem",)}

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import jaxcure as jc
 from jaxcure.api._batch import Batch
-from jaxcure.api._cure_fit import CureFit
-from jaxcure.api._glm_fit import GLMFit, PredictiveCheck
-from jaxcure.api._study import Study
+from jaxcure.api._coverage import Study
+from jaxcure.api._cure import CureFit
+from jaxcure.api._glm import GLMFit, PredictiveCheck
 
 ROOT = Path(jc.__file__).parent
 ORDER = [

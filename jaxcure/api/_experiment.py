@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
+from .. import studies
 from .._arguments import no_others, one_of, probability
 from .._machine import PathLike
 from .._plain import Json, Plain
@@ -15,18 +16,6 @@ from .._warnings import DataWarning, warn
 from ..models import definition_of
 from ..posterior import Job, holds_own_class
 from ..runtime import checkpointing, digest, progress_bar
-from ..studies import (
-    CRITERIA,
-    Estimand,
-    ExperimentRun,
-    Resources,
-    Results,
-    Rule,
-    Sample,
-    Scenario,
-    outcomes_of,
-    replicate_count,
-)
 from ._experiment_result import Experiment
 from ._model import BaseModel
 
@@ -41,7 +30,7 @@ def _names(argument: str, given: object) -> None:
         raise ValueError(f"{argument} must be a dict, not empty, with text for its keys")
 
 
-def _first_sample(name: str, scenario: Scenario) -> Sample:
+def _first_sample(name: str, scenario: studies.Scenario) -> studies.Sample:
     errors = []
     for index in range(_TRIED):
         try:
@@ -51,7 +40,9 @@ def _first_sample(name: str, scenario: Scenario) -> Sample:
     raise ValueError(f"in scenario {name!r}, {errors[0]}")
 
 
-def _estimands(given: Mapping[str, Estimand] | None, samples: Iterable[Sample]) -> dict[str, Estimand]:
+def _estimands(
+    given: Mapping[str, studies.Estimand] | None, samples: Iterable[studies.Sample]
+) -> dict[str, studies.Estimand]:
     if given is None:
         blanks = [sample.blank for sample in samples if sample.blank]
         free = [
@@ -63,7 +54,7 @@ def _estimands(given: Mapping[str, Estimand] | None, samples: Iterable[Sample]) 
     return dict(given)
 
 
-def _identity(task: ExperimentRun, samples: Mapping[str, Sample], truths: Mapping[str, Plain]) -> Plain:
+def _identity(task: studies.ExperimentRun, samples: Mapping[str, studies.Sample], truths: Mapping[str, Plain]) -> Plain:
     """Functions cannot be compared, but what they make of a scenario's first data can."""
     identity = {"list of estimands": list(task.estimands), "list of criteria": list(task.criteria), "prob": task.prob}
     probes = np.linspace(-3, 3, 25)[:, None] + special.ndtri((np.arange(200) + 0.5) / 200)
@@ -80,7 +71,7 @@ def _identity(task: ExperimentRun, samples: Mapping[str, Sample], truths: Mappin
     return identity | task.job.identity()
 
 
-def _size(task: ExperimentRun, sample: Sample, resources: Resources, count: int) -> int:
+def _size(task: studies.ExperimentRun, sample: studies.Sample, resources: studies.Resources, count: int) -> int:
     sizes = []
     for definition in map(definition_of, task.models.values()):
         with suppress(ValueError):
@@ -91,10 +82,10 @@ def _size(task: ExperimentRun, sample: Sample, resources: Resources, count: int)
 def experiment(
     scenarios: Mapping[str, Mapping[str, Json]],
     models: Mapping[str, BaseModel],
-    estimands: Mapping[str, Estimand] | None = None,
+    estimands: Mapping[str, studies.Estimand] | None = None,
     replicates: int = 200,
     *,
-    rule: Rule | Mapping[str, Rule] | None = None,
+    rule: studies.Rule | Mapping[str, studies.Rule] | None = None,
     criteria: Sequence[str] = ("loo", "waic", "dic"),
     prob: float = 0.95,
     chains: int = 4,
@@ -132,28 +123,28 @@ def experiment(
     no_others(experiment, unknown)
     _names("scenarios", scenarios)
     _names("models", models)
-    count = replicate_count(replicates, len(scenarios))
+    count = studies.replicate_count(replicates, len(scenarios))
     job = Job.of(chains, draws, warmup, thin, sampler, seed, precision)
     for model in models.values():
         definition_of(model).sampling.check(job)
-    checked = {name: Scenario.of(name, given, job.seed) for name, given in scenarios.items()}
+    checked = {name: studies.Scenario.of(name, given, job.seed) for name, given in scenarios.items()}
     samples = {name: _first_sample(name, scenario) for name, scenario in checked.items()}
     wanted = _estimands(estimands, samples.values())
-    criteria = [one_of("criteria", name, CRITERIA) for name in criteria]
+    criteria = [one_of("criteria", name, studies.CRITERIA) for name in criteria]
     rules = (
         dict.fromkeys(wanted, rule)
         if callable(rule)
         else {one_of("rule", k, wanted): v for k, v in (rule or {}).items()}
     )
-    task = ExperimentRun(checked, models, wanted, rules, criteria, job, probability("prob", prob))
+    task = studies.ExperimentRun(checked, models, wanted, rules, criteria, job, probability("prob", prob))
     truths = {name: scenario.truths(samples[name], wanted) for name, scenario in checked.items()}
     for name, estimand in product(truths, wanted):
         if isinstance(reason := truths[name][estimand], str):
             warn(f"In scenario {name!r}, {estimand!r} has no truth, as {reason}. Give it in true_values.", DataWarning)
 
     user_code = any(holds_own_class(prior) for model in models.values() for prior in model.priors.values())
-    resources = Resources(precision, batch_size, memory, client, checkpoint, progress, user_code)
-    results = Results.blank(list(checked), list(models), list(wanted), criteria, count)
+    resources = studies.Resources(precision, batch_size, memory, client, checkpoint, progress, user_code)
+    results = studies.Results.blank(list(checked), list(models), list(wanted), criteria, count)
     with (
         checkpointing(checkpoint, "experiment", lambda: _identity(task, samples, truths)) as record,
         progress_bar(progress) as watch,
@@ -162,16 +153,13 @@ def experiment(
             results.take(note)
         units = dict(enumerate(results.lacking()))
         size = min(_size(task, sample, resources, count) for sample in samples.values())
-        for done, (index, (note, _)) in enumerate(outcomes_of(task, units, size, resources), 1):
+        for done, (index, (note, _)) in enumerate(studies.outcomes_of(task, units, size, resources), 1):
             unit = units[index]
             note = note if "fits" in note else {"fits": dict.fromkeys(unit.models, note)}
             results.take(note := note | {"scenario": unit.scenario, "replicate": unit.replicate})
             if record:
                 record.record(note, [])
             watch("replicates", done, len(units))
-    rows = [
-        sample.blank.count if sample.blank else len(next(iter(dict(sample.data).values())))
-        for sample in samples.values()
-    ]
+    rows = [sample.rows for sample in samples.values()]
     described = {name: repr(model) for name, model in models.items()}
     return Experiment(*results.finished({"rows": rows, "prob": prob, "job": job.identity(), "described": described}))

@@ -1,15 +1,123 @@
-"""Generalised linear models, as users call them."""
+"""Generalised linear models and their fits, as users hold them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
 from .._arguments import no_others
 from ..data import Data
 from ..models import Params, Scheme, simulated
-from ..models.glm import GlmDefinition
+from ..models.glm import GlmDefinition, frequencies, likelihood_of, predict_response, replicated_responses
 from ..posterior import GivenPriors
-from ._glm_fit import GLMFit
+from ..results import Prediction
+from ._fit import RESIDUALS_CAPTION, Fit
+from ._lazy import report
 from ._model import FormulaModel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Statistic = Callable[[np.ndarray], ArrayLike]
+
+
+@dataclass(frozen=True)
+class PredictiveCheck:
+    """A statistic of the data, and of data replicated from each posterior draw.
+
+    >>> check = fit.predictive_check(np.mean)
+    >>> round(check.observed, 2), check.replicated.shape
+    (1.74, (4000,))
+    """
+
+    name: str
+    observed: float
+    replicated: np.ndarray
+
+    @property
+    def tail_probability(self) -> float:
+        """The share of replicates above the observed value, with ties counted as half. Near 0 or 1 is a misfit.
+
+        >>> round(fit.predictive_check(np.mean).tail_probability, 1)
+        0.5
+        """
+        return float(np.mean(self.replicated > self.observed) + np.mean(self.replicated == self.observed) / 2)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The replicates' histogram with the observed value, on matplotlib axes.
+
+        >>> ax = fit.predictive_check(np.var).plot()
+        """
+        return report.plot_predictive_check(self.name, self.observed, self.replicated, self.tail_probability, ax)
+
+    def __repr__(self) -> str:
+        low, high = np.quantile(self.replicated, [0.025, 0.975])
+        return (
+            f"{self.name}: observed {self.observed:.4g}, replicated {low:.4g} to {high:.4g} (95%), tail "
+            f"probability {self.tail_probability:.3f}"
+        )
+
+
+class GLMFit(Fit):
+    """A `Fit` that predicts responses and checks them against the data.
+
+    >>> fit.predict({"whtknght": [0, 1]})["mean"].round(1).tolist()
+    [1.2, 2.1]
+    """
+
+    def predict(
+        self,
+        newdata: Data | None = None,
+        *,
+        kind: str = "mean",
+        prob: float = 0.95,
+        draws: bool = False,
+        seed: int = 0,
+        effects: str = "fitted",
+    ) -> Prediction:
+        """For each row: the "mean" (for a binomial, the probability), the "link" eta, or a new "response".
+
+        A group that was not in the fitted data gets a fresh effect in each draw, and is marked in `new_group`.
+        `effects` may also be "new" for fresh effects in all rows, "zero", or "average" over their law.
+        With `draws=True` the result is an array of shape (chain, draw, row), rather than a frame with HPD intervals.
+
+        >>> fit.predict({"whtknght": [1]}, kind="response", draws=True).shape
+        (4, 1000, 1)
+        """
+        return predict_response(self._record, newdata, kind=kind, prob=prob, draws=draws, seed=seed, effects=effects)
+
+    def predictive_check(self, statistic: Statistic, *, name: str | None = None, seed: int = 0) -> PredictiveCheck:
+        """Hold any function of the response vector, such as `np.var`, against its replicates.
+
+        >>> fit.predictive_check(lambda y: np.mean(y == 0), name="zeros").tail_probability > 0.99
+        True
+        """
+        observed = np.asarray(statistic(self._record.problem.observed["y"].astype(float)), float)
+        if observed.ndim:
+            raise ValueError(f"statistic must return one number, but returned shape {observed.shape}")
+        replicated = np.array([statistic(response) for response in replicated_responses(self._record, seed)], float)
+        if np.isnan(observed) or np.isnan(replicated).any():
+            raise ValueError("statistic is NaN for the data or for some replicates, so it has no tail probability")
+        name = name or getattr(statistic, "__name__", "statistic").replace("<lambda>", "statistic")
+        return PredictiveCheck(name, float(observed), replicated)
+
+    def plot_rootogram(self, *, seed: int = 0, ax: "Axes | None" = None) -> "Axes":
+        """A hanging rootogram (Kleiber and Zeileis 2016) of counts, on matplotlib axes.
+
+        >>> ax = fit.plot_rootogram()
+        """
+        return report.plot_rootogram(*frequencies(self._record, seed), ax)
+
+    def _figures(self) -> Iterator[tuple["Axes", str]]:
+        yield self.plot_residuals(), RESIDUALS_CAPTION
+        if likelihood_of(self._record.problem).family.response == "count":
+            caption = "Each count's frequency hangs from the model's. A bar that ends off the axis shows a misfit."
+            yield self.plot_rootogram(), caption
+        check = self.predictive_check(np.std, name="Standard deviation of the response")
+        yield check.plot(), "The response's spread, and that of data sets replicated from the posterior."
 
 
 class GLM(FormulaModel[GLMFit]):

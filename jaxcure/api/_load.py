@@ -9,13 +9,13 @@ from ..models import definition_of, fit_of, restored
 from ..models.own import WithoutCode
 from ..results import read_fit
 from ..runtime import read_archive
-from ._cure_model import CureModel
+from ._coverage import Study
+from ._cure import CureModel
 from ._experiment_result import Experiment
 from ._fit import Fit
 from ._glm import GLM
 from ._model import BaseModel, rebuilt
 from ._own import own_model
-from ._study import Study
 
 _MODELS: dict[str, Callable[..., BaseModel]] = {"CureModel": CureModel, "GLM": GLM}
 Loaded: TypeAlias = Any  # a Study, or a Fit of the saved model's kind, which no type can foresee

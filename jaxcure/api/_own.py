@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..data import Data
+from ..data import Columns, Data
 from ..models import Definition, Params, Scheme, simulated
 from ..models.own import NumPyroDefinition, RowLikelihood, RowSimulator, RowwiseDefinition
 from ..posterior import GivenPriors
@@ -47,7 +47,7 @@ class Model(BaseModel[OwnFit]):
         """
         return own_model(NumPyroDefinition(function))
 
-    def simulate(self, params: Params, covariates: Data, seed: int | np.random.Generator = 0) -> Data:
+    def simulate(self, params: Params, covariates: Data, seed: int | np.random.Generator = 0) -> Columns:
         """The covariates with a simulated response.
 
         >>> simulate = lambda p, data, rng: data.assign(y=rng.normal(p["slope"] * data["x"]))

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .._arguments import one_of, whole
-from .._limits import MOST_ROWS, require_within
+from .._arguments import MOST_ROWS, one_of, require_within, whole
 from .._plain import Json, Plain
 from ..api import BaseModel
 from ..runtime import random_stream

@@ -1,6 +1,6 @@
 """A data frame to arrays: checked columns, formulas and designs."""
 
-from ._columns import Data, Legacy, Table, as_frame, find_column, level_label, matching_labels, refuse
+from ._columns import Columns, Data, Legacy, Table, as_frame, find_column, level_label, matching_labels, refuse
 from ._conversion import Uses, checked_table, conformed
 from ._design import Design, group_codes
 from ._events import Events, indicator

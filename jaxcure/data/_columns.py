@@ -2,17 +2,32 @@
 
 import os
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 from jax.typing import ArrayLike
 
 from .._arguments import suggest
 from ..files import tidy
 
-# A pandas or Polars frame, or a dict of arrays. Polars is not installed with the package, so its class is not named.
-Data: TypeAlias = Any
+
+@runtime_checkable
+class OtherFrame(Protocol):
+    """A frame of Polars, which is not installed with the package, and so cannot be named."""
+
+    def lazy(self) -> Any: ...
+
+
+class Legacy(NamedTuple):
+    """Data that are to be read as in saved format 1."""
+
+    data: "Data"
+
+
+Data: TypeAlias = pd.DataFrame | Mapping[str, npt.ArrayLike] | OtherFrame | Legacy
+Columns: TypeAlias = pd.DataFrame | dict[str, npt.ArrayLike]  # what a simulator is given, and returns
 
 
 class Table(NamedTuple):
@@ -28,23 +43,17 @@ class Table(NamedTuple):
     legacy: bool = False  # formulas mean what they did in saved format 1; docs/data.md lists the differences
 
 
-class Legacy(NamedTuple):
-    """Data that are to be read as in saved format 1."""
-
-    data: Data
-
-
 def as_frame(data: Data, argument: str = "data") -> pd.DataFrame:
     if isinstance(data, Legacy):
         data = data.data
     if isinstance(data, pd.DataFrame):
         return data
-    if type(data).__module__.startswith("polars"):
-        data = data.lazy().collect()
-        levels = {c.name: c.dtype.categories.to_list() for c in data if type(c.dtype).__name__ == "Enum"}
+    if isinstance(data, OtherFrame):
+        polars = data.lazy().collect()
+        levels = {c.name: c.dtype.categories.to_list() for c in polars if type(c.dtype).__name__ == "Enum"}
         data = {
             c.name: pd.Categorical(c.to_list(), levels[c.name], ordered=True) if c.name in levels else c.to_numpy()
-            for c in data
+            for c in polars
         }
     if not isinstance(data, Mapping):
         hint = " Read a file with jaxcure.read_table." if isinstance(data, str | os.PathLike) else ""

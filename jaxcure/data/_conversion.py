@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._limits import MOST_ROWS, require_within
+from .._arguments import MOST_ROWS, require_within
 from ..files import MISSING, NUMBER_LIKE, Cells, decimal_marks, looks_like_date, tidy, to_dates, to_number
 from ._columns import Data, Legacy, Table, as_frame, find_column, level_label, refuse, refuse_new_levels
-from ._labels import are_bands, is_missing_mark, level_cautions
-from ._packed_dates import packing_cautions, unpacked
+from ._labels import are_bands, is_missing_mark, level_cautions, packing_cautions, unpacked
 
 _EPOCH, _DAY = pd.Timestamp(0, tz="UTC"), pd.Timedelta(days=1)
 

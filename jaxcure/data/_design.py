@@ -12,7 +12,7 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning
 from formulaic.materializers.types import FactorValues
 
-from .._limits import MOST_DESIGN_COLUMNS, require_within
+from .._arguments import MOST_DESIGN_COLUMNS, require_within
 from .._machine import require_memory
 from .._plain import Plain
 from ._columns import Table, level_label, refuse, refuse_new_levels

@@ -2,7 +2,7 @@
 
 import ast
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import pairwise
@@ -10,16 +10,49 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import scipy
+from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 
-from .._limits import MOST_DEGREE, MOST_DF, require_within
+from .._arguments import MOST_DEGREE, MOST_DF, require_within
 from .._machine import require_memory
 from .._plain import Plain
-from ._splines import marked_as_spanning, natural_spline
 
 ELEMENTWISE = {
     name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
 }
+
+
+def natural_spline(
+    x: np.ndarray, df: int | None = None, knots: Sequence[float] | None = None, *, _state: Plain
+) -> FactorValues:
+    """The space of R's `ns`: cubic between the knots and linear outside the data, with `df` columns and no constant.
+
+    Column j is 1 at the j-th knot after the first, and 0 at the others. So its coefficient is the rise from the
+    smallest fitted x to that knot.
+    """
+    if "knots" not in _state:
+        inner = np.quantile(x, np.linspace(0, 1, (df or 1) + 1)[1:-1]) if knots is None else np.sort(np.ravel(knots))
+        _state["knots"] = np.concatenate([[x.min()], inner, [x.max()]])
+        if not (np.diff(_state["knots"]) > 0).all():
+            raise ValueError("ns needs distinct knots inside the data's range. Lower df, or give other knots.")
+    every = _state["knots"]
+    spline, inside = (
+        scipy.interpolate.CubicSpline(every, np.eye(len(every)), bc_type="natural"),
+        x.clip(every[0], every[-1]),
+    )
+    basis = spline(inside) + spline(inside, 1) * (x - inside)[:, None]
+    return FactorValues({j: basis[:, j] for j in range(1, len(every))}, kind="numerical", format="{name}[{field}]")
+
+
+def marked_as_spanning(basis: FactorValues) -> FactorValues:
+    """`cr`'s columns sum to 1, so like a factor's, the first must give way to an intercept."""
+    columns = dict(basis.items())
+    if not np.allclose(sum(columns.values()), 1):
+        return basis
+    return FactorValues(columns, kind="numerical", spans_intercept=True, drop_field=1, format="{name}[{field}]")
+
+
 ELEMENTWISE |= {"I": lambda x: x, "minimum": np.minimum, "maximum": np.maximum}
 CODINGS = ("Treatment", "Sum", "Helmert")
 LEARNT = ("C", "center", "scale", "standardize", "poly", "bs", "cr", "ns", *CODINGS)

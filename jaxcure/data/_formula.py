@@ -10,13 +10,7 @@ import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 
-from .._limits import (
-    MOST_DESIGN_COLUMNS,
-    MOST_FORMULA_CHARACTERS,
-    MOST_FORMULA_DEPTH,
-    MOST_FORMULA_PRODUCTS,
-    require_within,
-)
+from .. import _arguments
 from ._evaluation import LEARNT
 from ._expression import STRING, Aliases, Expression
 
@@ -32,7 +26,9 @@ def _pieces(code: str) -> Iterator[tuple[re.Match[str], int]]:
     for match in _PIECE.finditer(code):
         if match[0] in ("(", "[", "{"):
             depth += 1
-            require_within(depth, MOST_FORMULA_DEPTH, "its brackets go too deep", "Compute a part as a column first.")
+            _arguments.require_within(
+                depth, _arguments.MOST_FORMULA_DEPTH, "its brackets go too deep", "Compute a part as a column first."
+            )
         elif match[0] in (")", "]", "}"):
             depth -= 1
         yield match, depth
@@ -74,7 +70,9 @@ class Formula:
         form = "response ~ terms" if has_response else "~ terms"
         if not isinstance(text, str):
             raise ValueError(f"{argument} must be a string of the form {form!r}")
-        require_within(len(text), MOST_FORMULA_CHARACTERS, f"{argument} has too many characters", "Use a dot.")
+        _arguments.require_within(
+            len(text), _arguments.MOST_FORMULA_CHARACTERS, f"{argument} has too many characters", "Use a dot."
+        )
         self.text, self.argument, self.aliases = text, argument, Aliases()
         self.is_relative = is_relative  # as a hazard ratio is: the baseline takes the place of its intercept
         self.has_dot = any(match["dot"] for match in _DOT.finditer(text))
@@ -145,11 +143,13 @@ class Formula:
     def _fixed_terms(self, parts: list[str]) -> formulaic.SimpleFormula:
         code = " ".join(["1", *(self._without_calls(part if part[0] == "-" else f"+ {part}") for part in parts)])
         remedy = "Cross fewer terms."
-        require_within(_products(code.replace("**", "^")), MOST_FORMULA_PRODUCTS, "it crosses too many terms", remedy)
+        _arguments.require_within(
+            _products(code.replace("**", "^")), _arguments.MOST_FORMULA_PRODUCTS, "it crosses too many terms", remedy
+        )
         if stray := re.search(r"[^\w\s+\-*/:()%.]", code):
             raise ValueError(f"cannot read {stray[0]!r} here. Put a calculation in I(...), and a name in `backticks`.")
         terms = formulaic.Formula(code, _ordering="none")
-        require_within(len(terms), MOST_DESIGN_COLUMNS, "it has too many terms", remedy)
+        _arguments.require_within(len(terms), _arguments.MOST_DESIGN_COLUMNS, "it has too many terms", remedy)
         for factor in (factor for term in terms for factor in term.factors):
             if factor.eval_method is Factor.EvalMethod.PYTHON or not re.fullmatch(r"[vf]\d+_|[\d.]+", factor.expr):
                 raise ValueError(f"{self.show(factor.expr)!r} is not allowed in a formula")

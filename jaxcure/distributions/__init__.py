@@ -7,8 +7,7 @@ from ._long_series import log_term_ratio
 from ._mean import compoisson_log_mu
 from ._rejection import INVALID_COUNT, draw_compoisson
 from ._series import compoisson_log_pgf, compoisson_log_pmf
-from ._standard import logistic_law, normal_law, smallest_extreme_law
 from ._t_mixture import TMixture
-from ._tails import TINY, LogLaw, Tails
+from ._tails import TINY, LogLaw, Tails, logistic_law, normal_law, smallest_extreme_law
 
 __all__ = ["COMPoisson", "LogGEV"]  # the other names are for the other folders alone

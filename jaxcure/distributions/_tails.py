@@ -1,4 +1,4 @@
-"""Probabilities that keep their relative accuracy at both ends.
+"""Laws of a log time as probabilities that keep their relative accuracy at both ends.
 
 A survival S within 1e-16 of 1 rounds to 1, yet with 1e20 causes it is 1 - S that decides the likelihood. So S always
 travels with its complement, each as a logarithm.
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import log1mexp
+from ..numerics import HALF_LOG_2PI, log1mexp, normal_tail, softplus
 
 # Under this log F, -log S and F are the same to rounding, and only the logarithm of F is safe from underflow.
 TINY = -70.0
@@ -93,3 +93,21 @@ class LogLaw(NamedTuple):
         beyond = Tails.before_any().unless(upper, Tails.after_all())
         log_hazard = jnp.where(inside, self.log_hazard, jnp.where(upper, jnp.inf, -jnp.inf))
         return LogLaw(*beyond.unless(inside, self.tails), jnp.where(inside, self.log_pdf, -jnp.inf), log_hazard)
+
+
+def smallest_extreme_law(w: Array) -> LogLaw:
+    """S = exp(-e^w): the logarithm of a Weibull time."""
+    log_sf = -jnp.exp(w)
+    return LogLaw(log_sf, jnp.where(w < TINY, w, log1mexp(log_sf)), w + log_sf, w)
+
+
+def logistic_law(w: Array) -> LogLaw:
+    """S = 1 / (1 + e^w)."""
+    shared = softplus(-jnp.where(w > 0, w, -w))
+    log_sf, log_cdf = jnp.where(w > 0, -w, 0) - shared, jnp.where(w > 0, 0, w) - shared
+    return LogLaw(log_sf, log_cdf, log_sf + log_cdf, log_cdf)
+
+
+def normal_law(w: Array) -> LogLaw:
+    log_tail, log_pdf_over_tail = normal_tail(jnp.where(w > 0, w, -w))
+    return LogLaw.from_smaller_tail(w > 0, log_tail, -(w**2) / 2 - HALF_LOG_2PI, log_pdf_over_tail)

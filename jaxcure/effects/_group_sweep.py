@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from .. import kernels
 from ..distributions import TMixture, logistic_law
-from ..numerics import PyTree, Values, choose, log, once, open_uniforms
+from ..numerics import Values, choose, log, once, open_uniforms
 from ..posterior import Site, weighted
 from ._conditional import by_size
 from ._marginal import Marginal
@@ -174,8 +174,8 @@ class GroupSweep:
 
         return kernels.Kernel(lambda position: _located(target, position["x"], position["z"]), step)
 
-    def start(self, shared: PyTree, start: Values) -> Values:
+    def start(self, shared: object, start: Values) -> Values:
         return start
 
-    def keep(self, shared: PyTree, position: Values) -> Values:
+    def keep(self, shared: object, position: Values) -> Values:
         return {name: value for name, value in position.items() if name not in ("x", "z")}

@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from .. import kernels
-from ..numerics import HostValues, PyTree, Values, on_host
+from ..numerics import HostValues, Values, on_host
 from ..posterior import Posterior, Site
 from ._conditional import parents_of
 from ._grouping import Grouping
@@ -123,7 +123,7 @@ def _given_effects(posterior: Posterior, grouping: Grouping) -> kernels.Kernel:
 
 class _Scaled(NamedTuple):
     position: Values
-    walk: PyTree
+    walk: object
 
 
 def _given_standardised(posterior: Posterior, grouping: Grouping) -> kernels.Kernel:
@@ -141,7 +141,7 @@ def _given_standardised(posterior: Posterior, grouping: Grouping) -> kernels.Ker
 
     walk = kernels.random_walk(log_density, sd, covariance=0.1, tune="scale", support=posterior.supports())
 
-    def step(key: Array, state: _Scaled) -> tuple[_Scaled, PyTree]:
+    def step(key: Array, state: _Scaled) -> tuple[_Scaled, object]:
         moved, info = walk.step(key, state.walk)
         return _Scaled(natural(moved.position), moved), info
 

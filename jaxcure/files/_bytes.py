@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO
 
-from .._limits import MOST_BYTES, MOST_FILE_COLUMNS, MOST_ROWS, require_within
+from .._arguments import MOST_BYTES, MOST_FILE_COLUMNS, MOST_ROWS, require_within
 
 _BLOCK = 2**24
 _OPENERS: dict[bytes, Callable[..., IO[bytes] | gzip.GzipFile]] = {

@@ -11,8 +11,7 @@ import pandas as pd
 from .._arguments import listed, suggest
 from .._warnings import DataWarning, warn
 from ._bytes import measure, require_size
-from ._cells import Cells, tidy
-from ._dates import looks_like_date
+from ._cells import Cells, looks_like_date, tidy
 from ._typing import possible_marks
 
 Reader = Callable[[Path, str | None, str | int | None], pd.DataFrame]  # of a path, an encoding and a sheet

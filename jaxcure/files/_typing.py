@@ -7,8 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from .._warnings import DataWarning, warn
-from ._cells import Cells, decimal_marks, to_number
-from ._dates import to_dates
+from ._cells import Cells, decimal_marks, to_dates, to_number
 
 _SHORT_LIST = re.compile(r"[1-9]\d?(,[1-9]\d?)?")  # such as 1,3 for the sites of a tumour
 

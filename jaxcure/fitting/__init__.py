@@ -2,5 +2,4 @@
 
 from ._fall_backs import fitted
 from ._programs import BySites, Shared, Sweep
-from ._sampling import LATENT, Prepared, Sampling
-from ._task import Task
+from ._task import LATENT, Prepared, Sampling, Task

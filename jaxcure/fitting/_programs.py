@@ -6,7 +6,7 @@ from jax import Array
 
 from .. import kernels
 from ..effects import Geometry, Predictor, effect_moves, iwls_move
-from ..numerics import PyTree, Values
+from ..numerics import Values
 from ..posterior import Posterior
 
 Shared = tuple[Posterior, Array, Geometry]  # with a covariance to start from, and how random intercepts are laid out
@@ -28,10 +28,10 @@ class WholeVector:
             return kernels.nuts(log_density, covariance=covariance, target_acceptance=0.9)
         return kernels.random_walk(log_density, covariance=covariance * 2.38**2 / len(covariance))
 
-    def start(self, shared: PyTree, x: Array) -> Values:
+    def start(self, shared: object, x: Array) -> Values:
         return {"x": x}
 
-    def keep(self, shared: PyTree, position: Values) -> Values:
+    def keep(self, shared: object, position: Values) -> Values:
         return position
 
 

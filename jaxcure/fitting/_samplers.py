@@ -4,22 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import runtime
 from ..effects import Geometry, GroupSweep, geometry_of
 from ..numerics import HALF_LOG_2PI
-from ..runtime import (
-    Engine,
-    Launch,
-    Peak,
-    Run,
-    Start,
-    as_runs,
-    drive,
-    key_words,
-    parameters_at,
-    run_chains,
-    run_population,
-    within_support,
-)
 from ..samplers import USUAL, Request, Tuning
 from ._programs import WholeVector
 from ._task import Task
@@ -34,28 +21,36 @@ _MOST_DENSE = 100  # parameters, for a covariance matrix to be learnt in warm-up
 _ROWS_THAT_FILL_A_CORE = 5000  # with more, chains gain nothing from going under one vmap
 
 
-def by_independence(engine: Engine, tasks: Sequence[Task], tuning: Tuning = USUAL, caution: int = 1) -> list[Run]:
+def by_independence(
+    engine: runtime.Engine, tasks: Sequence[Task], tuning: Tuning = USUAL, caution: int = 1
+) -> list[runtime.Run]:
     settings, starts = tasks[0].job.settings, [task.start(f"independence {caution}") for task in tasks]
     warmup = -1 if settings.warmup is None else settings.warmup * settings.chains
-    ends = drive(engine, starts, settings.chains, Request(settings.draws, settings.thin, warmup, caution), tuning)
+    ends = runtime.drive(
+        engine, starts, settings.chains, Request(settings.draws, settings.thin, warmup, caution), tuning
+    )
     for task, end in zip(tasks, ends, strict=True):
-        task.modes = Peak.among(end.state)
-    return as_runs(engine, [start.target for start in starts], ends)
+        task.modes = runtime.Peak.among(end.state)
+    return runtime.as_runs(engine, [start.target for start in starts], ends)
 
 
-def by_groups(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
+def by_groups(engine: runtime.Engine, tasks: Sequence[Task]) -> list[runtime.Run]:
     """The sweep of groups. Its proposal and its starts come from the default sampler on Laplace's approximation."""
     job, starts = tasks[0].job, [task.start("groups") for task in tasks]
     chains = job.settings.chains
-    ends = drive(engine.changed(journal=None), starts, chains, Request(draws=1, with_noise=False))
+    ends = runtime.drive(engine.changed(journal=None), starts, chains, Request(draws=1, with_noise=False))
     launches = []
     for task, start, (state, kept) in zip(tasks, starts, ends, strict=True):
         first = {"x": kept.points.x[:, 0], "z": np.zeros((chains, start.target.noise_size))}
-        launches.append(Launch((start.target, state.drawing.proposal), first, key_words(task.stream("sweep"), chains)))
-    return run_chains(engine, GroupSweep(), launches, job.settings, job.pace("groups"), together=False)
+        launches.append(
+            runtime.Launch(
+                (start.target, state.drawing.proposal), first, runtime.key_words(task.stream("sweep"), chains)
+            )
+        )
+    return runtime.run_chains(engine, GroupSweep(), launches, job.settings, job.pace("groups"), together=False)
 
 
-def _population_start(task: Task) -> Start:
+def _population_start(task: Task) -> runtime.Start:
     """The population starts around each mode that may matter, and around the starts, as mass may lie far off."""
     if task.mixed and task.mixed.besides:
         start = task.start("population")
@@ -66,20 +61,20 @@ def _population_start(task: Task) -> Start:
         modes = [peak.x for peak in peaks if peak.log_p > peaks[0].log_p - _HOPELESS]
         points = np.array([modes[0], points[0], *modes[1:], *modes])
         scale = np.maximum(peaks[0].sd, np.minimum(task.spread, _WIDER * np.maximum(peaks[0].sd, 1)))
-    return Start(task.target, points, scale, key_words(task.stream("population")))
+    return runtime.Start(task.target, points, scale, runtime.key_words(task.stream("population")))
 
 
-def by_population(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
+def by_population(engine: runtime.Engine, tasks: Sequence[Task]) -> list[runtime.Run]:
     """The population. Its walkers carry any group effects as noise."""
     job = tasks[0].job
-    runs = run_population(engine, list(map(_population_start, tasks)), job.settings, job.choose_stride)
+    runs = runtime.run_population(engine, list(map(_population_start, tasks)), job.settings, job.choose_stride)
     for task, run in zip(tasks, runs, strict=True):
         if task.mixed and not task.mixed.besides:  # effects that are not noise lack their normal's constant
             run.report["log_evidence"] -= task.size * HALF_LOG_2PI
     return runs
 
 
-def _launch(task: Task, sampler: str) -> Launch:
+def _launch(task: Task, sampler: str) -> runtime.Launch:
     """Chains start around every mode that may matter. If the highest point is no regular mode, around the starts."""
     rng, chains, peaks = task.stream(sampler), task.job.settings.chains, task.peaks
     if peaks and peaks[0].regular:
@@ -97,12 +92,12 @@ def _launch(task: Task, sampler: str) -> Launch:
     geometry = Geometry({}, {})
     if task.mixed and task.mixed.predictor and sampler != "nuts":
         geometry = geometry_of(task.mixed.predictor, task.mixed.posterior)
-    starts = within_support(task.engine, task.target, centres, gaps, lowest)
-    return Launch((task.target, covariance, geometry), starts, key_words(rng, chains))
+    starts = runtime.within_support(task.engine, task.target, centres, gaps, lowest)
+    return runtime.Launch((task.target, covariance, geometry), starts, runtime.key_words(rng, chains))
 
 
-def _has_distant_rival(peaks: Sequence[Peak]) -> bool:
-    def log_mass(peak: Peak) -> float:
+def _has_distant_rival(peaks: Sequence[runtime.Peak]) -> bool:
+    def log_mass(peak: runtime.Peak) -> float:
         """A peak's log mass with no direction wider than 1, as a plateau has no curvature."""
         return peak.log_p + np.log(np.minimum(np.linalg.svd(peak.root, compute_uv=False), 1)).sum()
 
@@ -111,15 +106,15 @@ def _has_distant_rival(peaks: Sequence[Peak]) -> bool:
     )
 
 
-def by_kernel(sampler: str, engine: Engine, tasks: Sequence[Task]) -> list[Run]:
+def by_kernel(sampler: str, engine: runtime.Engine, tasks: Sequence[Task]) -> list[runtime.Run]:
     job = tasks[0].job
     program = tasks[0].sampling.program(sampler, job)
     # Under vmap, a tree would wait for its neighbours' longest.
     together = sampler != "nuts" and tasks[0].target.row_count < _ROWS_THAT_FILL_A_CORE
     launches = [_launch(task, sampler) for task in tasks]
-    runs = run_chains(engine, program, launches, job.settings, job.pace(sampler), together)
+    runs = runtime.run_chains(engine, program, launches, job.settings, job.pace(sampler), together)
     if isinstance(program, WholeVector):
-        every = parameters_at(engine, [task.target for task in tasks], [(run.draws["x"], None) for run in runs])
+        every = runtime.parameters_at(engine, [task.target for task in tasks], [(run.draws["x"], None) for run in runs])
         runs = [run._replace(draws=draws) for run, draws in zip(runs, every, strict=True)]
     for task, run in zip(tasks, runs, strict=True):
         if _has_distant_rival([peak for peak in task.peaks if peak.regular or task.sampling.is_familiar]):

@@ -36,7 +36,7 @@ def compose(*kernels: Kernel, **named: Kernel) -> Kernel:
     def init(position: Position) -> SweepState:
         return SweepState(position := as_arrays(position), tuple(k.init(position) for k in members.values()))
 
-    def step(key: Array, state: SweepState) -> tuple[SweepState, dict[str, PyTree]]:
+    def step(key: Array, state: SweepState) -> tuple[SweepState, dict[str, object]]:
         position, parts, infos = state.position, list(state.parts), {}
         for i, ((name, kernel), own) in enumerate(zip(members.items(), jax.random.split(key, len(parts)), strict=True)):
             refresh = getattr(kernel, "refresh", None)
@@ -44,7 +44,7 @@ def compose(*kernels: Kernel, **named: Kernel) -> Kernel:
             position = parts[i].position
         return SweepState(position, tuple(parts)), infos
 
-    def adapt(state: SweepState, infos: dict[str, PyTree], i: Array, total: Array) -> SweepState:
+    def adapt(state: SweepState, infos: dict[str, object], i: Array, total: Array) -> SweepState:
         parts = list(state.parts)
         for j, (name, kernel) in enumerate(members.items()):
             if own := getattr(kernel, "adapt", None):

@@ -6,9 +6,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..numerics import PyTree
-from ._kernel import Density, Kernel, Position, Sites
+from ._kernel import Density, Kernel, Position, Sites, Support
 from ._random_walk import Blocks, Tune, walk
-from ._sites import Support
 
 
 def exchange(

@@ -8,8 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..numerics import choose
-from ._kernel import Info, Kernel, Position, Sites, as_arrays, name_of
-from ._sites import site_names, updated
+from ._kernel import Info, Kernel, Position, Sites, as_arrays, name_of, site_names, updated
 
 
 class GibbsState(NamedTuple):

@@ -9,8 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
-from ._kernel import Info, Kernel, Position, as_arrays, decide, hastings
-from ._sites import site_names
+from ._kernel import Info, Kernel, Position, as_arrays, decide, hastings, site_names
 
 _DAMPED, _DAMPED_EARLY = 0.1, 0.7  # the share of proposals that are damped, later and early in warm-up
 _GREAT_GAIN = 5  # in log-density: too large for a chain that is already in the posterior's bulk

@@ -9,8 +9,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from ..numerics import choose
-from ._kernel import Density, Info, Kernel, Position, Sites, State, as_arrays, decide, hastings, name_of
-from ._sites import updated
+from ._kernel import Density, Info, Kernel, Position, Sites, State, as_arrays, decide, hastings, name_of, updated
 
 
 def metropolis_hastings(

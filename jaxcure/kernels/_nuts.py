@@ -10,10 +10,9 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 from numpyro.infer import hmc_util
 
-from ..numerics import PyTree, choose
+from ..numerics import choose
 from . import _covariance
-from ._kernel import Density, Kernel, Position, Sites, as_arrays, name_of
-from ._sites import Support, Vector
+from ._kernel import Density, Kernel, Position, Sites, Support, Vector, as_arrays, name_of
 
 _DIVERGENT = 1000.0  # an error in the energy that ends a tree, as in Stan
 
@@ -26,7 +25,7 @@ class NutsState(NamedTuple):
     x: Array
     gradient: Array
     step_size: Array
-    averaging: PyTree
+    averaging: tuple[Array, ...]
     estimate: _covariance.Estimate
 
 
@@ -73,19 +72,20 @@ def nuts(
 
         return vector, potential
 
-    def located(position: Position) -> dict[str, PyTree]:
+    def located(position: Position) -> tuple[Array, Array, Array]:
+        """The log-density, the vector and the gradient."""
         vector, potential = potential_of(position)
         value, gradient = jax.value_and_grad(potential)(x := vector.flatten(position))
-        return {"position": position, "log_density": -value, "x": x, "gradient": -gradient}
+        return -value, x, -gradient
 
-    def restarted(size: Array) -> PyTree:
+    def restarted(size: Array) -> tuple[Array, ...]:
         return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), start_averaging(jnp.log(10 * size)))
 
     def init(position: Position) -> NutsState:
-        place, size = located(as_arrays(position)), jnp.asarray(step_size, float)
-        dense = jnp.ndim(covariance) == 0 and place["x"].size <= _covariance.DENSE_UP_TO
-        estimate = _covariance.begin(covariance, place["x"].size, dense)
-        return NutsState(**place, step_size=size, averaging=restarted(size), estimate=estimate)
+        value, x, gradient = located(position := as_arrays(position))
+        dense, size = jnp.ndim(covariance) == 0 and x.size <= _covariance.DENSE_UP_TO, jnp.asarray(step_size, float)
+        estimate = _covariance.begin(covariance, x.size, dense)
+        return NutsState(position, value, x, gradient, size, restarted(size), estimate)
 
     def step(key: Array, state: NutsState) -> tuple[NutsState, NutsInfo]:
         vector, potential = potential_of(state.position)
@@ -114,6 +114,7 @@ def nuts(
         return state._replace(step_size=size, averaging=choose(closed, restarted(size), averaging), estimate=estimate)
 
     def refresh(state: NutsState, position: Position) -> NutsState:
-        return state._replace(**located(position))
+        value, x, gradient = located(position)
+        return state._replace(position=position, log_density=value, x=x, gradient=gradient)
 
     return Kernel(init, step, adapt if tune else None, refresh, name_of(sites))

@@ -11,8 +11,7 @@ from jax.typing import ArrayLike
 
 from ..numerics import choose
 from . import _covariance
-from ._kernel import Density, Kernel, Position, Sites, as_arrays, decide, hastings, name_of
-from ._sites import Support, Vector
+from ._kernel import Density, Kernel, Position, Sites, Support, Vector, as_arrays, decide, hastings, name_of
 
 Blocks = Literal["all", "each"] | Sequence[Sequence[int]]
 Tune = bool | Literal["scale"]

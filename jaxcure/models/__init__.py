@@ -1,6 +1,6 @@
 """What a model must provide, and the models that come with the package."""
 
-from ._counts import COUNTS, Count, LogMu
+from ._counts import COUNTS, Count
 from ._definition import (
     NO_CODE,
     NO_SIMULATOR,

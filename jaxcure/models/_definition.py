@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pandas as pd
 from jax.typing import ArrayLike
 
-from ..data import Data, Table
+from ..data import Columns, Data, Table
 from ..fitting import Sampling
 from ..numerics import HostValues
 from ..posterior import Job, Prior, Problem
@@ -111,7 +111,7 @@ def fit_of(model: Defined[Held], record: Record) -> Held:
 
 def simulated(
     model: Defined, params: Params, covariates: Data, seed: int | np.random.Generator, scheme: Scheme
-) -> Data:
+) -> Columns:
     """What a model's `simulate` returns. A generator is used as it is, so that the method can serve a study."""
     rng = seed if isinstance(seed, np.random.Generator) else random_stream(seed, purpose=1)
     blank = definition_of(model).blank(covariates)

@@ -2,27 +2,17 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .. import posterior
 from .._arguments import one_of
 from ..data import Data, Design, Events, Formula, Table, Uses, as_frame, checked_table, matching_labels
 from ..effects import EFFECTS, group_rows, groupings_of, with_drawn_effects
 from ..files import tidy
 from ..numerics import HostValues
-from ..posterior import (
-    Coefficients,
-    Declared,
-    Effects,
-    GivenPriors,
-    Likelihood,
-    Prior,
-    Problem,
-    checked_priors,
-    precision_name,
-)
 from ._definition import Params
 
 
@@ -52,7 +42,7 @@ class Predictors:
         self.groups_alone = set(grouped_by) - set(in_terms)
 
     @classmethod
-    def of(cls, problem: Problem) -> "Predictors":
+    def of(cls, problem: posterior.Problem) -> "Predictors":
         return cls({name: design.formula for name, design in problem.designs.items() if not name.startswith("z_")})
 
     def table(
@@ -82,10 +72,12 @@ class Predictors:
     def _expanded(self, rest: Sequence[str]) -> "Predictors":
         return Predictors({name: formula.expanded(rest) for name, formula in self.formulas.items()})
 
-    def checked_priors(self, priors: GivenPriors | None, scalars: Iterable[str]) -> dict[str, Prior]:
-        spreads = [name for grouping in self.groupings for name in (grouping.sd, precision_name(grouping.sd))]
+    def checked_priors(
+        self, priors: posterior.GivenPriors | None, scalars: Iterable[str]
+    ) -> dict[str, posterior.Prior]:
+        spreads = [name for grouping in self.groupings for name in (grouping.sd, posterior.precision_name(grouping.sd))]
         correlations = [grouping.correlation for grouping in self.groupings if grouping.is_correlated]
-        return checked_priors(priors, [*self.formulas, *scalars, *spreads, *correlations])
+        return posterior.checked_priors(priors, [*self.formulas, *scalars, *spreads, *correlations])
 
     def needed(self, data: Data | None, effects: str) -> list[str]:
         """The columns of new rows. Those of groups may be left out, unless the groups are to be the fitted ones."""
@@ -97,7 +89,7 @@ class Predictors:
         kept = {name for name in self.groups_alone if effects == "new" and {name, name.casefold()} & set(present)}
         return [name for name in self.covariates if name not in self.groups_alone - kept]
 
-    def new_designs(self, problem: Problem, table: Table, effects: str) -> HostValues:
+    def new_designs(self, problem: posterior.Problem, table: Table, effects: str) -> HostValues:
         rows = {name: design.matrix(table).T for name, design in problem.designs.items()}
         if "offset" in problem.rows:
             rows["offset"] = problem.designs["beta"].offset(table)
@@ -107,10 +99,10 @@ class Predictors:
         self,
         table: Table,
         outcome: Outcome,
-        likelihood: Likelihood,
-        declare: Callable[[HostValues, HostValues], dict[str, Declared]],
-        priors: Mapping[str, Prior],
-    ) -> Problem:
+        likelihood: posterior.Likelihood,
+        declare: Callable[[HostValues, HostValues], dict[str, posterior.Declared]],
+        priors: Mapping[str, posterior.Prior],
+    ) -> posterior.Problem:
         """`declare(rows, observed)` gives every parameter but those of the effects, with its default prior."""
         designs = {name: Design(formula.expanded(table.rest), table) for name, formula in self.formulas.items()}
         designs |= {grouping.slopes: Design(slopes, table) for grouping, slopes in self._slopes.items() if slopes}
@@ -119,14 +111,17 @@ class Predictors:
         if "beta" in designs and designs["beta"].formula.offsets:
             rows["offset"] = designs["beta"].offset(table)
         declared = declare(rows, outcome.observed)
-        own: dict[str, Declared] = {}
+        own: dict[str, posterior.Declared] = {}
         for grouping in self.groupings:
             rows[grouping.effects], levels = grouping.codes(table)
-            unit = cast(Coefficients, declared[grouping.predictor]).unit
-            own |= grouping.declared(levels, designs.get(grouping.slopes), unit)
+            coefficients = declared[grouping.predictor]
+            assert isinstance(coefficients, posterior.Coefficients)
+            own |= grouping.declared(levels, designs.get(grouping.slopes), coefficients.unit)
         declared = {name: kind for name, kind in declared.items() if name not in designs or designs[name].labels}
-        declared |= dict(sorted(own.items(), key=lambda item: isinstance(item[1], Effects)))
-        problem = Problem(table, designs, likelihood, rows, outcome.observed, declared, priors, table.readings)
+        declared |= dict(sorted(own.items(), key=lambda item: isinstance(item[1], posterior.Effects)))
+        problem = posterior.Problem(
+            table, designs, likelihood, rows, outcome.observed, declared, priors, table.readings
+        )
         if events := outcome.events:
             readings, cautions = (*table.readings, events.reading), (*table.cautions, *events.cautions)
             return replace(problem, readings=readings, cautions=cautions, coded_one_two=events.coded_one_two)
@@ -141,7 +136,7 @@ def predictor_draws(name: str, rows: HostValues, values: HostValues, effects: Ho
     return total + effects[name] if name in effects else total
 
 
-def true_values(blank: Problem, params: Params, rng: np.random.Generator) -> HostValues:
+def true_values(blank: posterior.Problem, params: Params, rng: np.random.Generator) -> HostValues:
     """For simulation: a value for every parameter. Effects that `params` lacks are drawn."""
     optional = [*blank.effects, *(name for effects in blank.effects.values() for name in effects.law)]
     return with_drawn_effects(blank, blank.parameters(params, optional), rng)

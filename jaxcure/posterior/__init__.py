@@ -4,12 +4,20 @@ from ._defaults import Coefficients, Correlation, Declared, Effects, NamedAxes, 
 from ._exchange import exchange_moves
 from ._job import Job
 from ._likelihood import Likelihood, linear, pointwise, weighted
-from ._log_density import LogDensity, Parameterised
-from ._mode import Mode, find_mode
+from ._mode import LogDensity, Mode, Parameterised, find_mode
 from ._posterior import Posterior
 from ._prior_text import UnsavedPrior, decode_prior, describe_prior, encode_prior, holds_own_class
-from ._priors import GivenPriors, Prior, checked_priors, parameter_of, precision_name, prior_moments
+from ._priors import (
+    GivenPriors,
+    Prior,
+    between,
+    bounds,
+    checked_priors,
+    parameter_of,
+    precision_name,
+    prior_bounds,
+    prior_moments,
+)
 from ._problem import Problem
 from ._setup import Setup, drawn_from, filled_up, priors_in_use, set_up
 from ._site import Site
-from ._supports import between, bounds, prior_bounds

@@ -1,14 +1,78 @@
-"""Posterior modes and maximum likelihood."""
+"""What a posterior gives without sampling: its density for other people's samplers, and its modes."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from ..numerics import HostValues, Values
-from ..runtime import Call, Engine, Polish, find_peaks
-from ._log_density import Parameterised
+from .._arguments import one_of
+from ..numerics import HostValues, Values, split_up, usual_tracing
+from ..runtime import Call, Engine, Polish, Result, find_peaks
+from ..samplers import Target
+
+
+class Parameterised(Target, Protocol):
+    """A posterior whose x lays named sites end to end."""
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each site's part of x, in order."""
+
+    def log_terms(self, x: Array) -> tuple[Array, Array]:
+        """The log-likelihood at x, and the log prior density of the values there, which has no Jacobian."""
+
+    def constrain(self, x: Array) -> Values:
+        """The values at x."""
+
+
+_log_density = jax.jit(lambda posterior, x: posterior.log_density(x))
+_constrain = jax.jit(lambda posterior, x: posterior.constrain(x))
+
+
+Place = Mapping[str, ArrayLike] | ArrayLike
+
+
+def _x64_is_on() -> bool:
+    return jnp.result_type(float) == np.float64
+
+
+class LogDensity:
+    """A pure function of an unconstrained position: a dict shaped as `initial_position`, or one flat vector.
+
+    Positions are in whitened coordinates, and the Jacobian is included. `constrain` gives the parameters.
+    """
+
+    def __init__(self, posterior: Parameterised, start: np.ndarray, precision: str) -> None:
+        self._dtype = np.dtype(one_of("precision", precision, ["float64", "float32"]))
+        self._posterior = jax.tree.map(lambda a: a.astype(self._dtype) if a.dtype.kind == "f" else a, posterior)
+        self.size, self.initial_position = len(start), split_up(start, posterior.shapes)
+
+    def _apply(self, function: Callable[[Parameterised, Array], Result], position: Place) -> Result:
+        wide, traced = self._dtype == np.float64, any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(position))
+        if wide and traced and not _x64_is_on():
+            raise ValueError(
+                "this density computes in float64, but JAX is tracing it in float32. Call "
+                "jax.config.update('jax_enable_x64', True) first, or ask log_density for precision='float32'."
+            )
+        with jax.enable_x64(_x64_is_on() if traced else bool(wide)), usual_tracing():
+            parts = [position[name] for name in self.initial_position] if isinstance(position, Mapping) else [position]
+            x = jnp.concatenate([jnp.asarray(part, self._dtype).ravel() for part in parts])
+            if len(x) != self.size:
+                raise ValueError(f"position has {len(x)} numbers, but the model has {self.size}")
+            return function(self._posterior, x)
+
+    def __call__(self, position: Place) -> Array:
+        """The log posterior density, up to a constant."""
+        return self._apply(_log_density, position)
+
+    def constrain(self, position: Place) -> Values:
+        """The parameters at a position, on the scale of the user's columns."""
+        return self._apply(_constrain, position)
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,7 @@ from numpyro.distributions import constraints, transforms
 from .._plain import Json
 from ..numerics import PyTree, usual_tracing
 from ..runtime import digest
-from ._priors import Prior, in_floats, lkj_concentration, prior_moments
-from ._supports import between, bounds, prior_bounds
+from ._priors import Prior, between, bounds, in_floats, lkj_concentration, prior_bounds, prior_moments
 
 _ATTRIBUTES = {"base_distribution": "base_dist"}
 _FACTORIES = {"TruncatedNormal": dist.TruncatedNormal, "Bernoulli": dist.Bernoulli, "Binomial": dist.Binomial}

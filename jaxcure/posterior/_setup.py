@@ -20,10 +20,19 @@ from ._defaults import Coefficients, Correlation, Effects, Scalar, Shaped
 from ._likelihood import usual_size
 from ._posterior import Posterior
 from ._prior_text import holds_own_class
-from ._priors import Prior, in_floats, lkj_concentration, precision_name, prior_moments, require_shape
+from ._priors import (
+    Prior,
+    between,
+    bounds,
+    in_floats,
+    lkj_concentration,
+    precision_name,
+    prior_bounds,
+    prior_moments,
+    require_shape,
+)
 from ._problem import Problem
 from ._site import PriorOn, Site
-from ._supports import between, bounds, prior_bounds
 
 
 class Setup(NamedTuple):

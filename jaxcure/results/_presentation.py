@@ -13,8 +13,7 @@ from ..diagnostics import SUMMARY_COLUMNS, Loo, hpd, summarise
 from ..effects import with_drawn_effects
 from ..posterior import drawn_from, parameter_of
 from ..runtime import Draws
-from ._criteria import loo
-from ._maximum import Maximum, maximum_from_draws
+from ._criteria import Maximum, loo, maximum_from_draws
 from ._prior_notes import prior_notes
 from ._record import Record
 from ._tables import Prediction, rank_residuals

@@ -2,16 +2,15 @@
 
 from ._chains import Launch, Pace, run_chains
 from ._checkpoint import Entry, began_in_format_1, checkpointing, digest, read_archive, stored_identity, write_archive
-from ._compiled import Partial, Polish
+from ._compiled import Partial, Polish, Result
 from ._drivers import Start, as_runs, drive
 from ._elementwise import elementwise, elementwise_call
-from ._engine import Call, Engine, Item, Result
+from ._engine import Call, Engine, Item
 from ._islands import run_population
 from ._kernel_check import check_kernel
 from ._peaks import Peak, find_peaks, peak_by_heights, within_support
 from ._points import densities_at, parameters_at
 from ._progress import progress_bar
 from ._pure import Pure, frozen
-from ._random import key_words, random_stream
-from ._run import Draws, Run, Settings, diagnosed_together, run_to_end
+from ._run import Draws, Run, Settings, diagnosed_together, key_words, random_stream, run_to_end
 from ._sample import AnyKernel, Init, KernelJob, UserProgram, labels_of, sample, to_arviz

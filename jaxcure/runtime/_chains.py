@@ -14,7 +14,6 @@ import numpy as np
 
 from .._arguments import listed
 from ..diagnostics import diagnose_each, has_mixed, smallest_ess
-from ..numerics import PyTree
 from ..samplers import Advance, Begin, Chunk, Program, Started
 from ._engine import Call, Engine
 from ._run import Draws, Run, Settings
@@ -38,8 +37,8 @@ class Pace(NamedTuple):
 class Launch(NamedTuple):
     """What a program's kernel is built from, each chain's start, and each chain's key as two integers."""
 
-    shared: PyTree
-    starts: PyTree
+    shared: object
+    starts: object
     keys: np.ndarray
 
 
@@ -56,7 +55,7 @@ class _Chains(NamedTuple):
     """All that one data set's chains need in order to go on. Statistics are summed over a draw's steps."""
 
     leg: _Leg
-    state: PyTree
+    state: object
     draws: Draws  # of this leg so far, of shape (draw, chain, ...)
     sums: Draws
 

@@ -14,14 +14,14 @@ import numpy as np
 from .._machine import PathLike, replacing, writable
 from .._plain import Plain
 from .._warnings import warn
-from ..numerics import HostValues, PyTree, Tree
+from ..numerics import HostValues, Tree
 
 FORMAT = 3
 _SECONDS_BETWEEN_WRITES = 2.0
 Entry = tuple[Plain, list[np.ndarray]]  # a finished piece of work: notes, and arrays
 
 
-def digest(tree: PyTree) -> str:
+def digest(tree: object) -> str:
     """A fingerprint of the numbers in a pytree, to single precision so that it survives a change of machine."""
     hasher = hashlib.sha256()
     for leaf in map(np.asarray, jax.tree.leaves(tree)):
@@ -109,7 +109,7 @@ class Checkpoint:
         self._warn_of_redoing()
         return first
 
-    def remember(self, name: str, state: PyTree) -> None:
+    def remember(self, name: str, state: object) -> None:
         self._state = (name, jax.tree.leaves(state))
         self._changed()
 

@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from enum import Enum
 from functools import partial
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -15,10 +15,11 @@ from jax import Device
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
-from ..numerics import Numbers, PyTree, usual_tracing
+from ..numerics import Numbers, usual_tracing
 from ._lapack import one_matrix_at_a_time
 from ._pure import frozen
 
+Result = TypeVar("Result")
 Options = dict[str, str | int | bool]
 # Newer JAX deprecates the class for a function.
 _on_device = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
@@ -50,17 +51,17 @@ _background = ThreadPoolExecutor(3, "jaxcure-compile")
 
 
 @dataclass(frozen=True)
-class Partial:
+class Partial(Generic[Result]):
     """A function with some keywords fixed. Unlike `functools.partial` it equals its like, so they share a program."""
 
-    function: Callable[..., PyTree]
+    function: Callable[..., Result]
     keywords: tuple[tuple[str, object], ...]
 
     @classmethod
-    def of(cls, function: Callable[..., PyTree], /, **keywords: object) -> "Partial":
+    def of(cls, function: Callable[..., Result], /, **keywords: object) -> "Partial[Result]":
         return cls(function, tuple(keywords.items()))
 
-    def __call__(self, *arguments: PyTree) -> PyTree:
+    def __call__(self, *arguments: object) -> Result:
         return self.function(*arguments, **dict(self.keywords))
 
 
@@ -68,7 +69,7 @@ class Partial:
 class Layout:
     """All that decides a program. It takes the leaves of the function's arguments."""
 
-    function: Callable[..., PyTree]
+    function: Callable[..., object]
     tree: PyTreeDef
     shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
     x64: bool
@@ -76,11 +77,11 @@ class Layout:
 
     @classmethod
     def of(
-        cls, function: Callable[..., PyTree], leaves: Sequence[Numbers], tree: PyTreeDef, x64: bool, polish: Polish
+        cls, function: Callable[..., object], leaves: Sequence[Numbers], tree: PyTreeDef, x64: bool, polish: Polish
     ) -> "Layout":
         return cls(function, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), x64, polish)
 
-    def __call__(self, *leaves: jax.Array) -> PyTree:
+    def __call__(self, *leaves: jax.Array) -> object:
         return self.function(*self.tree.unflatten(leaves))
 
 
@@ -129,7 +130,7 @@ def _compile(lowered: Lowered, options: Options) -> Compiled:
         return _compile(lowered, known)
 
 
-def _compiling(function: Callable[..., PyTree], arguments: PyTree, device: Device, polish: Polish) -> Program:
+def _compiling(function: Callable[..., object], arguments: object, device: Device, polish: Polish) -> Program:
     sharding, options = _on_device(device), Options()
     placed = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments)
     traced = jax.jit(function, out_shardings=sharding).trace(*placed)

@@ -14,22 +14,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from .. import samplers
 from ..diagnostics import pareto_k
-from ..samplers import (
-    USUAL,
-    Kept,
-    Request,
-    State,
-    Target,
-    Tuning,
-    advance,
-    draw,
-    explore,
-    init,
-    room_for,
-    seeded_densities,
-    tell,
-)
 from ._compiled import Partial, Polish
 from ._engine import Call, Engine
 from ._points import cost_in_rows, densities_of, parameters_at, parameters_call
@@ -42,7 +28,7 @@ _DRAWS_IN_A_BUFFER = 4096  # or a multiple, so that nearby numbers of draws shar
 class Start(NamedTuple):
     """A target, the points from which to climb, a guess of each coordinate's width, and a key as two integers."""
 
-    target: Target
+    target: samplers.Target
     points: np.ndarray
     scale: np.ndarray
     words: np.ndarray
@@ -51,23 +37,25 @@ class Start(NamedTuple):
 class End(NamedTuple):
     """The sampler's last state, and its draws. The leaves are NumPy's."""
 
-    state: State
-    kept: Kept
+    state: samplers.State
+    kept: samplers.Kept
 
 
-def _stepped(engine: Engine, start: Start, chains: int, request: Request, tuning: Tuning) -> End:
+def _stepped(engine: Engine, start: Start, chains: int, request: samplers.Request, tuning: samplers.Tuning) -> End:
     densities = densities_of(engine, start.target, start.points)  # it compiles while the sampler is traced
     given, request = engine.cast(((start.words, start.points, start.scale), request))
-    state = jax.device_get(engine.compiled(Partial.of(init, chains=chains, tuning=tuning), Polish.NONE, *given)(*given))
+    state = jax.device_get(
+        engine.compiled(Partial.of(samplers.init, chains=chains, tuning=tuning), Polish.NONE, *given)(*given)
+    )
     log_p = np.zeros(len(state.needed), state.points.dtype)
     exploring, drawing = (
-        engine.compiled(Partial.of(tell, tuning=tuning, phase=phase), polish, state, log_p, request)
-        for phase, polish in ((explore, Polish.NONE), (draw, Polish.SOME))
+        engine.compiled(Partial.of(samplers.tell, tuning=tuning, phase=phase), polish, state, log_p, request)
+        for phase, polish in ((samplers.explore, Polish.NONE), (samplers.draw, Polish.SOME))
     )
     engine.started(parameters_call(start.target, start.points))
     for call in engine.later:
         Engine().started(call)
-    state, kept = engine.resumed("auto", End(state, room_for(int(request.draws), state)))
+    state, kept = engine.resumed("auto", End(state, samplers.room_for(int(request.draws), state)))
     while (needed := np.asarray(state.needed)).any():
         log_p[needed] = densities(np.asarray(state.points)[needed], np.asarray(state.seeds)[needed])
         step = exploring if np.asarray(state.exploration.lanes.is_busy).any() else drawing
@@ -82,19 +70,23 @@ def _stepped(engine: Engine, start: Start, chains: int, request: Request, tuning
     return End(jax.tree.map(np.asarray, state), kept)
 
 
-def _begin(_: None, lane: tuple[Array, Array, Array], chains: int, room: int, tuning: Tuning) -> End:
-    state = init(*lane, chains, tuning)
-    return End(state, room_for(room, state))
+def _begin(_: None, lane: tuple[Array, Array, Array], chains: int, room: int, tuning: samplers.Tuning) -> End:
+    state = samplers.init(*lane, chains, tuning)
+    return End(state, samplers.room_for(room, state))
 
 
-def _stretch(shared: tuple[Target, Request], end: End, budget: Array, tuning: Tuning, in_turn: bool) -> End:
+def _stretch(
+    shared: tuple[samplers.Target, samplers.Request], end: End, budget: Array, tuning: samplers.Tuning, in_turn: bool
+) -> End:
     """With `in_turn` the data sets' densities go one after another, as one's series already fill a CPU's cache."""
     target, request = shared
-    densities = jax.custom_batching.sequential_vmap(seeded_densities) if in_turn else seeded_densities
-    return End(*advance(partial(densities, target), *end, request, budget, tuning))
+    densities = jax.custom_batching.sequential_vmap(samplers.seeded_densities) if in_turn else samplers.seeded_densities
+    return End(*samplers.advance(partial(densities, target), *end, request, budget, tuning))
 
 
-def _fused(engine: Engine, starts: Sequence[Start], chains: int, request: Request, tuning: Tuning) -> list[End]:
+def _fused(
+    engine: Engine, starts: Sequence[Start], chains: int, request: samplers.Request, tuning: samplers.Tuning
+) -> list[End]:
     step = max(_DRAWS_IN_A_BUFFER // chains, 1)
     begin = Partial.of(_begin, chains=chains, room=step * math.ceil(int(request.draws) / step), tuning=tuning)
     has_loop = starts[0].target.has_loop
@@ -110,7 +102,13 @@ def _fused(engine: Engine, starts: Sequence[Start], chains: int, request: Reques
     return [jax.tree.map(lambda a: a[0], end) for end in ends]
 
 
-def drive(engine: Engine, starts: Sequence[Start], chains: int, request: Request, tuning: Tuning = USUAL) -> list[End]:
+def drive(
+    engine: Engine,
+    starts: Sequence[Start],
+    chains: int,
+    request: samplers.Request,
+    tuning: samplers.Tuning = samplers.USUAL,
+) -> list[End]:
     if engine.width > 1:
         ends = _fused(engine, starts, chains, request, tuning)
     else:
@@ -120,7 +118,7 @@ def drive(engine: Engine, starts: Sequence[Start], chains: int, request: Request
     return [End(state, jax.tree.map(lambda a: a[: request.draws].swapaxes(0, 1), kept)) for state, kept in ends]
 
 
-def as_runs(engine: Engine, targets: Sequence[Target], ends: Sequence[End]) -> list[Run]:
+def as_runs(engine: Engine, targets: Sequence[samplers.Target], ends: Sequence[End]) -> list[Run]:
     runs, points = [], [(end.kept.points.x, end.kept.points.seed) for end in ends]
     for (state, kept), draws in zip(ends, parameters_at(engine, targets, points), strict=True):
         drawing, shape = state.drawing, pareto_k(np.ravel(kept.offered_ratio))

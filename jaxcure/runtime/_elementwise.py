@@ -15,12 +15,12 @@ from ._engine import Call, Engine
 _CHUNK, _CHUNKS_IN_LANE = 1024, 16  # a chunk stays in the cache, and a lane is worth handing to a thread
 
 
-def _mapped(_: None, lane: tuple[Array, ...], function: Callable[..., PyTree]) -> PyTree:
+def _mapped(_: None, lane: tuple[Array, ...], function: Callable[..., object]) -> PyTree:
     # A result that depends on no argument comes as a scalar.
     return lax.map(lambda chunk: jax.tree.map(lambda a: jnp.broadcast_to(a, _CHUNK), function(*chunk)), lane)
 
 
-def elementwise_call(function: Callable[..., PyTree], *arrays: ArrayLike) -> Call:
+def elementwise_call(function: Callable[..., object], *arrays: ArrayLike) -> Call:
     alike = np.broadcast_arrays(*(np.asarray(array, float) for array in arrays))
     spare = -alike[0].size % (_CHUNKS_IN_LANE * _CHUNK)
     flat = (np.pad(array.ravel(), (0, spare), "edge") if spare else array for array in alike)
@@ -28,7 +28,7 @@ def elementwise_call(function: Callable[..., PyTree], *arrays: ArrayLike) -> Cal
     return Call(Partial.of(_mapped, function=function), (), lanes)
 
 
-def elementwise(function: Callable[..., PyTree], *arrays: ArrayLike) -> PyTree:
+def elementwise(function: Callable[..., object], *arrays: ArrayLike) -> PyTree:
     """A hashable elementwise function of broadcast arrays, in float64."""
     shape = np.broadcast_shapes(*map(np.shape, arrays))
     results = Engine().call(elementwise_call(function, *arrays))

@@ -22,11 +22,10 @@ from .._arguments import one_of
 from .._machine import cores
 from ..numerics import Numbers, PyTree, Tree
 from ._checkpoint import Checkpoint
-from ._compiled import OWN_PROGRAMS, Layout, Partial, Polish, Programs
+from ._compiled import OWN_PROGRAMS, Layout, Partial, Polish, Programs, Result
 from ._progress import Watch, unwatched
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
 _SLICE_SECONDS = 0.25
 _SLICE_GROWTH = 4  # at most, as a short slice tells the pace only roughly
 
@@ -34,18 +33,18 @@ _SLICE_GROWTH = 4  # at most, as a short slice tells the pace only roughly
 class Call(NamedTuple):
     """`stage(shared, lane, *plan)` for each lane, that is, along the first axis of `lanes`."""
 
-    stage: Callable[..., PyTree]
-    shared: PyTree
-    lanes: PyTree
+    stage: Callable[..., object]
+    shared: object
+    lanes: object
     plan: tuple[int, ...] = ()  # loop bounds: they may change without compiling, and are never batched
     together: bool = False  # on a CPU, whether a worker takes its lanes under vmap or one by one
     polish: Polish = Polish.FULL
 
 
-def _lanewise(plan: Array, shared: PyTree, lanes: PyTree, stage: Callable[..., PyTree], stacked: bool) -> PyTree:
+def _lanewise(plan: Array, shared: object, lanes: object, stage: Callable[..., object], stacked: bool) -> object:
     """A stage over its lanes, and if it is `stacked`, over a first axis of data sets as well."""
 
-    def of_data_set(shared: PyTree, lanes: PyTree) -> PyTree:
+    def of_data_set(shared: object, lanes: object) -> object:
         if len(jax.tree.leaves(lanes)[0]) > 1:
             return jax.vmap(lambda lane: stage(shared, lane, *plan))(lanes)
         # Without vmap a lone lane keeps its real branches.
@@ -147,11 +146,11 @@ class Engine:
         )
         program_on(self.workers[0])
 
-        def made(lanes: PyTree) -> PyTree:
+        def made(lanes: object) -> object:
             leaves = self.cast(jax.tree.leaves(lanes))
             count = leaves[0].shape[axis]
 
-            def part(i: int) -> PyTree:
+            def part(i: int) -> object:
                 program = program_on(self.workers[i % len(self.workers)])
                 return jax.tree.map(np.asarray, program(*run_from(i * width, leaves)))
 
@@ -207,7 +206,7 @@ class Engine:
         """The state of the named sampler that the journal holds, or else this first one."""
         return self.journal.resumed(name, state) if self.journal else state
 
-    def remember(self, name: str, state: PyTree) -> None:
+    def remember(self, name: str, state: object) -> None:
         if self.journal:
             self.journal.remember(name, state)
 

@@ -9,24 +9,9 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from .. import samplers
 from ..diagnostics import diagnose, has_mixed
 from ..numerics import Values, key_from
-from ..samplers import (
-    CENTRES,
-    FINISHED,
-    MOST_TEMPERINGS,
-    SLOTS,
-    WALKERS,
-    Effort,
-    Island,
-    PopulationInfo,
-    Target,
-    advance_island,
-    harvest,
-    new_island,
-    resettled,
-    where_needed,
-)
 from ._compiled import Partial, Polish
 from ._drivers import Start
 from ._engine import Call, Engine
@@ -35,35 +20,39 @@ from ._run import ZERO_DENSITY, Draws, Run, Settings
 _STRIDE_GROWTH = 3  # in a second attempt
 
 
-def _found(shared: tuple[Array, Array, Array], chain: Array, noise_size: int, draws: int) -> Island:
+def _found(shared: tuple[Array, Array, Array], chain: Array, noise_size: int, draws: int) -> samplers.Island:
     words, centres, scale = shared
-    return new_island(jax.random.fold_in(key_from(words), chain), centres, scale, noise_size, draws)
+    return samplers.new_island(jax.random.fold_in(key_from(words), chain), centres, scale, noise_size, draws)
 
 
-def _advance(shared: tuple[Target, Effort], island: Island, budget: Array, draws: Array) -> tuple[Island, Array]:
+def _advance(
+    shared: tuple[samplers.Target, samplers.Effort], island: samplers.Island, budget: Array, draws: Array
+) -> tuple[samplers.Island, Array]:
     target, effort = shared
 
     def densities(x: Array, noise: Array) -> Array:
-        return where_needed(target.log_densities, x, noise, jnp.ones(len(x), bool), target.efforts(x))
+        return samplers.where_needed(target.log_densities, x, noise, jnp.ones(len(x), bool), target.efforts(x))
 
-    island = advance_island(densities, island, draws, effort, budget)
-    return island, island.phase == FINISHED
+    island = samplers.advance_island(densities, island, draws, effort, budget)
+    return island, island.phase == samplers.FINISHED
 
 
-def _harvest(target: Target, island: Island, draws: int) -> tuple[Values, Array, Array, PopulationInfo]:
-    chain, info = harvest(island, draws)
+def _harvest(
+    target: samplers.Target, island: samplers.Island, draws: int
+) -> tuple[Values, Array, Array, samplers.PopulationInfo]:
+    chain, info = samplers.harvest(island, draws)
     return target.parameters(chain.x, chain.noise), chain.x, chain.log_p, info
 
 
-def _problems(islands: Island) -> list[str]:
+def _problems(islands: samplers.Island) -> list[str]:
     """What R-hat and the effective sizes would not show."""
     if (islands.temperature < 1).any():
         return [
-            f"The population did not reach the posterior in {MOST_TEMPERINGS} temperatures, so the draws are too wide. "
-            "Tighten the priors, or try sampler='nuts'."
+            f"The population did not reach the posterior in {samplers.MOST_TEMPERINGS} temperatures, so the draws "
+            "are too wide. Tighten the priors, or try sampler='nuts'."
         ]
     # Slow walkers seldom enter a narrow region, such as a funnel's neck, and all chains then miss it alike.
-    if (slowest := islands.correlation_time.max()) > 2 * max(Effort().longest_stride, islands.thin.max()):
+    if (slowest := islands.correlation_time.max()) > 2 * max(samplers.Effort().longest_stride, islands.thin.max()):
         return [
             f"The population's walkers take about {slowest:.0f} steps to cross the posterior, so they may miss a "
             "narrow part of it. Write a hierarchical model in its non-centred form, tighten the priors, or raise thin."
@@ -71,12 +60,14 @@ def _problems(islands: Island) -> list[str]:
     return []
 
 
-def _as_run(draws: Draws, log_p: np.ndarray, info: PopulationInfo, islands: Island, attempts: int) -> Run:
+def _as_run(
+    draws: Draws, log_p: np.ndarray, info: samplers.PopulationInfo, islands: samplers.Island, attempts: int
+) -> Run:
     """The evidence's error is the larger of those within and between the chains."""
     evidences, chains = np.asarray(info.log_evidence, float), len(log_p)
     between = evidences.std(ddof=1) / np.sqrt(chains) if chains > 1 else 0.0
     report = {
-        "warmup": int(info.rounds.max()) * SLOTS,
+        "warmup": int(info.rounds.max()) * samplers.SLOTS,
         "stride": int(info.stride.max()),
         "attempts": attempts,
         "nan_proposals": int(info.nan_proposals.sum()),
@@ -90,8 +81,8 @@ def _as_run(draws: Draws, log_p: np.ndarray, info: PopulationInfo, islands: Isla
 
 class _Attempt(NamedTuple):
     number: int
-    effort: Effort
-    islands: Island
+    effort: samplers.Effort
+    islands: samplers.Island
 
 
 def run_population(engine: Engine, starts: Sequence[Start], settings: Settings, choose_stride: bool) -> list[Run]:
@@ -100,17 +91,17 @@ def run_population(engine: Engine, starts: Sequence[Start], settings: Settings, 
     With `choose_stride`, a run that fails its diagnostics settles further, and is repeated once at a longer stride.
     """
     d, noise_size = len(starts[0].scale), starts[0].target.noise_size
-    settings.require_memory((d + noise_size) * (1 + SLOTS * WALKERS // settings.draws))
-    longest = settings.thin * (int(Effort().longest_stride) if choose_stride else 1)
-    effort = Effort(settings.thin, longest, -1 if settings.warmup is None else settings.warmup)
+    settings.require_memory((d + noise_size) * (1 + samplers.SLOTS * samplers.WALKERS // settings.draws))
+    longest = settings.thin * (int(samplers.Effort().longest_stride) if choose_stride else 1)
+    effort = samplers.Effort(settings.thin, longest, -1 if settings.warmup is None else settings.warmup)
     found = Partial.of(_found, noise_size=noise_size, draws=settings.draws)
     gathered = Partial.of(_harvest, draws=settings.draws)
-    shared = [(start.words, np.resize(start.points, (CENTRES, d)), start.scale) for start in starts]
+    shared = [(start.words, np.resize(start.points, (samplers.CENTRES, d)), start.scale) for start in starts]
     islands = engine.call_each([Call(found, own, np.arange(settings.chains), polish=Polish.NONE) for own in shared])
     attempts = {i: engine.resumed("population", _Attempt(1, effort, own)) for i, own in enumerate(islands)}
     runs: dict[int, Run] = {}
 
-    def after_slice(islands: Island) -> None:
+    def after_slice(islands: samplers.Island) -> None:
         engine.remember("population", attempts[min(attempts)]._replace(islands=islands))
         engine.watch("population", int(100 * islands.temperature.min()), 100)
 
@@ -128,5 +119,5 @@ def run_population(engine: Engine, starts: Sequence[Start], settings: Settings, 
             can_improve = number == 1 and choose_stride and settings.can_be_judged and info.reached_posterior.all()
             if can_improve and (run.report["problems"] or not has_mixed(diagnose(x))):
                 slower = effort._replace(shortest_stride=min(_STRIDE_GROWTH * run.report["stride"], longest))
-                attempts[i] = _Attempt(2, slower, resettled(ends[i]))
+                attempts[i] = _Attempt(2, slower, samplers.resettled(ends[i]))
     return [runs[i] for i in range(len(starts))]

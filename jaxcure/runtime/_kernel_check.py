@@ -21,7 +21,7 @@ from .._arguments import probability, whole
 from ..numerics import HostValues, PyTree, key_from
 from ..samplers import cast_like
 from ._engine import Call, Engine
-from ._random import key_words, random_stream
+from ._run import key_words, random_stream
 from ._sample import AnyKernel
 
 _LANE = 1000  # replicates under one vmap
@@ -63,12 +63,12 @@ class KernelCheck:
 
 
 class _Replicate(NamedTuple):
-    before: PyTree
-    after: PyTree
-    data: PyTree
+    before: object
+    after: object
+    data: object
 
 
-def _columns(tree: PyTree, prefix: str, with_means: bool = False) -> dict[str, np.ndarray]:
+def _columns(tree: object, prefix: str, with_means: bool = False) -> dict[str, np.ndarray]:
     """Each element over the replicates, by name. A leaf's mean comes before its elements."""
     means: HostValues = {}
     elements: HostValues = {}
@@ -128,7 +128,7 @@ def check_kernel(
         position, data = draw(drawing_key)
         kernel = make_kernel(data)
 
-        def step(i: Array, state: PyTree) -> PyTree:
+        def step(i: Array, state: object) -> PyTree:
             return cast_like(kernel.step(jax.random.fold_in(stepping_key, i), state)[0], state)
 
         end = lax.fori_loop(0, steps, step, jax.tree.map(jnp.asarray, kernel.init(position)))

@@ -66,7 +66,7 @@ def _rewritten(part: PyTree) -> PyTree:
     return part
 
 
-def one_matrix_at_a_time(traced: Traced) -> Callable[..., PyTree] | None:
+def one_matrix_at_a_time(traced: Traced) -> Callable[..., object] | None:
     """The traced function with no batched LAPACK call, or None if it has none as it is."""
     if (jaxpr := _rewritten(traced.jaxpr)) is traced.jaxpr:
         return None

@@ -76,7 +76,7 @@ class Pure:
     primitives: frozenset[str] = field(compare=False)
     jaxpr: Jaxpr = field(compare=False, repr=False)
 
-    def __call__(self, constants: Sequence[Numbers], *arguments: PyTree) -> PyTree:
+    def __call__(self, constants: Sequence[Numbers], *arguments: object) -> PyTree:
         """The function's result."""
         function = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, list(map(jnp.asarray, constants))))
         return self.results.unflatten(function(*jax.tree.leaves(arguments)))
@@ -86,7 +86,7 @@ class Pure:
         return not self.primitives.isdisjoint(primitives)
 
 
-def frozen(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Pure, tuple[np.ndarray, ...]]:
+def frozen(function: Callable[..., object], *arguments: object) -> tuple[Pure, tuple[np.ndarray, ...]]:
     """The function for arguments of these shapes, and its constants."""
     traced, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)  # no cache knows it
     key, primitives = _digest(traced.jaxpr)

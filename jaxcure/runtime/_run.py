@@ -1,4 +1,4 @@
-"""What a sampler is asked for, and what it returns."""
+"""What a sampler is asked for, its random numbers, and what it returns."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,6 +19,16 @@ ZERO_DENSITY = (
     "priors, allow these data."
 )
 Draws = dict[str, np.ndarray]  # each of shape (chain, draw, ...)
+
+
+def random_stream(seed: int, index: int = 0, purpose: int = 0) -> np.random.Generator:
+    """The random numbers of one data set. They depend on nothing else."""
+    return np.random.default_rng(np.random.SeedSequence(whole("seed", seed, 0), spawn_key=(index, purpose)))
+
+
+def key_words(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    """JAX's random keys, each as two integers: the form in which they pass between programs and into checkpoints."""
+    return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
 
 
 @dataclass(frozen=True)

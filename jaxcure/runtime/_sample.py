@@ -13,12 +13,11 @@ from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, warn
 from ..diagnostics import ArvizData, to_container, to_dataset
-from ..numerics import PyTree, usual_tracing
+from ..numerics import PyTree, Values, usual_tracing
 from ._chains import Launch, Pace, run_chains
 from ._checkpoint import checkpointing, digest
 from ._engine import Engine
-from ._random import key_words, random_stream
-from ._run import Run, Settings, run_to_end
+from ._run import Run, Settings, key_words, random_stream, run_to_end
 
 # One position for all chains, a list with one for each, or a function from a random key to a position.
 Init: TypeAlias = PyTree | list[PyTree] | Callable[[Array], PyTree]
@@ -41,13 +40,13 @@ class UserProgram:
     make_kernel: Callable[[PyTree], AnyKernel]
     kept: str | Sequence[str] | None
 
-    def kernel(self, shared: PyTree) -> PyTree:
+    def kernel(self, shared: object) -> PyTree:
         return self.make_kernel(shared)
 
-    def start(self, shared: PyTree, start: PyTree) -> PyTree:
+    def start(self, shared: object, start: Values) -> Values:
         return start
 
-    def keep(self, shared: PyTree, position: PyTree) -> dict[str, Array]:
+    def keep(self, shared: object, position: Values | Array) -> Values:
         sites = dict(position) if isinstance(position, Mapping) else {"x": position}
         names = [self.kept] if isinstance(self.kept, str) else list(self.kept or sites)
         for name in set(names) - set(sites):
@@ -55,7 +54,7 @@ class UserProgram:
         return {name: sites[name] for name in names}
 
 
-def _starts(init: Init, chains: int, rng: np.random.Generator, x64: bool) -> PyTree:
+def _starts(init: Init, chains: int, rng: np.random.Generator, x64: bool) -> object:
     """Each chain's start, stacked."""
     if callable(init):
         with jax.enable_x64(x64), usual_tracing():

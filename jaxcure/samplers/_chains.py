@@ -2,28 +2,30 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import kernels
-from ..numerics import Numbers, PyTree, Values, key_from, largest_of_lanes
+from ..numerics import Numbers, PyTree, Tree, Values, key_from, largest_of_lanes
 
+_Shared = TypeVar("_Shared", contravariant=True)
+_Start = TypeVar("_Start", contravariant=True)
 _LOG_DENSITIES = {"log_density", "logdensity"}
 
 
-class Program(Protocol):
+class Program(Protocol[_Shared, _Start]):
     """A hashable recipe for chains. Data come in through `shared`, so one compilation serves all of a shape."""
 
-    def kernel(self, shared: PyTree) -> kernels.Kernel:
+    def kernel(self, shared: _Shared) -> kernels.Kernel:
         """The chain's transition, given the data."""
 
-    def start(self, shared: PyTree, start: PyTree) -> PyTree:
+    def start(self, shared: _Shared, start: _Start) -> Values:
         """A chain's first position, from its lane of the starts."""
 
-    def keep(self, shared: PyTree, position: PyTree) -> dict[str, Array]:
+    def keep(self, shared: _Shared, position: Values) -> Values:
         """What is stored of a position."""
 
 
@@ -39,7 +41,7 @@ def _statistics(info: object, prefix: str = "") -> dict[str, Array]:
     return {prefix + name.replace("is_divergent", "diverging"): jnp.asarray(v) for name, v in scalars.items()}
 
 
-def cast_like(new: PyTree, old: PyTree) -> PyTree:
+def cast_like(new: Tree, old: Tree) -> Tree:
     """A state with the types of the one before it, as a loop's carry needs."""
 
     def cast(a: Array, b: Array) -> Array:
@@ -53,7 +55,7 @@ def cast_like(new: PyTree, old: PyTree) -> PyTree:
 class Chunk(NamedTuple):
     """A chain on its way through one chunk of draws."""
 
-    state: PyTree
+    state: object
     key: Numbers
     steps: Array  # taken in this chunk
     sums: Values  # of the statistics, over the steps of the draw that is under way
@@ -71,7 +73,7 @@ class _Stepping(NamedTuple):
 class Started(NamedTuple):
     """A chain's first state, whether its density is positive, and examples of what each draw stores."""
 
-    state: PyTree
+    state: object
     valid: Array
     kept: Values
     stats: Values
@@ -81,7 +83,7 @@ class Started(NamedTuple):
 class Begin:
     program: Program
 
-    def __call__(self, shared: PyTree, start: PyTree) -> Started:
+    def __call__(self, shared: object, start: object) -> Started:
         kernel = self.program.kernel(shared)
         state = kernel.init(self.program.start(shared, start))
         leaves = jax.tree.leaves_with_path(state)
@@ -107,7 +109,7 @@ class Advance:
 
     program: Program
 
-    def __call__(self, shared: PyTree, chunk: Chunk, budget: Array, *plan: Array) -> tuple[Chunk, Array]:
+    def __call__(self, shared: object, chunk: Chunk, budget: Array, *plan: Array) -> tuple[Chunk, Array]:
         first, count, thin, warm_from, warmup = plan
         kernel, key = self.program.kernel(shared), key_from(chunk.key)
         adapt = getattr(kernel, "adapt", None)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from ..distributions import TMixture
 from ..kernels import independence_steps
@@ -41,6 +42,11 @@ class Ratios(NamedTuple):
     log_largest: Array
     total: Array
     squares: Array
+
+    @classmethod
+    def none(cls, dtype: DTypeLike) -> "Ratios":
+        zero = jnp.zeros((), dtype)
+        return cls(size=jnp.int32(0), log_largest=zero - jnp.inf, total=zero, squares=zero)
 
     def including(self, log_ratios: Array, count: Array) -> "Ratios":
         """These ratios with `count` more. Any further entries are -inf."""
@@ -120,14 +126,21 @@ def begin(words: Array, places: Places, chains: int, tuning: Tuning) -> Drawing:
         )
         places = jax.tree.map(lambda *parts: jnp.concatenate(parts), places, spare)
     weights = jax.nn.softmax(places.log_mass) + jax.nn.softmax(tuning.mass_flattening * places.log_mass)
-    proposal = TMixture.defended(weights, places.x, places.root @ places.root.mT)
-    none, zero = jnp.int32(0), jnp.zeros((), weights.dtype)
     nowhere = jnp.full(chains, -jnp.inf, weights.dtype)  # so a chain takes its first proposal
-    held = Points(
-        jnp.zeros((chains, places.x.shape[1]), weights.dtype), jnp.zeros(chains, jnp.uint32), nowhere, nowhere
+    x, seed = jnp.zeros((chains, places.x.shape[1]), weights.dtype), jnp.zeros(chains, jnp.uint32)
+    return Drawing(
+        key=words,
+        proposal=TMixture.defended(weights, places.x, places.root @ places.root.mT),
+        held=Points(x, seed, log_p=nowhere, log_ratio=nowhere),
+        ratios=Ratios.none(weights.dtype),
+        steps=jnp.int32(0),
+        quarters=jnp.int32(_QUARTERS),
+        adaptations=jnp.int32(0),
+        restarts=jnp.int32(0),
+        spent=jnp.int32(0),
+        is_hopeless=jnp.bool(False),
+        nan_proposals=jnp.int32(0),
     )
-    ratios = Ratios(none, zero - jnp.inf, zero, zero)
-    return Drawing(words, proposal, held, ratios, none, none + _QUARTERS, none, none, none, jnp.bool(False), none)
 
 
 def _burn_in(state: Drawing) -> Array:
@@ -156,14 +169,17 @@ def _stepped(state: Drawing, offered: Points, offers: Offers, request: Request) 
     """The chains after a round, the number of its first draw, and its draws. Later rounds overwrite spare slots."""
     taken_at = independence_steps(state.held.log_ratio, offered.log_ratio, offers.uniform)
     steps, chains = (jnp.arange(count) for count in taken_at.shape)
-    candidates = jax.tree.map(lambda held, new: jnp.concatenate([held[None], new]), state.held, offered)
-    first = jnp.clip(_QUARTERS * (state.steps - _burn_in(state)) // (state.quarters * request.thin), 0, request.draws)
-    ends = jnp.minimum(_steps_until(first + 1 + steps, state, request), len(steps)) - 1
-    points = jax.tree.map(lambda a: a[1 + taken_at[jnp.append(ends, len(steps) - 1)], chains], candidates)
     count = offers.needed[:, 0].sum(dtype=jnp.int32)
     rate = (taken_at == steps[:, None]).sum(0).astype(offers.uniform.dtype) / count
-    kept = Kept(jax.tree.map(lambda a: a[:-1], points), jnp.broadcast_to(rate, taken_at.shape), offered.log_ratio[ends])
-    return state._replace(held=jax.tree.map(lambda a: a[-1], points), steps=state.steps + count), first, kept
+
+    # Slot i is for draw first + i, which is the point that a chain holds after this round's step ends[i].
+    first = jnp.clip(_QUARTERS * (state.steps - _burn_in(state)) // (state.quarters * request.thin), 0, request.draws)
+    ends = jnp.minimum(_steps_until(first + 1 + steps, state, request), len(steps)) - 1
+    candidates = jax.tree.map(lambda held, new: jnp.concatenate([held[None], new]), state.held, offered)
+    drawn = jax.tree.map(lambda a: a[1 + taken_at[ends], chains], candidates)
+    held = jax.tree.map(lambda a: a[1 + taken_at[-1], chains], candidates)
+    kept = Kept(drawn, jnp.broadcast_to(rate, taken_at.shape), offered.log_ratio[ends])
+    return state._replace(held=held, steps=state.steps + count), first, kept
 
 
 def _improved(proposal: TMixture, offered: Points, tuning: Tuning) -> TMixture:
@@ -197,42 +213,53 @@ def _stride_needed(ratios: Ratios, tuning: Tuning) -> Array:
     return jnp.log(tuning.holding) / jnp.log1p(-efficiency)
 
 
-def tell(state: Drawing, offers: Offers, log_p: Array, request: Request, tuning: Tuning) -> tuple[Drawing, Array, Kept]:
-    """The state after the round that `ask` gave, the number of the round's first draw, and its draws."""
-    nan_proposals = state.nan_proposals + (offers.needed & jnp.isnan(log_p)).sum(dtype=jnp.int32)
-    is_inside = offers.needed & jnp.isfinite(log_p)
-    log_q = state.proposal.log_density(offers.x.reshape(log_p.size, -1)).reshape(log_p.shape)
-    offered = Points(offers.x, offers.seed, *jnp.where(is_inside, jnp.stack([log_p, log_p - log_q]), -jnp.inf))
-    ratios = state.ratios.including(offered.log_ratio.ravel(), offers.needed.sum(dtype=jnp.int32))
-    needed = request.caution * _stride_needed(ratios, tuning)
-    draws = jnp.maximum(log_p.shape[1] * request.draws, _FEWEST_DRAWS) * jnp.asarray(request.thin, log_p.dtype)
+def _judged(state: Drawing, request: Request, tuning: Tuning) -> tuple[Drawing, Array, Array]:
+    """The state with its stride; whether to adapt the proposal in warm-up; and whether to adapt it and start again."""
+    is_first = state.steps == 0
+    needed = request.caution * _stride_needed(state.ratios, tuning)
+    draws = jnp.maximum(len(state.held.x) * request.draws, _FEWEST_DRAWS) * jnp.asarray(request.thin, needed.dtype)
 
     # A proposal's first round decides whether to adapt further, and if not, the stride.
-    is_first = state.steps == 0
     pays = (needed > 1) & (state.spent < tuning.adaptation_share * draws * needed)
     is_wanted = jnp.where(request.warmup < 0, pays, state.spent < request.warmup)
     is_too_slow = needed > tuning.longest_stride
-    is_warming = (is_wanted | is_too_slow) & (state.adaptations < tuning.most_adaptations)
-    is_hopeless = state.is_hopeless | (is_first & is_too_slow & ~is_warming)
+    warms = is_first & (is_wanted | is_too_slow) & (state.adaptations < tuning.most_adaptations)
     enough = jnp.maximum(jnp.ceil(_QUARTERS * needed).astype(jnp.int32), state.quarters)
-    quarters = jnp.where(is_first, jnp.where(is_too_slow, _QUARTERS, enough), state.quarters)
-    stride = quarters / _QUARTERS
+    state = state._replace(
+        quarters=jnp.where(is_first, jnp.where(is_too_slow, _QUARTERS, enough), state.quarters),
+        is_hopeless=state.is_hopeless | (is_first & is_too_slow & ~warms),
+    )
+
     # A later round may find a point that would hold a chain for too long, or show that the stride was too hopeful.
-    is_poor = (ratios.longest_stay > tuning.doubtful_share * draws * stride) | (needed > tuning.too_hopeful * stride)
-    restarts = ~is_first & is_poor & (state.restarts < tuning.most_restarts) & ~is_hopeless
+    would_stick = state.ratios.longest_stay > tuning.doubtful_share * draws * state.stride
+    was_too_hopeful = needed > tuning.too_hopeful * state.stride
+    may_restart = ~is_first & ~state.is_hopeless & (state.restarts < tuning.most_restarts)
+    return state, warms, may_restart & (would_stick | was_too_hopeful)
+
+
+def tell(state: Drawing, offers: Offers, log_p: Array, request: Request, tuning: Tuning) -> tuple[Drawing, Array, Kept]:
+    """The state after the round that `ask` gave, the number of the round's first draw, and its draws."""
+    is_inside = offers.needed & jnp.isfinite(log_p)
+    log_q = state.proposal.log_density(offers.x.reshape(log_p.size, -1)).reshape(log_p.shape)
+    offered = Points(offers.x, offers.seed, *jnp.where(is_inside, jnp.stack([log_p, log_p - log_q]), -jnp.inf))
+    informed = state._replace(
+        ratios=state.ratios.including(offered.log_ratio.ravel(), offers.needed.sum(dtype=jnp.int32)),
+        nan_proposals=state.nan_proposals + (offers.needed & jnp.isnan(log_p)).sum(dtype=jnp.int32),
+    )
+    judged, warms, restarts = _judged(informed, request, tuning)
 
     def adapted(_: Drawing) -> Drawing:
+        """The chains start again under a better proposal. After a restart they take one more step for each draw."""
         return state._replace(
             proposal=_improved(state.proposal, offered, tuning) if tuning.most_adaptations else state.proposal,
             held=state.held._replace(log_ratio=jnp.full_like(state.held.log_ratio, -jnp.inf)),
-            ratios=jax.tree.map(jnp.zeros_like, ratios)._replace(log_largest=ratios.log_largest - jnp.inf),
+            ratios=Ratios.none(log_p.dtype),
             steps=jnp.int32(0),
             quarters=state.quarters + _QUARTERS * restarts,
             adaptations=state.adaptations + 1,
             restarts=state.restarts + restarts,
-            spent=state.spent + ratios.size,
+            spent=state.spent + informed.ratios.size,
         )
 
-    judged = state._replace(ratios=ratios, quarters=quarters, is_hopeless=is_hopeless, nan_proposals=nan_proposals)
     stepped, first, kept = _stepped(judged, offered, offers, request)
-    return when((is_first & is_warming) | restarts, adapted, stepped), first, kept
+    return when(warms | restarts, adapted, stepped), first, kept

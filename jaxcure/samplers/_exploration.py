@@ -76,11 +76,11 @@ def begin(starts: Array, scale: Array, tuning: Tuning) -> Exploration:
 
     def lane(i: Array) -> Lane:
         climber = Climber.at(starts[i % len(starts)], jnp.diag(scale), 0 * scale)
-        return Lane(climber, i < len(starts), jnp.bool(True), 0 * scale, zero, none, none)
+        return Lane(climber, i < len(starts), on_line=jnp.bool(True), tie=0 * scale, aim=zero, legs=none, mode=none)
 
-    empty = Places(starts[0], zero - jnp.inf, zero - jnp.inf, jnp.diag(scale), jnp.diag(1 / scale))
+    empty = Places(starts[0], zero - jnp.inf, zero - jnp.inf, root=jnp.diag(scale), inverse_root=jnp.diag(1 / scale))
     places = jax.tree.map(lambda a: jnp.broadcast_to(a, (place_count, *a.shape)), empty)
-    return Exploration(jax.vmap(lane)(jnp.arange(lane_count)), places, none, none, none)
+    return Exploration(jax.vmap(lane)(jnp.arange(lane_count)), places, mode_count=none, walks_begun=none, spent=none)
 
 
 def ask(state: Exploration, tuning: Tuning) -> Array:
@@ -150,10 +150,8 @@ def _leg(start: Places, direction: Array, length: Array, legs: Array, mode: Arra
     return Lane(climber, jnp.bool(True), jnp.bool(True), tie, tie @ start.x + _TIE, legs, mode)
 
 
-def _next_tasks(state: Exploration, ended: Array, with_walks: Array | bool, tuning: Tuning) -> Exploration:
-    """Record where these lanes ended, the heaviest first. Each goes on with its walk, or takes the next one."""
-    lanes, d = state.lanes, state.places.x.shape[1]
-    found = jax.vmap(_place_of)(lanes)
+def _recorded(places: Places, found: Places, ended: Array, tuning: Tuning) -> tuple[Places, Array]:
+    """The places with those `found` by the lanes that ended, the heaviest first; and which lanes should walk on."""
 
     def record(carry: tuple[Places, Array, Array]) -> tuple[Places, Array, Array]:
         places, waiting, onward = carry
@@ -162,8 +160,19 @@ def _next_tasks(state: Exploration, ended: Array, with_walks: Array | bool, tuni
         is_own = jnp.arange(len(waiting)) == i
         return places, waiting & ~is_own, onward | (is_own & walks_on)
 
-    start = (state.places, ended & (found.log_mass > -jnp.inf), jnp.zeros_like(ended))
+    start = (places, ended & (found.log_mass > -jnp.inf), jnp.zeros_like(ended))
     places, _, onward = lax.while_loop(lambda carry: carry[1].any(), record, start)
+    return places, onward
+
+
+def _next_tasks(state: Exploration, ended: Array, with_walks: Array | bool, tuning: Tuning) -> Exploration:
+    """Record where these lanes ended. Each goes on with its walk, or takes the next one.
+
+    The walks are numbered by mode, then by coordinate, then by side, so each mode has 2 d.
+    """
+    lanes, d = state.lanes, state.places.x.shape[1]
+    found = jax.vmap(_place_of)(lanes)
+    places, onward = _recorded(state.places, found, ended, tuning)
     mode_count = jnp.where(state.walks_begun == 0, (places.log_p > -jnp.inf).sum(dtype=jnp.int32), state.mode_count)
     if not tuning.most_legs:
         return state._replace(places=places, mode_count=mode_count)

@@ -16,7 +16,7 @@ from ..numerics import HostValues
 from ..posterior import Job, Problem
 from ..runtime import Engine, Entry, Run, random_stream
 from ._execution import fit_each, users_part
-from ._replicates import FOR_RESPONSE, Covariates, Simulate, covariates_of
+from ._scenario import FOR_RESPONSE, Covariates, Simulate, covariates_of
 
 FIELDS = ("truth", "mean", "sd", "hpd_low", "hpd_high", "below", "rank", "ess", "r_hat")
 RANKED_DRAWS = 99

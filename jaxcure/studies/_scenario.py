@@ -1,32 +1,79 @@
-"""One scenario of an experiment: how its data are made, and what is true of them."""
+"""How a study's replicates are made: their covariates, their true parameters and their data."""
 
 import copy
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 from jax.typing import ArrayLike
 
-from .._arguments import one_of
+from .._arguments import MOST_REPLICATES, one_of, require_within, suggest, whole
 from .._plain import Json
+from .._warnings import DataWarning, warn
 from ..data import Data, as_frame
 from ..effects import with_drawn_effects
 from ..models import Defined, Scheme, at_values, definition_of, fit_of
 from ..numerics import HostValues
-from ..posterior import GivenPriors, Problem
+from ..posterior import GivenPriors, Problem, drawn_from, parameter_of
 from ..results import Record
 from ..runtime import random_stream
 from ._execution import users_part
-from ._replicates import FOR_RESPONSE, Covariates, Simulate, covariates_of, truths_of
 
+Covariates: TypeAlias = Data | Callable[[np.random.Generator], Data]
+Simulate: TypeAlias = Callable[..., Data]  # from the truth, the covariates and a NumPy generator
+FOR_RESPONSE, _FOR_COVARIATES, FOR_TRUTH = 1, 2, 10  # the purposes of a replicate's random streams
 Estimand: TypeAlias = str | Callable[..., ArrayLike]  # a label such as beta[x], or a function from a fit to draws
 _KEYS = ("generator", "covariates", "truth", "true_values", *Scheme._fields)
 _FOR_EFFECTS = 3
+
+
+def covariates_of(covariates: Covariates, seed: int, index: int) -> Data:
+    return covariates(random_stream(seed, index, _FOR_COVARIATES)) if callable(covariates) else covariates
+
+
+def truths_of(
+    truth: GivenPriors, blank: Problem, seed: int, others: Sequence[HostValues], first: int = 0
+) -> list[HostValues]:
+    """Each replicate's parameters: numbers as they are, a draw of each distribution, and its entry of `others`.
+
+    The replicates are numbered from `first`.
+    """
+    drawn = {}
+    for purpose, (name, law) in enumerate(sorted(truth.items()), FOR_TRUTH):
+        if isinstance(law, dist.Distribution):
+            if (own := name if name in blank.labels else parameter_of(name)) not in blank.labels:
+                raise ValueError(f"truth names {name!r}, which is not a parameter. {suggest(name, blank.labels)}")
+            seeds = np.array([random_stream(seed, first + i, purpose).integers(2**31) for i in range(len(others))])
+            drawn[name] = drawn_from(law, blank.shape(own), seeds)
+    try:
+        return [
+            blank.parameters({**truth, **own, **{k: v[i] for k, v in drawn.items()}}, blank.incidental)
+            for i, own in enumerate(others)
+        ]
+    except ValueError as error:
+        raise ValueError(str(error).replace("params", "truth")) from None
+
+
+def replicate_count(replicates: int, copies: int = 1) -> int:
+    count = whole("replicates", replicates, 1)
+    require_within(count * copies, MOST_REPLICATES, f"the study has {count * copies:,} replicates", "Ask for fewer.")
+    return count
+
+
+def warn_if_identical(fingerprints: Sequence[str], where: str = "") -> None:
+    if fingerprints and (alike := max(Counter(fingerprints).values())) > max(len(fingerprints) / 2, 1):
+        warn(
+            f"{alike} of {len(fingerprints)} replicates{where} have identical data, so the Monte Carlo errors are "
+            "wrong. A simulator must take all its random numbers from the generator that it is given.",
+            DataWarning,
+        )
 
 
 def draws_of(estimand: Estimand, record: Record, fit: object) -> np.ndarray:
@@ -60,6 +107,14 @@ class Sample(NamedTuple):
     covariates: Data
     params: HostValues
     blank: Problem | None  # if the generator is a model
+
+    @property
+    def rows(self) -> int:
+        if self.blank:
+            return self.blank.count
+        return (
+            np.shape(next(iter(self.data.values())))[0] if isinstance(self.data, Mapping) else len(as_frame(self.data))
+        )
 
     def fingerprint(self) -> str:
         columns = self.data if isinstance(self.data, Mapping) else as_frame(self.data)

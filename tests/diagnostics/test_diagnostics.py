@@ -6,10 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from jaxcure.diagnostics._mixing import diagnose
+from jaxcure.diagnostics._mixing import diagnose, problems
 from jaxcure.diagnostics._pareto import pareto_k
 from jaxcure.diagnostics._summary import hpd
-from jaxcure.diagnostics._verdict import problems
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.6, 0.9])

@@ -5,7 +5,7 @@ from numpyro.distributions.transforms import AffineTransform, ExpTransform, Powe
 from scipy import stats
 
 import jaxcure as jc
-from jaxcure.posterior._supports import prior_bounds
+from jaxcure.posterior._priors import prior_bounds
 from tests.oracle import assert_follows
 
 

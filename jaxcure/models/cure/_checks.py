@@ -11,7 +11,7 @@ from ...data import Times, kaplan_meier
 from ...results import Record
 from ._curves import Curves
 from ._likelihood import likelihood_of, observed_times
-from ._sides import blocks_of
+from ._readings import blocks_of
 
 
 def _spaced(record: Record, count: int) -> np.ndarray:

@@ -15,8 +15,7 @@ from ...posterior import Problem
 from ...runtime import elementwise
 from .. import predictor_draws
 from ._background import Expected
-from ._latencies import gompertz_logs
-from ._laws import CureLaws, Place, series_effort
+from ._laws import CureLaws, Place, gompertz_logs, series_effort
 from ._likelihood import Context, context_of, likelihood_of
 from ._spline import spline_weights
 
@@ -112,7 +111,7 @@ class Curves(NamedTuple):
             return np.log(self.context.spline.time_of(self.weights, cumulative))
         return np.log(np.where(self.xi == 0, cumulative, np.log1p(np.maximum(self.xi * cumulative, -1)) / self.xi))
 
-    def _elementwise(self, function: Callable[..., PyTree], *others: np.ndarray) -> PyTree:
+    def _elementwise(self, function: Callable[..., object], *others: np.ndarray) -> PyTree:
         """A function of eta, delta and the others. Neighbours share a series' length, so like draws go together."""
         arrays = np.broadcast_arrays(self.eta, self.delta, *others)
         if self.laws.count.log_mu is None or arrays[0].size < _WORTH_SORTING:

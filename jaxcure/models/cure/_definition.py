@@ -1,30 +1,20 @@
 """A cure model's response, its problem and its simulator."""
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
+from ... import posterior
 from ...data import Data, Expression, Formula, SurvivalResponse, Table, Times, Uses, cells_of, refuse
 from ...numerics import HostValues
-from ...posterior import (
-    Declared,
-    GivenPriors,
-    Prior,
-    Problem,
-    prior_bounds,
-    prior_moments,
-)
 from ...results import Description
 from .. import COUNTS, Definition, Outcome, Params, Predictors, Scheme, true_values, with_columns
-from ._arguments import CureArguments
+from ._arguments import CureArguments, declared_parameters
 from ._background import Background
 from ._curves import Curves
-from ._default_priors import declared_parameters
-from ._latencies import LATENCIES
-from ._laws import CureLaws
+from ._laws import LATENCIES, CureLaws
 from ._likelihood import Context, CureLikelihood, context_of, observed_times
 from ._notes import baseline_cautions
 from ._presentation import CurePresentation
@@ -36,17 +26,17 @@ _PAST_LAST_EVENT = 1.01
 _PLATEAU_EDGE = -3  # of gamma's intercept: past nu = e^3, a COM-Poisson's N is all but fixed
 
 
-def _reaches_plateau(prior: Prior | None) -> bool:
+def _reaches_plateau(prior: posterior.Prior | None) -> bool:
     if not isinstance(prior, dist.Distribution):
         return False
-    mean, sd = (np.ravel(moment)[0] for moment in prior_moments(prior))
+    mean, sd = (np.ravel(moment)[0] for moment in posterior.prior_moments(prior))
     return not mean - 3 * sd >= _PLATEAU_EDGE
 
 
 class CureDefinition(Definition):
     presenter = CurePresentation
 
-    def __init__(self, formula: str, arguments: CureArguments, priors: GivenPriors | None) -> None:
+    def __init__(self, formula: str, arguments: CureArguments, priors: posterior.GivenPriors | None) -> None:
         main, given = Formula(formula, "formula", True), arguments.checked()
         self.response, self.given = SurvivalResponse(main), given
         self.predictors = Predictors(formulas := given.formulas(main))
@@ -57,7 +47,7 @@ class CureDefinition(Definition):
         scalars = [name for name in latency.parameters if name != "sigma" or "omega" not in formulas]
         self.priors = self.predictors.checked_priors(priors, scalars)
         if latency.clock == "gompertz" and law.allows_cure and (shape := self.priors.get("xi")) is not None:
-            lowest = prior_bounds(shape)[0] if isinstance(shape, dist.Distribution) else shape
+            lowest = posterior.prior_bounds(shape)[0] if isinstance(shape, dist.Distribution) else shape
             if (lowest < 0).any():
                 raise ValueError(
                     "a Gompertz's xi must be positive, as the count gives the cured share. Or use count='none'."
@@ -140,8 +130,8 @@ class CureDefinition(Definition):
         observed = {"y": times.left, "right": times.right, "entry": times.entry, "weight": weight, **background}
         return Outcome(rows, observed, events), context
 
-    def _problem(self, table: Table, outcome: Outcome, context: Context) -> Problem:
-        def declare(_: HostValues, observed: HostValues) -> dict[str, Declared]:
+    def _problem(self, table: Table, outcome: Outcome, context: Context) -> posterior.Problem:
+        def declare(_: HostValues, observed: HostValues) -> dict[str, posterior.Declared]:
             return declared_parameters(self.likelihood.laws, self.predictors.formulas, context, observed)
 
         problem = self.predictors.problem(table, outcome, self.likelihood, declare, self.priors)
@@ -153,11 +143,11 @@ class CureDefinition(Definition):
         problem = replace(problem, context=context, readings=(*problem.readings, *readings))
         return replace(problem, cautions=(*problem.cautions, *baseline_cautions(problem)))
 
-    def problem(self, data: Data | Table, dropna: bool = False) -> Problem:
+    def problem(self, data: Data | Table, dropna: bool = False) -> posterior.Problem:
         table = data if isinstance(data, Table) else self._table(data, True, dropna)
         return self._problem(table, *self._outcome(table))
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: posterior.Problem) -> None:
         times, weights = observed_times(problem)
         if not (np.isfinite(times.right) & (weights > 0)).any():
             raise ValueError(
@@ -176,7 +166,7 @@ class CureDefinition(Definition):
             )
         super().check(problem)
 
-    def blank(self, covariates: Data) -> Problem:
+    def blank(self, covariates: Data) -> posterior.Problem:
         table = self._table(covariates, False)
         return self._problem(table, Outcome({}, {}), self._context(table, None))
 
@@ -187,23 +177,24 @@ class CureDefinition(Definition):
             raise ValueError("calibration needs censoring: the default end of follow-up depends on the parameters")
 
     def simulate(
-        self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme, blank: Problem
+        self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme, blank: posterior.Problem
     ) -> pd.DataFrame:
         response = self.response
         values = {name: value[None] for name, value in true_values(blank, params, rng).items()}
         entry = response.entry.non_negative(blank.table) if response.entry else np.zeros(blank.count)
-        hazard, background = self.hazard and self.hazard.non_negative(blank.table), context_of(blank).background
+        hazard = self.hazard.non_negative(blank.table) if self.hazard else np.zeros(blank.count)
+        background = context_of(blank).background
 
         def other_deaths(rows: np.ndarray) -> np.ndarray:
             if background:
                 return background.draw_times(blank.table, entry, rows, rng)
             with np.errstate(divide="ignore"):
-                return entry[rows] + rng.standard_exponential(len(rows)) / cast(np.ndarray, hazard)[rows]
+                return entry[rows] + rng.standard_exponential(len(rows)) / hazard[rows]
 
         curves = Curves.of(blank, blank.rows, values)
         others = other_deaths if self.likelihood.background else None
         columns, recruited = simulate_response(response, curves, entry, others, rng, scheme)
-        if self.cumulative_hazard and hazard is not None:
+        if self.cumulative_hazard:
             left, right = columns.values()
             columns[self.cumulative_hazard.text] = hazard * np.where(np.isfinite(right), right - left, 0)
         return with_columns(covariates, columns)[recruited]

@@ -1,7 +1,6 @@
 """The sampler that keeps the latent counts N, and so never needs the COM-Poisson's normalising constant."""
 
 from dataclasses import dataclass
-from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +10,6 @@ from ...distributions import INVALID_COUNT, draw_compoisson
 from ...fitting import LATENT, BySites, Shared
 from ...numerics import Values
 from ...posterior import exchange_moves, weighted
-from .. import LogMu
 from ._likelihood import CureLikelihood
 
 
@@ -25,7 +23,8 @@ class LatentCounts(BySites):
     def kernel(self, shared: Shared) -> kernels.Kernel:
         posterior = shared[0]
         likelihood, rows, event = self.likelihood, posterior.rows, posterior.rows["event"]
-        log_mu_of = cast(LogMu, likelihood.laws.count.log_mu)
+        log_mu_of = likelihood.laws.count.log_mu
+        assert log_mu_of is not None  # the job was checked to be for a COM-Poisson
         latency = tuple(site.name for site in posterior.sites if site.name not in ("beta", "gamma"))
 
         def law(position: Values) -> tuple[Array, Array]:

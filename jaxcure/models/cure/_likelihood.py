@@ -6,7 +6,7 @@ law, and never as a difference of two log G, which for a huge mu would be all ro
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +19,7 @@ from ...effects import Grouping, plus_effects
 from ...numerics import HostValues, Values, log, log1mexp, log_add, once
 from ...posterior import Problem, linear
 from ._background import Background
-from ._latencies import gompertz_logs
-from ._laws import CureLaws, Place, Query, series_effort
+from ._laws import CureLaws, Place, Query, gompertz_logs, series_effort
 from ._spline import Spline, spline_weights
 
 
@@ -147,7 +146,8 @@ class CureLikelihood:
 
 
 def likelihood_of(problem: Problem) -> CureLikelihood:
-    return cast(CureLikelihood, problem.likelihood)
+    assert isinstance(problem.likelihood, CureLikelihood)
+    return problem.likelihood
 
 
 def observed_times(problem: Problem) -> tuple[Times, np.ndarray]:
@@ -165,4 +165,5 @@ class Context(NamedTuple):
 
 
 def context_of(problem: Problem) -> Context:
-    return cast(Context, problem.context)
+    assert isinstance(problem.context, Context)
+    return problem.context

@@ -6,7 +6,7 @@ from ...data import Times, kaplan_meier, turnbull
 from ...posterior import Problem
 from ...results import Record
 from ._checks import some_curves
-from ._latencies import LATENCIES
+from ._laws import LATENCIES
 from ._likelihood import context_of, likelihood_of, observed_times
 
 _STILL_TO_COME = 0.1  # of all events, by the model, after the last time

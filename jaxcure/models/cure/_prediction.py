@@ -21,7 +21,9 @@ from ._likelihood import context_of, likelihood_of, observed_times
 from ._readings import (
     Averaged,
     Reading,
+    Side,
     Terms,
+    blocks_of,
     cure_probability,
     hazard,
     latent_count,
@@ -30,7 +32,6 @@ from ._readings import (
     time_quantile,
     uncured_survival,
 )
-from ._sides import Side, blocks_of
 
 _GRID_STEPS = 50
 _BLOCKS_AT_ONCE = 2  # one is summarised while the other has the cores

@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Callable
-from typing import cast
 
 import jax
 import numpy as np
@@ -46,7 +45,7 @@ def _in_a_trial(time: np.ndarray, event: np.ndarray, rng: np.random.Generator, s
     if isinstance(accrual, numbers.Real):
         accrual = rng.random(count) * float(accrual)
     recruited = _censoring_times(accrual, rng, count, "accrual")
-    if dropout is not None and not np.array_equal(cast(np.ndarray, dropout), 0):
+    if dropout is not None and not (isinstance(dropout, numbers.Real) and float(dropout) == 0):
         if isinstance(dropout, numbers.Real):
             dropout = rng.standard_exponential(count) / float(dropout)
         leaving = _censoring_times(dropout, rng, count, "dropout")

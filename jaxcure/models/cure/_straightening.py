@@ -17,8 +17,7 @@ from jax import Array
 from ...distributions import gev_from_gumbel
 from ...numerics import Values, log, softplus
 from ...posterior import Posterior, Problem, Site, bounds
-from ._latencies import gompertz_logs
-from ._laws import CureLaws
+from ._laws import CureLaws, gompertz_logs
 from ._likelihood import CureLikelihood, context_of
 
 _EARLY_SHARE = 0.1  # of the events. The very first is an extreme, and says less about the curve's rise.

@@ -2,5 +2,4 @@
 
 from ._definition import GlmDefinition
 from ._likelihood import likelihood_of
-from ._prediction import predict_response, replicated_responses
-from ._presentation import frequencies
+from ._prediction import frequencies, predict_response, replicated_responses

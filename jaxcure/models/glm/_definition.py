@@ -17,10 +17,9 @@ from ...results import Description
 from .. import Definition, Outcome, Params, Predictors, Scheme, true_values, with_columns
 from ._families import FAMILIES, Family
 from ._likelihood import GlmLikelihood
-from ._presentation import GlmPresentation
-from ._responses import Responses
+from ._prediction import GlmPresentation
+from ._responses import Responses, Trials
 from ._sampling import GlmSampling
-from ._trials import Trials
 
 
 def _response_and_trials(formula: Formula, trials: str | None, family: Family) -> tuple[Expression, Trials]:

@@ -1,14 +1,32 @@
-"""A GLM's responses, for predictions and simulation."""
+"""A GLM's responses and numbers of trials on the host, for predictions and simulation."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from ...data import Expression, Table
 from ...numerics import HostValues
 from .. import predictor_draws
 from ._likelihood import GlmLikelihood
 from ._zeros import Truncated
+
+
+class Trials(NamedTuple):
+    """The trials are the sum of `parts`: a column, or successes and failures. With none, a row is one trial."""
+
+    parts: tuple[Expression, ...]
+    is_binomial: bool
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for part in self.parts for name in part.columns))
+
+    def of(self, table: Table) -> np.ndarray:
+        """Each row's number of trials; 0 in another family."""
+        if not self.parts:
+            return np.full(len(table.frame), 1.0 if self.is_binomial else 0.0)
+        return np.sum([part.non_negative(table, whole=True) for part in self.parts], 0)
 
 
 class Responses(NamedTuple):

@@ -9,10 +9,11 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 from jax import Array, lax
 
-from ...data import Data, Table, as_frame
+from ...data import Columns, Data, Table, as_frame
 from ...numerics import HostValues, Values, key_from, on_host
 from ...posterior import Prior, Problem, Shaped
 from ...results import Description, Outline
@@ -34,7 +35,7 @@ from ._tracing import (
 )
 
 
-def _arguments(function: Callable[..., object], data: Data) -> dict[str, object]:
+def _arguments(function: Callable[..., object], data: Data) -> dict[str, npt.ArrayLike]:
     """A dict goes as it is, but for lists and Series. Of a frame, the function gets the columns that it takes."""
     if not isinstance(data, Mapping):
         taken = inspect.signature(function).parameters
@@ -54,7 +55,7 @@ def _bound(function: Callable[..., object], arguments: Mapping[str, object]) -> 
 @dataclass(frozen=True)
 class _NumPyroSource:
     function: Callable[..., object]
-    arguments: dict[str, object]
+    arguments: Mapping[str, object]
     has_rows: bool = False
 
     def model(self, rows: int | None = None) -> Bound:
@@ -138,7 +139,7 @@ class NumPyroDefinition(Definition):
 
     def simulate(
         self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme, blank: Problem
-    ) -> Data:
+    ) -> Columns:
         scheme.refuse_if_given()
         _, responses = self._run(covariates, blank.parameters(params, blank.incidental), int(rng.integers(2**31)))
         return _arguments(self._function, covariates) | {name: np.asarray(s["value"]) for name, s in responses.items()}

@@ -19,8 +19,7 @@ from ...posterior import Likelihood, Prior, Problem, pointwise
 from ...results import Outline
 from ...runtime import Engine, Pure, digest, frozen, random_stream
 from .. import NO_CODE, bare_problem
-from ._posterior import OwnLikelihood, OwnPosterior
-from ._starts import starting_points
+from ._posterior import OwnLikelihood, OwnPosterior, starting_points
 from ._tracing import Bound, Frozen, Survey, joint_of, surveyed, users_code
 
 

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from ..._arguments import suggest
-from ...data import Data, Table, as_frame, refuse
+from ...data import Columns, Data, Table, as_frame, refuse
 from ...numerics import HostValues, PyTree, Values
 from ...posterior import GivenPriors, Prior, Problem, Shaped, between, bounds, prior_bounds
 from ...results import Description, Outline
@@ -28,7 +28,7 @@ from ._sampling import OwnSampling
 from ._tracing import Bound, surveyed, users_code
 
 RowLikelihood: TypeAlias = Callable[[Values, Values], Array]
-RowSimulator: TypeAlias = Callable[[HostValues, Data, np.random.Generator], Data]
+RowSimulator: TypeAlias = Callable[..., Columns]  # from the parameters, the covariates and a NumPy generator
 
 
 _COMPARED = 50  # replicates, in which a response is all but sure to differ from the data
@@ -103,7 +103,7 @@ class _Columns(Mapping[str, Array]):
 def _as_table(data: Data) -> tuple[dict[str, object], pd.Index]:
     """The columns, which in a dict may also be matrices or single numbers, and the rows' names."""
     if isinstance(data, Mapping) and any(np.ndim(column) != 1 for column in data.values()):
-        lengths = {name: len(column) for name, column in data.items() if np.ndim(column)}
+        lengths = {name: np.shape(column)[0] for name, column in data.items() if np.ndim(column)}
         if len(set(lengths.values())) != 1:
             raise ValueError(f"the arrays in data must have one number of rows, but have {lengths}")
         return dict(data), pd.RangeIndex(max(lengths.values()))
@@ -113,13 +113,11 @@ def _as_table(data: Data) -> tuple[dict[str, object], pd.Index]:
     return {str(name): column for name, column in frame.items()}, frame.index
 
 
-def _for_simulator(data: Data) -> Data:
-    is_table = not isinstance(data, Mapping) or all(np.ndim(column) == 1 for column in data.values())
-    return as_frame(data) if is_table else dict(data)
-
-
-def _rows_of(arrays: Mapping[str, ArrayLike], places: np.ndarray) -> dict[str, ArrayLike]:
-    return {name: np.asarray(array)[places] if np.ndim(array) else array for name, array in arrays.items()}
+def _for_simulator(data: Data, places: np.ndarray | None = None) -> Columns:
+    """A frame of all rows or of some, unless some of the arrays are no columns."""
+    if not isinstance(data, Mapping) or all(np.ndim(column) == 1 for column in data.values()):
+        return as_frame(data) if places is None else as_frame(data).iloc[places]
+    return {name: np.asarray(a)[places] if np.ndim(a) and places is not None else a for name, a in data.items()}
 
 
 @dataclass(frozen=True)
@@ -185,9 +183,7 @@ class _RowSource:
         return OwnProblem.of(self, survey, outline, table, self.definition.priors)
 
     def replicated(self, values: HostValues, rng: np.random.Generator) -> HostValues:
-        simulate, given = self.definition.users_simulator(), _for_simulator(self.data)
-        if self.kept is not None:
-            given = given.iloc[self.kept] if hasattr(given, "iloc") else _rows_of(given, self.kept)
+        simulate, given = self.definition.users_simulator(), _for_simulator(self.data, self.kept)
         count = len(next(iter(values.values())))
         copies = [simulate({name: a[i] for name, a in values.items()}, given.copy(), rng) for i in range(count)]
 
@@ -244,6 +240,6 @@ class RowwiseDefinition(Definition):
 
     def simulate(
         self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme, blank: Problem
-    ) -> Data:
+    ) -> Columns:
         scheme.refuse_if_given()
         return self.users_simulator()(blank.parameters(params), _for_simulator(covariates).copy(), rng)

@@ -8,9 +8,8 @@ import numpy as np
 from ...fitting import Prepared, Sampling
 from ...posterior import Job, LogDensity, Mode, Parameterised, Problem, find_mode
 from ...runtime import Engine, Run, random_stream
-from ._posterior import OwnPosterior
+from ._posterior import OwnPosterior, starting_points
 from ._problem import own_problem
-from ._starts import starting_points
 from ._tracing import users_code
 
 

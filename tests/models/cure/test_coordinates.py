@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxcure as jc
 from jaxcure.models import definition_of
-from jaxcure.models.cure._merging import merged_rows
+from jaxcure.models.cure._sampling import merged_rows
 from jaxcure.posterior._posterior import Posterior
 from jaxcure.posterior._setup import set_up
 

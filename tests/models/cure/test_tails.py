@@ -13,8 +13,7 @@ import jaxcure as jc
 from jaxcure.distributions._tails import Tails
 from jaxcure.models._counts import COUNTS
 from jaxcure.models.cure._curves import Curves
-from jaxcure.models.cure._latencies import LATENCIES
-from jaxcure.models.cure._laws import CureLaws
+from jaxcure.models.cure._laws import LATENCIES, CureLaws
 from jaxcure.models.cure._readings import Averaged, Terms, cure_probability, hazard, uncured_survival
 from tests.oracle import exact_latency, exact_log_pgf
 
