@@ -62,7 +62,7 @@ def test_samplers_are_pure_and_jax_is_used_by_its_public_names():
 def test_plots_know_no_model_and_no_fit():
     for path in (ROOT / "report").glob("*.py"):
         names = {parts[-1] for parts in imports(path) if parts[0] == "jaxcure" and parts[1] in ("results", "models")}
-        assert names <= {"Chart"} or path.name.endswith(("page.py", "__init__.py")), path
+        assert names <= {"Chart"} or path.name.endswith(("_pages.py", "__init__.py")), path
 
 
 def test_imports_point_one_way():

@@ -149,7 +149,7 @@ def average(fits: Mapping[str, Fit]) -> Average:
 
     >>> other = jc.CureModel("Surv(years, event) ~ ulcer", "poisson", "weibull").fit(melanoma, progress=False)
     >>> mixed = jc.average({"mixture": cure_fit, "promotion": other})
-    >>> mixed.cure_fraction({"ulcer": [0, 1]})["mean"].round(1).tolist()
+    >>> mixed.cure_fraction({"ulcer": [0, 1]})["median"].round(1).tolist()
     [0.8, 0.4]
     """
     require_same_data(fits)

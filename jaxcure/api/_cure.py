@@ -45,7 +45,7 @@ class CureFit(Fit):
     def cure_fraction(self, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
         """The probability of never having the event.
 
-        >>> cure_fit.cure_fraction({"ulcer": [0, 1]})["mean"].round(1).tolist()
+        >>> cure_fit.cure_fraction({"ulcer": [0, 1]})["median"].round(1).tolist()
         [0.8, 0.4]
         """
         return PREDICTIONS["cure_fraction"](self._record, newdata, **options)
@@ -111,7 +111,7 @@ class CureFit(Fit):
     def latent_count(self, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
         """The expected number of latent causes.
 
-        >>> cure_fit.latent_count({"ulcer": [0, 1]})["mean"].round(1).tolist()
+        >>> cure_fit.latent_count({"ulcer": [0, 1]})["median"].round(1).tolist()
         [0.2, 0.6]
         """
         return PREDICTIONS["latent_count"](self._record, newdata, **options)

@@ -7,7 +7,7 @@ from ._drivers import Start, as_runs, drive
 from ._elementwise import elementwise, elementwise_call
 from ._engine import Call, Engine, Item
 from ._islands import run_population
-from ._kernel_check import check_kernel
+from ._kernel_check import KernelCheck, check_kernel
 from ._peaks import Peak, find_peaks, peak_by_heights, within_support
 from ._points import densities_at, parameters_at
 from ._progress import progress_bar

@@ -136,8 +136,8 @@ def test_programs_that_differ_only_in_unused_arguments_are_not_confused():
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
-    monkeypatch.setitem(_compiled._QUICK_OPTIONS, "xla_cpu_no_such_option", True)
-    assert Engine().call(Call(lambda shared, lane: shared + lane, 2.0, np.ones(1), quick=True)) == 3
+    monkeypatch.setattr(_compiled.Polish, "options", {"xla_cpu_no_such_option": True})
+    assert Engine().call(Call(lambda shared, lane: shared + lane, 2.0, np.ones(1))) == 3
 
 
 def test_without_the_private_name_jax_still_works_and_its_fault_is_told():

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxcure as jc
-from jaxcure.samplers import Drawing
+from jaxcure.samplers._drawing import Drawing
 from tests.oracle import Z, assert_follows, assert_same_mean, compoisson_table
 
 FORMULA = "Surv(years, event) ~ ulcer + log(thickness)"

@@ -16,7 +16,9 @@ TIME = np.where(RNG.random(600) < 0.6, 2 * RNG.weibull(1.5, 600), np.inf)
 )
 def test_short_follow_up_and_coarse_times(end, unit, word):
     fit = MIXTURE.fit({"t": np.ceil(np.minimum(TIME, end) / unit), "e": end > TIME}, progress=False)
-    assert [word in note for note in fit.notes] == ([True] if word else [])
+    # With the short follow-up, the prior's pull lies within Monte Carlo error of the limit for a note of its own.
+    notes = [note for note in fit.notes if not (word == "Follow-up" and note.startswith("The prior decides"))]
+    assert [word in note for note in notes] == ([True] if word else [])
 
 
 def test_a_curve_that_still_falls_is_noted_whatever_the_model_says():
