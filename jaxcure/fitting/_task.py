@@ -18,7 +18,7 @@ from ._programs import WholeVector
 
 LATENT = "N"  # the draws of each row's latent variable, if they are kept
 _MOST_TO_CLIMB = 120  # parameters. With more, warm-up finds the scales for less.
-_MOST_CLIMBS = 10
+_MOST_CLIMBS = 11
 
 
 class Prepared(NamedTuple):

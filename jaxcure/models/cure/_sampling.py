@@ -22,7 +22,8 @@ _DISPERSED_START = 1.5  # of gamma's intercept
 # Of the coordinate that gives F at the last event: nearly all latencies have ended by then, or few have.
 _SHEET_ENDS = (-4.0, 3.0)
 # The plateau toward nu = infinity has a step for each value of floor(mu): (gamma_0, mu) to start from on it.
-_PLATEAU = [(-3.0, 1.5), (-3.0, 2.5), (-4.0, 3.5), (-2.0, 2.0)]
+_PLATEAU = [(-3.0, 1.5), (-3.0, 2.5), (-4.0, 3.5)]
+_PLATEAU_EDGE = [(-2.0, 2.0), (-3.0, 2.0)]  # a thousand rows can put a mode here even under the default prior
 
 
 def merged_rows(rows: HostValues) -> HostValues:
@@ -102,10 +103,11 @@ class CureSampling(Sampling):
             ends = np.tile(setup.start, (len(_SHEET_ENDS), 1))
             ends[:, places["alpha"].start] = _SHEET_ENDS
             starts = np.vstack([starts, ends])
-        if not self.laws.plateau or "beta" not in places:
+        if self.laws.count.log_mu is None or not {"beta", "gamma"} <= set(places):
             return starts
-        plateau = np.tile(setup.start, (len(_PLATEAU), 1))
-        for start, (gamma, mu) in zip(plateau, _PLATEAU, strict=True):
+        steps = _PLATEAU_EDGE + _PLATEAU if self.laws.plateau else _PLATEAU_EDGE
+        plateau = np.tile(setup.start, (len(steps), 1))
+        for start, (gamma, mu) in zip(plateau, steps, strict=True):
             intercept = np.log(mu) * (np.exp(-gamma) if self.laws.count_name == "compoisson_rate" else 1)
             if isinstance(warp := setup.posterior.warp, Straightening) and warp.by_mean:
                 intercept = np.log(mu - 1)  # on the plateau, mu stands as 1 + e^intercept
