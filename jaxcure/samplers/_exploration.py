@@ -17,7 +17,7 @@ from ..numerics import cholesky, choose, lower_inverse, when
 from ._newton import LINE, Climber, aimed, moved, parabola, stencil
 from ._tuning import Request, Tuning
 
-_TIE = 6  # a leg is tied to its aim with a standard deviation of a sixth of its length
+_TIE = 6  # a leg is tied to its aim with a standard deviation of a sixth of its length, so it cannot slide back
 _UNTIED = 0.8  # of the tie's precision. The rest keeps a place's normal from reaching further than its leg.
 
 
@@ -177,8 +177,7 @@ def _next_tasks(state: Exploration, ended: Array, with_walks: Array | bool, tuni
     if not tuning.most_legs:
         return state._replace(places=places, mode_count=mode_count)
     can_afford = (state.spent < tuning.walk_budget) & with_walks
-    progress = 1 + ((lanes.tie * found.x).sum(1) - lanes.aim) / _TIE
-    onward &= (lanes.legs > 0) & (lanes.legs < tuning.most_legs) & (progress > tuning.least_progress) & can_afford
+    onward &= (lanes.legs > 0) & (lanes.legs < tuning.most_legs) & can_afford
     is_free = ~lanes.is_busy & ~onward
     walk = state.walks_begun + jnp.cumsum(is_free, dtype=jnp.int32) - 1
     begins = is_free & (walk < 2 * d * mode_count) & can_afford

@@ -30,7 +30,6 @@ class Tuning(NamedTuple):
     first_leg: float = 2.4  # where a normal has fallen by about 3, and 1% of it lies beyond
     leg_growth: float = 1.4  # so that a long flat ridge takes few legs
     most_legs: int = 8
-    least_progress: float = 0.3  # of a leg. One that gets less far has met a wall, and ends its walk.
     walk_budget: int = 40_000  # evaluations, after which no leg begins. It binds only past some 25 parameters.
     as_expected: float = 0.006  # times d, as stencils grow costly: a leg within this share of a normal fall needs none
     surprise: float = 0.3  # a place is new if it is this much higher than the known normals say

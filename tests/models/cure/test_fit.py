@@ -5,6 +5,10 @@ import pytest
 from scipy import stats
 
 import jaxcure as jc
+from jaxcure.fitting import Task, fitted
+from jaxcure.models import definition_of
+from jaxcure.posterior import Job
+from jaxcure.runtime import Engine
 from jaxcure.samplers._drawing import Drawing
 from tests.oracle import Z, assert_follows, assert_same_mean, compoisson_table
 
@@ -122,3 +126,16 @@ def test_a_named_sampler_chooses_its_stride_unless_thin_is_given(mixture_fit, me
     with pytest.warns(jc.ConvergenceWarning):
         given = mixture_fit.model.fit(melanoma, sampler="random_walk", thin=1, warmup=300, progress=False)
     assert (given.info["stride"], given.info["warmup"]) == (1, 300)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_mode_at_the_edge_of_the_plateau_is_found_under_the_default_prior(seed):
+    """N is all but fixed in these data, and the climbs from the usual starts all end at a lower mode."""
+    model, rng = jc.CureModel("Surv(t, e) ~ x"), np.random.default_rng(6)
+    truth = {"beta": [0.8, 0.2], "gamma": -3.3, "alpha": 7.8, "sigma": 1.7, "xi": -0.12}
+    data = model.simulate(truth, {"x": rng.exponential(1, 1000)}, 6, censoring=rng.uniform(1500, 5500, 1000))
+    definition, engine = definition_of(model), Engine()
+    task = Task(engine, definition.sampling, definition.problem(data), Job.of(4, 9, 0, 1, "auto", seed, "float64"))
+    fitted(engine, [task])
+    highest = max(task.modes, key=lambda mode: mode.log_p)
+    assert len(task.modes) == 2 and highest.x[task.target.slices["gamma"]] < -2
