@@ -10,6 +10,7 @@ from ._samplers import by_groups, by_independence, by_kernel, by_population
 from ._task import Task
 
 MOST_NOISE = 1.0  # the log-density's standard deviation over the effects. Past it a chain holds lucky draws for long.
+_STUCK_ESS = 40  # effective sizes under this do not rank failed runs, and the later sampler's is kept
 
 
 def _suits_brief(task: Task) -> bool:
@@ -80,8 +81,8 @@ def _serves(run: Run, task: Task) -> bool:
     return not run.report.get("problems") and not has_failed
 
 
-def _smallest_ess(run: Run) -> float:
-    return smallest_ess(run.diagnostics()[run.judged()])
+def _worth(run: Run) -> float:
+    return max(smallest_ess(run.diagnostics()[run.judged()]), _STUCK_ESS)
 
 
 def _runs(engine: Engine, sampler: str, tasks: Sequence[Task]) -> list[Run]:
@@ -116,5 +117,5 @@ def fitted(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
                     best[task] = run
                     unserved.remove(task)
                 else:
-                    best[task] = max(best.get(task, run), run, key=_smallest_ess)
+                    best[task] = max(run, best.get(task, run), key=_worth)
     return [best[task] for task in tasks]

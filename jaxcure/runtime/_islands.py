@@ -52,10 +52,11 @@ def _problems(islands: samplers.Island) -> list[str]:
             "are too wide. Tighten the priors, or try sampler='nuts'."
         ]
     # Slow walkers seldom enter a narrow region, such as a funnel's neck, and all chains then miss it alike.
-    if (slowest := islands.correlation_time.max()) > 2 * max(samplers.Effort().longest_stride, islands.thin.max()):
+    if (slowest := islands.correlation_time.max()) > max(2 * samplers.Effort().longest_stride, islands.thin.min()):
         return [
             f"The population's walkers take about {slowest:.0f} steps to cross the posterior, so they may miss a "
-            "narrow part of it. Write a hierarchical model in its non-centred form, tighten the priors, or raise thin."
+            "narrow part of it. Write a hierarchical model in its non-centred form, tighten the priors, or raise thin "
+            "well past that number."
         ]
     return []
 

@@ -97,7 +97,10 @@ class Straightening:
         curved = gumbel if self.events_are_inside else jnp.clip(gumbel, *_CURVED_RANGE)
         w_early, w_late = gev_from_gumbel(curved, xi) + (gumbel - curved) * jnp.exp(xi * curved)
         sigma = (self.late - self.early) / (w_late - w_early)
-        alpha = (self.late - sigma * w_late) / self.location_unit
+        # Either time gives the location. From the farther one, rounding could move it by more than a small sigma.
+        is_early_nearer = jnp.abs(w_early) < jnp.abs(w_late)
+        location = jnp.where(is_early_nearer, self.early - sigma * w_early, self.late - sigma * w_late)
+        alpha = location / self.location_unit
         log_jacobian = 3 * log(sigma) + (gumbel + xi * curved).sum() - softplus(-position["alpha"][0])
         constant = -log((self.late - self.early) * self.location_unit)
         return position | {"alpha": alpha[None], "sigma": sigma}, log_jacobian + constant, at_late

@@ -33,6 +33,16 @@ def test_the_straightened_coordinates_carry_their_jacobian(melanoma, count, opti
     np.testing.assert_allclose(gap(np.random.default_rng(0).normal(0, 2, (50, posterior.size))), 0, atol=1e-8)
 
 
+def test_a_spike_at_a_tied_first_time_is_not_lost_to_rounding():
+    data = {"t": [1.0] * 20 + [2, 3, 9, 12], "e": [1] * 23 + [0]}
+    density = jc.CureModel("Surv(t, e) ~ 1").log_density(data)
+    for at_late in np.linspace(-38, -34, 9):
+        params = density.constrain(np.array([0, 0, at_late, 1, 5.0]))
+        assert params["sigma"] < 1e-13
+        law = stats.genextreme(-params["xi"], params["alpha"][0], params["sigma"])
+        assert law.logcdf(0.0) == pytest.approx(-np.e, rel=1e-9)
+
+
 def test_with_a_background_hazard_the_latency_may_end_before_the_last_event(melanoma):
     density = jc.CureModel("Surv(years, event) ~ 1", background_hazard="h").log_density(melanoma.assign(h=0.01))
     params = density.constrain(np.array([0, 0, -6, 0, -2.0]))

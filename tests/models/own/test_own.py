@@ -88,12 +88,13 @@ def test_a_distant_second_mode_gets_its_share():
     assert abs(z_score(fit.idata.posterior["x"].to_numpy() > 0, special.expit(0.5))) < Z
 
 
-def test_a_funnel_is_sampled_rightly_or_flagged():
+@pytest.mark.parametrize(("thin", "seed"), [(1, 0), (4, 5)])
+def test_a_funnel_is_sampled_rightly_or_flagged(thin, seed):
     def funnel():
         numpyro.sample("x", dist.Normal(0, jnp.exp(numpyro.sample("v", dist.Normal(0, 3)) / 2)).expand([5]))
 
     with warnings.catch_warnings(action="ignore"):
-        fit = jc.Model.from_numpyro(funnel).fit({}, progress=False)
+        fit = jc.Model.from_numpyro(funnel).fit({}, thin=thin, seed=seed, progress=False)
     if fit.converged:
         assert_follows(fit.idata.posterior["v"], stats.norm(0, 3))
     else:
