@@ -43,10 +43,11 @@ def likelihood(rows: int) -> str:
     import jax.numpy as jnp
 
     from jaxcure.models import definition_of
-    from jaxcure.runtime._compiled import _CPU_OPTIONS as CPU_OPTIONS
+    from jaxcure.runtime._compiled import Polish
 
     def cost(function: Any, points: np.ndarray) -> float:
-        compiled, seconds = jax.jit(lambda x: jax.lax.map(function, x)).lower(points).compile(CPU_OPTIONS), []
+        compiled = jax.jit(lambda x: jax.lax.map(function, x)).lower(points).compile(Polish.FULL.options)
+        seconds = []
         for _ in range(30):
             start = time.perf_counter()
             compiled(points).block_until_ready()
