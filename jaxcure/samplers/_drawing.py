@@ -73,6 +73,7 @@ class Drawing(NamedTuple):
     key: Array  # as two integers
     proposal: TMixture
     held: Points  # by each chain
+    held_for: Array  # the steps since each chain last moved
     ratios: Ratios
     steps: Array  # of each chain under the present proposal
     quarters: Array  # of a step for each draw, before thinning
@@ -132,6 +133,7 @@ def begin(words: Array, places: Places, chains: int, tuning: Tuning) -> Drawing:
         key=words,
         proposal=TMixture.defended(weights, places.x, places.root @ places.root.mT),
         held=Points(x, seed, log_p=nowhere, log_ratio=nowhere),
+        held_for=jnp.zeros(chains, jnp.int32),
         ratios=Ratios.none(weights.dtype),
         steps=jnp.int32(0),
         quarters=jnp.int32(_QUARTERS),
@@ -165,9 +167,10 @@ def ask(state: Drawing, request: Request) -> Offers:
     return jax.tree.map(lambda a: a.reshape(steps, chains, *a.shape[1:]), offers)
 
 
-def _stepped(state: Drawing, offered: Points, offers: Offers, request: Request) -> tuple[Drawing, Array, Kept]:
+def _stepped(
+    state: Drawing, offered: Points, offers: Offers, taken_at: Array, request: Request
+) -> tuple[Drawing, Array, Kept]:
     """The chains after a round, the number of its first draw, and its draws. Later rounds overwrite spare slots."""
-    taken_at = independence_steps(state.held.log_ratio, offered.log_ratio, offers.uniform)
     steps, chains = (jnp.arange(count) for count in taken_at.shape)
     count = offers.needed[:, 0].sum(dtype=jnp.int32)
     rate = (taken_at == steps[:, None]).sum(0).astype(offers.uniform.dtype) / count
@@ -213,7 +216,7 @@ def _stride_needed(ratios: Ratios, tuning: Tuning) -> Array:
     return jnp.log(tuning.holding) / jnp.log1p(-efficiency)
 
 
-def _judged(state: Drawing, request: Request, tuning: Tuning) -> tuple[Drawing, Array, Array]:
+def _judged(state: Drawing, longest_hold: Array, request: Request, tuning: Tuning) -> tuple[Drawing, Array, Array]:
     """The state with its stride; whether to adapt the proposal in warm-up; and whether to adapt it and start again."""
     is_first = state.steps == 0
     needed = request.caution * _stride_needed(state.ratios, tuning)
@@ -230,10 +233,10 @@ def _judged(state: Drawing, request: Request, tuning: Tuning) -> tuple[Drawing, 
         is_hopeless=state.is_hopeless | (is_first & is_too_slow & ~warms),
     )
 
-    # A later round may find a point that would hold a chain for too long, or show that the stride was too hopeful.
-    would_stick = state.ratios.longest_stay > tuning.doubtful_share * draws * state.stride
+    # Any other round may find a point that holds a chain for too long, or show that the stride was too hopeful.
+    would_stick = jnp.maximum(state.ratios.longest_stay, longest_hold) > tuning.doubtful_share * draws * state.stride
     was_too_hopeful = needed > tuning.too_hopeful * state.stride
-    may_restart = ~is_first & ~state.is_hopeless & (state.restarts < tuning.most_restarts)
+    may_restart = ~warms & ~state.is_hopeless & (state.restarts < tuning.most_restarts)
     return state, warms, may_restart & (would_stick | was_too_hopeful)
 
 
@@ -242,17 +245,22 @@ def tell(state: Drawing, offers: Offers, log_p: Array, request: Request, tuning:
     is_inside = offers.needed & jnp.isfinite(log_p)
     log_q = state.proposal.log_density(offers.x.reshape(log_p.size, -1)).reshape(log_p.shape)
     offered = Points(offers.x, offers.seed, *jnp.where(is_inside, jnp.stack([log_p, log_p - log_q]), -jnp.inf))
+    taken_at = independence_steps(state.held.log_ratio, offered.log_ratio, offers.uniform)
+    moved_at = jnp.where(taken_at < 0, -1 - state.held_for, taken_at)
+    held_for = jnp.where(offers.needed, jnp.arange(len(taken_at), dtype=jnp.int32)[:, None] - moved_at, 0)
     informed = state._replace(
+        held_for=held_for[-1],
         ratios=state.ratios.including(offered.log_ratio.ravel(), offers.needed.sum(dtype=jnp.int32)),
         nan_proposals=state.nan_proposals + (offers.needed & jnp.isnan(log_p)).sum(dtype=jnp.int32),
     )
-    judged, warms, restarts = _judged(informed, request, tuning)
+    judged, warms, restarts = _judged(informed, held_for.max(), request, tuning)
 
     def adapted(_: Drawing) -> Drawing:
         """The chains start again under a better proposal. After a restart they take one more step for each draw."""
         return state._replace(
             proposal=_improved(state.proposal, offered, tuning) if tuning.most_adaptations else state.proposal,
             held=state.held._replace(log_ratio=jnp.full_like(state.held.log_ratio, -jnp.inf)),
+            held_for=jnp.zeros_like(state.held_for),
             ratios=Ratios.none(log_p.dtype),
             steps=jnp.int32(0),
             quarters=state.quarters + _QUARTERS * restarts,
@@ -261,5 +269,5 @@ def tell(state: Drawing, offers: Offers, log_p: Array, request: Request, tuning:
             spent=state.spent + informed.ratios.size,
         )
 
-    stepped, first, kept = _stepped(judged, offered, offers, request)
+    stepped, first, kept = _stepped(judged, offered, offers, taken_at, request)
     return when(warms | restarts, adapted, stepped), first, kept

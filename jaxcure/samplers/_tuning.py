@@ -51,7 +51,7 @@ class Tuning(NamedTuple):
     holding: float = 0.15  # the chance that a draw repeats the last, which leaves over half of them effective
     longest_stride: int = 48  # past it, the population costs less
     too_hopeful: float = 1.6  # times the stride: a need that starts the chains again
-    doubtful_share: float = 0.005  # of the draws. A point that would hold a chain for more starts them again.
+    doubtful_share: float = 0.004  # of the draws. A point that held a chain for more, or would, starts them again.
     most_restarts: int = 3
 
 

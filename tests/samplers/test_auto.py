@@ -101,6 +101,13 @@ def test_a_low_flat_arm_beyond_a_normal_bulk_gets_its_share(seed):
     assert abs(z_score(x[..., 0] > 12, 0.02 * stats.norm(14, 5).sf(12))) < Z
 
 
+def test_a_point_that_holds_a_chain_for_long_starts_the_run_again():
+    runs = [sample(Banana(0.5, 0.25), draws=1000, seed=seed) for seed in range(40)]
+    chains = [x for run in runs if run.report["attempts"] <= USUAL.most_restarts for x in run.draws["x"][..., 0]]
+    longest_repeat = max(np.unique(x, return_counts=True)[1].max() for x in chains)
+    assert len(chains) > 100 and longest_repeat <= USUAL.doubtful_share * 4000 + 1
+
+
 def test_two_distant_regions_get_their_shares():
     run = sample(Banana(far=0.2), points=((0.1, 0.1), (29.0, 0.0)))
     assert abs(z_score(run.draws["x"][..., 0] > 15, 0.2)) < Z
