@@ -1,4 +1,4 @@
-"""JAX functions over NumPy arrays of any size. They run in chunks of one shape, so each compiles once."""
+"""JAX functions over NumPy arrays of any size. They run in chunks of one shape, so no size needs its own program."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..numerics import PyTree
-from ._compiled import Partial
+from ._compiled import Partial, Polish
 from ._engine import Call, Engine
 
 _CHUNK, _CHUNKS_IN_LANE = 1024, 16  # a chunk stays in the cache, and a lane is worth handing to a thread
@@ -25,7 +25,8 @@ def elementwise_call(function: Callable[..., object], *arrays: ArrayLike) -> Cal
     spare = -alike[0].size % (_CHUNKS_IN_LANE * _CHUNK)
     flat = (np.pad(array.ravel(), (0, spare), "edge") if spare else array for array in alike)
     lanes = tuple(array.reshape(-1, _CHUNKS_IN_LANE, _CHUNK) for array in flat)
-    return Call(Partial.of(_mapped, function=function), (), lanes)
+    polish = Polish.FULL if len(lanes[0]) > 1 else Polish.SOME  # one lane takes far less time than its compilation
+    return Call(Partial.of(_mapped, function=function), (), lanes, polish=polish)
 
 
 def elementwise(function: Callable[..., object], *arrays: ArrayLike) -> PyTree:
