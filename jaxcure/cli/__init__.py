@@ -7,23 +7,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from importlib import import_module
-from pathlib import Path
 
 from ._parser import parse
 
 __all__ = ["main"]
-
-
-def _use_compilation_cache() -> None:
-    """Keep compiled programs between runs, unless the user has set JAX's cache up, or off, themselves."""
-    with suppress(OSError, RuntimeError):
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcure"
-            folder.mkdir(parents=True, exist_ok=True)
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 
 def _collect_seldom() -> None:
@@ -35,7 +23,6 @@ def _collect_seldom() -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parse(argv)
-        _use_compilation_cache()
         if argv is None:  # the process is ours
             _collect_seldom()
         if isinstance(sys.stdout, io.TextIOWrapper):

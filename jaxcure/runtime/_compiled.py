@@ -16,6 +16,7 @@ from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from ..numerics import Numbers, usual_tracing
+from . import _store as store
 from ._lapack import one_matrix_at_a_time
 from ._pure import frozen
 
@@ -130,15 +131,36 @@ def _compile(lowered: Lowered, options: Options) -> Compiled:
         return _compile(lowered, known)
 
 
-def _compiling(function: Callable[..., object], arguments: object, device: Device, polish: Polish) -> Program:
-    sharding, options = _on_device(device), Options()
+def _ready(compiled: Compiled) -> Program:
+    future: Future[Compiled] = Future()
+    future.set_result(compiled)
+    return Program(future)
+
+
+def _lowered(function: Callable[..., object], arguments: object, device: Device) -> Lowered:
+    sharding = _on_device(device)
     placed = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments)
     traced = jax.jit(function, out_shardings=sharding).trace(*placed)
-    if device.platform == "cpu":
-        options = polish.options
-        if looped := one_matrix_at_a_time(traced):
-            traced = jax.jit(looped, out_shardings=sharding).trace(*placed)
-    return Program(_background.submit(_compile, traced.lower(), options))
+    if device.platform == "cpu" and (looped := one_matrix_at_a_time(traced)):
+        traced = jax.jit(looped, out_shardings=sharding).trace(*placed)
+    return traced.lower()
+
+
+def _compiling(
+    function: Callable[..., object], arguments: object, device: Device, polish: Polish, meaning: bytes | None = None
+) -> Program:
+    """The program from the disk, or else its compilation. With no `meaning` to find it by, it is traced first."""
+    lowered = None
+    if meaning is None:
+        lowered = _lowered(function, arguments, device)
+        if "callback" not in (text := lowered.as_text()):  # Python that a program calls cannot be kept with it
+            meaning = repr((text, lowered.in_tree, lowered.in_avals, lowered.out_tree, polish)).encode()
+    entry = store.entry_for(meaning, device) if meaning else None
+    if compiled := store.load(entry, device):
+        return _ready(compiled)
+    options = polish.options if device.platform == "cpu" else {}
+    compile_program = partial(_compile, lowered or _lowered(function, arguments, device), options)
+    return Program(_background.submit(store.built, entry, compile_program))
 
 
 _by_operations = _Recent(8)
@@ -162,7 +184,8 @@ class Programs:
         leaves = [jax.ShapeDtypeStruct(*shape) for shape in layout.shapes]
         with jax.enable_x64(layout.x64), jax.default_matmul_precision("highest"), usual_tracing():
             if not self._user_code:
-                return _compiling(lambda _, *leaves: layout(*leaves), ((), *leaves), device, layout.polish)
+                meaning = store.described(layout)
+                return _compiling(lambda _, *leaves: layout(*leaves), ((), *leaves), device, layout.polish, meaning)
             pure, constants = frozen(layout, *leaves)
             start = partial(_compiling, lambda *given: pure(*given), (constants, *leaves), device, layout.polish)
             return _by_operations.get((pure, device), start)._replace(constants=constants)
