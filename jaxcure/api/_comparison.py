@@ -61,7 +61,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     require_same_data(fits)
     if unconverged := [name for name, fit in fits.items() if not fit.converged]:
         warn(f"These fits have not converged, so their ranks may be wrong: {unconverged}.", ConvergenceWarning)
-    scores = {name: presentation_of(fit).loo for name, fit in fits.items()}
+    scores = {name: presentation_of(fit).scores for name, fit in fits.items()}
     order = sorted(fits, key=lambda name: -scores[name].elpd.sum())
     rows = []
     for rank, name in enumerate(order, 1):
@@ -155,7 +155,7 @@ def average(fits: Mapping[str, Fit]) -> Average:
     require_same_data(fits)
     if unconverged := [name for name, fit in fits.items() if not fit.converged]:
         warn(f"These fits have not converged, so the average may be wrong: {unconverged}.", ConvergenceWarning)
-    scores = {name: presentation_of(fit).loo for name, fit in fits.items()}
+    scores = {name: presentation_of(fit).scores for name, fit in fits.items()}
     if shaky := [name for name, score in scores.items() if (score.pareto_k > UNRELIABLE_K).any()]:
         warn(f"For {listed(shaky, 6)}, LOO is unreliable in some rows, and so the weights may be.", DataWarning)
     return Average(fits, stacking_weights(np.stack([score.elpd for score in scores.values()], 1)))

@@ -1,6 +1,7 @@
 """The result of fitting a model."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,7 @@ from .._arguments import probability, suggest, whole
 from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import DataWarning, warn
-from ..diagnostics import ArvizData, ArvizLoo, set_group, to_container
+from ..diagnostics import ArvizData, ArvizLoo, RowScores, set_group, to_container
 from ..models import Defined, definition_of, unpickled
 from ..posterior import Prior
 from ..results import NO_MAXIMUM, Maximum, Prediction, Presentation, Record, printed_summary, summary_of
@@ -37,6 +38,7 @@ class Fit:
 
     def __init__(self, model: Defined, record: Record) -> None:
         self.model, self._record, self._presentation = model, record, definition_of(model).presenter(record)
+        self._owes_log_likelihood = False
 
     def __getstate__(self) -> Plain:
         return {"model": self.model, "saved": results.as_saved(self._record, self.notes)}
@@ -45,13 +47,25 @@ class Fit:
         Fit.__init__(self, state["model"], unpickled(state))
 
     @cached_property
+    def _idata(self) -> ArvizData:
+        return to_container(self._record.groups())
+
+    @property
     def idata(self) -> ArvizData:
         """ArviZ's own container, with the posterior, the sampler's statistics and the observed data.
 
         >>> fit.idata.posterior["beta"].dims
         ('chain', 'draw', 'beta_term')
         """
-        return to_container(self._record.groups())
+        if self._owes_log_likelihood:
+            self._owes_log_likelihood = False
+            with suppress(ValueError):  # it does not fit in memory, as `log_likelihood()` would say
+                self.log_likelihood()
+        return self._idata
+
+    @idata.setter
+    def idata(self, idata: ArvizData) -> None:
+        self._idata = idata
 
     @property
     def data(self) -> pd.DataFrame:
@@ -147,8 +161,8 @@ class Fit:
     def _keep(self, group: str, arrays: Draws) -> Prediction:
         """Add one of ArviZ's groups, and return its array, or a dict if it has several."""
         self._record.extras[group] = arrays
-        if "idata" in vars(self):
-            set_group(self.idata, group, self._record.dataset(arrays))
+        if "_idata" in vars(self):
+            set_group(self._idata, group, self._record.dataset(arrays))
         return next(iter(arrays.values())) if len(arrays) == 1 else arrays
 
     def posterior_predictive(self, *, seed: int = 0) -> Prediction:
@@ -169,14 +183,22 @@ class Fit:
         self._keep("prior", prior)
         return self._keep("prior_predictive", type(self._presentation)(self._record.with_draws(prior)).replicated(seed))
 
+    def _scores(self) -> RowScores:
+        """After a criterion `idata` has the pointwise log-likelihood. A large one waits until `idata` is asked for."""
+        if results.has_small_table(self._record):
+            self.log_likelihood()
+        else:
+            self._owes_log_likelihood = True
+        return self._presentation.scores
+
     def loo(self) -> ArvizLoo:
         """ArviZ's leave-one-out cross-validation by Pareto-smoothed importance sampling, over the rows that count.
 
         >>> float(fit.loo().pareto_k.max()) < 0.7
         True
         """
-        self.log_likelihood()
-        return results.loo(self._record).result
+        self._scores()
+        return results.loo(self._record, self._presentation.every_score)
 
     def waic(self) -> pd.Series:
         """`waic` on the deviance scale, its standard error `se`, and the effective number of parameters `p_waic`.
@@ -184,8 +206,7 @@ class Fit:
         >>> list(fit.waic().index)
         ['waic', 'se', 'p_waic']
         """
-        self.log_likelihood()
-        return results.waic(self._record)
+        return results.waic(self._scores())
 
     def dic(self) -> pd.Series:
         """`dic`, and `p_d`: the mean deviance less the deviance at the posterior mean.
@@ -193,8 +214,7 @@ class Fit:
         >>> round(fit.dic()["p_d"])
         2
         """
-        self.log_likelihood()
-        return results.dic(self._record)
+        return results.dic(self._record, self._scores())
 
     def lpml(self) -> float:
         """The log pseudo-marginal likelihood: the sum of the rows' log conditional predictive ordinates.
@@ -202,8 +222,7 @@ class Fit:
         >>> round(fit.lpml() + fit.waic()["waic"] / 2)
         0
         """
-        self.log_likelihood()
-        return results.lpml(self._record)
+        return results.lpml(self._scores())
 
     def _checked_maximum(self) -> Maximum:
         if (maximum := self._presentation.maximum) is None:

@@ -82,6 +82,7 @@ def fit_many(
     batch_size: int | None = None,
     memory: float = 2e9,
     client: "Client | None" = None,
+    exact: bool = False,
     **unknown: object,
 ) -> Batch[FitOfModel]:
     """Fit a list or dict of data sets, or one frame split `by` a column, with one compilation. `result[i]` is a `Fit`.
@@ -96,7 +97,7 @@ def fit_many(
     2 data sets: 2 converged, 0 did not, 0 could not be fitted
     """
     no_others(fit_many, unknown)
-    definition, job = definition_of(model), Job.of(chains, draws, warmup, thin, sampler, seed, precision)
+    definition, job = definition_of(model), Job.of(chains, draws, warmup, thin, sampler, seed, precision, exact=exact)
     definition.sampling.check(job)
     frames = split_datasets(datasets, by)
     sets = map(Legacy, frames.values()) if began_in_format_1(checkpoint) else frames.values()

@@ -63,6 +63,7 @@ class BaseModel(Defined[FitOfModel]):
         precision: str = "float64",
         checkpoint: PathLike | None = None,
         keep_latent: bool = False,
+        exact: bool = False,
         **unknown: object,
     ) -> FitOfModel:
         """Sample the posterior, given a pandas or Polars frame or a dict of arrays.
@@ -72,6 +73,7 @@ class BaseModel(Defined[FitOfModel]):
         - `dropna`: drop rows with missing values in the columns used, and say how many, rather than refuse them.
         - `checkpoint`: a file from which the same call goes on after an interruption.
         - `keep_latent`: store the cure model's latent counts as `N`; it needs `sampler="exchange"`.
+        - `exact`: past 20,000 rows, have the full data weigh every draw, and not only check a sample of them.
 
         A failed diagnostic sets `converged` to False and gives a `ConvergenceWarning`.
 
@@ -80,7 +82,7 @@ class BaseModel(Defined[FitOfModel]):
         """
         no_others(BaseModel.fit, unknown)
         definition, sampling = self._definition, self._definition.sampling
-        job = Job.of(chains, draws, warmup, thin, sampler, seed, precision, keep_latent)
+        job = Job.of(chains, draws, warmup, thin, sampler, seed, precision, keep_latent, exact)
         sampling.check(job)
         problem = self._estimable(data, dropna)
         engine = Engine(precision, user_code=problem.runs_user_code)
@@ -93,7 +95,7 @@ class BaseModel(Defined[FitOfModel]):
             }
 
         def work(engine: Engine) -> Run:
-            return fitted(engine.changed(later=sampling.afterwards()), [Task(engine, sampling, problem, job)])[0]
+            return fitted(engine, [Task(engine, sampling, problem, job)])[0]
 
         with checkpointing(checkpoint, "fit", identity) as journal:
             run = run_to_end(engine, work, journal, progress)

@@ -23,7 +23,7 @@ CURE_OPTIONS = (
     "background_cumulative_hazard", "life_table", "life_hazard", "life_probability", "time_unit",
 )  # fmt: skip
 GLM_OPTIONS = ("family", "link", "trials", "zero_inflation", "hurdle")
-SAMPLING_OPTIONS = ("chains", "draws", "warmup", "thin", "seed", "sampler", "precision", "dropna")
+SAMPLING_OPTIONS = ("chains", "draws", "warmup", "thin", "seed", "sampler", "precision", "dropna", "exact")
 
 
 def given(arguments: Namespace, *names: str) -> Plain:

@@ -1,6 +1,16 @@
 """Judging draws: R-hat, effective sizes, the Pareto k and the verdict. All use of ArviZ is here."""
 
-from ._arviz import ArvizData, ArvizLoo, Loo, arviz_plot, psis_loo, set_group, to_container, to_dataset
+from ._arviz import (
+    ArvizData,
+    ArvizLoo,
+    arviz_loo,
+    arviz_plot,
+    as_arviz_loo,
+    holds_log_weights,
+    set_group,
+    to_container,
+    to_dataset,
+)
 from ._mixing import (
     MIN_ESS,
     Mixing,
@@ -12,5 +22,5 @@ from ._mixing import (
     rightly_constant,
     smallest_ess,
 )
-from ._pareto import loo_elpd, pareto_k
+from ._pareto import RowScores, joined_scores, pareto_k, row_scores
 from ._summary import SUMMARY_COLUMNS, estimates, hpd, shortest_interval, summarise

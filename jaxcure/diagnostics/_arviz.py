@@ -3,13 +3,16 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from .._plain import Plain
+from .._warnings import warn
 from ..numerics import HostValues
+from ._pareto import RowScores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +22,6 @@ if TYPE_CHECKING:
 ArvizData: TypeAlias = Any
 ArvizLoo: TypeAlias = Any
 Dimensions = Mapping[str, Mapping[str, Sequence[str | int]]]  # for a variable: the names and labels of its own axes
-_NO_INFORMATION = 1e-9  # in a row's log-likelihood
 
 
 def _arviz() -> ModuleType:
@@ -64,24 +66,46 @@ def set_group(idata: ArvizData, name: str, group: "Dataset") -> None:
         idata[name] = group
 
 
-class Loo(NamedTuple):
-    result: ArvizLoo
-    elpd: np.ndarray
-    pareto_k: np.ndarray
+def as_arviz_loo(scores: RowScores, draws: int) -> ArvizLoo:
+    """ArviZ's result of leave-one-out, for the informative rows. It would call the others unreliable."""
+    import xarray
+
+    arviz, rows = _arviz(), np.flatnonzero(scores.is_informative)
+    scale = arviz.rcParams["stats.ic_scale"] if _is_old() else "log"
+    elpd = {"log": 1, "negative_log": -1, "deviance": -2}[scale] * scores.elpd[rows]
+    good_k = min(1 - 1 / np.log10(draws), 0.7)
+    if is_unreliable := bool((scores.pareto_k > good_k).any()):
+        warn(
+            f"Estimated shape parameter of Pareto distribution is greater than {good_k:.2f} in some rows. They have "
+            "so much influence that leave-one-out is unreliable there. See the result's pareto_k.",
+            UserWarning,
+        )
+
+    def by_row(values: np.ndarray, name: str) -> xarray.DataArray:
+        return xarray.DataArray(values, {"row": rows}, "row", name)
+
+    total, se, p = elpd.sum(), np.sqrt(len(rows) * elpd.var()), (scores.log_mean - scores.elpd)[rows].sum()
+    sizes = {"n_samples": draws, "n_data_points": len(rows), "warning": is_unreliable}
+    rest = {"pareto_k": by_row(scores.pareto_k[rows], "pareto_shape"), "scale": scale, "good_k": good_k}
+    if _is_old():
+        fields = {"elpd_loo": total, "se": se, "p_loo": p, **sizes, "loo_i": by_row(elpd, "loo_i"), **rest}
+        return arviz.ELPDData(list(fields.values()), list(fields))
+    # Its class differs among the 1.x, so one is taken from a result for made-up values.
+    values = to_dataset({"y": np.random.default_rng(0).normal(0, 0.1, (1, 200, 2))})
+    with warnings.catch_warnings(action="ignore"):
+        example = arviz.loo(to_container({"posterior": values, "log_likelihood": values}), pointwise=True)
+    return replace(example, elpd=total, se=se, p=p, elpd_i=by_row(elpd, "elpd_i"), log_weights=None, **sizes, **rest)
 
 
-def psis_loo(posterior: "Dataset", log_likelihood: np.ndarray) -> Loo:
-    """PSIS-LOO for values of shape (chain, draw, row).
+def holds_log_weights() -> bool:
+    """Whether ArviZ's own result of leave-one-out has the whole table of weights, which its other functions take."""
+    return not _is_old()
 
-    A row whose likelihood is 1 in every draw, as with a weight of 0, has no tail to fit, and ArviZ would call it
-    unreliable. Leaving it out changes nothing, so its elpd and its k are 0, and ArviZ's result is of the others.
-    """
-    counts = np.abs(log_likelihood).max((0, 1)) > _NO_INFORMATION
-    values = to_dataset({"y": log_likelihood[..., counts]}, {"y": {"row": np.flatnonzero(counts).tolist()}})
-    result = _arviz().loo(to_container({"posterior": posterior, "log_likelihood": values}), pointwise=True)
-    elpd, shapes = np.zeros((2, len(counts)))
-    elpd[counts], shapes[counts] = result.loo_i if _is_old() else result.elpd_i, result.pareto_k
-    return Loo(result, elpd, shapes)
+
+def arviz_loo(posterior: "Dataset", log_likelihood: np.ndarray, rows: np.ndarray) -> ArvizLoo:
+    """ArviZ's own leave-one-out of these rows, for values of shape (chain, draw, row)."""
+    values = to_dataset({"y": log_likelihood[..., rows]}, {"y": {"row": rows.tolist()}})
+    return _arviz().loo(to_container({"posterior": posterior, "log_likelihood": values}), pointwise=True)
 
 
 _PLOTS = {  # each kind's function in ArviZ 0.x and in 1.x

@@ -7,8 +7,10 @@ import numpy as np
 from .. import runtime
 from ..effects import Geometry, GroupSweep, geometry_of
 from ..numerics import HALF_LOG_2PI
+from ..posterior import Posterior
 from ..samplers import USUAL, Request, Tuning
 from ._programs import WholeVector
+from ._screening import Screening
 from ._task import Task
 
 _HOPELESS = 25  # a peak this far under the best holds no mass, however wide it is
@@ -26,12 +28,17 @@ def by_independence(
 ) -> list[runtime.Run]:
     settings, starts = tasks[0].job.settings, [task.start(f"independence {caution}") for task in tasks]
     warmup = -1 if settings.warmup is None else settings.warmup * settings.chains
-    ends = runtime.drive(
-        engine, starts, settings.chains, Request(settings.draws, settings.thin, warmup, caution), tuning
-    )
+    request = Request(settings.draws, settings.thin, warmup, caution)
+    if engine.width == 1 and isinstance(target := starts[0].target, Posterior):
+        rng = tasks[0].stream(f"screen {caution}")
+        end, run = Screening(engine, target, starts[0], tasks[0].job, request, tuning, rng).run()
+        ends, runs = [end], [run]
+    else:
+        ends = runtime.drive(engine, starts, settings.chains, request, tuning)
+        runs = runtime.as_runs(engine, [start.target for start in starts], ends)
     for task, end in zip(tasks, ends, strict=True):
         task.modes = runtime.Peak.among(end.state)
-    return runtime.as_runs(engine, [start.target for start in starts], ends)
+    return runs
 
 
 def by_groups(engine: runtime.Engine, tasks: Sequence[Task]) -> list[runtime.Run]:

@@ -12,7 +12,7 @@ from .._arguments import one_of
 from ..effects import Grouping, Mixed, Predictor
 from ..numerics import HostValues, for_device, on_host
 from ..posterior import Job, LogDensity, Mode, Parameterised, Posterior, Problem, Setup, find_mode, set_up
-from ..runtime import Call, Engine, Peak, Run, Start, find_peaks, key_words, random_stream
+from ..runtime import Engine, Peak, Run, Start, find_peaks, key_words, random_stream
 from ..samplers import Program
 from ._programs import WholeVector
 
@@ -48,10 +48,6 @@ class Sampling:
     def has_latent(self, job: Job) -> bool:
         """Whether the job's sampler draws a latent variable for each row."""
         return False
-
-    def afterwards(self) -> list[Call]:
-        """Calls that a fit makes after sampling, which can be compiled meanwhile."""
-        return []
 
     def coordinates(self, problem: Problem, setup: Setup) -> Setup:
         """The same posterior, in the coordinates that suit samplers best."""

@@ -49,6 +49,9 @@ class Count(NamedTuple):
         nu = once(jnp.exp(-delta))
         return compoisson_log_pmf(self.log_mu(eta, nu), nu, 0.0, 0.0)
 
+    def eta(self, predictor: Array, delta: Array) -> Array:
+        return predictor if self.own_eta is None else self.own_eta(predictor, delta)
+
     def eta_on_host(self, predictor: np.ndarray, delta: np.ndarray) -> np.ndarray:
         return predictor if self.own_eta is None else elementwise(self.own_eta, predictor, delta)
 

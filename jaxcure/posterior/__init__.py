@@ -2,8 +2,10 @@
 
 from ._defaults import Coefficients, Correlation, Declared, Effects, NamedAxes, Scalar, Shaped
 from ._exchange import exchange_moves
+from ._few_rows import Pilot, few_rows
+from ._hosted import HostedDensity
 from ._job import Job
-from ._likelihood import Likelihood, linear, pointwise, weighted
+from ._likelihood import Likelihood, Rowwise, Stage, linear, weighted
 from ._mode import LogDensity, Mode, Parameterised, find_mode
 from ._posterior import Posterior
 from ._prior_text import UnsavedPrior, decode_prior, describe_prior, encode_prior, holds_own_class
@@ -21,3 +23,4 @@ from ._priors import (
 from ._problem import Problem
 from ._setup import Setup, drawn_from, filled_up, priors_in_use, set_up
 from ._site import Site
+from ._tiles import ROWS, pointwise, summed

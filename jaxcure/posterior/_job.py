@@ -2,6 +2,8 @@
 
 from dataclasses import asdict, dataclass
 
+import numpy as np
+
 from .._arguments import whole
 from .._plain import Plain
 from ..runtime import Pace, Settings
@@ -25,6 +27,7 @@ class Job:
     precision: str
     keep_latent: bool = False
     choose_stride: bool = False  # the sampler settles how many transitions go into a draw, and `thin` multiplies that
+    exact: bool = False  # the full data weigh every draw, however many rows there are
 
     @classmethod
     def of(
@@ -37,9 +40,12 @@ class Job:
         seed: int,
         precision: str,
         keep_latent: bool = False,
+        exact: bool = False,
     ) -> "Job":
         settings = Settings(chains, draws, warmup, 1 if thin is None else thin)
-        return cls(settings, sampler, seed, precision, keep_latent, choose_stride=thin is None or sampler == "auto")
+        if not isinstance(exact, bool | np.bool_):
+            raise ValueError(f"exact must be True or False, not {exact!r}")
+        return cls(settings, sampler, seed, precision, keep_latent, thin is None or sampler == "auto", bool(exact))
 
     def pace(self, sampler: str) -> Pace:
         return _PACES[sampler] if self.choose_stride else _PACES[sampler]._replace(longest_stride=1)

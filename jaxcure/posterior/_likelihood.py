@@ -1,17 +1,16 @@
 """What a likelihood is, and the pieces that most are made of."""
 
 import math
-from typing import Protocol, runtime_checkable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..numerics import HostValues, Values
-from ..runtime import Call, Engine, Partial
+from ..numerics import AnyArray, PyTree, Values
 
 _FUSED_TERMS = 4  # past this many, a matrix product is quicker
-_DRAWS_IN_LANE = 50
+_ROWS_FOR_EFFORT = 16
 ROW_CHUNK, CHUNKED_FROM = 1024, 4096  # rows: a chunk stays in the cache
 _LEAST_STEP = 16
 
@@ -31,8 +30,28 @@ class Likelihood(Protocol):
 class Uneven(Protocol):
     """A likelihood that costs much more at some values than at others."""
 
-    def effort(self, values: Values, rows: Values) -> Array | None:
-        """A cheap number that rises with the cost, or None if that is even after all. It changes no result."""
+    def effort(self, values: dict[str, AnyArray], rows: dict[str, AnyArray]) -> AnyArray | None:
+        """For points along a first axis, a cheap number that rises with the cost; None if that is even after all.
+
+        It works in NumPy and in JAX, and changes no result.
+        """
+
+
+class Stage(NamedTuple):
+    """A step of a likelihood at one point: a hashable `function(values or the last stage's results, rows)`."""
+
+    function: Callable[[Values, Values], PyTree]
+    reads: tuple[str, ...]  # the names of the rows' arrays that it needs; in the last stage, with "weight"
+    # Its results' names, and whether each differs by row. The last stage gives each row's log-likelihood instead.
+    gives: tuple[tuple[str, bool], ...] = ()
+
+
+@runtime_checkable
+class Rowwise(Likelihood, Protocol):
+    """A likelihood whose rows can be taken apart. That of a user's own model need not be one."""
+
+    def stages(self, names: Sequence[str]) -> tuple[Stage, ...]:
+        """Its steps, for rows with arrays of these names."""
 
 
 def linear(coefficients: Array, design: Array) -> Array:
@@ -47,24 +66,9 @@ def weighted(values: Array, rows: Values) -> Array:
     return jnp.where(rows["weight"] > 0, rows["weight"] * values, 0)
 
 
-def _pointwise(rows: Values, draws: Values, count: Array, likelihood: Likelihood) -> Array:
-    def fill(i: Array, table: Array) -> Array:
-        return table.at[i].set(likelihood({name: values[i] for name, values in draws.items()}, rows))
-
-    return lax.fori_loop(0, count, fill, jnp.zeros((len(next(iter(draws.values()))), len(rows["weight"]))))
-
-
-def pointwise(likelihood: Likelihood, rows: HostValues, draws: HostValues) -> np.ndarray:
-    """The weighted log-likelihood of shape (draw, row), for parameters with the draws on their first axis."""
-    count = len(next(iter(draws.values())))
-    width = 1 if count == 1 and rows["weight"].size >= CHUNKED_FROM else _DRAWS_IN_LANE  # or one program serves all
-    places = np.minimum(np.arange(math.ceil(count / width) * width), count - 1).reshape(-1, width)
-    lanes = {name: a[places] for name, a in draws.items()}
-    values = Engine().call(Call(Partial.of(_pointwise, likelihood=likelihood), rows, lanes, (min(count, width),)))
-    values = values.reshape(places.size, -1)[:count]
-    values[:, rows["weight"] == 0] = 0
-    values *= rows["weight"]
-    return values
+def some_rows(rows: dict[str, AnyArray]) -> dict[str, AnyArray]:
+    """A few rows that stand for the data in an `effort`."""
+    return {name: a[..., :: max(len(rows["weight"]) // _ROWS_FOR_EFFORT, 1)] for name, a in rows.items()}
 
 
 def usual_size(count: int) -> int:

@@ -15,10 +15,10 @@ from jax import Array, lax
 from numpyro.distributions import biject_to, constraints
 
 from ..numerics import Values
-from ._likelihood import CHUNKED_FROM, ROW_CHUNK, Likelihood, Uneven, weighted
+from ._likelihood import CHUNKED_FROM, ROW_CHUNK, Likelihood, Uneven, some_rows, weighted
 from ._site import Site
 
-_ROWS_IN_A_BATCH, _ROWS_FOR_EFFORT = 1100, 16
+_ROWS_IN_A_BATCH = 1100
 
 
 class Warp(Protocol):
@@ -155,8 +155,9 @@ class Posterior:
         """For each row of x, a cheap number that rises with the likelihood's cost. A few rows stand for the data."""
         if not isinstance(likelihood := self.likelihood, Uneven):
             return None
-        some = {name: values[..., :: max(self.row_count // _ROWS_FOR_EFFORT, 1)] for name, values in self.rows.items()}
-        return jax.vmap(lambda point: likelihood.effort(self.fixed | self.coordinates(point)[0], some))(x)
+        return likelihood.effort(
+            jax.vmap(lambda point: self.fixed | self.coordinates(point)[0])(x), some_rows(self.rows)
+        )
 
     def log_joints(self, positions: Values) -> Array:
         """`log_joint` along a first axis of 2^k. Points that share a series' length are kept to about 1,000 rows."""

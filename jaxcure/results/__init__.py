@@ -1,6 +1,6 @@
 """A fit as plain records, and what is computed from them: criteria, tables, saved files."""
 
-from ._criteria import NO_MAXIMUM, Maximum, deviance_criterion, dic, log_likelihood_of, loo, lpml, waic
+from ._criteria import NO_MAXIMUM, Maximum, deviance_criterion, dic, has_small_table, log_likelihood_of, loo, lpml, waic
 from ._presentation import Exhibit, Presentation, printed_summary, summary_of
 from ._prior_notes import prior_notes
 from ._record import Description, Record, Stored

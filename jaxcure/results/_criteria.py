@@ -9,17 +9,27 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._machine import require_memory
 from .._warnings import DataWarning, warn
-from ..diagnostics import Loo, flatten, psis_loo, to_dataset
+from ..diagnostics import (
+    ArvizLoo,
+    RowScores,
+    arviz_loo,
+    as_arviz_loo,
+    flatten,
+    holds_log_weights,
+    joined_scores,
+    row_scores,
+    to_dataset,
+)
 from ..numerics import split_up
-from ..posterior import pointwise
-from ..runtime import peak_by_heights
+from ..posterior import ROWS, Rowwise, pointwise, summed
+from ..runtime import Engine, peak_by_heights
 from ._record import Record
 
-_BYTES_EACH = 24  # a value of the pointwise log-likelihood, with the copies that criteria make of it
+_BYTES_EACH = 16  # a value of the pointwise log-likelihood, and one copy
+_NUMBERS_IN_A_BLOCK, _SMALL_TABLE = 2**21, 2**23
 _STARTS = 2
 _WIDEST = 30  # a standard error, in posterior standard deviations, past which the likelihood counts as flat
 NO_MAXIMUM = (
@@ -48,42 +58,70 @@ def log_likelihood_at_mean(record: Record) -> float:
     return float(pointwise(record.problem.likelihood, record.problem.rows, means).sum())
 
 
-def _counted(record: Record) -> np.ndarray:
-    """The log-likelihood of the rows of some weight, of shape (draw, row)."""
-    return log_likelihood_of(record).reshape(record.draw_count, -1)[:, record.problem.rows["weight"] > 0]
+def has_small_table(record: Record) -> bool:
+    """Whether the pointwise log-likelihood is so small that holding it whole is no burden."""
+    return record.problem.count * record.draw_count <= _SMALL_TABLE
 
 
-def loo(record: Record) -> Loo:
-    """Leave-one-out by Pareto-smoothed importance sampling, with the elpd and k of the rows of some weight."""
-    found, counted = psis_loo(to_dataset(record.draws), log_likelihood_of(record)), record.problem.rows["weight"] > 0
-    return Loo(found.result, found.elpd[counted], found.pareto_k[counted])
+def _efficiency(record: Record) -> float:
+    """The effective share of the draws for a mean, on average over the parameters. One chain counts as independent."""
+    if record.job.settings.chains == 1:
+        return 1.0
+    spread = np.concatenate([a.reshape(record.draw_count, -1).std(0, ddof=1) for a in record.draws.values()])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        sizes = (spread / record.diagnosed.diagnostics()[:, 0]) ** 2
+    return float(np.where(np.isfinite(sizes) & (sizes > 0), sizes, record.draw_count).mean() / record.draw_count)
 
 
-def waic(record: Record) -> pd.Series:
+def scores_of(record: Record) -> RowScores:
+    """Each row's scores. The rows go in blocks, so the whole table of draws by rows is never held."""
+    problem, efficiency, engine = record.problem, _efficiency(record), Engine()
+    if "log_likelihood" in record.extras or not problem.count or not isinstance(problem.likelihood, Rowwise):
+        return row_scores(log_likelihood_of(record).reshape(record.draw_count, -1), efficiency)
+    values, alone = record.values, engine.changed(workers=engine.workers[:1])
+    size = ROWS * math.ceil(_NUMBERS_IN_A_BLOCK / record.draw_count / ROWS)
+
+    def of_block(first: int) -> RowScores:
+        rows = {name: a[..., first : first + size] for name, a in problem.rows.items()}
+        return row_scores(pointwise(problem.likelihood, rows, values, alone), efficiency)
+
+    return joined_scores(engine.side_by_side(of_block, range(0, problem.count, size)))
+
+
+def counted(record: Record, scores: RowScores) -> RowScores:
+    """The scores of the rows of some weight."""
+    return RowScores(*(values[record.problem.rows["weight"] > 0] for values in scores))
+
+
+def loo(record: Record, scores: RowScores) -> ArvizLoo:
+    """Leave-one-out by Pareto-smoothed importance sampling, as ArviZ's result."""
+    if holds_log_weights() and has_small_table(record):
+        return arviz_loo(to_dataset(record.draws), log_likelihood_of(record), np.flatnonzero(scores.is_informative))
+    return as_arviz_loo(scores, record.draw_count)
+
+
+def waic(scores: RowScores) -> pd.Series:
     """Watanabe's (2010) criterion, on the deviance scale."""
-    values = _counted(record)
-    penalty = values.var(0, ddof=1)
-    rows = -2 * (special.logsumexp(values, 0) - np.log(len(values)) - penalty)
-    return pd.Series({"waic": rows.sum(), "se": np.sqrt(len(rows) * rows.var()), "p_waic": penalty.sum()})
+    rows = -2 * (scores.log_mean - scores.variance)
+    return pd.Series({"waic": rows.sum(), "se": np.sqrt(len(rows) * rows.var()), "p_waic": scores.variance.sum()})
 
 
-def deviance_criterion(record: Record) -> pd.Series:
+def deviance_criterion(record: Record, scores: RowScores) -> pd.Series:
     """The DIC of Spiegelhalter and others (2002)."""
-    deviance = -2 * _counted(record).sum(1).mean()
+    deviance = -2 * scores.mean.sum()
     p_d = deviance + 2 * log_likelihood_at_mean(record)
     return pd.Series({"dic": deviance + p_d, "p_d": p_d})
 
 
-def dic(record: Record) -> pd.Series:
-    if (found := deviance_criterion(record))["p_d"] < 0:
+def dic(record: Record, scores: RowScores) -> pd.Series:
+    if (found := deviance_criterion(record, scores))["p_d"] < 0:
         warn("p_D is negative: the posterior is curved, so its mean fits badly. Use LOO rather than DIC.", DataWarning)
     return found
 
 
-def lpml(record: Record) -> float:
+def lpml(scores: RowScores) -> float:
     """Geisser and Eddy's (1979) criterion. A row's ordinate is the harmonic mean of its likelihood."""
-    values = _counted(record)
-    return float(np.sum(np.log(len(values)) - special.logsumexp(-values, 0)))
+    return float(scores.log_harmonic_mean.sum())
 
 
 class Maximum(NamedTuple):
@@ -117,12 +155,14 @@ def maximum_from_draws(record: Record) -> Maximum:
         np.atleast_2d(np.cov((draws / spreads).T)) + 1e-10 * np.eye(len(centre))
     )
 
+    total_at = summed(problem.likelihood, problem.rows, record.values)
+
     def heights(z: np.ndarray) -> np.ndarray:
         x = centre + z @ root.T
         x[:, bounded] = lowest[bounded] + np.exp(np.minimum(x[:, bounded], 700))
         free = {name: np.moveaxis(part, -1, 0) for name, part in split_up(x.T, shapes).items()}
         fixed = {name: np.broadcast_to(value, (len(z), *value.shape)) for name, value in problem.fixed().items()}
-        totals = pointwise(problem.likelihood, problem.rows, fixed | free).sum(1)
+        totals = total_at(fixed | free)
         return np.where(totals < np.inf, totals, -np.inf)
 
     standard = np.linalg.solve(root, (draws - centre).T).T[:: max(len(draws) // 500, 1)]

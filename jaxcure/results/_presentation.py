@@ -1,6 +1,5 @@
 """What a model wants shown of its fit, and how it replicates its data."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -9,11 +8,11 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from ..diagnostics import SUMMARY_COLUMNS, Loo, hpd, summarise
+from ..diagnostics import SUMMARY_COLUMNS, RowScores, hpd, summarise
 from ..effects import with_drawn_effects
 from ..posterior import drawn_from, parameter_of
 from ..runtime import Draws
-from ._criteria import Maximum, loo, maximum_from_draws
+from ._criteria import Maximum, counted, maximum_from_draws, scores_of
 from ._prior_notes import prior_notes
 from ._record import Record
 from ._tables import Prediction, rank_residuals
@@ -51,11 +50,13 @@ class Presentation:
         return list(record.stored.notes) if record.stored else [*record.problem.cautions, *self.doubts()]
 
     @cached_property
-    def loo(self) -> Loo:
-        """Leave-one-out without ArviZ's warning of a large k, for callers that report that themselves."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Estimated shape parameter")
-            return loo(self.record)
+    def every_score(self) -> RowScores:
+        return scores_of(self.record)
+
+    @property
+    def scores(self) -> RowScores:
+        """What criteria need, for the rows of some weight."""
+        return counted(self.record, self.every_score)
 
     def exhibits(self) -> list[Exhibit]:
         table = self.ratios(0.95)

@@ -3,8 +3,8 @@
 from ._chains import Launch, Pace, run_chains
 from ._checkpoint import Entry, began_in_format_1, checkpointing, digest, read_archive, stored_identity, write_archive
 from ._compiled import Partial, Polish, Result
-from ._drivers import Start, as_runs, drive
-from ._elementwise import elementwise, elementwise_call
+from ._drivers import End, Start, as_run, as_runs, drive
+from ._elementwise import elementwise
 from ._engine import Call, Engine, Item
 from ._islands import run_population
 from ._kernel_check import KernelCheck, check_kernel

@@ -6,7 +6,7 @@
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from ..diagnostics import pareto_k
 from ._compiled import Partial, Polish
 from ._engine import Call, Engine
 from ._points import cost_in_rows, densities_of, parameters_at, parameters_call
-from ._run import ZERO_DENSITY, Run
+from ._run import ZERO_DENSITY, Draws, Run
 
 _ROWS_IN_A_STRETCH = 2**24  # for each data set: about a second on a CPU, and most often the whole fit
 _DRAWS_IN_A_BUFFER = 4096  # or a multiple, so that nearby numbers of draws share a program
@@ -32,6 +32,9 @@ class Start(NamedTuple):
     points: np.ndarray
     scale: np.ndarray
     words: np.ndarray
+    # For one data set alone: what takes the place of the target's log-densities, and an exploration to go on from.
+    densities: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    explored: samplers.State | None = None
 
 
 class End(NamedTuple):
@@ -42,19 +45,20 @@ class End(NamedTuple):
 
 
 def _stepped(engine: Engine, start: Start, chains: int, request: samplers.Request, tuning: samplers.Tuning) -> End:
-    densities = densities_of(engine, start.target, start.points)  # it compiles while the sampler is traced
+    densities = start.densities or densities_of(engine, start.target, start.points)  # it compiles meanwhile
     given, request = engine.cast(((start.words, start.points, start.scale), request))
-    state = jax.device_get(
-        engine.compiled(Partial.of(samplers.init, chains=chains, tuning=tuning), Polish.NONE, *given)(*given)
-    )
+    if start.explored:
+        state = start.explored.ready_to_draw()
+    else:
+        init = engine.compiled(Partial.of(samplers.init, chains=chains, tuning=tuning), Polish.NONE, *given)
+        state = jax.device_get(init(*given))
     log_p = np.zeros(len(state.needed), state.points.dtype)
     exploring, drawing = (
         engine.compiled(Partial.of(samplers.tell, tuning=tuning, phase=phase), polish, state, log_p, request)
         for phase, polish in ((samplers.explore, Polish.NONE), (samplers.draw, Polish.SOME))
     )
-    engine.started(parameters_call(start.target, start.points))
-    for call in engine.later:
-        Engine().started(call)
+    if not start.densities:
+        engine.started(parameters_call(start.target, start.points))
     state, kept = engine.resumed("auto", End(state, samplers.room_for(int(request.draws), state)))
     while (needed := np.asarray(state.needed)).any():
         log_p[needed] = densities(np.asarray(state.points)[needed], np.asarray(state.seeds)[needed])
@@ -118,24 +122,25 @@ def drive(
     return [End(state, jax.tree.map(lambda a: a[: request.draws].swapaxes(0, 1), kept)) for state, kept in ends]
 
 
+def as_run(end: End, draws: Draws) -> Run:
+    state, kept = end
+    drawing, shape = state.drawing, pareto_k(np.ravel(kept.offered_ratio))
+    problem = (
+        f"The proposal misses a tail or a second region of the posterior (Pareto k = {shape:.2f}). "
+        "Tighten the priors, above all that of gamma if the model has it, or simplify the model."
+    )
+    report = {
+        "warmup": int(drawing.spent) // len(kept.points.x),
+        "stride": float(drawing.stride),
+        "nan_proposals": int(drawing.nan_proposals),
+        "attempts": 1 + int(drawing.restarts),
+        "pareto_k": shape,
+        "efficiency": float(drawing.ratios.efficiency),
+        "problems": [problem] if drawing.misses_a_tail or drawing.is_hopeless else [],
+    }
+    return Run(draws, {"lp": np.array(kept.points.log_p), "acceptance_rate": np.array(kept.acceptance_rate)}, report)
+
+
 def as_runs(engine: Engine, targets: Sequence[samplers.Target], ends: Sequence[End]) -> list[Run]:
-    runs, points = [], [(end.kept.points.x, end.kept.points.seed) for end in ends]
-    for (state, kept), draws in zip(ends, parameters_at(engine, targets, points), strict=True):
-        drawing, shape = state.drawing, pareto_k(np.ravel(kept.offered_ratio))
-        problem = (
-            f"The proposal misses a tail or a second region of the posterior (Pareto k = {shape:.2f}). "
-            "Tighten the priors, above all that of gamma if the model has it, or simplify the model."
-        )
-        report = {
-            "warmup": int(drawing.spent) // len(kept.points.x),
-            "stride": float(drawing.stride),
-            "nan_proposals": int(drawing.nan_proposals),
-            "attempts": 1 + int(drawing.restarts),
-            "pareto_k": shape,
-            "efficiency": float(drawing.ratios.efficiency),
-            "problems": [problem] if drawing.misses_a_tail or drawing.is_hopeless else [],
-        }
-        runs.append(
-            Run(draws, {"lp": np.array(kept.points.log_p), "acceptance_rate": np.array(kept.acceptance_rate)}, report)
-        )
-    return runs
+    points = [(end.kept.points.x, end.kept.points.seed) for end in ends]
+    return list(map(as_run, ends, parameters_at(engine, targets, points)))

@@ -77,7 +77,6 @@ class Engine:
         self.width = 1  # the data sets that go under one vmap
         self.journal: Checkpoint | None = None
         self.watch: Watch = unwatched
-        self.later: Sequence[Call] = ()  # calls that will follow the run, and can be compiled meanwhile
         self._programs = Programs(user_code=True) if user_code else OWN_PROGRAMS
         # An accelerator gets a second thread, which prepares and summarises while the first one's program runs.
         self._threads = self.workers if self.on_cpu else 2 * self.workers
@@ -114,9 +113,11 @@ class Engine:
 
         return run
 
-    def compiled(self, function: Callable[..., Result], polish: Polish, *example: object) -> Callable[..., Result]:
-        """A small hashable function as a program on the first worker, for arguments of the example's exact types."""
-        run = self._program(Layout.of(function, *jax.tree.flatten(example), self.x64, polish), self.workers[0])
+    def compiled(
+        self, function: Callable[..., Result], polish: Polish, *example: object, worker: int = 0
+    ) -> Callable[..., Result]:
+        """A hashable function as a program on one worker's device, for arguments of the example's exact types."""
+        run = self._program(Layout.of(function, *jax.tree.flatten(example), self.x64, polish), self.workers[worker])
         return lambda *arguments: run(*jax.tree.leaves(arguments))
 
     def side_by_side(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

@@ -49,6 +49,11 @@ class State(NamedTuple):
     def is_finished(self) -> Array:
         return ~self.needed.any()
 
+    def ready_to_draw(self) -> "State":
+        """The state of a run that was asked for no draws, with its first offers waiting for their densities."""
+        xp = self.needed.__array_namespace__()
+        return self._replace(needed=xp.arange(len(self.needed)) < self.offers.needed.size)
+
 
 def _asking(state: State, points: Array, needed: Array, seeds: Array | int) -> State:
     def padded(values: Array, trailing: int = 0) -> Array:

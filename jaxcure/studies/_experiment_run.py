@@ -9,11 +9,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._plain import Plain
-from ..diagnostics import hpd, loo_elpd
+from ..diagnostics import hpd
 from ..fitting import Task
 from ..models import Defined, definition_of, fit_of
 from ..posterior import Job
-from ..results import Presentation, Record, deviance_criterion, log_likelihood_of, lpml, waic
+from ..results import Presentation, Record, deviance_criterion, lpml, waic
 from ..runtime import Engine, Entry, Run
 from ._execution import attempted, fit_each, users_part
 from ._scenario import Estimand, Sample, Scenario, draws_of, named_seed
@@ -24,10 +24,10 @@ _DRAWS_FOR_CRITERIA = 1000
 
 # Lower is better in each.
 CRITERIA: dict[str, Callable[[Presentation], float]] = {
-    "loo": lambda shown: -2 * loo_elpd(log_likelihood_of(shown.record)[0]),
-    "waic": lambda shown: waic(shown.record)["waic"],
-    "dic": lambda shown: deviance_criterion(shown.record)["dic"],
-    "lpml": lambda shown: -2 * lpml(shown.record),
+    "loo": lambda shown: -2 * shown.scores.elpd.sum(),
+    "waic": lambda shown: waic(shown.scores)["waic"],
+    "dic": lambda shown: deviance_criterion(shown.record, shown.scores)["dic"],
+    "lpml": lambda shown: -2 * lpml(shown.scores),
     "aic": lambda shown: shown.maximum.aic if shown.maximum else math.nan,
     "bic": lambda shown: shown.maximum.bic if shown.maximum else math.nan,
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
@@ -16,7 +17,7 @@ from ...runtime import elementwise
 from .. import predictor_draws
 from ._background import Expected
 from ._laws import CureLaws, Place, gompertz_logs, series_effort
-from ._likelihood import Context, context_of, likelihood_of
+from ._likelihood import Context, context_of, likelihood_of, log_survivals
 from ._spline import spline_weights
 
 LogTime: TypeAlias = np.ndarray | float
@@ -24,7 +25,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _W_EDGES = np.array([-20, -10, -6, -4, -3, -2.25, -1.5, -1, -0.5, 0, 0.75, 1.5, 2.5, 4, 7, 12, 24])
 _BELOW_HORIZON = np.array([0, 1, 2.5, 5, 9, 15, 30])
 _WORTH_SORTING = 2**15  # numbers
-_NO_CAUSES = -1e6  # an eta at which N is 0, even for a small nu
+_FEWEST_TO_TILE = 32  # rows. Fewer would leave most of a tile empty.
 _BEFORE_CURE = np.log1p(-np.array([0, 0.002, 0.03, 0.2]))  # under a hazard ratio, S may fall steeply at the very end
 _AGEING = np.arange(5.0, 125, 5)  # years. Survival from other causes and the discount are smooth between these.
 
@@ -63,6 +64,8 @@ class Curves(NamedTuple):
     context: Context = Context()
     weights: np.ndarray = np.empty(0)  # of a spline, in each draw
     expected: Expected | None = None
+    # From a time for each row to log G(S), by the likelihood's programs, which a fit has compiled already.
+    by_likelihood: Callable[[np.ndarray], np.ndarray] | None = None
 
     @classmethod
     def of(cls, problem: Problem, rows: HostValues, values: HostValues, effects: HostValues | None = None) -> "Curves":
@@ -71,6 +74,7 @@ class Curves(NamedTuple):
         `effects` has their part of each predictor. By default they are those of the rows' own groups.
         """
         likelihood, context = likelihood_of(problem), context_of(problem)
+        are_own = effects is None or not likelihood.groupings
         effects = fitted_effects(likelihood.groupings, rows, values) if effects is None else effects
         shape = (rows["alpha"].shape[1], len(values["alpha"]))
 
@@ -82,13 +86,16 @@ class Curves(NamedTuple):
         log_ratio = predictor("theta") if "theta" in rows else None
         eta = likelihood.laws.count.eta_on_host(predictor("beta"), delta := predictor("gamma"))
         curves = cls(likelihood.laws, eta, delta, predictor("alpha"), sigma, xi, log_ratio, context)
+        if are_own and min(shape) >= _FEWEST_TO_TILE:
+            curves = curves._replace(by_likelihood=partial(log_survivals, problem, rows, values))
         if context.spline:
             return curves._replace(weights=spline_weights(values["steps"], context.spline.scaled_middle()))
         return curves
 
     def of_rows(self, rows: np.ndarray) -> "Curves":
         fields = {name: getattr(self, name) for name in ("eta", "delta", "location", "sigma", "xi", "log_ratio")}
-        return self._replace(**{name: values[rows] for name, values in fields.items() if np.ndim(values) == 2})
+        chosen = {name: values[rows] for name, values in fields.items() if np.ndim(values) == 2}
+        return self._replace(**chosen, by_likelihood=None)
 
     @np.errstate(divide="ignore", over="ignore", invalid="ignore")
     def _clock(self, log_time: LogTime) -> tuple[np.ndarray, np.ndarray]:
@@ -133,14 +140,13 @@ class Curves(NamedTuple):
         return self.laws.latency.clock == "gompertz" and not self.laws.count.allows_cure
 
     def _own_log_survival(self, log_time: LogTime) -> np.ndarray:
+        is_by_row = np.shape(log_time) in ((), (len(self.eta), 1))
+        # With no cure, only the latency knows what is left at an infinite time.
+        if self.by_likelihood and is_by_row and (self.laws.count.allows_cure or np.all(log_time < np.inf)):
+            return np.minimum(self.by_likelihood(np.broadcast_to(np.exp(log_time), (len(self.eta), 1))[:, 0]), 0)
         if np.ndim(log_time) == 0 and log_time == np.inf and self.laws.count.allows_cure:
             return np.minimum(self._elementwise(self.laws.count.log_zero), 0)
         return np.minimum(self._at("log_survival", log_time), 0)
-
-    def rough_log_survival(self, log_time: float) -> np.ndarray:
-        """log P(N = 0), less the same among survivors. It compiles no further series, but cancels for a huge mu."""
-        survivors = self._replace(eta=np.maximum(self._at("eta_of_survivors", log_time), _NO_CAUSES))
-        return np.fmin(self._own_log_survival(np.inf) - survivors._own_log_survival(np.inf), 0)
 
     def log_survival(self, log_time: LogTime) -> np.ndarray:
         """The log survival of the whole population; at an infinite time, the log cure fraction."""

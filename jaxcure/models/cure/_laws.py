@@ -162,10 +162,6 @@ class CureLaws:
         """log G(S)."""
         return self.log_pgfs(delta, {"survival": Query(eta, self._law(place).tails, 0.0)})["survival"]
 
-    def eta_of_survivors(self, eta: Array, delta: Array, place: Place) -> Array:
-        """The eta of those with no event by w; -inf if none of them can have a cause left."""
-        return self.count.given_survival(eta, delta, self._law(place).tails)
-
     def log_causes_and_hazard(self, eta: Array, delta: Array, place: Place) -> tuple[Array, Array]:
         """log E[N] among those with no event by w, and the log of their hazard on the scale of w."""
         law = self._law(place)

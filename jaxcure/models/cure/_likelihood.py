@@ -5,7 +5,8 @@ with no event by a time, N is again of its family, with another eta. Delayed ent
 law, and never as a difference of two log G, which for a huge mu would be all rounding error.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,11 +17,15 @@ from jax.typing import ArrayLike
 from ...data import Times
 from ...distributions import Tails
 from ...effects import Grouping, plus_effects
-from ...numerics import HostValues, Values, log, log1mexp, log_add, once
-from ...posterior import Problem, linear
+from ...numerics import AnyArray, HostValues, Values, log, log1mexp, log_add, once
+from ...posterior import Problem, Stage, linear, pointwise
+from ...runtime import Partial
 from ._background import Background
 from ._laws import CureLaws, Place, Query, gompertz_logs, series_effort
 from ._spline import Spline, spline_weights
+
+FOR_EVER = -1.0  # in a row's `timed`: its time is infinite
+_READ_BY_COUNT = ("weight", "event", "hazard", "hazard_share", "cumulative_hazard")
 
 
 def _with_other_causes(log_own: Array, log_alive: Array, rows: Values) -> Array:
@@ -76,16 +81,20 @@ class CureLikelihood:
         own = linear(values[name], design) if name in values else jnp.zeros(())
         return plus_effects(own, name, self.groupings, values, rows)
 
-    def predictors(self, values: Values, rows: Values) -> tuple[Array, Array]:
+    def _predictors(self, values: Values, rows: Values) -> tuple[Array, Array]:
         eta = self.predictor("beta", values, rows) + rows.get("offset", 0) if "beta" in rows else jnp.zeros(())
-        delta = self.predictor("gamma", values, rows) if "gamma" in rows else jnp.zeros(())
-        return (eta if self.laws.count.own_eta is None else self.laws.count.own_eta(eta, delta)), delta
+        return eta, self.predictor("gamma", values, rows) if "gamma" in rows else jnp.zeros(())
 
-    def effort(self, values: Values, rows: Values) -> Array | None:
+    def predictors(self, values: Values, rows: Values) -> tuple[Array, Array]:
+        """The count's own eta, and delta."""
+        predictor, delta = self._predictors(values, rows)
+        return self.laws.count.eta(predictor, delta), delta
+
+    def effort(self, values: dict[str, AnyArray], rows: dict[str, AnyArray]) -> AnyArray | None:
         if (log_mu_of := self.laws.count.log_mu) is None:
             return None
-        eta, delta = self.predictor("beta", values, rows), self.predictor("gamma", values, rows)
-        return series_effort(log_mu_of(eta + rows.get("offset", 0), jnp.exp(-delta)), delta).max()
+        eta, delta = values["beta"] @ rows["beta"] + rows.get("offset", 0), values["gamma"] @ rows["gamma"]
+        return series_effort(log_mu_of(eta, delta.__array_namespace__().exp(-delta)), delta).max(-1)
 
     def _clock(self, place: int, sigma: ArrayLike, values: Values, rows: Values) -> tuple[Array, Array]:
         """w and log dw/dt at one of the points. For a spline, the second is right only at the exit."""
@@ -111,23 +120,55 @@ class CureLikelihood:
         if "theta" in rows:
             place = place._replace(log_ratio=self.predictor("theta", values, rows))
         law = laws.adjusted(laws.latency.law(w, place.xi), place)
-        s = Tails.before_any().unless(rows["timed"][number] > 0, law.tails)
+        timed = rows["timed"][number]
+        s = Tails.before_any().unless(timed > 0, law.tails).unless(timed == FOR_EVER, Tails.after_all())
         return s._replace(log_sf=once(s.log_sf)), law.log_pdf + log_slope
 
+    def parts(self, values: Values, rows: Values) -> Values:
+        """All that the count needs: its predictors, the latency's tails at each point, and its density at the exit."""
+        found = dict(zip(("predictor", "delta"), self._predictors(values, rows), strict=True))
+        for point in self.points:
+            (found[f"{point} log_sf"], found[f"{point} log_cdf"]), log_pdf = self.latency_at(point, values, rows)
+            found.setdefault("log_pdf", log_pdf)
+        return found
+
+    def stages(self, names: Sequence[str]) -> tuple[Stage, ...]:
+        """`parts` and then `given_parts`. Each is rid of what only the other reads, so that models share it."""
+        of_latency = replace(self, laws=CureLaws("none", self.laws.latency_name), background=False)
+        of_count = replace(self, laws=replace(self.laws, latency_name="weibull"), groupings=())
+        tails = [f"{point} {tail}" for point in self.points for tail in Tails._fields]
+        by_row = dict.fromkeys(["predictor", "log_pdf", *tails], True)
+        by_row["delta"] = "gamma" in names and not self.shared_dispersion
+        return (
+            Stage(
+                Partial.of(_parts, likelihood=of_latency),
+                tuple(name for name in names if name not in _READ_BY_COUNT),
+                tuple(by_row.items()),
+            ),
+            Stage(
+                Partial.of(_given_parts, likelihood=of_count),
+                ("timed", *(name for name in names if name in _READ_BY_COUNT)),
+            ),
+        )
+
     def __call__(self, values: Values, rows: Values) -> Array:
-        laws, event = self.laws, rows["event"] > 0
-        eta, delta = self.predictors(values, rows)
-        at_exit, log_pdf = self.latency_at("exit", values, rows)
+        return self.given_parts(self.parts(values, rows), rows)
+
+    def given_parts(self, parts: Values, rows: Values) -> Array:
+        laws, event, delta, log_pdf = self.laws, rows["event"] > 0, parts["delta"], parts["log_pdf"]
+        eta = laws.count.eta(parts["predictor"], delta)
+        tails = {point: Tails(parts[f"{point} log_sf"], parts[f"{point} log_cdf"]) for point in self.points}
+        at_exit = tails["exit"]
         queries = {"exit": Query(eta, at_exit, rows["event"])}
         if self.entry:
-            at_entry, _ = self.latency_at("entry", values, rows)
+            at_entry = tails["entry"]
             spent = at_entry.log_sf == -jnp.inf
             queries["exit"] = Query(*laws.survivors(eta, delta, at_entry, at_exit), rows["event"])
             log_pdf -= jnp.where(spent, 0, at_entry.log_sf)
         if self.background:
             queries["alive"] = queries["exit"]._replace(order=0.0)
         if self.interval:
-            eta_left, through = laws.survivors(eta, delta, at_exit, self.latency_at("right", values, rows)[0])
+            eta_left, through = laws.survivors(eta, delta, at_exit, tails["right"])
             queries["through"] = Query(eta_left, through, 0.0)
             queries["slope"] = Query(eta_left, through.halfway(), 1.0)
         log_g = laws.log_pgfs(delta, queries)
@@ -143,6 +184,14 @@ class CureLikelihood:
         if self.entry and not laws.count.allows_cure:
             result = jnp.where(spent, -jnp.inf, result)  # nobody could have entered
         return result
+
+
+def _parts(values: Values, rows: Values, likelihood: CureLikelihood) -> Values:
+    return likelihood.parts(values, rows)
+
+
+def _given_parts(parts: Values, rows: Values, likelihood: CureLikelihood) -> Array:
+    return likelihood.given_parts(parts, rows)
 
 
 def likelihood_of(problem: Problem) -> CureLikelihood:
@@ -167,3 +216,13 @@ class Context(NamedTuple):
 def context_of(problem: Problem) -> Context:
     assert isinstance(problem.context, Context)
     return problem.context
+
+
+def log_survivals(problem: Problem, rows: HostValues, values: HostValues, times: np.ndarray) -> np.ndarray:
+    """log G(S) of shape (row, draw), at a time for each row. It is the likelihood of rows that are censored there."""
+    plain = replace(likelihood_of(problem), interval=False, entry=False, background=False)
+    censored = Times(np.zeros(len(times)), np.where(np.isinf(times), 1, times), np.full(len(times), np.inf))
+    own = {name: a for name, a in rows.items() if name not in _READ_BY_COUNT}
+    own |= plain.time_rows(censored, context_of(problem)) | {"weight": np.ones(len(times))}
+    own["timed"][0, np.isinf(times)] = FOR_EVER
+    return pointwise(plain, own, values).T

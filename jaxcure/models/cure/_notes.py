@@ -21,7 +21,7 @@ _FAR_FROM_ZERO = 3  # standard deviations
 def _share_after(record: Record, time: float) -> float:
     """The share of all events that the model puts after this time."""
     curves = some_curves(record, np.linspace(0, record.problem.count - 1, 64).astype(int), 128)
-    alive, cured = np.exp([curves.rough_log_survival(np.log(time)), curves.log_survival(np.inf)]).mean(1)
+    alive, cured = np.exp([curves.log_survival(np.log(time)), curves.log_survival(np.inf)]).mean(1)
     return float(np.mean((alive - cured) / np.maximum(1 - cured, 1e-12)))
 
 

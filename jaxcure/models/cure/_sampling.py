@@ -8,9 +8,7 @@ import numpy as np
 from ...fitting import Sampling
 from ...numerics import HostValues
 from ...posterior import Job, Problem, Setup, filled_up
-from ...runtime import Call, elementwise_call
 from ...samplers import Program
-from ._curves import Quantity
 from ._latent import LatentCounts
 from ._likelihood import CureLikelihood
 from ._straightening import Straightening
@@ -78,13 +76,6 @@ class CureSampling(Sampling):
 
     def has_latent(self, job: Job) -> bool:
         return job.sampler == "exchange"
-
-    def afterwards(self) -> list[Call]:
-        """The notes on follow-up need survival curves."""
-        if not self.laws.count.allows_cure:
-            return []
-        survivors = elementwise_call(Quantity(self.laws, "eta_of_survivors"), 0, 0, 0, 0)
-        return [elementwise_call(self.laws.count.log_zero, 0, 0), survivors]
 
     def coordinates(self, problem: Problem, setup: Setup) -> Setup:
         warp = Straightening.of(self.likelihood, problem, setup.posterior)

@@ -1,0 +1,177 @@
+"""The default sampler on one data set, with a few weighted rows to screen its proposals where that pays.
+
+The chains tune and run on the few rows. The full data then weigh each draw by the ratio of the true density to theirs,
+and it is repeated so many times on average, which is nearly always once. That is the importance Markov chain of Andral,
+Douc, Marival and Robert (2024). Like a delayed acceptance it has the exact posterior for its target and costs one full
+evaluation a draw; but those all go in one pass, and measure the screen's error as well.
+
+Past `MOST_TO_WEIGH` rows, the full data only check a sample of the draws, if that shows a negligible error.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._plain import Plain
+from ..numerics import on_host
+from ..posterior import ROWS, HostedDensity, Job, Pilot, Posterior, few_rows
+from ..runtime import End, Engine, Run, Start, as_run, drive, key_words
+from ..samplers import Request, State, Tuning
+
+MOST_TO_WEIGH = 20_000
+_LEAST_GAIN = 8  # all rows, over those of a screen
+_FEWEST_CHEAP_ROWS = 4096  # with no series in a row, fewer cost less than choosing among them
+_MOST_TO_EXPLORE = 4096  # rows. With more, the exploration too runs on a screen.
+_FIRST_SAMPLE = 1024  # rows, whose wide posterior gives the first pilot for such data
+_FEWEST_PILOTS = 256
+_CHECKED_DRAWS, _CHECKED_OFFERS = 128, 32
+_ATTEMPTS = {True: 2, False: 5}  # by whether all rows were explored
+_WEIGHED_AT_ONCE = 2048
+# Errors are of the log-density. Their standard deviation bounds the shift of any mean, in its own standard deviations.
+_NEGLIGIBLE_ERROR = 0.02  # so about the Monte Carlo error of 2,500 effective draws
+_MOST_ERROR = 0.25  # weights that uneven cost 6% of the effective draws
+_MOST_SHORTFALL = 1.0  # at any one point that matters. Where a screen is too low, its chains would miss a tail.
+_TAIL = 10.0  # a point matters if it is no further than this under the lowest draw
+
+
+class Seen(NamedTuple):
+    """Points with the full data's log-density, and which of them are a screen's draws rather than proposals."""
+
+    x: np.ndarray
+    log_p: np.ndarray
+    is_draw: np.ndarray
+
+
+def screen_size(dimension: int) -> int:
+    """Twice as many rows as a quadratic has terms, in whole tiles."""
+    return ROWS * math.ceil(dimension * (dimension + 3) / ROWS)
+
+
+def repeats(log_weights: np.ndarray, uniform: float) -> np.ndarray:
+    """As many places as there are weights, in order, each in step with its own: systematic resampling."""
+    cumulative = np.cumsum(np.exp(log_weights - log_weights.max()))
+    return np.searchsorted(
+        cumulative, (np.arange(len(cumulative)) + uniform) * cumulative[-1] / len(cumulative), "right"
+    )
+
+
+def _spread(errors: np.ndarray) -> float:
+    """The standard deviation of the weights that these errors give, over their mean. For small ones, it is theirs."""
+    if not np.isfinite(errors.max()):
+        return np.inf
+    weights = np.exp(errors - errors.max())
+    return float(weights.std() / weights.mean())
+
+
+class Screening:
+    """One run. Where a screen would not pay, or fits badly, it is the sampler's usual run on all rows."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        posterior: Posterior,
+        start: Start,
+        job: Job,
+        request: Request,
+        tuning: Tuning,
+        rng: np.random.Generator,
+    ) -> None:
+        self.engine, self.job, self.request, self.tuning, self.rng = engine, job, request, tuning, rng
+        self.start, self.full, self.size = start, HostedDensity(engine, posterior), screen_size(posterior.size)
+        self.rows, self.pilots = self.full.tiles.count, max(_FEWEST_PILOTS, 2 * self.size)
+        self.pays = self.rows >= max(_LEAST_GAIN * self.size, 0 if posterior.has_loop else _FEWEST_CHEAP_ROWS)
+
+    def run(self) -> tuple[End, Run]:
+        explored = self._explored(self.full) if self.pays and self.rows <= _MOST_TO_EXPLORE else None
+        end, report = (self._screened(explored) if self.pays else None) or (self._drawn(self.full, explored), {})
+        x = end.kept.points.x
+        values = on_host(self.full.located(x.reshape(-1, x.shape[-1])).values)
+        run = as_run(end, {name: a.reshape(*x.shape[:2], *a.shape[1:]) for name, a in values.items()})
+        return end, run._replace(report=run.report | report)
+
+    def _drawn(self, density: HostedDensity, explored: State | None, request: Request | None = None) -> End:
+        """A run on a screen is soon made again, so a checkpoint holds none."""
+        start, engine = self.start._replace(densities=density, explored=explored), self.engine
+        if density is not self.full:
+            start = start._replace(words=key_words(self.rng))
+        if density is not self.full or request:
+            engine = engine.changed(journal=None)
+        return drive(engine, [start], self.job.settings.chains, request or self.request, self.tuning)[0]
+
+    def _explored(self, density: HostedDensity) -> State:
+        return self._drawn(density, None, self.request._replace(draws=0)).state
+
+    def _sample_of_rows(self) -> HostedDensity:
+        weights, count = self.full.rows["weight"], max(_FIRST_SAMPLE, self.size)
+        places, times = np.unique(self.rng.choice(self.rows, count, p=weights / weights.sum()), return_counts=True)
+        return self.full.of_rows(places, times * min(weights.sum() / count, 1))
+
+    def _seen(self, points: np.ndarray, count: int, is_draw: bool) -> Seen:
+        """The full data's verdict on so many of the points, taken at random."""
+        x = self.rng.permutation(np.reshape(points, (-1, points.shape[-1])))[:count]
+        return Seen(x, np.nan_to_num(self.full(x), nan=-np.inf, neginf=-np.inf), np.full(len(x), is_draw))
+
+    def _screen(self, history: Sequence[Seen]) -> HostedDensity | None:
+        """A screen for the latest points, which follows the earlier ones as far as they are about as high."""
+        seen, latest = _joined(history), history[-1]
+        if not np.isfinite(latest.log_p).any():
+            return None
+        depth = seen.log_p.max() - seen.log_p
+        usual = max(np.median(seen.log_p.max() - latest.log_p[np.isfinite(latest.log_p)]), seen.x.shape[1])
+        importance = 1 / (1 + depth / usual) ** 2
+        importance[-len(latest.x) :][latest.is_draw] = 1  # however low they are, the last screen went there
+        with np.errstate(invalid="ignore"):
+            log_likelihood = seen.log_p - self.full.located(seen.x).log_prior
+        return few_rows(self.full, Pilot(seen.x, log_likelihood, importance), self.size, self.rng)
+
+    def _screened(self, explored: State | None) -> tuple[End, Plain] | None:
+        """Draws by a screen, and what `fit.info` says of it. Each screen is fitted to where the last one led."""
+        history = [self._seen((explored or self._explored(self._sample_of_rows())).offers.x, self.pilots, False)]
+        may_check = self.rows > MOST_TO_WEIGH and not self.job.exact
+        for attempts_left in reversed(range(_ATTEMPTS[explored is not None])):
+            if (screen := self._screen(history)) is None:
+                return None
+            end = self._drawn(screen, explored)
+            draws, offers = end.kept.points.x, end.state.offers.x
+            seen = _joined([self._seen(draws, _CHECKED_DRAWS, True), self._seen(offers, _CHECKED_OFFERS, False)])
+            with np.errstate(invalid="ignore"):
+                errors = np.where(seen.log_p > -np.inf, seen.log_p - screen(seen.x), -np.inf)
+                offset = np.median(errors[seen.is_draw])
+                shortfall = (errors - offset)[seen.log_p >= seen.log_p[seen.is_draw].min() - _TAIL].max()
+            spread, report = _spread(errors[seen.is_draw]), {"screen_rows": screen.tiles.count}
+            if shortfall < _MOST_SHORTFALL and spread < _MOST_ERROR:
+                if may_check and spread < _NEGLIGIBLE_ERROR:
+                    points = end.kept.points._replace(log_p=end.kept.points.log_p + offset)
+                    report |= {"screen_error": spread, "checked_draws": int(seen.is_draw.sum()), "exact": False}
+                    return End(end.state, end.kept._replace(points=points)), report
+                if not (may_check and attempts_left) and (weighed := self._weighed(end)):
+                    return weighed[0], report | weighed[1]
+            if attempts_left:
+                more = self._seen(offers[len(offers) // 2 :], self.pilots - len(seen.x), False)
+                history.append(_joined([seen, more]))
+        return None
+
+    def _weighed(self, end: End) -> tuple[End, Plain] | None:
+        """The draws of the exact posterior, or None if the full data's weights turn out too uneven."""
+        shape = end.kept.points.log_p.shape
+        points = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), end.kept.points)
+        has_moved = np.append(True, (points.x[1:] != points.x[:-1]).any(1))
+        x, parts = points.x[has_moved], []
+        for first in range(0, len(x), _WEIGHED_AT_ONCE):
+            self.engine.watch("weighing", first, len(x))
+            parts.append(self.full(x[first : first + _WEIGHED_AT_ONCE]))
+        log_p = np.nan_to_num(np.concatenate(parts), nan=-np.inf, neginf=-np.inf)[np.cumsum(has_moved) - 1]
+        errors = log_p - points.log_p
+        if not (spread := _spread(errors)) < _MOST_ERROR or not errors.max() - np.median(errors) < _MOST_SHORTFALL:
+            return None
+        places = repeats(errors, self.rng.random())
+        points = jax.tree.map(lambda a: a[places].reshape(*shape, *a.shape[1:]), points._replace(log_p=log_p))
+        report = {"screen_error": spread, "checked_draws": len(errors), "exact": True}
+        return End(end.state, end.kept._replace(points=points)), report
+
+
+def _joined(parts: Sequence[Seen]) -> Seen:
+    return Seen(*map(np.concatenate, zip(*parts, strict=True)))

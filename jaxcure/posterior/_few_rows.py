@@ -1,0 +1,72 @@
+"""A few weighted rows whose log-likelihood follows that of all, up to a constant.
+
+Over a posterior, the rows' log-likelihoods are nearly combinations of a few dozen functions. By Caratheodory's theorem,
+as many rows with positive weights match the total of each. Non-negative least squares finds them from pilot points.
+Signed weights would need fewer rows, but far from the pilot their sum can rise without bound.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from ..numerics import HostValues, on_host
+from ._hosted import HostedDensity
+
+_CANDIDATES = 16  # for each row that is wanted
+_PROBES = 32  # points from which to tell how much a row varies
+_ROWS_AT_ONCE = 2**16
+_EDGE_ROWS, _EDGE_WEIGHT = 2, 1e-12  # rows that are kept only because they end the support
+_NEGLIGIBLE = 1e-14  # an eigenvalue, beside the largest, that is all rounding
+
+
+class Pilot(NamedTuple):
+    """Points, the log-likelihood of all rows at each, and how much an error there matters."""
+
+    x: np.ndarray
+    log_likelihood: np.ndarray
+    importance: np.ndarray
+
+
+def _centred(values: np.ndarray, importance: np.ndarray) -> np.ndarray:
+    """Values along a first axis of points, less their weighted mean, and times each point's importance."""
+    return ((values - importance**2 @ values / (importance @ importance)).T * importance).T
+
+
+def _candidates(density: HostedDensity, values: HostValues, count: int, rng: np.random.Generator) -> np.ndarray:
+    """So many rows, each with a chance in step with how much it varies. That finds a rare level, or an outlier."""
+    rows = len(density.rows["weight"])
+    if rows <= count:
+        return np.arange(rows)
+    blocks = (density.of_rows(slice(first, first + _ROWS_AT_ONCE)) for first in range(0, rows, _ROWS_AT_ONCE))
+    spread = np.concatenate([block.tiles.table(values).std(0) for block in blocks])
+    return np.sort(np.argsort(-spread / rng.standard_exponential(rows))[:count])
+
+
+def few_rows(density: HostedDensity, pilot: Pilot, size: int, rng: np.random.Generator) -> HostedDensity | None:
+    """The posterior given at most `size` weighted rows, or None if none are found."""
+    values, inside = on_host(density.located(pilot.x).coordinates), np.isfinite(pilot.log_likelihood)
+    if inside.sum() < size:
+        return None
+    probes = np.argsort(-pilot.importance * inside, kind="stable")[:_PROBES]
+    rows = _candidates(density, {name: a[probes] for name, a in values.items()}, _CANDIDATES * size, rng)
+    table = density.of_rows(rows).tiles.table(values)
+    terms, total = (_centred(a[inside], pilot.importance[inside]) for a in (table, pilot.log_likelihood))
+    norms = np.linalg.norm(terms, axis=0)
+    if not 0 < norms.max() < np.inf:
+        return None
+    norms = np.where(norms > 0, norms, 1)
+    terms /= norms
+
+    # The leading functions, scaled halfway to one size: the small are matched too, but not at the cost of the large.
+    eigenvalues, functions = (a[..., _EDGE_ROWS - size :] for a in np.linalg.eigh(terms @ terms.T))
+    functions = functions / np.maximum(eigenvalues, _NEGLIGIBLE * eigenvalues[-1]) ** 0.25
+    try:
+        shares, _ = optimize.nnls(functions.T @ terms, total @ functions)
+    except RuntimeError:  # it did not converge
+        return None
+    weights = density.rows["weight"][rows] * shares / norms
+    exclusions = np.isneginf(table).sum(0)
+    edges = np.argsort(-exclusions, kind="stable")[:_EDGE_ROWS]
+    weights[edges] += _EDGE_WEIGHT * (exclusions[edges] > 0)
+    return density.of_rows(rows[weights > 0], weights[weights > 0]) if weights.any() else None

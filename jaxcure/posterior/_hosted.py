@@ -1,0 +1,76 @@
+"""A posterior's log-density at points that the host holds: a small program for the priors, and tiles for the rows."""
+
+import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..numerics import HostValues, Numbers, Values, on_host
+from ..runtime import Engine, Polish
+from ..samplers import in_blocks
+from ._likelihood import Rowwise
+from ._posterior import Posterior
+from ._tiles import Tiles
+
+_POINTS_IN_A_CALL, _POINTS_AT_ONCE = 1024, 128
+
+
+class Located(NamedTuple):
+    """What points of x stand for, along a first axis."""
+
+    coordinates: Values  # with the fixed parameters: what the likelihood takes
+    log_prior: Numbers  # with the Jacobian
+    values: Values  # what a fit stores
+
+
+def _located(prior: Posterior, x: Array, count: Array) -> Located:
+    def at(point: Array, _: Array) -> Located:
+        position, log_jacobian = prior.coordinates(point)
+        return Located(
+            {**prior.fixed, **position}, prior.log_prior(position) + log_jacobian, {**prior.values(position)}
+        )
+
+    return in_blocks(jax.vmap(at), x, x[:, :0], count, _POINTS_AT_ONCE)
+
+
+class HostedDensity:
+    """The posterior, for points of shape (point, d). `rows` are those of some weight."""
+
+    def __init__(self, engine: Engine, posterior: Posterior) -> None:
+        assert isinstance(posterior.likelihood, Rowwise)
+        self._engine, self._likelihood = engine, posterior.likelihood
+        shapes = {site.name: site.shape for site in posterior.sites} | {k: a.shape for k, a in posterior.fixed.items()}
+        self._example = {name: np.zeros((0, *shape)) for name, shape in shapes.items()}
+        rows = on_host(posterior.rows)
+        places = np.flatnonzero(rows["weight"] > 0)
+        if "gamma" in rows:  # a tile's rows share the length of their series, which follows the dispersion
+            places = places[np.lexsort(rows["gamma"][:, places])]
+        self._take({name: a[..., places] for name, a in rows.items()})
+        self._prior = engine.cast(replace(posterior, likelihood=None, rows={}))  # type: ignore[arg-type]  # so it is shared
+        example = engine.cast(np.zeros((_POINTS_IN_A_CALL, posterior.size)))
+        self._locate = engine.compiled(_located, Polish.SOME, self._prior, example, np.int32(0))
+
+    def _take(self, rows: HostValues) -> None:
+        self.rows, self.tiles = rows, Tiles(self._engine, self._likelihood, rows, self._example)
+
+    def of_rows(self, places: np.ndarray | slice, weights: np.ndarray | None = None) -> "HostedDensity":
+        """The posterior given only these rows, with other weights if there are any."""
+        other, rows = copy.copy(self), {name: a[..., places] for name, a in self.rows.items()}
+        other._take(rows if weights is None else rows | {"weight": weights})
+        return other
+
+    def located(self, x: np.ndarray) -> Located:
+        parts = []
+        for first in range(0, len(x), _POINTS_IN_A_CALL):
+            own = self._engine.cast(x.take(np.arange(first, first + _POINTS_IN_A_CALL), 0, mode="clip"))
+            parts.append(self._locate(self._prior, own, np.int32(min(len(x) - first, _POINTS_IN_A_CALL))))
+        return jax.tree.map(lambda *arrays: np.concatenate(list(map(np.asarray, arrays)))[: len(x)], *parts)
+
+    def __call__(self, x: np.ndarray, seeds: np.ndarray | None = None) -> np.ndarray:
+        """The log-densities. There is no noise for the seeds to decide."""
+        coordinates, log_prior, _ = self.located(x)
+        with np.errstate(invalid="ignore"):
+            return log_prior + self.tiles.totals(on_host(coordinates))
