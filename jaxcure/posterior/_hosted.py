@@ -51,7 +51,7 @@ class HostedDensity:
         self._take({name: a[..., places] for name, a in rows.items()})
         self._prior = engine.cast(replace(posterior, likelihood=None, rows={}))  # type: ignore[arg-type]  # so it is shared
         example = engine.cast(np.zeros((_POINTS_IN_A_CALL, posterior.size)))
-        self._locate = engine.compiled(_located, Polish.SOME, self._prior, example, np.int32(0))
+        self._locate = engine.compiled(_located, Polish.NONE, self._prior, example, np.int32(0))
 
     def _take(self, rows: HostValues) -> None:
         self.rows, self.tiles = rows, Tiles(self._engine, self._likelihood, rows, self._example)

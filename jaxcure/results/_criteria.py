@@ -76,7 +76,7 @@ def _efficiency(record: Record) -> float:
 def scores_of(record: Record) -> RowScores:
     """Each row's scores. The rows go in blocks, so the whole table of draws by rows is never held."""
     problem, efficiency, engine = record.problem, _efficiency(record), Engine()
-    if "log_likelihood" in record.extras or not problem.count or not isinstance(problem.likelihood, Rowwise):
+    if "log_likelihood" in record.extras or has_small_table(record) or not isinstance(problem.likelihood, Rowwise):
         return row_scores(log_likelihood_of(record).reshape(record.draw_count, -1), efficiency)
     values, alone = record.values, engine.changed(workers=engine.workers[:1])
     size = ROWS * math.ceil(_NUMBERS_IN_A_BLOCK / record.draw_count / ROWS)
