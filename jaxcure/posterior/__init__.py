@@ -1,7 +1,7 @@
 """A likelihood and priors to one log-density, and its coordinates."""
 
 from ._defaults import Coefficients, Correlation, Declared, Effects, NamedAxes, Scalar, Shaped
-from ._exchange import exchange_moves
+from ._exchange import exchange_moves, unnormalized_counts
 from ._few_rows import Pilot, few_rows
 from ._hosted import HostedDensity
 from ._job import Job

@@ -11,24 +11,34 @@ from ..numerics import Values
 from ._likelihood import weighted
 from ._posterior import Posterior
 
+Law = Callable[[Values], tuple[Array, Array]]  # from a position to each row's log mu and nu
 
-def exchange_moves(
-    posterior: Posterior, law: Callable[[Values], tuple[Array, Array]], counts: Callable[[Values], Array]
-) -> dict[str, kernels.Kernel]:
-    """Each pair (beta_j, gamma_j), then all of beta, then all of gamma. `law(position)` gives log mu and nu."""
+
+def unnormalized_counts(
+    rows: Values, law: Law
+) -> tuple[Callable[[Values, Array], Array], Callable[[Array, Values], Array]]:
+    """The log-probability of the rows' counts but for its normalising constant, and an exact draw of them."""
+
+    def log_q(position: Values, n: Array) -> Array:
+        log_mu, nu = law(position)
+        return weighted(nu * log_term_ratio(log_mu, jnp.zeros(()), n), rows).sum()
+
+    def simulate(key: Array, position: Values) -> Array:
+        n = draw_compoisson(key, *law(position), rows["weight"].shape)
+        return jnp.where(n == INVALID_COUNT, jnp.nan, n)  # so that the move is rejected, and counted
+
+    return log_q, simulate
+
+
+def exchange_moves(posterior: Posterior, law: Law, counts: Callable[[Values], Array]) -> dict[str, kernels.Kernel]:
+    """Each pair (beta_j, gamma_j), then all of beta, then all of gamma."""
     sizes = {site.name: site.shape[0] for site in posterior.sites if site.name in ("beta", "gamma")}
     p, q = sizes.get("beta", 0), sizes.get("gamma", 0)
     betas, gammas = list(range(p)), list(range(p, p + q))
     pairs = [betas[j : j + 1] + gammas[j : j + 1] for j in range(max(p, q))]
     blocks = pairs + [block for block in (betas, gammas) if block and block not in pairs]
 
-    def log_q(position: Values, n: Array) -> Array:
-        log_mu, nu = law(position)
-        return weighted(nu * log_term_ratio(log_mu, jnp.zeros(()), n), posterior.rows).sum()
-
-    def simulate(key: Array, position: Values) -> Array:
-        n = draw_compoisson(key, *law(position), (posterior.row_count,))
-        return jnp.where(n == INVALID_COUNT, jnp.nan, n)  # so that the move is rejected, and counted
+    log_q, simulate = unnormalized_counts(posterior.rows, law)
 
     def log_prior(position: Values) -> Array:
         return posterior.log_prior(position, tuple(sizes))

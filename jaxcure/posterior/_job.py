@@ -13,7 +13,7 @@ _PACES = {
     "groups": Pace(warmup=100, longest_stride=16),
     "iwls": Pace(warmup=400, longest_stride=64),  # it has little to tune
     "random_walk": Pace(longest_stride=512),
-    "exchange": Pace(longest_stride=512),
+    "exchange": Pace(longest_stride=512, likely_stride=32),
 }
 
 

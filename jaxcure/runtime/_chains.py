@@ -32,6 +32,7 @@ class Pace(NamedTuple):
 
     warmup: int = 1000
     longest_stride: int = 1
+    likely_stride: int = 1  # for the time left, until a pilot has measured it
 
 
 class Launch(NamedTuple):
@@ -93,6 +94,16 @@ def _thin(leg: _Leg, settings: Settings) -> int:
     return {_WARM_UP: 1, _PILOT: leg.stride}.get(leg.phase, leg.stride * settings.thin)
 
 
+def _expected_steps(leg: _Leg, settings: Settings, pace: Pace) -> int:
+    """How many steps a chain will have taken in the end, as far as that can be told in this leg."""
+    steps = leg.steps + (leg.length - leg.done) * _thin(leg, settings)
+    if leg.phase == _SAMPLING:
+        return steps
+    stride = min(max(leg.stride, pace.likely_stride), pace.longest_stride)
+    pilot = _PILOT_DRAWS * stride if pace.longest_stride > 1 else 0
+    return steps + pilot + settings.draws * settings.thin * stride
+
+
 def _blank_chunk(started: Started, keys: np.ndarray) -> Chunk:
     numbers = sum(value[0].size for value in started.kept.values())
     slots = int(np.clip(_CHUNK_NUMBERS // numbers, _FEWEST_SLOTS, _MOST_SLOTS))
@@ -132,7 +143,12 @@ def run_chains(
             for i in members:
                 every[i] = _after_leg(every[i], settings, pace.longest_stride)
             continue
-        engine.watch(_PHASE_NAMES[leg.phase], leg.done, leg.length)
+
+        def show(chunk: Chunk, leg: _Leg = leg) -> None:
+            engine.watch(
+                _PHASE_NAMES[leg.phase], leg.steps + int(chunk.steps.min()), _expected_steps(leg, settings, pace)
+            )
+
         thin, slots = _thin(leg, settings), min(next(iter(blanks[i].kept.values())).shape[1] for i in members)
         size = min(slots, max(_CHUNK_STEPS // thin, 1), leg.length - leg.done)
         plan = (leg.steps, size, thin, *((leg.steps - leg.done, leg.length) if leg.phase == _WARM_UP else (0, 0)))
@@ -140,7 +156,7 @@ def run_chains(
             Call(Advance(program), launches[i].shared, blanks[i]._replace(state=every[i].state), plan, together)
             for i in members
         ]
-        for i, chunk in zip(members, engine.to_end(calls), strict=True):
+        for i, chunk in zip(members, engine.to_end(calls, show), strict=True):
             new = 0 if leg.phase == _WARM_UP else size
             draws, sums = jax.tree.map(
                 lambda old, part, new=new: np.concatenate([old, part[:, :new].swapaxes(0, 1)]),

@@ -21,8 +21,10 @@ def progress_bar(shown: bool) -> Iterator[Watch]:
     with tqdm(total=1, desc="compiling", bar_format=_FORMAT, smoothing=0.1) as bar:
 
         def watch(phase: str, done: int, total: int) -> None:
-            if (phase, total) != (bar.desc, bar.total) or done < bar.n:
-                bar.set_description_str(phase, refresh=False)
+            is_new_count = bar.desc == "compiling" or done < bar.n  # otherwise the pace so far still holds
+            bar.set_description_str(phase, refresh=False)
+            bar.total = total
+            if is_new_count:
                 bar.reset(total)
             bar.update(done - bar.n)
 

@@ -7,52 +7,68 @@ from jax import Array
 
 from ... import kernels
 from ...distributions import INVALID_COUNT, draw_compoisson
-from ...fitting import LATENT, BySites, Shared
+from ...fitting import LATENT, Shared
 from ...numerics import Values
-from ...posterior import exchange_moves, weighted
+from ...posterior import unnormalized_counts, weighted
 from ._likelihood import CureLikelihood
+
+_MOVES = 3  # for each draw of N. More would only wander within what that N allows.
+_FIRST_STEP = 0.1  # in the posterior's standard deviations
 
 
 @dataclass(frozen=True)
-class LatentCounts(BySites):
-    """Given N, an event contributes N f S^(N - 1), and a censored row S^N."""
+class LatentCounts:
+    """Given N, an event contributes N f S^(N - 1), and a censored row S^N.
+
+    N says far more than the data do, and above all along the posterior's ridge, so a step can go only a little way.
+    So that each goes along the ridge, an exchange move takes all parameters at once, in the posterior's shape.
+    """
 
     likelihood: CureLikelihood
     keep_latent: bool
 
     def kernel(self, shared: Shared) -> kernels.Kernel:
-        posterior = shared[0]
+        posterior, covariance, _ = shared
         likelihood, rows, event = self.likelihood, posterior.rows, posterior.rows["event"]
         log_mu_of = likelihood.laws.count.log_mu
         assert log_mu_of is not None  # the job was checked to be for a COM-Poisson
-        latency = tuple(site.name for site in posterior.sites if site.name not in ("beta", "gamma"))
+
+        def values(position: Values) -> Values:
+            return posterior.fixed | posterior.coordinates(position["x"])[0]
 
         def law(position: Values) -> tuple[Array, Array]:
-            eta, delta = likelihood.predictors(posterior.fixed | position, rows)
+            eta, delta = likelihood.predictors(values(position), rows)
             return log_mu_of(eta, jnp.exp(-delta)), jnp.exp(-delta)
 
         def draw_counts(key: Array, position: Values) -> Array:
             log_mu, nu = law(position)
-            s, _ = likelihood.latency_at("exit", posterior.fixed | position, rows)
+            s, _ = likelihood.latency_at("exit", values(position), rows)
             counts = draw_compoisson(key, log_mu + s.log_sf / nu, nu, event.shape, event > 0)
             return jnp.where(counts == INVALID_COUNT, jnp.nan, counts)
 
-        def latency_density(position: Values) -> Array:
-            s, log_pdf = likelihood.latency_at("exit", posterior.fixed | position, rows)
+        def prior_and_times(position: Values) -> Array:
+            """All of the joint density but the law of N."""
+            coordinates, log_jacobian = posterior.coordinates(position["x"])
+            s, log_pdf = likelihood.latency_at("exit", posterior.fixed | coordinates, rows)
             waiting = position[LATENT] - event
             terms = jnp.where(event > 0, log_pdf, 0) + jnp.where(waiting > 0, waiting * s.log_sf, 0)
-            return posterior.log_prior(position, latency) + weighted(terms, rows).sum()
+            return posterior.log_prior(coordinates) + log_jacobian + weighted(terms, rows).sum()
 
-        moves = {"counts": kernels.gibbs(draw_counts, LATENT)}
-        if latency:
-            spread = 1 / posterior.row_count
-            moves["latency"] = kernels.random_walk(
-                latency_density, latency, covariance=spread, support=posterior.supports()
-            )
-        return kernels.compose(**moves, **exchange_moves(posterior, law, lambda position: position[LATENT]))
+        log_q, simulate = unnormalized_counts(rows, law)
+        exchange = kernels.exchange(
+            prior_and_times,
+            log_q,
+            simulate,
+            lambda position: position[LATENT],
+            "x",
+            covariance=covariance * _FIRST_STEP**2,
+            blocks=[range(posterior.size)] * _MOVES,
+            tune="scale",  # a warm-up sees too little of the ridge to learn a better shape than the mode's
+        )
+        return kernels.compose(counts=kernels.gibbs(draw_counts, LATENT), exchange=exchange)
 
     def start(self, shared: Shared, x: Array) -> Values:
-        return super().start(shared, x) | {LATENT: shared[0].rows["event"]}
+        return {"x": x, LATENT: shared[0].rows["event"]}
 
     def keep(self, shared: Shared, position: Values) -> Values:
-        return super().keep(shared, position) | ({LATENT: position[LATENT].astype(int)} if self.keep_latent else {})
+        return shared[0].stored(position["x"]) | ({LATENT: position[LATENT].astype(int)} if self.keep_latent else {})
