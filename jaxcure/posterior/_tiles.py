@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics import HostValues, Values
+from ..numerics import HostValues, Values, for_device
 from ..runtime import Call, Engine, Partial, Polish
 from ._likelihood import Likelihood, Rowwise, Stage, Uneven, some_rows, weighted
 
 POINTS, ROWS = 16, 64  # in a tile, whose working numbers then stay in a core's cache
 _TILES = 64  # in one call of a program
-_POINTS_IN_A_CALL, ROWS_IN_A_CALL = 256, _TILES * ROWS
+_ROWS_IN_A_CALL = _TILES * ROWS
+_WIDE, _WIDE_TILES = 256, 4  # points of so many numbers, as with group effects, go so few tiles to a call
 _CALLS_IN_A_JOB = 16  # a thread takes these at once. They end soon enough for Ctrl-C.
 _TILES_TO_SHARE = 16  # fewer take less time than handing them to another thread
 _DRAWS_IN_LANE = 50
@@ -56,11 +57,16 @@ def _over_tiles(given: Values, rows: Values, counts: Array, stage: Stage, is_fir
     return lax.fori_loop(jnp.int32(0), point_tiles * row_tiles, fill, blank)
 
 
+def _point_tiles(example: HostValues) -> int:
+    """How many tiles of points a call has room for."""
+    return _TILES if sum(math.prod(a.shape[1:]) for a in example.values()) < _WIDE else _WIDE_TILES
+
+
 def _programs(
     engine: Engine, stages: Sequence[Stage], rows: Sequence[HostValues], example: HostValues, worker: int
 ) -> list[Callable[..., Values]]:
     """Start compiling each stage for a worker. The last goes first, as it holds any series."""
-    dtype, leading = np.float64 if engine.x64 else np.float32, (_POINTS_IN_A_CALL // POINTS, POINTS)
+    dtype, leading = np.float64 if engine.x64 else np.float32, (_point_tiles(example), POINTS)
     values = {name: jax.ShapeDtypeStruct(leading + a.shape[1:], dtype) for name, a in example.items()}
     given, counts = [values, *(_blank(stage, dtype) for stage in stages)], np.zeros(2, np.int32)
 
@@ -86,13 +92,14 @@ class Tiles:
     def __init__(self, engine: Engine, likelihood: Rowwise, rows: HostValues, example: HostValues) -> None:
         self._engine, self._likelihood, self.count = engine, likelihood, len(rows["weight"])
         self._stages, self._some_rows = likelihood.stages(list(rows)), some_rows(rows)
-        self._parts = [self._part(rows, first) for first in range(0, self.count, ROWS_IN_A_CALL)]
+        self._parts = [self._part(rows, first) for first in range(0, self.count, _ROWS_IN_A_CALL)]
+        self._room = _point_tiles(example)
         self._programs = cache(partial(_programs, engine, self._stages, self._parts[0], example))
         self._programs(0)
 
     def _part(self, rows: HostValues, first: int) -> list[HostValues]:
         """For each stage, the rows of one call. Those that fill it up are copies of the last, with no weight."""
-        places = np.arange(first, first + ROWS_IN_A_CALL)
+        places = np.arange(first, first + _ROWS_IN_A_CALL)
         part = {name: a.take(places, -1, mode="clip") for name, a in rows.items()}
         part["weight"][places >= self.count] = 0
         return [self._engine.cast({name: part[name] for name in stage.reads}) for stage in self._stages]
@@ -101,7 +108,7 @@ class Tiles:
         point_tiles, workers = math.ceil(points / POINTS), len(self._engine.workers)
         for part in range(len(self._parts)):
             row_tiles = min(math.ceil(self.count / ROWS) - part * _TILES, _TILES)
-            most = min(_TILES // row_tiles, _POINTS_IN_A_CALL // POINTS)
+            most = min(_TILES // row_tiles, self._room)
             calls = math.ceil(point_tiles / most)
             if point_tiles * row_tiles >= _TILES_TO_SHARE:
                 calls = min(workers * math.ceil(calls / workers), point_tiles)
@@ -116,15 +123,15 @@ class Tiles:
             with np.errstate(all="ignore"):
                 efforts = self._likelihood.effort(values, self._some_rows)
             order = order if efforts is None else np.argsort(efforts, kind="stable")
-        places = order.take(np.arange(POINTS * math.ceil(count / POINTS) + _POINTS_IN_A_CALL), mode="clip")
-        tiled = self._engine.cast({name: a[places.reshape(-1, POINTS)].astype(float) for name, a in values.items()})
+        places, dtype = np.arange(self._room * POINTS).reshape(-1, POINTS), float if self._engine.x64 else np.float32
         patches, workers = list(self._patches(count)), len(self._engine.workers)
         jobs = min(workers * math.ceil(len(patches) / _CALLS_IN_A_JOB / workers), len(patches))
 
         def work(job: int) -> None:
             for patch in patches[job::jobs]:
                 first, counts = patch.first_tile, np.array([patch.point_tiles, patch.row_tiles], np.int32)
-                given = {name: a[first : first + _POINTS_IN_A_CALL // POINTS] for name, a in tiled.items()}
+                chosen = order.take(first * POINTS + places, mode="clip")
+                given = for_device({name: a[chosen].astype(dtype, copy=False) for name, a in values.items()})
                 for program, rows in zip(self._programs(job % workers), self._parts[patch.part], strict=True):
                     given = program(given, rows, counts)
                 found = np.asarray(given[_RESULT])[: counts.prod()].reshape(*counts, POINTS, ROWS).swapaxes(1, 2)
@@ -149,7 +156,7 @@ class Tiles:
         table = np.empty((len(next(iter(values.values()))), self.count))
 
         def take(points: np.ndarray, patch: _Patch, found: np.ndarray) -> None:
-            own = table[:, patch.part * ROWS_IN_A_CALL : (patch.part + 1) * ROWS_IN_A_CALL]
+            own = table[:, patch.part * _ROWS_IN_A_CALL : (patch.part + 1) * _ROWS_IN_A_CALL]
             own[points] = found.reshape(-1, patch.row_tiles * ROWS)[: len(points), : own.shape[1]]
 
         self._run(values, take)

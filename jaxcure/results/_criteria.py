@@ -85,7 +85,7 @@ def scores_of(record: Record) -> RowScores:
         rows = {name: a[..., first : first + size] for name, a in problem.rows.items()}
         return row_scores(pointwise(problem.likelihood, rows, values, alone), efficiency)
 
-    return joined_scores(engine.side_by_side(of_block, range(0, problem.count, size)))
+    return joined_scores(list(engine.in_order(of_block, range(0, problem.count, size))))
 
 
 def counted(record: Record, scores: RowScores) -> RowScores:

@@ -4,11 +4,13 @@ import copy
 import math
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
+from contextvars import copy_context
 from functools import cache, partial
-from itertools import islice
+from itertools import chain, islice
 from queue import SimpleQueue
 from typing import NamedTuple, TypeVar
 
@@ -129,6 +131,19 @@ class Engine:
                 return list(self._pool.map(function, items))
             others = self._pool.map(function, items[1:])  # this thread takes the first, which spares waking one
             return [function(items[0]), *others]
+
+    def in_order(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """The function of each item, on all workers, under this thread's `np.errstate`. Few items are held at once."""
+        items = iter(items)
+        if len(first := list(islice(items, 2))) < 2:
+            yield from map(function, first)
+            return
+        pending = (self._pool.submit(copy_context().run, function, item) for item in chain(first, items))
+        with _one_blas_thread():
+            running = deque(islice(pending, len(self._threads) + 1))
+            while running:
+                yield running.popleft().result()
+                running.extend(islice(pending, 1))
 
     def started(self, call: Call, stacked: bool = False) -> Callable[[PyTree], PyTree]:
         """Start compiling a call's program. Returns the function that makes the call, on any number of such lanes."""

@@ -9,6 +9,7 @@ from scipy import special
 from ..._arguments import one_of
 from ...data import Times, kaplan_meier
 from ...results import Record
+from ...runtime import Engine
 from ._curves import Curves
 from ._likelihood import likelihood_of, observed_times
 from ._readings import blocks_of
@@ -34,16 +35,21 @@ def _require_all_cause(record: Record, what: str) -> None:
 def survival_residuals(record: Record, kind: str, rng: np.random.Generator) -> pd.Series:
     one_of("kind", kind, ["quantile", "cox_snell", "martingale", "deviance"])
     _require_all_cause(record, "residuals")
-    times, parts = observed_times(record.problem)[0], []
+    times = observed_times(record.problem)[0]
     event = times.exact
     if kind != "quantile" and times.bracketed.any():
         raise ValueError(f"kind={kind!r} is not defined under interval censoring. Use kind='quantile'.")
-    for at in blocks_of(len(event), record):
+
+    def of_block(at: np.ndarray) -> list[np.ndarray]:
         curves = Curves.of(record.problem, {name: a[..., at] for name, a in record.problem.rows.items()}, record.values)
         with np.errstate(divide="ignore"):
-            entry, left, right = (curves.log_survival(np.log(column[at, None])) for column in times)
-        parts.append([np.exp(left - entry).mean(1), np.exp(right - entry).mean(1)])
-    upper, lower = np.concatenate(parts, 1)
+            entry = curves.log_survival(np.log(times.entry[at, None])) if times.entry.any() else 0
+            upper = lower = np.exp(curves.log_survival(np.log(times.left[at, None])) - entry).mean(1)
+            if times.bracketed.any():
+                lower = np.exp(curves.log_survival(np.log(times.right[at, None])) - entry).mean(1)
+        return [upper, lower]
+
+    upper, lower = np.concatenate(Engine().side_by_side(of_block, blocks_of(len(event), record)), 1)
     if kind == "quantile":  # a censored row may also be cured, which is the bottom of the range
         values = -special.ndtri(upper - rng.random(len(upper)) * (upper - np.where(np.isinf(times.right), 0, lower)))
     else:

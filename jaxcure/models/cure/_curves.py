@@ -74,7 +74,6 @@ class Curves(NamedTuple):
         `effects` has their part of each predictor. By default they are those of the rows' own groups.
         """
         likelihood, context = likelihood_of(problem), context_of(problem)
-        are_own = effects is None or not likelihood.groupings
         effects = fitted_effects(likelihood.groupings, rows, values) if effects is None else effects
         shape = (rows["alpha"].shape[1], len(values["alpha"]))
 
@@ -86,7 +85,7 @@ class Curves(NamedTuple):
         log_ratio = predictor("theta") if "theta" in rows else None
         eta = likelihood.laws.count.eta_on_host(predictor("beta"), delta := predictor("gamma"))
         curves = cls(likelihood.laws, eta, delta, predictor("alpha"), sigma, xi, log_ratio, context)
-        if are_own and min(shape) >= _FEWEST_TO_TILE:
+        if not likelihood.groupings and min(shape) >= _FEWEST_TO_TILE:
             curves = curves._replace(by_likelihood=partial(log_survivals, problem, rows, values))
         if context.spline:
             return curves._replace(weights=spline_weights(values["steps"], context.spline.scaled_middle()))

@@ -19,12 +19,13 @@ from ...distributions import Tails
 from ...effects import Grouping, plus_effects
 from ...numerics import AnyArray, HostValues, Values, log, log1mexp, log_add, once
 from ...posterior import Problem, Stage, linear, pointwise
-from ...runtime import Partial
+from ...runtime import Engine, Partial
 from ._background import Background
 from ._laws import CureLaws, Place, Query, gompertz_logs, series_effort
 from ._spline import Spline, spline_weights
 
 FOR_EVER = -1.0  # in a row's `timed`: its time is infinite
+_WORTH_A_PROGRAM = 100_000  # rows times draws
 _READ_BY_COUNT = ("weight", "event", "hazard", "hazard_share", "cumulative_hazard")
 
 
@@ -48,6 +49,7 @@ class CureLikelihood:
     entry: bool = False
     background: bool = False
     groupings: tuple[Grouping, ...] = ()
+    shared_latency: bool = False  # all rows have one time and one law of it, as in most predictions
 
     @property
     def has_loop(self) -> bool:
@@ -127,6 +129,8 @@ class CureLikelihood:
     def parts(self, values: Values, rows: Values) -> Values:
         """All that the count needs: its predictors, the latency's tails at each point, and its density at the exit."""
         found = dict(zip(("predictor", "delta"), self._predictors(values, rows), strict=True))
+        if self.shared_latency:
+            rows = {name: a[..., :1] for name, a in rows.items()}
         for point in self.points:
             (found[f"{point} log_sf"], found[f"{point} log_cdf"]), log_pdf = self.latency_at(point, values, rows)
             found.setdefault("log_pdf", log_pdf)
@@ -135,7 +139,7 @@ class CureLikelihood:
     def stages(self, names: Sequence[str]) -> tuple[Stage, ...]:
         """`parts` and then `given_parts`. Each is rid of what only the other reads, so that models share it."""
         of_latency = replace(self, laws=CureLaws("none", self.laws.latency_name), background=False)
-        of_count = replace(self, laws=replace(self.laws, latency_name="weibull"), groupings=())
+        of_count = replace(self, laws=replace(self.laws, latency_name="weibull"), groupings=(), shared_latency=False)
         tails = [f"{point} {tail}" for point in self.points for tail in Tails._fields]
         by_row = dict.fromkeys(["predictor", "log_pdf", *tails], True)
         by_row["delta"] = "gamma" in names and not self.shared_dispersion
@@ -225,4 +229,7 @@ def log_survivals(problem: Problem, rows: HostValues, values: HostValues, times:
     own = {name: a for name, a in rows.items() if name not in _READ_BY_COUNT}
     own |= plain.time_rows(censored, context_of(problem)) | {"weight": np.ones(len(times))}
     own["timed"][0, np.isinf(times)] = FOR_EVER
-    return pointwise(plain, own, values).T
+    if len(times) * len(values["alpha"]) >= _WORTH_A_PROGRAM:
+        of_latency = [a for name, a in own.items() if name not in ("beta", "gamma", "offset")]
+        plain = replace(plain, shared_latency=all((a == a[..., :1]).all() for a in of_latency))
+    return pointwise(plain, own, values, Engine(threads=1)).T  # blocks of rows go side by side

@@ -17,6 +17,7 @@ _FEW_VALUES = 5  # a covariate with no more is shown level by level
 _PLOTTED_ROWS = 60  # that stand for a group
 _RELATIVE = {"survival": "Relative survival", "hazard": "Excess hazard"}
 _ALL = slice(None)
+_PLOTTED_DRAWS = 1000
 
 
 def covariate_column(record: Record, name: str, argument: str) -> pd.Series:
@@ -58,6 +59,13 @@ def members(record: Record, rows: np.ndarray | slice = _ALL, most: int = _MOST_R
     return record.problem.table.frame.iloc[member_places(record, rows, most)]
 
 
+def _plotted(record: Record, rows: np.ndarray) -> tuple[Record, pd.DataFrame]:
+    """The draws and the rows behind a group's curve. Where some rows stand for all, so do some draws."""
+    sample = members(record, rows, _PLOTTED_ROWS)
+    is_thinned = len(sample) < rows.sum() and record.draw_count > _PLOTTED_DRAWS
+    return record.thinned(_PLOTTED_DRAWS) if is_thinned else record, sample
+
+
 def discrete_covariates(record: Record) -> list[str]:
     predictors, frame = Predictors.of(record.problem), record.problem.table.frame
     in_terms = [name for name in predictors.covariates if name not in predictors.groups_alone]
@@ -96,7 +104,7 @@ def over_time(record: Record, what: str, by: str | None, prob: float) -> Chart:
     grid = observed_times(record.problem)[0].last * np.linspace(0, 1, 51)[0 if what == "survival" else 1 :] ** 1.5
 
     def tables(rows: np.ndarray) -> dict[str, pd.DataFrame]:
-        return {"": PREDICTIONS[what](record, members(record, rows, _PLOTTED_ROWS), grid, average=True, prob=prob)}
+        return {"": PREDICTIONS[what](*_plotted(record, rows), grid, average=True, prob=prob)}
 
     return time_chart(record, what, by, tables, all_cause=False)
 
@@ -110,8 +118,8 @@ def over_covariate(record: Record, covariate: str, by: str | None, prob: float) 
     if not is_discrete:
         grid = sorted({*np.quantile(column, np.linspace(0, 1, 15)), *np.linspace(column.min(), column.max(), 15)})
     for name, rows in groups_by(record, by).items():
-        sample = members(record, rows, _PLOTTED_ROWS)
-        table = pd.concat(cure_fraction(record, sample.assign(**{covariate: x}), average=True, prob=prob) for x in grid)
+        shown, sample = _plotted(record, rows)
+        table = pd.concat(cure_fraction(shown, sample.assign(**{covariate: x}), average=True, prob=prob) for x in grid)
         table["x"] = list(map(level_label, grid)) if is_discrete else grid
         groups[name] = Group(
             {"": table}, *observed_times(record.problem), None if is_discrete else np.unique(column[rows])

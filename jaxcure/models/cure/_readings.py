@@ -1,6 +1,7 @@
 """What is read off survival curves: for each row, for a population, or among those with no event so far."""
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,7 +10,9 @@ from scipy import special
 from ...data import Subjects
 from ...effects import chosen_effects
 from ...numerics import HostValues
+from ...posterior import ROWS
 from ...results import Record
+from ...runtime import Engine
 from ._background import Expected
 from ._curves import Curves, LogTime, Span
 from ._likelihood import context_of, likelihood_of
@@ -44,22 +47,26 @@ class Averaged(NamedTuple):
         return logs[None] if self.by_row else logs[:, None]
 
     def _log_mean(self, part: Callable[[Curves], np.ndarray]) -> np.ndarray:
-        total = np.array(-np.inf)
-        for curves, weights in self.blocks():
-            logs = self._stacked(part(curves))
+        def of_block(block: tuple[Curves, np.ndarray]) -> np.ndarray:
+            logs = self._stacked(part(block[0]))
             top = np.nan_to_num(logs.max(0))
-            total = np.logaddexp(total, top + np.log(np.tensordot(weights, np.exp(logs - top), 1)))
-        return total
+            return top + np.log(np.einsum("i,i...->...", block[1], np.exp(logs - top)))
+
+        return reduce(np.logaddexp, Engine().in_order(of_block, self.blocks()))
 
     def log_survival(self, log_time: LogTime) -> np.ndarray:
         return np.minimum(self._log_mean(lambda curves: curves.log_survival(log_time)), 0)
 
     def _among_survivors(self, log_time: float, part: Callable[[Curves], np.ndarray]) -> np.ndarray:
         """The log of the mean of exp(part) over those with no event so far."""
-        blocks = [
-            _log_weighted_mean(self._stacked(part(curves)), self._stacked(curves.log_survival(log_time)), weights)
-            for curves, weights in self.blocks()
-        ]
+
+        def of_block(block: tuple[Curves, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+            curves, weights = block
+            return _log_weighted_mean(
+                self._stacked(part(curves)), self._stacked(curves.log_survival(log_time)), weights
+            )
+
+        blocks = list(Engine().in_order(of_block, self.blocks()))
         log_means, log_sizes = map(np.concatenate, zip(*blocks, strict=True))
         return _log_weighted_mean(log_means, log_sizes, np.ones(len(blocks)))[0][0]
 
@@ -138,6 +145,7 @@ def time_quantile(curves: Curves | Averaged, q: float, terms: Terms) -> np.ndarr
 
 def blocks_of(count: int, record: Record) -> list[np.ndarray]:
     size = max(1, _BLOCK_NUMBERS // record.draw_count)
+    size = min(size, ROWS * max(size // ROWS, 1))  # in whole tiles
     return np.split(np.arange(count), range(size, count, size))
 
 
