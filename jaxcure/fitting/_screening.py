@@ -26,8 +26,7 @@ _LEAST_GAIN = 8  # all rows, over those of a screen
 _FEWEST_CHEAP_ROWS = 4096  # with no series in a row, fewer cost less than choosing among them
 _MOST_TO_EXPLORE = 4096  # rows. With more, the exploration too runs on a screen.
 _FIRST_SAMPLE = 1024  # rows, whose wide posterior gives the first pilot for such data
-_FEWEST_PILOTS = 256
-_CHECKED_DRAWS, _CHECKED_OFFERS = 128, 32
+_CHECKED_DRAWS, _CHECKED_OFFERS = 96, 32
 _ATTEMPTS = {True: 2, False: 5}  # by whether all rows were explored
 _WEIGHED_AT_ONCE = 2048
 # Errors are of the log-density. Their standard deviation bounds the shift of any mean, in its own standard deviations.
@@ -81,7 +80,8 @@ class Screening:
     ) -> None:
         self.engine, self.job, self.request, self.tuning, self.rng = engine, job, request, tuning, rng
         self.start, self.full, self.size = start, HostedDensity(engine, posterior), screen_size(posterior.size)
-        self.rows, self.pilots = self.full.tiles.count, max(_FEWEST_PILOTS, 2 * self.size)
+        self.rows = self.full.tiles.count
+        self.pilots = self.size * (2 if self.rows > MOST_TO_WEIGH else 4)  # there, they are most of a fit's cost
         self.pays = self.rows >= max(_LEAST_GAIN * self.size, 0 if posterior.has_loop else _FEWEST_CHEAP_ROWS)
 
     def run(self) -> tuple[End, Run]:
@@ -149,9 +149,9 @@ class Screening:
                     return End(end.state, end.kept._replace(points=points)), report
                 if not (may_check and attempts_left) and (weighed := self._weighed(end)):
                     return weighed[0], report | weighed[1]
-            if attempts_left:
-                more = self._seen(offers[len(offers) // 2 :], self.pilots - len(seen.x), False)
-                history.append(_joined([seen, more]))
+            if attempts_left and (lacking := self.pilots - len(seen.x)) > 0:
+                seen = _joined([seen, self._seen(offers, lacking, False)])
+            history.append(seen)
         return None
 
     def _weighed(self, end: End) -> tuple[End, Plain] | None:
