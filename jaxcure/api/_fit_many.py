@@ -108,7 +108,11 @@ def fit_many(
 
     def identity() -> Plain:
         data = [good[i].fingerprint()[:16] if i in good else None for i in range(len(problems))]
-        return {"model": definition.description.plain(definition.priors), "data": data, **job.identity()}
+        return {
+            "model": definition.description.plain(definition.priors),
+            "data": data,
+            "exact": job.exact,
+        } | job.identity()
 
     resources = Resources(precision, batch_size, memory, client, checkpoint, progress, largest.runs_user_code)
     size = resources.size_for_fits(largest, job, len(frames))

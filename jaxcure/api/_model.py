@@ -91,6 +91,7 @@ class BaseModel(Defined[FitOfModel]):
             return {
                 "model": definition.description.plain(definition.priors),
                 "data": problem.fingerprint(),
+                "exact": job.exact,
                 **job.identity(),
             }
 

@@ -54,4 +54,8 @@ class Job:
         object.__setattr__(self, "seed", whole("seed", self.seed, 0))
 
     def identity(self) -> Plain:
-        return asdict(self.settings) | {name: value for name, value in vars(self).items() if name != "settings"}
+        return asdict(self.settings) | {name: value for name, value in self.plain().items() if name != "settings"}
+
+    def plain(self) -> Plain:
+        """What is saved of it. Whether the draws are exact is in a run's own report."""
+        return {name: value for name, value in asdict(self).items() if name != "exact"}

@@ -141,7 +141,7 @@ def save_fit(record: Record, notes: list[str], path: PathLike) -> None:
     header = {
         "model": record.description.plain(record.problem.priors),
         "priors": priors,
-        "job": asdict(record.job),
+        "job": record.job.plain(),
         "report": record.run.report,
         "notes": notes,
         "versions": record.versions,

@@ -22,6 +22,7 @@ from pathlib import Path
 import jax
 from jax import Device
 from jax.experimental import serialize_executable
+from jax.extend.core import Jaxpr
 from jax.stages import Compiled
 
 from .._machine import replacing
@@ -81,7 +82,8 @@ class _Describer(pickle.Pickler):
     """Writes all that decides what our own functions and their static arguments mean. It refuses any other code."""
 
     def reducer_override(self, part: object) -> object:
-        if isinstance(part, type | types.FunctionType) and part.__module__.partition(".")[0] not in _VERSIONED:
+        is_code = isinstance(part, type | types.FunctionType)
+        if isinstance(part, Jaxpr) or (is_code and part.__module__.partition(".")[0] not in _VERSIONED):
             raise pickle.PicklingError("a user's code may read anything")
         if isinstance(part, types.FunctionType) and "<" in part.__qualname__:  # a lambda or an inner function
             place = part.__module__, part.__qualname__, list(part.__code__.co_positions())

@@ -4,6 +4,8 @@ import pytest
 from scipy import stats
 
 import jaxcure as jc
+from jaxcure.api._fit import record_of
+from jaxcure.results import _criteria
 from tests.oracle import Z
 
 Y = np.random.default_rng(0).normal(size=40)
@@ -36,3 +38,21 @@ def test_compare_refuses_other_data(count_fit):
     other = count_fit.model.fit(count_fit.data[::-1], progress=False)
     with pytest.raises(ValueError, match="different data"):
         jc.compare({"a": count_fit, "b": other})
+
+
+def test_criteria_in_blocks_of_rows_are_arvizs_and_leave_the_table_until_it_is_asked_for(count_fit, monkeypatch):
+    import arviz
+
+    monkeypatch.setattr(_criteria, "_SMALL_TABLE", 0)
+    monkeypatch.setattr(_criteria, "_NUMBERS_IN_A_BLOCK", 1)
+    fit = count_fit.model.fit(count_fit.data, progress=False)
+    ours, waic = fit.loo(), fit.waic()
+    assert "log_likelihood" not in record_of(fit).extras
+    theirs, values = arviz.loo(fit.idata, pointwise=True), fit.log_likelihood().reshape(4000, -1)
+    is_old = hasattr(theirs, "loo_i")  # ArviZ 1 rounds the tail's length the other way, and keeps ties in it
+    for name in ("elpd_loo", "se", "p_loo", "loo_i") if is_old else ("elpd", "se", "p", "elpd_i"):
+        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-6 if is_old else 0.01)
+    np.testing.assert_allclose(ours.pareto_k, theirs.pareto_k, atol=1e-4 if is_old else 0.1)
+    assert str(ours) == str(theirs) or not is_old
+    assert waic["waic"] == pytest.approx(-2 * np.sum(np.log(np.exp(values).mean(0)) - values.var(0, ddof=1)))
+    assert fit.lpml() == pytest.approx(-np.log(np.exp(-values).mean(0)).sum())

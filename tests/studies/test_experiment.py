@@ -14,7 +14,6 @@ import pytest
 from scipy import stats
 
 import jaxcure as jc
-from jaxcure.diagnostics import loo_elpd
 from jaxcure.runtime._checkpoint import read_archive
 from tests.oracle import Z
 
@@ -130,13 +129,3 @@ def test_a_batch_is_indexed_by_key():
     batch = jc.fit_many(WIDE, {key: {"y": np.full(16, key)} for key in (1, 2)}, **OPTIONS)
     with pytest.warns(jc.DataWarning, match=r"batch.loc\[1\]"):
         assert batch[1] is batch.loc[2] and batch.loc[2].data["y"].mean() == 2
-
-
-def test_the_quick_loo_is_arvizs(count_fit):
-    import arviz
-
-    values = count_fit.log_likelihood()
-    result = arviz.loo(count_fit.idata, reff=1.0)
-    assert loo_elpd(values.reshape(4000, -1)) == pytest.approx(
-        getattr(result, "elpd_loo", None) or result.elpd, abs=1e-3
-    )

@@ -1,0 +1,82 @@
+"""A screen of a few rows leaves the posterior as it is."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import jaxcure as jc
+from jaxcure.fitting import _screening
+
+MODEL = jc.GLM("y ~ x", "binomial", priors={"beta": dist.Normal(0, 10)})
+SHARES = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+
+
+def rare_events(rows):
+    """Four events, so that the intercept's posterior is skewed."""
+    x = np.random.default_rng(1).normal(size=rows).round(1)
+    return pd.DataFrame({"x": x, "y": np.isin(np.arange(rows), np.argsort(x)[[rows // 2, -rows // 5, -300, -40]]) * 1})
+
+
+def by_quadrature(data):
+    """Each coefficient's quantiles at the `SHARES`."""
+    groups, axes = data.groupby("x")["y"].agg(["sum", "size"]), (np.linspace(-20, -5, 400), np.linspace(-2, 6, 400))
+    eta = axes[0][:, None, None] + axes[1][:, None] * groups.index.to_numpy()
+    log_p = eta @ groups["sum"].to_numpy() - np.logaddexp(0, eta) @ groups["size"].to_numpy()
+    mass = special.softmax(log_p - (axes[0][:, None] ** 2 + axes[1] ** 2) / 200)
+    margins = mass.sum(1), mass.sum(0)
+    return np.array([np.interp(SHARES, np.cumsum(m) - m / 2, axis) for m, axis in zip(margins, axes, strict=True)])
+
+
+def errors_of_shares(fit, data):
+    """How far the draws' shares under the true quantiles are from the truth, in Monte Carlo errors."""
+    draws = fit.idata.posterior["beta"].to_numpy().reshape(-1, 2, 1)
+    ess = fit.summary()[["ess_bulk", "ess_tail"]].min(axis=None)
+    return np.abs((draws < by_quadrature(data)).mean(0) - SHARES) / np.sqrt(SHARES * (1 - SHARES) / ess)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_the_screened_and_the_exact_posterior_agree_with_quadrature_on_a_skewed_case(exact, tmp_path):
+    fit = MODEL.fit(data := rare_events(21_000), exact=exact, draws=2000, progress=False)
+    assert fit.converged and errors_of_shares(fit, data).max() < 4
+    assert stats.skew(fit.idata.posterior["beta"][..., 0], None) < -0.3
+    info = fit.info
+    assert info["screen_rows"] <= 64 and info["screen_error"] < 0.02
+    assert (info["exact"], info["checked_draws"]) == (exact, 8000 if exact else 96)
+    fit.save(tmp_path / "fit.nc")
+    assert jc.load(tmp_path / "fit.nc").info == info
+
+
+@pytest.mark.parametrize(("power", "is_used"), [(1.2, True), (4.0, False)])
+def test_a_poor_screen_is_corrected_and_a_bad_one_is_dropped(monkeypatch, power, is_used):
+    """The screen's likelihood is raised to a power. Left as it is, the first would narrow the intervals by a tenth."""
+    few_rows = _screening.few_rows
+
+    def too_sure(*arguments):
+        screen = few_rows(*arguments)
+        return screen.of_rows(slice(None), power * screen.rows["weight"])
+
+    monkeypatch.setattr(_screening, "few_rows", too_sure)
+    monkeypatch.setattr(_screening, "_MOST_SHORTFALL", 10.0)
+    monkeypatch.setattr(_screening, "_MOST_ERROR", 0.35)
+    fit = MODEL.fit(data := rare_events(4100), draws=8000 if is_used else 1000, progress=False)
+    assert ("screen_rows" in fit.info) == is_used
+    assert not is_used or fit.info["screen_error"] > 0.1
+    assert errors_of_shares(fit, data).max() < 4
+
+
+@given(st.lists(st.floats(-3, 3) | st.just(-np.inf), max_size=40), st.floats(1e-9, 1 - 1e-9))
+def test_each_draw_is_repeated_in_step_with_its_weight(log_weights, uniform):
+    log_weights = np.array([*log_weights, 0.0])
+    places, expected = _screening.repeats(log_weights, uniform), len(log_weights) * special.softmax(log_weights)
+    counts = np.bincount(places, minlength=len(expected))
+    assert (np.diff(places) >= 0).all() and (np.abs(counts - expected) < 1 + 1e-9).all()
+    assert not counts[expected == 0].any()
+
+
+def test_exact_must_be_a_flag():
+    with pytest.raises(ValueError, match="exact must be True or False"):
+        MODEL.fit(rare_events(2000), exact="no")
