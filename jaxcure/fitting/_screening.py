@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from .._plain import Plain
-from ..numerics import on_host
+from ..numerics import Numbers, on_host
 from ..posterior import ROWS, HostedDensity, Job, Pilot, Posterior, few_rows
 from ..runtime import End, Engine, Run, Start, as_run, drive, key_words
 from ..samplers import Request, State, Tuning
@@ -109,7 +109,7 @@ class Screening:
         places, times = np.unique(self.rng.choice(self.rows, count, p=weights / weights.sum()), return_counts=True)
         return self.full.of_rows(places, times * min(weights.sum() / count, 1))
 
-    def _seen(self, points: np.ndarray, count: int, is_draw: bool) -> Seen:
+    def _seen(self, points: Numbers, count: int, is_draw: bool) -> Seen:
         """The full data's verdict on so many of the points, taken at random."""
         x = self.rng.permutation(np.reshape(points, (-1, points.shape[-1])))[:count]
         return Seen(x, np.nan_to_num(self.full(x), nan=-np.inf, neginf=-np.inf), np.full(len(x), is_draw))
@@ -141,7 +141,8 @@ class Screening:
                 errors = np.where(seen.log_p > -np.inf, seen.log_p - screen(seen.x), -np.inf)
                 offset = np.median(errors[seen.is_draw])
                 shortfall = (errors - offset)[seen.log_p >= seen.log_p[seen.is_draw].min() - _TAIL].max()
-            spread, report = _spread(errors[seen.is_draw]), {"screen_rows": screen.tiles.count}
+            spread = _spread(errors[seen.is_draw])
+            report: Plain = {"screen_rows": screen.tiles.count}
             if shortfall < _MOST_SHORTFALL and spread < _MOST_ERROR:
                 if may_check and spread < _NEGLIGIBLE_ERROR:
                     points = end.kept.points._replace(log_p=end.kept.points.log_p + offset)

@@ -62,7 +62,7 @@ class HostedDensity:
         other._take(rows if weights is None else rows | {"weight": weights})
         return other
 
-    def located(self, x: np.ndarray) -> Located:
+    def located(self, x: Numbers) -> Located:
         parts = []
         for first in range(0, len(x), _POINTS_IN_A_CALL):
             own = self._engine.cast(x.take(np.arange(first, first + _POINTS_IN_A_CALL), 0, mode="clip"))
@@ -73,4 +73,4 @@ class HostedDensity:
         """The log-densities. There is no noise for the seeds to decide."""
         coordinates, log_prior, _ = self.located(x)
         with np.errstate(invalid="ignore"):
-            return log_prior + self.tiles.totals(on_host(coordinates))
+            return np.asarray(log_prior) + self.tiles.totals(on_host(coordinates))

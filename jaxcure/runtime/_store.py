@@ -81,7 +81,7 @@ with suppress(OSError, metadata.PackageNotFoundError):
 class _Describer(pickle.Pickler):
     """Writes all that decides what our own functions and their static arguments mean. It refuses any other code."""
 
-    def reducer_override(self, part: object) -> object:
+    def reducer_override(self, part: object) -> tuple[type, tuple[object]]:
         is_code = isinstance(part, type | types.FunctionType)
         if isinstance(part, Jaxpr) or (is_code and part.__module__.partition(".")[0] not in _VERSIONED):
             raise pickle.PicklingError("a user's code may read anything")

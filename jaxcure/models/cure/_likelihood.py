@@ -7,7 +7,7 @@ law, and never as a difference of two log G, which for a huge mu would be all ro
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -96,7 +96,8 @@ class CureLikelihood:
         if (log_mu_of := self.laws.count.log_mu) is None:
             return None
         eta, delta = values["beta"] @ rows["beta"] + rows.get("offset", 0), values["gamma"] @ rows["gamma"]
-        return series_effort(log_mu_of(eta, delta.__array_namespace__().exp(-delta)), delta).max(-1)
+        log_mu = cast(AnyArray, log_mu_of(eta, delta.__array_namespace__().exp(-delta)))
+        return series_effort(log_mu, delta).max(-1)
 
     def _clock(self, place: int, sigma: ArrayLike, values: Values, rows: Values) -> tuple[Array, Array]:
         """w and log dw/dt at one of the points. For a spline, the second is right only at the exit."""
