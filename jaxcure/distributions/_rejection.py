@@ -6,7 +6,7 @@ side of the mode. That accepts 89% of proposals for a normal shape, and over 70%
 """
 
 import math
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from ._long_series import log_term_ratio
 
 INVALID_COUNT = -1
 _COMPACT_FROM = 512  # elements. For fewer, gathering the rejected ones costs more than proposing for all again.
+_TRIES = 4  # at once for each of those, which seldom leaves any for another round
 
 
 class Envelope(NamedTuple):
@@ -99,9 +100,9 @@ def envelope(eta: Array, nu: Array, biased: Array | None = None) -> Envelope:
     )  # fmt: skip
 
 
-def _attempt(key: Array, hull: Envelope, any_biased: bool) -> Array:
-    """One proposal an element: the draw, or NaN where it was rejected."""
-    u, v = once(jax.random.uniform(key, (2, *hull.mass.shape), hull.mass.dtype))
+def _attempt(key: Array, hull: Envelope, any_biased: bool, tries: int = 1) -> Array:
+    """Some proposals for each element: the first that is accepted, or NaN if none is."""
+    u, v = once(jax.random.uniform(key, (2, tries, *hull.mass.shape), hull.mass.dtype))
     u = u * hull.mass
     flat_end = hull.left_mass + hull.right - hull.left - 1
     on_left, on_right = u < hull.left_mass, u >= flat_end
@@ -113,7 +114,8 @@ def _attempt(key: Array, hull: Envelope, any_biased: bool) -> Array:
     bound = jnp.where(on_left | on_right, jnp.where(on_left, hull.left_height, hull.right_height) - steps * rate, 0)
     height = _height(hull.eta, hull.nu, hull.biased if any_biased else None, hull.mode, offset) - hull.top
     accepted = (hull.mode + offset >= hull.biased) & (v < jnp.exp(height - bound))
-    return jnp.where(accepted, hull.mode + offset, jnp.nan)
+    draws = once(jnp.where(accepted, hull.mode + offset, jnp.nan))
+    return reduce(lambda first, later: jnp.where(jnp.isnan(first), later, first), draws)
 
 
 def _until_accepted(key: Array, hull: Envelope, draws: Array, any_biased: bool) -> Array:
@@ -143,8 +145,7 @@ def draw_compoisson(key: Array, eta: Array, nu: Array, shape: tuple[int, ...], b
         batch, draws = carry
         rows = jnp.nonzero(jnp.isnan(draws), size=size // 6, fill_value=size)[0]
         few = Envelope(*(a.take(rows, mode="clip") for a in hull))
-        start = jnp.where(rows < size, jnp.nan, 0).astype(draws.dtype)
-        fresh = _until_accepted(jax.random.fold_in(key, batch), few, start, any_biased)
+        fresh = _attempt(jax.random.fold_in(key, batch), few, any_biased, _TRIES)
         return batch + 1, draws.at[rows].set(fresh, mode="drop")
 
     first = jnp.where(jnp.isnan(pending), _attempt(jax.random.fold_in(key, 0), hull, any_biased), pending)

@@ -137,12 +137,12 @@ def _ready(compiled: Compiled) -> Program:
     return Program(future)
 
 
-def _lowered(function: Callable[..., object], arguments: object, device: Device) -> Lowered:
-    sharding = _on_device(device)
+def _lowered(function: Callable[..., object], arguments: object, device: Device, keep_unused: bool = False) -> Lowered:
+    jit = partial(jax.jit, out_shardings=(sharding := _on_device(device)), keep_unused=keep_unused)
     placed = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments)
-    traced = jax.jit(function, out_shardings=sharding).trace(*placed)
+    traced = jit(function).trace(*placed)
     if device.platform == "cpu" and (looped := one_matrix_at_a_time(traced)):
-        traced = jax.jit(looped, out_shardings=sharding).trace(*placed)
+        traced = jit(looped).trace(*placed)
     return traced.lower()
 
 
@@ -152,7 +152,7 @@ def _compiling(
     """The program from the disk, or else its compilation. With no `meaning` to find it by, it is traced first."""
     lowered = None
     if meaning is None:
-        lowered = _lowered(function, arguments, device)
+        lowered = _lowered(function, arguments, device, keep_unused=True)  # or the text would not say which it reads
         if "callback" not in (text := lowered.as_text()):  # Python that a program calls cannot be kept with it
             meaning = repr((text, lowered.in_tree, lowered.in_avals, lowered.out_tree, polish)).encode()
     entry = store.entry_for(meaning, device) if meaning else None

@@ -97,7 +97,7 @@ def described(recipe: object) -> bytes | None:
     describer.fast = True  # or the bytes would show which equal parts are one object
     try:
         describer.dump(recipe)
-    except (pickle.PicklingError, TypeError, AttributeError, ValueError, RecursionError):
+    except Exception:  # an object may refuse to be pickled in any way
         return None
     return file.getvalue()
 

@@ -58,10 +58,10 @@ import os, signal, sys, threading, jaxcure as jc
 from jaxcure.runtime._engine import Engine
 signal.signal(signal.SIGINT, signal.default_int_handler)
 to_end = Engine.to_end
-def interrupted(self, calls):
+def interrupted(self, calls, show):
     if calls[0].plan[2] > 1:
         threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
-    return to_end(self, calls)
+    return to_end(self, calls, show)
 Engine.to_end = interrupted
 kernel = jc.kernels.random_walk(lambda p: -p["x"] ** 2)
 jc.sample(kernel, {"x": 0.0}, draws=1, thin=2 * 10**9, checkpoint=sys.argv[1], progress=False)

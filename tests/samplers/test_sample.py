@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcure as jc
+from jaxcure.runtime import _run
 from jaxcure.runtime._engine import Engine
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcure.ConvergenceWarning")
@@ -66,12 +68,12 @@ def test_bad_arguments_are_named(options, word):
 def test_interrupted_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
     path, to_end, starts = tmp_path / "run.ckpt", Engine.to_end, []
 
-    def counting(self, calls):
+    def counting(self, calls, show):
         if calls[0].plan[0] >= 300:  # past warm-up
             starts.append(calls[0].plan[0] - 300)
             if starts == [0, 250]:
                 raise KeyboardInterrupt
-        return to_end(self, calls)
+        return to_end(self, calls, show)
 
     unbroken = run()
     monkeypatch.setattr(Engine, "to_end", counting)
@@ -135,3 +137,12 @@ def test_a_nearly_constant_indicator_is_no_failure_but_a_nan_density_is():
     with pytest.warns(jc.ConvergenceWarning, match="were NaN"):
         batch = jc.sample_many(make, {"z": 0, "x": 0.0}, sets, thin=4, progress=False)
     assert batch.converged.tolist() == [True, True, True, False]
+
+
+def test_progress_counts_toward_the_whole_run_from_its_first_steps(monkeypatch):
+    seen = []
+    monkeypatch.setattr(_run, "progress_bar", lambda _: nullcontext(lambda *told: seen.append(told)))
+    jc.sample(jc.kernels.random_walk(lambda p: -(p["x"] ** 2)), {"x": 0.0}, warmup=300, draws=500, thin=4)
+    phases, done, totals = zip(*seen, strict=True)
+    assert phases[0] == "warm-up" and done[0] < 300 and set(totals) == {2300}
+    assert list(done) == sorted(done) and done[-1] == 2300

@@ -121,7 +121,7 @@ def test_the_default_models_loop_lowers_for_cuda(melanoma, sampler):
         return advance(partial(seeded_densities, target), state, room_for(9, state), Request(9), 99, USUAL)
 
     def by_exchange(target, words):
-        program, shared = definition.sampling.program(sampler, task.job), (target, None, None)
+        program, shared = definition.sampling.program(sampler, task.job), (target, np.eye(task.size), None)
         kernel = program.kernel(shared)
         return kernel.step(
             jax.random.wrap_key_data(words), kernel.init(program.start(shared, jnp.asarray(task.starts[0])))
