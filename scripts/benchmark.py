@@ -2,7 +2,8 @@
 
     python scripts/benchmark.py [CASE ...] [--seeds 3] [--peers numpyro ...] [--plot FILE]
 
-Every run is a fresh process with no compilation cache. docs/performance.md gives the method.
+Every run is a fresh process with no compilation cache, but for "again": our second process, which finds the
+first one's programs on disk. docs/performance.md gives the method.
 """
 
 import argparse
@@ -106,11 +107,18 @@ def arrays(case: str, seed: int) -> dict[str, Any]:
     return {**data, "x": design(data["x"]), "gamma_sd": 1 if case == "batch" else 10}
 
 
-def child(*words: Any) -> dict[str, Any]:
-    """A fresh process's result, with "cold": the seconds from its start to the end of its sampling."""
+def child(*words: Any, programs: str = "") -> dict[str, Any]:
+    """A fresh process's result, with "cold": the seconds from its start to the end of its sampling.
+
+    Its caches are empty, unless `programs` names a folder for ours.
+    """
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     with tempfile.TemporaryDirectory() as cache:
-        environment |= {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        environment |= {
+            "PYTENSOR_FLAGS": f"base_compiledir={cache}",
+            "NUMBA_CACHE_DIR": cache,
+            "JAXCURE_CACHE": programs or cache,
+        }
         command, start = [sys.executable, "-W", "ignore", *map(str, words)], time.time()
         done = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=environment)
     result = json.loads(done.stdout.splitlines()[-1])
@@ -150,7 +158,8 @@ def compare(case: str, seeds: int, peers: list[str]) -> dict[str, Any]:
     for seed in range(seeds):
         with tempfile.TemporaryDirectory() as folder:
             pd.to_pickle(data, path := Path(folder) / "data.pickle")
-            own.append(child(__file__, "--one", case, seed, path))
+            first, second = (child(__file__, "--one", case, seed, path, programs=folder) for _ in range(2))
+            own.append(first | {"again": second["cold"]})
         runs.append({"sampler": "jaxcure", **{k: own[-1][k] for k in ("warm", "cold")}})
         for peer, variant in contenders(case, peers):
             runs.append({"sampler": peer + variant.removeprefix(case), **theirs(peer, case, variant, seed, own[-1])})
@@ -166,7 +175,8 @@ def compare(case: str, seeds: int, peers: list[str]) -> dict[str, Any]:
             f"{kind} by": rivals[kind].idxmin(),
         }
         row[f"{kind} ratio"] = row[f"{kind} peer"] / row[f"{kind} ours"]
-    return row
+    again = float(np.median([run["again"] for run in own]))
+    return row | {"again ours": again, "again ratio": row["cold peer"] / again}
 
 
 def draw_rates() -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """The result of fitting a model."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -57,10 +56,7 @@ class Fit:
         >>> fit.idata.posterior["beta"].dims
         ('chain', 'draw', 'beta_term')
         """
-        if self._owes_log_likelihood:
-            self._owes_log_likelihood = False
-            with suppress(ValueError):  # it does not fit in memory, as `log_likelihood()` would say
-                self.log_likelihood()
+        self._add_owed_log_likelihood()
         return self._idata
 
     @idata.setter
@@ -184,12 +180,20 @@ class Fit:
         return self._keep("prior_predictive", type(self._presentation)(self._record.with_draws(prior)).replicated(seed))
 
     def _scores(self) -> RowScores:
-        """After a criterion `idata` has the pointwise log-likelihood. A large one waits until `idata` is asked for."""
+        """After a criterion `idata` has the pointwise log-likelihood. A large one waits until it is needed."""
         if results.has_small_table(self._record):
             self.log_likelihood()
         else:
             self._owes_log_likelihood = True
         return self._presentation.scores
+
+    def _add_owed_log_likelihood(self) -> None:
+        if self._owes_log_likelihood:
+            self._owes_log_likelihood = False
+            try:
+                self.log_likelihood()
+            except ValueError as error:
+                warn(f"The group log_likelihood is left out: {error}", UserWarning)
 
     def loo(self) -> ArvizLoo:
         """ArviZ's leave-one-out cross-validation by Pareto-smoothed importance sampling, over the rows that count.
@@ -262,6 +266,7 @@ class Fit:
 
         >>> fit.save("fit.nc")
         """
+        self._add_owed_log_likelihood()
         results.save_fit(self._record, self.notes, path)
 
     def report(self, path: PathLike) -> None:

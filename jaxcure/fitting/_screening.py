@@ -18,7 +18,7 @@ import numpy as np
 from .._plain import Plain
 from ..numerics import Numbers, on_host
 from ..posterior import ROWS, HostedDensity, Job, Pilot, Posterior, few_rows
-from ..runtime import End, Engine, Run, Start, as_run, drive, key_words
+from ..runtime import End, Engine, Run, Start, as_run, drive, key_words, one_blas_thread
 from ..samplers import Request, State, Tuning
 
 MOST_TO_WEIGH = 20_000
@@ -125,7 +125,8 @@ class Screening:
         importance[-len(latest.x) :][latest.is_draw] = 1  # however low they are, the last screen went there
         with np.errstate(invalid="ignore"):
             log_likelihood = seen.log_p - self.full.located(seen.x).log_prior
-        return few_rows(self.full, Pilot(seen.x, log_likelihood, importance), self.size, self.rng)
+        with one_blas_thread():
+            return few_rows(self.full, Pilot(seen.x, log_likelihood, importance), self.size, self.rng)
 
     def _screened(self, explored: State | None) -> tuple[End, Plain] | None:
         """Draws by a screen, and what `fit.info` says of it. Each screen is fitted to where the last one led."""

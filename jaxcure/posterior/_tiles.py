@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from ..numerics import HostValues, Values, for_device
 from ..runtime import Call, Engine, Partial, Polish
-from ._likelihood import Likelihood, Rowwise, Stage, Uneven, some_rows, weighted
+from ._likelihood import CHUNKED_FROM, Likelihood, Rowwise, Stage, Uneven, some_rows, weighted
 
 POINTS, ROWS = 16, 64  # in a tile, whose working numbers then stay in a core's cache
 _TILES = 64  # in one call of a program
@@ -175,9 +175,10 @@ def pointwise(likelihood: Likelihood, rows: HostValues, draws: HostValues, engin
     engine, count = engine or Engine(), len(next(iter(draws.values())))
     if isinstance(likelihood, Rowwise):
         return Tiles(engine, likelihood, rows, draws).table(draws)
-    places = np.minimum(np.arange(math.ceil(count / _DRAWS_IN_LANE) * _DRAWS_IN_LANE), count - 1)
-    lanes = {name: a[places.reshape(-1, _DRAWS_IN_LANE)] for name, a in draws.items()}
-    call = Call(Partial.of(_whole, likelihood=likelihood), rows, lanes, (min(count, _DRAWS_IN_LANE),))
+    width = 1 if count == 1 and rows["weight"].size >= CHUNKED_FROM else _DRAWS_IN_LANE  # or one program serves all
+    places = np.minimum(np.arange(math.ceil(count / width) * width), count - 1)
+    lanes = {name: a[places.reshape(-1, width)] for name, a in draws.items()}
+    call = Call(Partial.of(_whole, likelihood=likelihood), rows, lanes, (min(count, width),))
     return engine.call(call).reshape(places.size, -1)[:count]
 
 

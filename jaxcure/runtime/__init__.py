@@ -5,7 +5,7 @@ from ._checkpoint import Entry, began_in_format_1, checkpointing, digest, read_a
 from ._compiled import Partial, Polish, Result
 from ._drivers import End, Start, as_run, as_runs, drive
 from ._elementwise import elementwise
-from ._engine import Call, Engine, Item
+from ._engine import Call, Engine, Item, one_blas_thread
 from ._islands import run_population
 from ._kernel_check import KernelCheck, check_kernel
 from ._peaks import Peak, find_peaks, peak_by_heights, within_support

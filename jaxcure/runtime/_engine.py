@@ -60,7 +60,7 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _one_blas_thread() -> AbstractContextManager[object]:
+def one_blas_thread() -> AbstractContextManager[object]:
     """Idle BLAS threads spin on the cores that the lanes need."""
     return _blas().limit(limits=1)
 
@@ -126,7 +126,7 @@ class Engine:
         """The function of each item, on all workers at once."""
         if len(items) == 1 or len(self.workers) == 1:
             return list(map(function, items))
-        with _one_blas_thread():
+        with one_blas_thread():
             if len(items) > len(self.workers):
                 return list(self._pool.map(function, items))
             others = self._pool.map(function, items[1:])  # this thread takes the first, which spares waking one
@@ -139,7 +139,7 @@ class Engine:
             yield from map(function, first)
             return
         pending = (self._pool.submit(copy_context().run, function, item) for item in chain(first, items))
-        with _one_blas_thread():
+        with one_blas_thread():
             running = deque(islice(pending, len(self._threads) + 1))
             while running:
                 yield running.popleft().result()
@@ -241,7 +241,7 @@ class Engine:
 
         pending = (self._pool.submit(on_a_worker, item) for item in items)
         try:
-            with _one_blas_thread():
+            with one_blas_thread():
                 running = set(islice(pending, len(self._threads) + 1))
                 while running:
                     done, running = wait(running, return_when=FIRST_COMPLETED)

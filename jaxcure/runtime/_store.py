@@ -26,6 +26,7 @@ from jax.extend.core import Jaxpr
 from jax.stages import Compiled
 
 from .._machine import replacing
+from .._version import __version__
 
 MOST_BYTES = 500_000_000  # past it, the entries that were used longest ago go
 _SUFFIX = ".program"
@@ -65,10 +66,9 @@ def _processor() -> str:
 def _installation() -> bytes:
     """A digest of our source, the libraries and the machine."""
     versions = [metadata.version(name) for name in _LIBRARIES]
-    hasher = hashlib.sha256(repr((versions, sys.version, platform.machine(), _processor())).encode())
-    for path in sorted(_PACKAGE.rglob("*.py*")):
-        if path.parent.name != "__pycache__":
-            hasher.update(path.read_bytes())
+    hasher = hashlib.sha256(repr((__version__, versions, sys.version, platform.machine(), _processor())).encode())
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        hasher.update(path.read_bytes())
     return hasher.digest()
 
 
