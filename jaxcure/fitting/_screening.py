@@ -27,10 +27,12 @@ _FEWEST_CHEAP_ROWS = 4096  # with no series in a row, fewer cost less than choos
 _MOST_TO_EXPLORE = 4096  # rows. With more, the exploration too runs on a screen.
 _FIRST_SAMPLE = 1024  # rows, whose wide posterior gives the first pilot for such data
 _CHECKED_DRAWS, _CHECKED_OFFERS = 96, 32
-_ATTEMPTS = {True: 2, False: 5}  # by whether all rows were explored
+_FEW_ATTEMPTS, _MANY_ATTEMPTS = 2, 5
+_MOST_GROWN = 512  # rows, up to which a screen is doubled when a second one fails too
 _WEIGHED_AT_ONCE = 2048
 # Errors are of the log-density. Their standard deviation bounds the shift of any mean, in its own standard deviations.
 _NEGLIGIBLE_ERROR = 0.02  # so about the Monte Carlo error of 2,500 effective draws
+_MOST_MISFIT = 0.01  # at the pilot points themselves. Away from them it is several times larger.
 _MOST_ERROR = 0.25  # weights that uneven cost 6% of the effective draws
 _MOST_SHORTFALL = 1.0  # at any one point that matters. Where a screen is too low, its chains would miss a tail.
 _TAIL = 10.0  # a point matters if it is no further than this under the lowest draw
@@ -81,8 +83,12 @@ class Screening:
         self.engine, self.job, self.request, self.tuning, self.rng = engine, job, request, tuning, rng
         self.start, self.full, self.size = start, HostedDensity(engine, posterior), screen_size(posterior.size)
         self.rows = self.full.tiles.count
-        self.pilots = self.size * (2 if self.rows > MOST_TO_WEIGH else 4)  # there, they are most of a fit's cost
         self.pays = self.rows >= max(_LEAST_GAIN * self.size, 0 if posterior.has_loop else _FEWEST_CHEAP_ROWS)
+
+    @property
+    def pilots(self) -> int:
+        """How many new points a screen is fitted to. Past `MOST_TO_WEIGH` rows, they are most of a fit's cost."""
+        return self.size * (2 if self.rows > MOST_TO_WEIGH else 4)
 
     def run(self) -> tuple[End, Run]:
         explored = self._explored(self.full) if self.pays and self.rows <= _MOST_TO_EXPLORE else None
@@ -114,7 +120,7 @@ class Screening:
         x = self.rng.permutation(np.reshape(points, (-1, points.shape[-1])))[:count]
         return Seen(x, np.nan_to_num(self.full(x), nan=-np.inf, neginf=-np.inf), np.full(len(x), is_draw))
 
-    def _screen(self, history: Sequence[Seen]) -> HostedDensity | None:
+    def _screen(self, history: Sequence[Seen], tolerance: float) -> HostedDensity | None:
         """A screen for the latest points, which follows the earlier ones as far as they are about as high."""
         seen, latest = _joined(history), history[-1]
         if not np.isfinite(latest.log_p).any():
@@ -126,14 +132,16 @@ class Screening:
         with np.errstate(invalid="ignore"):
             log_likelihood = seen.log_p - self.full.located(seen.x).log_prior
         with one_blas_thread():
-            return few_rows(self.full, Pilot(seen.x, log_likelihood, importance), self.size, self.rng)
+            return few_rows(self.full, Pilot(seen.x, log_likelihood, importance), self.size, tolerance, self.rng)
 
     def _screened(self, explored: State | None) -> tuple[End, Plain] | None:
         """Draws by a screen, and what `fit.info` says of it. Each screen is fitted to where the last one led."""
         history = [self._seen((explored or self._explored(self._sample_of_rows())).offers.x, self.pilots, False)]
         may_check = self.rows > MOST_TO_WEIGH and not self.job.exact
-        for attempts_left in reversed(range(_ATTEMPTS[explored is not None])):
-            if (screen := self._screen(history)) is None:
+        # With few rows, a doubtful screen is not worth a run. With many, the first pilots are too wide to tell.
+        attempts, tolerance = (_FEW_ATTEMPTS, _MOST_MISFIT) if explored else (_MANY_ATTEMPTS, np.inf)
+        for attempts_left in reversed(range(attempts)):
+            if (screen := self._screen(history, tolerance)) is None:
                 return None
             end = self._drawn(screen, explored)
             draws, offers = end.kept.points.x, end.state.offers.x
@@ -151,6 +159,8 @@ class Screening:
                     return End(end.state, end.kept._replace(points=points)), report
                 if not (may_check and attempts_left) and (weighed := self._weighed(end)):
                     return weighed[0], report | weighed[1]
+            if len(history) > 1 and 2 * self.size <= min(_MOST_GROWN, self.rows / _LEAST_GAIN):
+                self.size *= 2
             if attempts_left and (lacking := self.pilots - len(seen.x)) > 0:
                 seen = _joined([seen, self._seen(offers, lacking, False)])
             history.append(seen)

@@ -43,8 +43,10 @@ def _candidates(density: HostedDensity, values: HostValues, count: int, rng: np.
     return np.sort(np.argsort(-spread / rng.standard_exponential(rows))[:count])
 
 
-def few_rows(density: HostedDensity, pilot: Pilot, size: int, rng: np.random.Generator) -> HostedDensity | None:
-    """The posterior given at most `size` weighted rows, or None if none are found."""
+def few_rows(
+    density: HostedDensity, pilot: Pilot, size: int, tolerance: float, rng: np.random.Generator
+) -> HostedDensity | None:
+    """The posterior given at most `size` weighted rows; or None if their error at the pilot is past the `tolerance`."""
     values, inside = on_host(density.located(pilot.x).coordinates), np.isfinite(pilot.log_likelihood)
     if inside.sum() < size:
         return None
@@ -55,7 +57,7 @@ def few_rows(density: HostedDensity, pilot: Pilot, size: int, rng: np.random.Gen
     norms = np.linalg.norm(terms, axis=0)
     if not 0 < norms.max() < np.inf:
         return None
-    norms = np.where(norms > 0, norms, 1)
+    norms = np.maximum(norms, np.median(norms[norms > 0]))  # a row that hardly varies here would get a vast weight
     terms /= norms
 
     # The leading functions, scaled halfway to one size: the small are matched too, but not at the cost of the large.
@@ -64,6 +66,8 @@ def few_rows(density: HostedDensity, pilot: Pilot, size: int, rng: np.random.Gen
     try:
         shares, _ = optimize.nnls(functions.T @ terms, total @ functions)
     except RuntimeError:  # it did not converge
+        return None
+    if np.linalg.norm(terms @ shares - total) > tolerance * np.linalg.norm(pilot.importance[inside]):
         return None
     weights = density.rows["weight"][rows] * shares / norms
     exclusions = np.isneginf(table).sum(0)
