@@ -27,7 +27,8 @@ _FEWEST_CHEAP_ROWS = 4096  # with no series in a row, fewer cost less than choos
 _MOST_TO_EXPLORE = 4096  # rows. With more, the exploration too runs on a screen.
 _FIRST_SAMPLE = 1024  # rows, whose wide posterior gives the first pilot for such data
 _CHECKED_DRAWS, _CHECKED_OFFERS = 96, 32
-_FEW_ATTEMPTS, _MANY_ATTEMPTS = 2, 5
+_FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 2, 5
+_GAIN_FOR_AN_ATTEMPT = 64  # a screen holds the most extreme rows, each of which may cost as much as twenty others
 _MOST_GROWN = 512  # rows, up to which a screen is doubled when a second one fails too
 _WEIGHED_AT_ONCE = 2048
 # Errors are of the log-density. Their standard deviation bounds the shift of any mean, in its own standard deviations.
@@ -35,6 +36,7 @@ _NEGLIGIBLE_ERROR = 0.02  # so about the Monte Carlo error of 2,500 effective dr
 _MOST_MISFIT = 0.01  # at the pilot points themselves. Away from them it is several times larger.
 _MOST_ERROR = 0.25  # weights that uneven cost 6% of the effective draws
 _MOST_SHORTFALL = 1.0  # at any one point that matters. Where a screen is too low, its chains would miss a tail.
+_WALLS = 0.1  # the importance of a relative error far down, beside one at the top
 _TAIL = 10.0  # a point matters if it is no further than this under the lowest draw
 
 
@@ -65,6 +67,13 @@ def _spread(errors: np.ndarray) -> float:
         return np.inf
     weights = np.exp(errors - errors.max())
     return float(weights.std() / weights.mean())
+
+
+def _plausible(density: HostedDensity, state: State) -> np.ndarray:
+    """The state's proposals, but for the absurd, which are no test of a tail and whose series take longest."""
+    x = np.reshape(state.offers.x, (-1, state.points.shape[1]))
+    log_p = np.nan_to_num(density(x), nan=-np.inf, neginf=-np.inf)
+    return x[log_p >= min(log_p.max() - 2 * (x.shape[1] + _TAIL), np.sort(log_p)[len(x) // 2])]
 
 
 class Screening:
@@ -110,10 +119,11 @@ class Screening:
     def _explored(self, density: HostedDensity) -> State:
         return self._drawn(density, None, self.request._replace(draws=0)).state
 
-    def _sample_of_rows(self) -> HostedDensity:
+    def _wide_pilots(self) -> Numbers:
+        """Proposals for a random sample of the rows. Without the absurd among them, a screen can have false modes."""
         weights, count = self.full.rows["weight"], max(_FIRST_SAMPLE, self.size)
         places, times = np.unique(self.rng.choice(self.rows, count, p=weights / weights.sum()), return_counts=True)
-        return self.full.of_rows(places, times * min(weights.sum() / count, 1))
+        return self._explored(self.full.of_rows(places, times * min(weights.sum() / count, 1))).offers.x
 
     def _seen(self, points: Numbers, count: int, is_draw: bool) -> Seen:
         """The full data's verdict on so many of the points, taken at random."""
@@ -127,8 +137,8 @@ class Screening:
             return None
         depth = seen.log_p.max() - seen.log_p
         usual = max(np.median(seen.log_p.max() - latest.log_p[np.isfinite(latest.log_p)]), seen.x.shape[1])
-        importance = 1 / (1 + depth / usual) ** 2
-        importance[-len(latest.x) :][latest.is_draw] = 1  # however low they are, the last screen went there
+        # Far down only the relative error matters. But those points show the walls that hold the posterior in.
+        importance = np.maximum(1 / (1 + depth / usual), _WALLS) / (1 + depth / usual)
         with np.errstate(invalid="ignore"):
             log_likelihood = seen.log_p - self.full.located(seen.x).log_prior
         with one_blas_thread():
@@ -136,15 +146,16 @@ class Screening:
 
     def _screened(self, explored: State | None) -> tuple[End, Plain] | None:
         """Draws by a screen, and what `fit.info` says of it. Each screen is fitted to where the last one led."""
-        history = [self._seen((explored or self._explored(self._sample_of_rows())).offers.x, self.pilots, False)]
+        history = [self._seen(explored.offers.x if explored else self._wide_pilots(), self.pilots, False)]
         may_check = self.rows > MOST_TO_WEIGH and not self.job.exact
         # With few rows, a doubtful screen is not worth a run. With many, the first pilots are too wide to tell.
-        attempts, tolerance = (_FEW_ATTEMPTS, _MOST_MISFIT) if explored else (_MANY_ATTEMPTS, np.inf)
+        tolerance = _MOST_MISFIT if explored else np.inf
+        attempts = int(np.clip(self.rows // (_GAIN_FOR_AN_ATTEMPT * self.size), _FEWEST_ATTEMPTS, _MOST_ATTEMPTS))
         for attempts_left in reversed(range(attempts)):
             if (screen := self._screen(history, tolerance)) is None:
                 return None
             end = self._drawn(screen, explored)
-            draws, offers = end.kept.points.x, end.state.offers.x
+            draws, offers = end.kept.points.x, _plausible(screen, end.state)
             seen = _joined([self._seen(draws, _CHECKED_DRAWS, True), self._seen(offers, _CHECKED_OFFERS, False)])
             with np.errstate(invalid="ignore"):
                 errors = np.where(seen.log_p > -np.inf, seen.log_p - screen(seen.x), -np.inf)
