@@ -101,23 +101,30 @@ class Screening:
 
     def run(self) -> tuple[End, Run]:
         explored = self._explored(self.full) if self.pays and self.rows <= _MOST_TO_EXPLORE else None
-        end, report = (self._screened(explored) if self.pays else None) or (self._drawn(self.full, explored), {})
+        end, report = (self._screened(explored) if self.pays else None) or (self._on_all_rows(explored), {})
         x = end.kept.points.x
         values = on_host(self.full.located(x.reshape(-1, x.shape[-1])).values)
         run = as_run(end, {name: a.reshape(*x.shape[:2], *a.shape[1:]) for name, a in values.items()})
         return end, run._replace(report=run.report | report)
 
-    def _drawn(self, density: HostedDensity, explored: State | None, request: Request | None = None) -> End:
-        """A run on a screen is soon made again, so a checkpoint holds none."""
-        start, engine = self.start._replace(densities=density, explored=explored), self.engine
-        if density is not self.full:
-            start = start._replace(words=key_words(self.rng))
-        if density is not self.full or request:
-            engine = engine.changed(journal=None)
-        return drive(engine, [start], self.job.settings.chains, request or self.request, self.tuning)[0]
+    def _driven(self, engine: Engine, start: Start, request: Request) -> End:
+        return drive(engine, [start], self.job.settings.chains, request, self.tuning)[0]
 
     def _explored(self, density: HostedDensity) -> State:
-        return self._drawn(density, None, self.request._replace(draws=0)).state
+        start, request = self.start._replace(densities=density), self.request._replace(draws=0)
+        return self._driven(self.engine.changed(journal=None), start, request).state
+
+    def _on_all_rows(self, explored: State | None) -> End:
+        return self._driven(self.engine, self.start._replace(densities=self.full, explored=explored), self.request)
+
+    def _on_screen(self, screen: HostedDensity, explored: State | None, seen: Seen) -> End:
+        """Any climbs start where the full data are highest: far from there, a screen can have false modes.
+
+        The run is soon made again, so a checkpoint holds none.
+        """
+        best = seen.x[np.resize(np.argsort(-seen.log_p, kind="stable"), len(self.start.points))]
+        start = self.start._replace(points=best, words=key_words(self.rng), densities=screen, explored=explored)
+        return self._driven(self.engine.changed(journal=None), start, self.request)
 
     def _wide_pilots(self) -> Numbers:
         """Proposals for a random sample of the rows. Without the absurd among them, a screen can have false modes."""
@@ -154,7 +161,7 @@ class Screening:
         for attempts_left in reversed(range(attempts)):
             if (screen := self._screen(history, tolerance)) is None:
                 return None
-            end = self._drawn(screen, explored)
+            end = self._on_screen(screen, explored, earlier := _joined(history))
             draws, offers = end.kept.points.x, _plausible(screen, end.state)
             seen = _joined([self._seen(draws, _CHECKED_DRAWS, True), self._seen(offers, _CHECKED_OFFERS, False)])
             with np.errstate(invalid="ignore"):
@@ -163,7 +170,8 @@ class Screening:
                 shortfall = (errors - offset)[seen.log_p >= seen.log_p[seen.is_draw].min() - _TAIL].max()
             spread = _spread(errors[seen.is_draw])
             report: Plain = {"screen_rows": screen.tiles.count}
-            if shortfall < _MOST_SHORTFALL and spread < _MOST_ERROR:
+            is_at_top = seen.log_p[seen.is_draw].max() > earlier.log_p.max() - _TAIL - draws.shape[-1] / 2
+            if is_at_top and shortfall < _MOST_SHORTFALL and spread < _MOST_ERROR:
                 if may_check and spread < _NEGLIGIBLE_ERROR:
                     points = end.kept.points._replace(log_p=end.kept.points.log_p + offset)
                     report |= {"screen_error": spread, "checked_draws": int(seen.is_draw.sum()), "exact": False}
