@@ -35,6 +35,7 @@ _WEIGHED_AT_ONCE = 2048
 _NEGLIGIBLE_ERROR = 0.02  # so about the Monte Carlo error of 2,500 effective draws
 _MOST_MISFIT = 0.01  # at the pilot points themselves. Away from them it is several times larger.
 _MOST_ERROR = 0.25  # weights that uneven cost 6% of the effective draws
+_ASTRAY = 1.5  # past it a few draws have all the weight, as where a sample of rows favours the COM-Poisson's plateau
 _MOST_SHORTFALL = 1.0  # at any one point that matters. Where a screen is too low, its chains would miss a tail.
 _WALLS = 0.1  # the importance of a relative error far down, beside one at the top
 _TAIL = 10.0  # a point matters if it is no further than this under the lowest draw
@@ -153,15 +154,20 @@ class Screening:
 
     def _screened(self, explored: State | None) -> tuple[End, Plain] | None:
         """Draws by a screen, and what `fit.info` says of it. Each screen is fitted to where the last one led."""
-        history = [self._seen(explored.offers.x if explored else self._wide_pilots(), self.pilots, False)]
+        history: list[Seen] = []
+        highest = -np.inf
         may_check = self.rows > MOST_TO_WEIGH and not self.job.exact
         # With few rows, a doubtful screen is not worth a run. With many, the first pilots are too wide to tell.
         tolerance = _MOST_MISFIT if explored else np.inf
         attempts = int(np.clip(self.rows // (_GAIN_FOR_AN_ATTEMPT * self.size), _FEWEST_ATTEMPTS, _MOST_ATTEMPTS))
         for attempts_left in reversed(range(attempts)):
+            history = history or [
+                self._seen(explored.offers.x if explored else self._wide_pilots(), self.pilots, False)
+            ]
+            highest = max(highest, history[-1].log_p.max())
             if (screen := self._screen(history, tolerance)) is None:
                 return None
-            end = self._on_screen(screen, explored, earlier := _joined(history))
+            end = self._on_screen(screen, explored, _joined(history))
             draws, offers = end.kept.points.x, _plausible(screen, end.state)
             seen = _joined([self._seen(draws, _CHECKED_DRAWS, True), self._seen(offers, _CHECKED_OFFERS, False)])
             with np.errstate(invalid="ignore"):
@@ -170,7 +176,7 @@ class Screening:
                 shortfall = (errors - offset)[seen.log_p >= seen.log_p[seen.is_draw].min() - _TAIL].max()
             spread = _spread(errors[seen.is_draw])
             report: Plain = {"screen_rows": screen.tiles.count}
-            is_at_top = seen.log_p[seen.is_draw].max() > earlier.log_p.max() - _TAIL - draws.shape[-1] / 2
+            is_at_top = seen.log_p[seen.is_draw].max() > highest - _TAIL - draws.shape[-1] / 2
             if is_at_top and shortfall < _MOST_SHORTFALL and spread < _MOST_ERROR:
                 if may_check and spread < _NEGLIGIBLE_ERROR:
                     points = end.kept.points._replace(log_p=end.kept.points.log_p + offset)
@@ -178,6 +184,9 @@ class Screening:
                     return End(end.state, end.kept._replace(points=points)), report
                 if not (may_check and attempts_left) and (weighed := self._weighed(end)):
                     return weighed[0], report | weighed[1]
+            if not explored and not spread < _ASTRAY:  # its pilots misled it, and would mislead the next one
+                highest, history = max(highest, seen.log_p.max()), []
+                continue
             if len(history) > 1 and 2 * self.size <= min(_MOST_GROWN, self.rows / _LEAST_GAIN):
                 self.size *= 2
             if attempts_left and (lacking := self.pilots - len(seen.x)) > 0:
