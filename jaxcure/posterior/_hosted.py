@@ -49,9 +49,10 @@ class HostedDensity:
         if "gamma" in rows:  # a tile's rows share the length of their series, which follows the dispersion
             places = places[np.lexsort(rows["gamma"][:, places])]
         self._take({name: a[..., places] for name, a in rows.items()})
-        self._prior = engine.cast(replace(posterior, likelihood=None, rows={}))  # type: ignore[arg-type]  # so it is shared
+        prior = engine.cast(replace(posterior, likelihood=None, rows={}))  # type: ignore[arg-type]  # so it is shared
         example = engine.cast(np.zeros((_POINTS_IN_A_CALL, posterior.size)))
-        self._locate = engine.compiled(_located, Polish.NONE, self._prior, example, np.int32(0))
+        self._locate = engine.compiled(_located, Polish.SOME, prior, example, np.int32(0))
+        self._prior = jax.tree.leaves(prior)  # which is all that the program reads, and slow to list
 
     def _take(self, rows: HostValues) -> None:
         self.rows, self.tiles = rows, Tiles(self._engine, self._likelihood, rows, self._example)
