@@ -1,5 +1,5 @@
 """From a problem to its draws: which sampler runs, and which follows it."""
 
 from ._fall_backs import fitted
-from ._programs import BySites, Shared, Sweep
+from ._programs import Shared, Sweep
 from ._task import LATENT, Prepared, Sampling, Task

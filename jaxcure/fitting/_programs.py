@@ -35,18 +35,8 @@ class WholeVector:
         return position
 
 
-class BySites:
-    """The start and the record of a program that moves the sites' coordinates."""
-
-    def start(self, shared: Shared, x: Array) -> Values:
-        return shared[0].coordinates(x)[0]
-
-    def keep(self, shared: Shared, position: Values) -> Values:
-        return shared[0].values(position)
-
-
 @dataclass(frozen=True)
-class Sweep(BySites):
+class Sweep:
     """Metropolis within Gibbs: the other parameters by `sampler`, and then each factor's effects."""
 
     predictor: Predictor
@@ -67,3 +57,9 @@ class Sweep(BySites):
     def kernel(self, shared: Shared) -> kernels.Kernel:
         posterior, _, geometry = shared
         return kernels.compose(**self.other_moves(posterior), **effect_moves(self.predictor, posterior, geometry))
+
+    def start(self, shared: Shared, x: Array) -> Values:
+        return shared[0].coordinates(x)[0]
+
+    def keep(self, shared: Shared, position: Values) -> Values:
+        return shared[0].values(position)

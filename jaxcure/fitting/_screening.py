@@ -70,10 +70,15 @@ def _spread(errors: np.ndarray) -> float:
     return float(weights.std() / weights.mean())
 
 
+def _heights(density: HostedDensity, x: np.ndarray) -> np.ndarray:
+    """The log-densities, with NaN taken for a point outside the support."""
+    return np.nan_to_num(density(x), nan=-np.inf, neginf=-np.inf)
+
+
 def _plausible(density: HostedDensity, state: State) -> np.ndarray:
     """The state's proposals, but for the absurd, which are no test of a tail and whose series take longest."""
     x = np.reshape(state.offers.x, (-1, state.points.shape[1]))
-    log_p = np.nan_to_num(density(x), nan=-np.inf, neginf=-np.inf)
+    log_p = _heights(density, x)
     return x[log_p >= min(log_p.max() - 2 * (x.shape[1] + _TAIL), np.sort(log_p)[len(x) // 2])]
 
 
@@ -136,7 +141,7 @@ class Screening:
     def _seen(self, points: Numbers, count: int, is_draw: bool) -> Seen:
         """The full data's verdict on so many of the points, taken at random."""
         x = self.rng.permutation(np.reshape(points, (-1, points.shape[-1])))[:count]
-        return Seen(x, np.nan_to_num(self.full(x), nan=-np.inf, neginf=-np.inf), np.full(len(x), is_draw))
+        return Seen(x, _heights(self.full, x), np.full(len(x), is_draw))
 
     def _screen(self, history: Sequence[Seen], tolerance: float) -> HostedDensity | None:
         """A screen for the latest points, which follows the earlier ones as far as they are about as high."""
@@ -202,8 +207,8 @@ class Screening:
         x, parts = points.x[has_moved], []
         for first in range(0, len(x), _WEIGHED_AT_ONCE):
             self.engine.watch("weighing", first, len(x))
-            parts.append(self.full(x[first : first + _WEIGHED_AT_ONCE]))
-        log_p = np.nan_to_num(np.concatenate(parts), nan=-np.inf, neginf=-np.inf)[np.cumsum(has_moved) - 1]
+            parts.append(_heights(self.full, x[first : first + _WEIGHED_AT_ONCE]))
+        log_p = np.concatenate(parts)[np.cumsum(has_moved) - 1]
         errors = log_p - points.log_p
         if not (spread := _spread(errors)) < _MOST_ERROR or not errors.max() - np.median(errors) < _MOST_SHORTFALL:
             return None

@@ -14,6 +14,7 @@ from .._machine import require_memory
 from .._warnings import DataWarning, warn
 from ..diagnostics import (
     ArvizLoo,
+    Mixing,
     RowScores,
     arviz_loo,
     as_arviz_loo,
@@ -69,7 +70,7 @@ def _efficiency(record: Record) -> float:
         return 1.0
     spread = np.concatenate([a.reshape(record.draw_count, -1).std(0, ddof=1) for a in record.draws.values()])
     with np.errstate(invalid="ignore", divide="ignore"):
-        sizes = (spread / record.diagnosed.diagnostics()[:, 0]) ** 2
+        sizes = (spread / Mixing.of(record.diagnosed.diagnostics()).mcse) ** 2
     return float(np.where(np.isfinite(sizes) & (sizes > 0), sizes, record.draw_count).mean() / record.draw_count)
 
 

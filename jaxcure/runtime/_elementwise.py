@@ -20,17 +20,12 @@ def _mapped(_: None, lane: tuple[Array, ...], function: Callable[..., object]) -
     return lax.map(lambda chunk: jax.tree.map(lambda a: jnp.broadcast_to(a, _CHUNK), function(*chunk)), lane)
 
 
-def elementwise_call(function: Callable[..., object], *arrays: ArrayLike) -> Call:
+def elementwise(function: Callable[..., object], *arrays: ArrayLike) -> PyTree:
+    """A hashable elementwise function of broadcast arrays, in float64."""
     alike = np.broadcast_arrays(*(np.asarray(array, float) for array in arrays))
     spare = -alike[0].size % (_CHUNKS_IN_LANE * _CHUNK)
     flat = (np.pad(array.ravel(), (0, spare), "edge") if spare else array for array in alike)
     lanes = tuple(array.reshape(-1, _CHUNKS_IN_LANE, _CHUNK) for array in flat)
     polish = Polish.FULL if len(lanes[0]) > 1 else Polish.SOME  # one lane takes far less time than its compilation
-    return Call(Partial.of(_mapped, function=function), (), lanes, polish=polish)
-
-
-def elementwise(function: Callable[..., object], *arrays: ArrayLike) -> PyTree:
-    """A hashable elementwise function of broadcast arrays, in float64."""
-    shape = np.broadcast_shapes(*map(np.shape, arrays))
-    results = Engine().call(elementwise_call(function, *arrays))
-    return jax.tree.map(lambda a: a.ravel()[: int(np.prod(shape))].reshape(shape), results)
+    results = Engine().call(Call(Partial.of(_mapped, function=function), (), lanes, polish=polish))
+    return jax.tree.map(lambda a: a.ravel()[: alike[0].size].reshape(alike[0].shape), results)
