@@ -46,8 +46,8 @@ class HostedDensity:
         self._example = {name: np.zeros((0, *shape)) for name, shape in shapes.items()}
         rows = on_host(posterior.rows)
         places = np.flatnonzero(rows["weight"] > 0)
-        if "gamma" in rows:  # a tile's rows share the length of their series, which follows the dispersion
-            places = places[np.lexsort(rows["gamma"][:, places])]
+        if "gamma" in rows:  # a tile's rows share the length of their series, which follows these predictors
+            places = places[np.lexsort(np.vstack([rows["beta"], rows["gamma"]])[:, places])]
         self._take({name: a[..., places] for name, a in rows.items()})
         prior = engine.cast(replace(posterior, likelihood=None, rows={}))  # type: ignore[arg-type]  # so it is shared
         example = engine.cast(np.zeros((_POINTS_IN_A_CALL, posterior.size)))

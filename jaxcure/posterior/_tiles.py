@@ -13,17 +13,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, Device, lax
 
 from ..numerics import HostValues, Values, for_device
 from ..runtime import Call, Engine, Partial, Polish
 from ._likelihood import CHUNKED_FROM, Likelihood, Rowwise, Stage, Uneven, some_rows, weighted
 
 POINTS, ROWS = 16, 64  # in a tile, whose working numbers then stay in a core's cache
-_TILES = 64  # in one call of a program
-_ROWS_IN_A_CALL = _TILES * ROWS
+_TILES = 256  # in one call of a program
+_POINT_TILES, _ROW_TILES = 64, 64  # at most, among those
+_ROWS_IN_A_CALL = _ROW_TILES * ROWS
 _WIDE, _WIDE_TILES = 256, 4  # points of so many numbers, as with group effects, go so few tiles to a call
-_CALLS_IN_A_JOB = 16  # a thread takes these at once. They end soon enough for Ctrl-C.
+_CALLS_IN_A_JOB = 4  # a thread takes these at once. They end soon enough for Ctrl-C.
 _TILES_TO_SHARE = 16  # fewer take less time than handing them to another thread
 _DRAWS_IN_LANE = 50
 _RESULT = "log_likelihood"
@@ -35,10 +36,21 @@ def _blank(stage: Stage, dtype: jax.typing.DTypeLike) -> dict[str, jax.ShapeDtyp
     return {name: jax.ShapeDtypeStruct((_TILES, POINTS, width), dtype) for name, width in widths.items()}
 
 
-def _over_tiles(given: Values, rows: Values, counts: Array, stage: Stage, is_first: bool) -> Values:
+_spare: dict[tuple[jax.ShapeDtypeStruct, Device], list[Array]] = {}
+
+
+def _borrowed(like: jax.ShapeDtypeStruct, device: Device) -> Array:
+    """Room for results, from `_spare` if it has any. Fresh memory for each call would cost as much as the work."""
+    try:
+        return _spare.setdefault((like, device), []).pop()
+    except IndexError:
+        with jax.enable_x64(like.dtype == np.float64):
+            return jax.device_put(np.zeros(like.shape, like.dtype), device, may_alias=False)
+
+
+def _over_tiles(given: Values, rows: Values, counts: Array, room: Values, stage: Stage, is_first: bool) -> Values:
     """A stage in `counts` tiles of points by tiles of rows. It is given values, or the last one's results."""
     point_tiles, row_tiles = counts
-    blank = {name: jnp.zeros(like.shape, like.dtype) for name, like in _blank(stage, jnp.result_type(float)).items()}
 
     def fill(i: Array, results: Values) -> Values:
         own_rows = {
@@ -54,12 +66,12 @@ def _over_tiles(given: Values, rows: Values, counts: Array, stage: Stage, is_fir
         new = jax.vmap(at_point)({name: lax.dynamic_index_in_dim(a, place, 0, False) for name, a in given.items()})
         return {name: lax.dynamic_update_index_in_dim(a, new[name], i, 0) for name, a in results.items()}
 
-    return lax.fori_loop(jnp.int32(0), point_tiles * row_tiles, fill, blank)
+    return lax.fori_loop(jnp.int32(0), point_tiles * row_tiles, fill, room)
 
 
 def _point_tiles(example: HostValues) -> int:
     """How many tiles of points a call has room for."""
-    return _TILES if sum(math.prod(a.shape[1:]) for a in example.values()) < _WIDE else _WIDE_TILES
+    return _POINT_TILES if sum(math.prod(a.shape[1:]) for a in example.values()) < _WIDE else _WIDE_TILES
 
 
 def _programs(
@@ -72,7 +84,9 @@ def _programs(
 
     def program(i: int) -> Callable[..., Values]:
         function = Partial.of(_over_tiles, stage=stages[i]._replace(reads=()), is_first=i == 0)
-        return engine.compiled(function, Polish.FULL, given[i], rows[i], counts, worker=worker)
+        return engine.compiled(
+            function, Polish.FULL, given[i], rows[i], counts, given[i + 1], worker=worker, in_place=True
+        )
 
     return [program(i) for i in reversed(range(len(stages)))][::-1]
 
@@ -86,6 +100,12 @@ class _Patch(NamedTuple):
     row_tiles: int
 
 
+def _by_point(results: Array, patch: _Patch) -> np.ndarray:
+    """A view of shape (tile of points, point, tile of rows, row). It must be dropped before the next call."""
+    used = np.asarray(results)[: patch.point_tiles * patch.row_tiles]
+    return used.reshape(patch.point_tiles, patch.row_tiles, POINTS, ROWS).swapaxes(1, 2)
+
+
 class Tiles:
     """The weighted log-likelihood of these rows. Values have points on their first axis, as in the `example`."""
 
@@ -94,6 +114,7 @@ class Tiles:
         self._stages, self._some_rows = likelihood.stages(list(rows)), some_rows(rows)
         self._parts = [self._part(rows, first) for first in range(0, self.count, _ROWS_IN_A_CALL)]
         self._room = _point_tiles(example)
+        self._blanks = [_blank(stage, np.float64 if engine.x64 else np.float32) for stage in self._stages]
         self._programs = cache(partial(_programs, engine, self._stages, self._parts[0], example))
         self._programs(0)
 
@@ -102,12 +123,12 @@ class Tiles:
         places = np.arange(first, first + _ROWS_IN_A_CALL)
         part = {name: a.take(places, -1, mode="clip") for name, a in rows.items()}
         part["weight"][places >= self.count] = 0
-        return [self._engine.cast({name: part[name] for name in stage.reads}) for stage in self._stages]
+        return [for_device(self._engine.cast({name: part[name] for name in stage.reads})) for stage in self._stages]
 
     def _patches(self, points: int) -> Iterator[_Patch]:
         point_tiles, workers = math.ceil(points / POINTS), len(self._engine.workers)
         for part in range(len(self._parts)):
-            row_tiles = min(math.ceil(self.count / ROWS) - part * _TILES, _TILES)
+            row_tiles = min(math.ceil(self.count / ROWS) - part * _ROW_TILES, _ROW_TILES)
             most = min(_TILES // row_tiles, self._room)
             calls = math.ceil(point_tiles / most)
             if point_tiles * row_tiles >= _TILES_TO_SHARE:
@@ -116,7 +137,7 @@ class Tiles:
                 yield _Patch(int(tiles[0]), len(tiles), part, row_tiles)
 
     def _run(self, values: HostValues, take: Callable[[np.ndarray, _Patch, np.ndarray], None]) -> None:
-        """Call `take` with each patch's points, the patch, and its results of shape (point, tile of rows, row)."""
+        """Call `take` with each patch's points, the patch, and its results as `_by_point` gives them."""
         count = len(next(iter(values.values())))
         order = np.arange(count)
         if isinstance(self._likelihood, Uneven):  # a tile's points share the length of their series
@@ -128,15 +149,19 @@ class Tiles:
         jobs = min(workers * math.ceil(len(patches) / _CALLS_IN_A_JOB / workers), len(patches))
 
         def work(job: int) -> None:
+            worker, device = job % workers, self._engine.workers[job % workers]
+            rooms = [{name: _borrowed(like, device) for name, like in blank.items()} for blank in self._blanks]
             for patch in patches[job::jobs]:
                 first, counts = patch.first_tile, np.array([patch.point_tiles, patch.row_tiles], np.int32)
                 chosen = order.take(first * POINTS + places, mode="clip")
                 given = for_device({name: a[chosen].astype(dtype, copy=False) for name, a in values.items()})
-                for program, rows in zip(self._programs(job % workers), self._parts[patch.part], strict=True):
-                    given = program(given, rows, counts)
-                found = np.asarray(given[_RESULT])[: counts.prod()].reshape(*counts, POINTS, ROWS).swapaxes(1, 2)
+                for i, program in enumerate(self._programs(worker)):
+                    given = rooms[i] = program(given, self._parts[patch.part][i], counts, rooms[i])
                 points = order[first * POINTS : (first + patch.point_tiles) * POINTS]
-                take(points, patch, found)
+                take(points, patch, _by_point(given[_RESULT], patch))
+            for room, blank in zip(rooms, self._blanks, strict=True):
+                for name, like in blank.items():
+                    _spare[like, device].append(room[name])
 
         self._engine.side_by_side(work, range(jobs))
 

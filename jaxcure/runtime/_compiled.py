@@ -75,12 +75,19 @@ class Layout:
     shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
     x64: bool
     polish: Polish
+    donated: int  # how many of the last leaves give their memory to the results
 
     @classmethod
     def of(
-        cls, function: Callable[..., object], leaves: Sequence[Numbers], tree: PyTreeDef, x64: bool, polish: Polish
+        cls,
+        function: Callable[..., object],
+        leaves: Sequence[Numbers],
+        tree: PyTreeDef,
+        x64: bool,
+        polish: Polish,
+        donated: int = 0,
     ) -> "Layout":
-        return cls(function, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), x64, polish)
+        return cls(function, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), x64, polish, donated)
 
     def __call__(self, *leaves: jax.Array) -> object:
         return self.function(*self.tree.unflatten(leaves))
@@ -137,8 +144,15 @@ def _ready(compiled: Compiled) -> Program:
     return Program(future)
 
 
-def _lowered(function: Callable[..., object], arguments: object, device: Device, keep_unused: bool = False) -> Lowered:
-    jit = partial(jax.jit, out_shardings=(sharding := _on_device(device)), keep_unused=keep_unused)
+def _lowered(
+    function: Callable[..., object],
+    arguments: Sequence[object],
+    device: Device,
+    donated: int,
+    keep_unused: bool = False,
+) -> Lowered:
+    sharding, given_up = _on_device(device), range(len(arguments) - donated, len(arguments))
+    jit = partial(jax.jit, out_shardings=sharding, donate_argnums=tuple(given_up), keep_unused=keep_unused)
     placed = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments)
     traced = jit(function).trace(*placed)
     if device.platform == "cpu" and (looped := one_matrix_at_a_time(traced)):
@@ -147,19 +161,23 @@ def _lowered(function: Callable[..., object], arguments: object, device: Device,
 
 
 def _compiling(
-    function: Callable[..., object], arguments: object, device: Device, polish: Polish, meaning: bytes | None = None
+    function: Callable[..., object],
+    arguments: Sequence[object],
+    device: Device,
+    layout: Layout,
+    meaning: bytes | None = None,
 ) -> Program:
     """The program from the disk, or else its compilation. With no `meaning` to find it by, it is traced first."""
-    lowered = None
+    lowered, lower, polish = None, partial(_lowered, function, arguments, device, layout.donated), layout.polish
     if meaning is None:
-        lowered = _lowered(function, arguments, device, keep_unused=True)  # or the text would not say which it reads
+        lowered = lower(keep_unused=True)  # or the text would not say which it reads
         if "callback" not in (text := lowered.as_text()):  # Python that a program calls cannot be kept with it
             meaning = repr((text, lowered.in_tree, lowered.in_avals, lowered.out_tree, polish)).encode()
     entry = store.entry_for(meaning, device) if meaning else None
     if compiled := store.load(entry, device):
         return _ready(compiled)
     options = polish.options if device.platform == "cpu" else {}
-    compile_program = partial(_compile, lowered or _lowered(function, arguments, device), options)
+    compile_program = partial(_compile, lowered or lower(), options)
     return Program(_background.submit(store.built, entry, compile_program))
 
 
@@ -185,9 +203,9 @@ class Programs:
         with jax.enable_x64(layout.x64), jax.default_matmul_precision("highest"), usual_tracing():
             if not self._user_code:
                 meaning = store.described(layout)
-                return _compiling(lambda _, *leaves: layout(*leaves), ((), *leaves), device, layout.polish, meaning)
+                return _compiling(lambda _, *leaves: layout(*leaves), ((), *leaves), device, layout, meaning)
             pure, constants = frozen(layout, *leaves)
-            start = partial(_compiling, lambda *given: pure(*given), (constants, *leaves), device, layout.polish)
+            start = partial(_compiling, lambda *given: pure(*given), (constants, *leaves), device, layout)
             return _by_operations.get((pure, device), start)._replace(constants=constants)
 
 

@@ -1,5 +1,6 @@
 """The laws of the standardised log latency W, alone and together with a count."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +20,7 @@ from ...posterior import Scalar
 from .. import COUNTS, Count
 
 _LOG_FOR_EVER = 600.0  # it stands for an infinite time, so that xi = 0 gives no 0 * inf
+_SERIES_FALL = 30.0  # of the log of a term, from the largest to the last that counts
 Numeric = TypeVar("Numeric", np.ndarray, Array)
 
 
@@ -82,8 +84,14 @@ LATENCIES = {
 
 
 def series_effort(log_mu: Numeric, delta: Numeric) -> Numeric:
-    """Roughly the log of the length of a COM-Poisson's series, which grows as 1 / nu, and for mu over 1 faster."""
-    return delta + log_mu / 2
+    """Roughly the log of the length of a COM-Poisson's series: up to its mode, across its peak, and along its tail.
+
+    An expansion takes over at about mu = 100 / nu, so the rows just short of that have the longest.
+    """
+    xp = delta.__array_namespace__()
+    log_mu, log_reach = xp.minimum(log_mu, delta + math.log(100)), delta + math.log(_SERIES_FALL)
+    peak, tail = (log_reach + log_mu + math.log(2)) / 2, log_reach - xp.log1p(xp.maximum(log_reach - log_mu - 2, 0))
+    return xp.logaddexp(xp.logaddexp(log_mu, peak), tail)
 
 
 class Query(NamedTuple):

@@ -97,7 +97,7 @@ class CureLikelihood:
             return None
         eta, delta = values["beta"] @ rows["beta"] + rows.get("offset", 0), values["gamma"] @ rows["gamma"]
         log_mu = cast(AnyArray, log_mu_of(eta, delta.__array_namespace__().exp(-delta)))
-        return series_effort(log_mu, delta).max(-1)
+        return series_effort(log_mu.max(-1), delta.max(-1))
 
     def _clock(self, place: int, sigma: ArrayLike, values: Values, rows: Values) -> tuple[Array, Array]:
         """w and log dw/dt at one of the points. For a spline, the second is right only at the exit."""
