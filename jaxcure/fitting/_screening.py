@@ -20,6 +20,7 @@ from ..numerics import Numbers, on_host
 from ..posterior import ROWS, HostedDensity, Job, Pilot, Posterior, few_rows
 from ..runtime import End, Engine, Run, Start, as_run, drive, key_words, one_blas_thread
 from ..samplers import Request, State, Tuning
+from ._guard import TAIL, Guarded, heights
 
 MOST_TO_WEIGH = 20_000
 _LEAST_GAIN = 8  # all rows, over those of a screen
@@ -27,8 +28,8 @@ _FEWEST_CHEAP_ROWS = 4096  # with no series in a row, fewer cost less than choos
 _MOST_TO_EXPLORE = 4096  # rows. With more, the exploration too runs on a screen.
 _FIRST_SAMPLE = 1024  # rows, whose wide posterior gives the first pilot for such data
 _CHECKED_DRAWS, _CHECKED_OFFERS = 96, 32
-_FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 2, 5
-_GAIN_FOR_AN_ATTEMPT = 64  # a screen holds the most extreme rows, each of which may cost as much as twenty others
+_FEWEST_RUNS, _MOST_RUNS, _MOST_SCREENS = 2, 5, 12  # a screen with a false mode gets no run
+_GAIN_FOR_A_RUN = 64  # a screen holds the most extreme rows, each of which may cost as much as twenty others
 _MOST_GROWN = 512  # rows, up to which a screen is doubled when a second one fails too
 _WEIGHED_AT_ONCE = 2048
 # Errors are of the log-density. Their standard deviation bounds the shift of any mean, in its own standard deviations.
@@ -36,9 +37,9 @@ _NEGLIGIBLE_ERROR = 0.02  # so about the Monte Carlo error of 2,500 effective dr
 _MOST_MISFIT = 0.01  # at the pilot points themselves. Away from them it is several times larger.
 _MOST_ERROR = 0.25  # weights that uneven cost 6% of the effective draws
 _ASTRAY = 1.5  # past it a few draws have all the weight, as where a sample of rows favours the COM-Poisson's plateau
+_FALSE_HEIGHT = 5.0  # by which a screen may be too high at a mode, and still lead to better pilots
 _MOST_SHORTFALL = 1.0  # at any one point that matters. Where a screen is too low, its chains would miss a tail.
 _WALLS = 0.1  # the importance of a relative error far down, beside one at the top
-_TAIL = 10.0  # a point matters if it is no further than this under the lowest draw
 
 
 class Seen(NamedTuple):
@@ -47,6 +48,15 @@ class Seen(NamedTuple):
     x: np.ndarray
     log_p: np.ndarray
     is_draw: np.ndarray
+
+
+class Check(NamedTuple):
+    """What the full data say of a sample of a screen's draws and proposals."""
+
+    seen: Seen
+    offset: float  # of their log-density from the screen's
+    spread: float  # of the errors at the draws
+    is_sound: bool  # whether weights could make the draws exact
 
 
 def screen_size(dimension: int) -> int:
@@ -70,16 +80,11 @@ def _spread(errors: np.ndarray) -> float:
     return float(weights.std() / weights.mean())
 
 
-def _heights(density: HostedDensity, x: np.ndarray) -> np.ndarray:
-    """The log-densities, with NaN taken for a point outside the support."""
-    return np.nan_to_num(density(x), nan=-np.inf, neginf=-np.inf)
-
-
 def _plausible(density: HostedDensity, state: State) -> np.ndarray:
     """The state's proposals, but for the absurd, which are no test of a tail and whose series take longest."""
     x = np.reshape(state.offers.x, (-1, state.points.shape[1]))
-    log_p = _heights(density, x)
-    return x[log_p >= min(log_p.max() - 2 * (x.shape[1] + _TAIL), np.sort(log_p)[len(x) // 2])]
+    log_p = heights(density, x)
+    return x[log_p >= min(log_p.max() - 2 * (x.shape[1] + TAIL), np.sort(log_p)[len(x) // 2])]
 
 
 class Screening:
@@ -97,7 +102,7 @@ class Screening:
     ) -> None:
         self.engine, self.job, self.request, self.tuning, self.rng = engine, job, request, tuning, rng
         self.start, self.full, self.size = start, HostedDensity(engine, posterior), screen_size(posterior.size)
-        self.rows = self.full.tiles.count
+        self.rows, self.highest = self.full.tiles.count, -np.inf  # the second, of the full data's log-densities so far
         self.pays = self.rows >= max(_LEAST_GAIN * self.size, 0 if posterior.has_loop else _FEWEST_CHEAP_ROWS)
 
     @property
@@ -116,20 +121,20 @@ class Screening:
     def _driven(self, engine: Engine, start: Start, request: Request) -> End:
         return drive(engine, [start], self.job.settings.chains, request, self.tuning)[0]
 
-    def _explored(self, density: HostedDensity) -> State:
-        start, request = self.start._replace(densities=density), self.request._replace(draws=0)
-        return self._driven(self.engine.changed(journal=None), start, request).state
+    def _explored(self, density: HostedDensity, seen: Seen | None = None) -> State:
+        """A screen's climbs start where the full data are highest: far from there, it can have false modes."""
+        start = self.start._replace(densities=density)
+        if seen:
+            start = start._replace(points=seen.x[np.resize(np.argsort(-seen.log_p, kind="stable"), len(start.points))])
+        return self._driven(self.engine.changed(journal=None), start, self.request._replace(draws=0)).state
 
     def _on_all_rows(self, explored: State | None) -> End:
         return self._driven(self.engine, self.start._replace(densities=self.full, explored=explored), self.request)
 
-    def _on_screen(self, screen: HostedDensity, explored: State | None, seen: Seen) -> End:
-        """Any climbs start where the full data are highest: far from there, a screen can have false modes.
-
-        The run is soon made again, so a checkpoint holds none.
-        """
-        best = seen.x[np.resize(np.argsort(-seen.log_p, kind="stable"), len(self.start.points))]
-        start = self.start._replace(points=best, words=key_words(self.rng), densities=screen, explored=explored)
+    def _on_screen(self, screen: Guarded, explored: State) -> End:
+        """The run is soon made again, so a checkpoint holds none."""
+        keyed = explored._replace(drawing=explored.drawing._replace(key=key_words(self.rng)))
+        start = self.start._replace(densities=screen, explored=keyed)
         return self._driven(self.engine.changed(journal=None), start, self.request)
 
     def _wide_pilots(self) -> Numbers:
@@ -141,7 +146,9 @@ class Screening:
     def _seen(self, points: Numbers, count: int, is_draw: bool) -> Seen:
         """The full data's verdict on so many of the points, taken at random."""
         x = self.rng.permutation(np.reshape(points, (-1, points.shape[-1])))[:count]
-        return Seen(x, _heights(self.full, x), np.full(len(x), is_draw))
+        log_p = heights(self.full, x)
+        self.highest = max(self.highest, log_p.max())
+        return Seen(x, log_p, np.full(len(x), is_draw))
 
     def _screen(self, history: Sequence[Seen], tolerance: float) -> HostedDensity | None:
         """A screen for the latest points, which follows the earlier ones as far as they are about as high."""
@@ -157,46 +164,56 @@ class Screening:
         with one_blas_thread():
             return few_rows(self.full, Pilot(seen.x, log_likelihood, importance), self.size, tolerance, self.rng)
 
+    def _checked(self, screen: Guarded, end: End, offers: np.ndarray) -> Check:
+        draws = self._seen(end.kept.points.x, _CHECKED_DRAWS, True)
+        seen = _joined([draws, self._seen(offers, _CHECKED_OFFERS, False)])
+        with np.errstate(invalid="ignore"):
+            errors = np.where(seen.log_p > -np.inf, seen.log_p - screen(seen.x), -np.inf)
+            offset = np.median(errors[seen.is_draw])
+            shortfall = (errors - offset)[seen.log_p >= draws.log_p.min() - TAIL].max()
+        spread = _spread(errors[seen.is_draw])
+        is_at_top = draws.log_p.max() > self.highest - TAIL - seen.x.shape[1] / 2
+        return Check(seen, offset, spread, bool(is_at_top and shortfall < _MOST_SHORTFALL and spread < _MOST_ERROR))
+
+    def _accepted(self, end: End, check: Check, is_last: bool) -> tuple[End, Plain] | None:
+        """The draws of a sound screen, with what `fit.info` says of them; or None if another screen should be tried."""
+        may_check = self.rows > MOST_TO_WEIGH and not self.job.exact
+        if may_check and check.spread < _NEGLIGIBLE_ERROR:
+            points = end.kept.points._replace(log_p=end.kept.points.log_p + check.offset)
+            report = {"screen_error": check.spread, "checked_draws": int(check.seen.is_draw.sum()), "exact": False}
+            return End(end.state, end.kept._replace(points=points)), report
+        return self._weighed(end) if is_last or not may_check else None
+
     def _screened(self, explored: State | None) -> tuple[End, Plain] | None:
         """Draws by a screen, and what `fit.info` says of it. Each screen is fitted to where the last one led."""
         history: list[Seen] = []
-        highest = -np.inf
-        may_check = self.rows > MOST_TO_WEIGH and not self.job.exact
         # With few rows, a doubtful screen is not worth a run. With many, the first pilots are too wide to tell.
         tolerance = _MOST_MISFIT if explored else np.inf
-        attempts = int(np.clip(self.rows // (_GAIN_FOR_AN_ATTEMPT * self.size), _FEWEST_ATTEMPTS, _MOST_ATTEMPTS))
-        for attempts_left in reversed(range(attempts)):
-            history = history or [
-                self._seen(explored.offers.x if explored else self._wide_pilots(), self.pilots, False)
-            ]
-            highest = max(highest, history[-1].log_p.max())
+        runs = int(np.clip(self.rows // (_GAIN_FOR_A_RUN * self.size), _FEWEST_RUNS, _MOST_RUNS))
+        for _ in range(_MOST_SCREENS):
+            if not history:
+                history = [self._seen(explored.offers.x if explored else self._wide_pilots(), self.pilots, False)]
             if (screen := self._screen(history, tolerance)) is None:
                 return None
-            end = self._on_screen(screen, explored, _joined(history))
-            draws, offers = end.kept.points.x, _plausible(screen, end.state)
-            seen = _joined([self._seen(draws, _CHECKED_DRAWS, True), self._seen(offers, _CHECKED_OFFERS, False)])
-            with np.errstate(invalid="ignore"):
-                errors = np.where(seen.log_p > -np.inf, seen.log_p - screen(seen.x), -np.inf)
-                offset = np.median(errors[seen.is_draw])
-                shortfall = (errors - offset)[seen.log_p >= seen.log_p[seen.is_draw].min() - _TAIL].max()
-            spread = _spread(errors[seen.is_draw])
-            report: Plain = {"screen_rows": screen.tiles.count}
-            is_at_top = seen.log_p[seen.is_draw].max() > highest - _TAIL - draws.shape[-1] / 2
-            if is_at_top and shortfall < _MOST_SHORTFALL and spread < _MOST_ERROR:
-                if may_check and spread < _NEGLIGIBLE_ERROR:
-                    points = end.kept.points._replace(log_p=end.kept.points.log_p + offset)
-                    report |= {"screen_error": spread, "checked_draws": int(seen.is_draw.sum()), "exact": False}
-                    return End(end.state, end.kept._replace(points=points)), report
-                if not (may_check and attempts_left) and (weighed := self._weighed(end)):
-                    return weighed[0], report | weighed[1]
-            if not explored and not spread < _ASTRAY:  # its pilots misled it, and would mislead the next one
-                highest, history = max(highest, seen.log_p.max()), []
+            state = explored or self._explored(screen, _joined(history))
+            guarded = Guarded(screen, self.full, state)
+            if not explored and not guarded.excess < _FALSE_HEIGHT:
+                history = []
+                continue
+            end, runs = self._on_screen(guarded, state), runs - 1
+            offers = _plausible(screen, end.state)
+            check = self._checked(guarded, end, offers)
+            if check.is_sound and (accepted := self._accepted(end, check, is_last=not runs)):
+                return accepted[0], {"screen_rows": screen.tiles.count} | accepted[1]
+            if not runs:
+                return None
+            if not explored and not check.spread < _ASTRAY:  # its pilots misled it, and would mislead the next one
+                history = []
                 continue
             if len(history) > 1 and 2 * self.size <= min(_MOST_GROWN, self.rows / _LEAST_GAIN):
                 self.size *= 2
-            if attempts_left and (lacking := self.pilots - len(seen.x)) > 0:
-                seen = _joined([seen, self._seen(offers, lacking, False)])
-            history.append(seen)
+            lacking = self.pilots - len(check.seen.x)
+            history.append(_joined([check.seen, self._seen(offers, lacking, False)]) if lacking > 0 else check.seen)
         return None
 
     def _weighed(self, end: End) -> tuple[End, Plain] | None:
@@ -207,7 +224,7 @@ class Screening:
         x, parts = points.x[has_moved], []
         for first in range(0, len(x), _WEIGHED_AT_ONCE):
             self.engine.watch("weighing", first, len(x))
-            parts.append(_heights(self.full, x[first : first + _WEIGHED_AT_ONCE]))
+            parts.append(heights(self.full, x[first : first + _WEIGHED_AT_ONCE]))
         log_p = np.concatenate(parts)[np.cumsum(has_moved) - 1]
         errors = log_p - points.log_p
         if not (spread := _spread(errors)) < _MOST_ERROR or not errors.max() - np.median(errors) < _MOST_SHORTFALL:

@@ -23,4 +23,4 @@ from ._priors import (
 from ._problem import Problem
 from ._setup import Setup, drawn_from, filled_up, priors_in_use, set_up
 from ._site import Site
-from ._tiles import ROWS, pointwise, summed
+from ._tiles import POINTS, ROWS, pointwise, summed
