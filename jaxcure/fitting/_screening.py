@@ -10,7 +10,7 @@ Past `MOST_TO_WEIGH` rows, the full data only check a sample of the draws, if th
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -133,7 +133,7 @@ class Screening:
 
     def _on_screen(self, screen: Guarded, explored: State) -> End:
         """The run is soon made again, so a checkpoint holds none."""
-        keyed = explored._replace(drawing=explored.drawing._replace(key=key_words(self.rng)))
+        keyed = explored._replace(drawing=explored.drawing._replace(key=cast(jax.Array, key_words(self.rng))))
         start = self.start._replace(densities=screen, explored=keyed)
         return self._driven(self.engine.changed(journal=None), start, self.request)
 

@@ -25,7 +25,7 @@ _POINT_TILES, _ROW_TILES = 64, 64  # at most, among those
 _ROWS_IN_A_CALL = _ROW_TILES * ROWS
 _WIDE, _WIDE_TILES = 256, 4  # points of so many numbers, as with group effects, go so few tiles to a call
 _CALLS_IN_A_JOB = 4  # a thread takes these at once. They end soon enough for Ctrl-C.
-_TILES_TO_SHARE = 16  # fewer take less time than handing them to another thread
+_TILES_TO_SHARE = 24  # fewer take less time than handing them to another thread
 _DRAWS_IN_LANE = 50
 _RESULT = "log_likelihood"
 
@@ -123,7 +123,7 @@ class Tiles:
         places = np.arange(first, first + _ROWS_IN_A_CALL)
         part = {name: a.take(places, -1, mode="clip") for name, a in rows.items()}
         part["weight"][places >= self.count] = 0
-        return [for_device(self._engine.cast({name: part[name] for name in stage.reads})) for stage in self._stages]
+        return [self._engine.cast({name: part[name] for name in stage.reads}) for stage in self._stages]
 
     def _patches(self, points: int) -> Iterator[_Patch]:
         point_tiles, workers = math.ceil(points / POINTS), len(self._engine.workers)

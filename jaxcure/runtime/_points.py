@@ -14,7 +14,7 @@ from ._engine import Call, Engine
 
 _POINTS_IN_A_LANE, _DRAWS_IN_A_LANE = 512, 2048
 _PARAMETERS_AT_ONCE = 128  # points
-_ROWS_TO_SHARE = 15_000  # fewer take less time than handing them to another thread
+_ROWS_TO_SHARE = 60_000  # fewer take less time than handing them to another thread
 _ROWS_IN_A_LANE = 2**22  # they end within a second or so, so that Ctrl-C is heard
 
 

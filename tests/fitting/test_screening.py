@@ -68,6 +68,26 @@ def test_a_poor_screen_is_corrected_and_a_bad_one_is_dropped(monkeypatch, power,
     assert errors_of_shares(fit, data).max() < 4
 
 
+def test_a_false_peak_of_the_screen_draws_no_chain(monkeypatch):
+    """The screen is far too high wherever the true density has fallen by over 12, which some proposals reach."""
+    few_rows, strays = _screening.few_rows, []
+
+    class Hopeful:
+        def __init__(self, *arguments):
+            self.screen = few_rows(*arguments)
+            self.tiles, self.top = self.screen.tiles, self.screen(arguments[1].x).max()
+
+        def __call__(self, x, seeds=None):
+            log_p = self.screen(x)
+            strays.append((is_far := (log_p < self.top - 12) & (len(x) > 500)).sum())
+            return np.where(is_far, self.top + 30, log_p)
+
+    monkeypatch.setattr(_screening, "few_rows", Hopeful)
+    fit = MODEL.fit(data := rare_events(4100), progress=False)
+    assert sum(strays) > 10 and fit.info["screen_error"] < 0.02
+    assert errors_of_shares(fit, data).max() < 4
+
+
 @given(st.lists(st.floats(-3, 3) | st.just(-np.inf), max_size=40), st.floats(1e-9, 1 - 1e-9))
 def test_each_draw_is_repeated_in_step_with_its_weight(log_weights, uniform):
     log_weights = np.array([*log_weights, 0.0])

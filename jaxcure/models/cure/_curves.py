@@ -66,6 +66,7 @@ class Curves(NamedTuple):
     expected: Expected | None = None
     # From a time for each row to log G(S), by the likelihood's programs, which a fit has compiled already.
     by_likelihood: Callable[[np.ndarray], np.ndarray] | None = None
+    is_vast: bool = False  # whether the whole prediction is large enough for a quicker program of its own to pay
 
     @classmethod
     def of(cls, problem: Problem, rows: HostValues, values: HostValues, effects: HostValues | None = None) -> "Curves":
@@ -139,12 +140,13 @@ class Curves(NamedTuple):
         return self.laws.latency.clock == "gompertz" and not self.laws.count.allows_cure
 
     def _own_log_survival(self, log_time: LogTime) -> np.ndarray:
-        is_by_row = np.shape(log_time) in ((), (len(self.eta), 1))
+        count, is_by_row = self.laws.count, np.shape(log_time) in ((), (len(self.eta), 1))
+        is_cure_fraction = np.ndim(log_time) == 0 and log_time == np.inf and count.allows_cure
+        if is_cure_fraction and (self.is_vast or not self.by_likelihood):
+            return np.minimum(self._elementwise(count.log_zero), 0)
         # With no cure, only the latency knows what is left at an infinite time.
-        if self.by_likelihood and is_by_row and (self.laws.count.allows_cure or np.all(log_time < np.inf)):
+        if self.by_likelihood and is_by_row and (count.allows_cure or np.all(log_time < np.inf)):
             return np.minimum(self.by_likelihood(np.broadcast_to(np.exp(log_time), (len(self.eta), 1))[:, 0]), 0)
-        if np.ndim(log_time) == 0 and log_time == np.inf and self.laws.count.allows_cure:
-            return np.minimum(self._elementwise(self.laws.count.log_zero), 0)
         return np.minimum(self._at("log_survival", log_time), 0)
 
     def log_survival(self, log_time: LogTime) -> np.ndarray:

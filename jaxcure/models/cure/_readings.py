@@ -18,6 +18,7 @@ from ._curves import Curves, LogTime, Span
 from ._likelihood import context_of, likelihood_of
 
 _BLOCK_NUMBERS = 2**18
+_VAST = 2**20  # rows times draws
 
 
 def _log_weighted_mean(logs: np.ndarray, log_sizes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +147,8 @@ def time_quantile(curves: Curves | Averaged, q: float, terms: Terms) -> np.ndarr
 def blocks_of(count: int, record: Record) -> list[np.ndarray]:
     size = max(1, _BLOCK_NUMBERS // record.draw_count)
     size = min(size, ROWS * max(size // ROWS, 1))  # in whole tiles
-    return np.split(np.arange(count), range(size, count, size))
+    # A few last rows join the block before them, or they would take another way and wait for its compilation.
+    return np.split(np.arange(count), range(size, count - min(size - 1, ROWS // 2), size))
 
 
 class Side(NamedTuple):
@@ -169,8 +171,10 @@ class Side(NamedTuple):
             paths = background.cells.paths(Subjects(*(part[members] for part in self.subjects)))
             expected = Expected(paths, curve, share, background.years)
         parts = chosen_effects(problem, likelihood_of(problem).groupings, own, values, self.effects, self.seed)
+        is_vast = self.rows["alpha"].shape[1] * self.record.draw_count > _VAST
         return [
-            (Curves.of(problem, own, values, effects)._replace(expected=expected), weight) for effects, weight in parts
+            (Curves.of(problem, own, values, effects)._replace(expected=expected, is_vast=is_vast), weight)
+            for effects, weight in parts
         ]
 
     def each(self, rows: np.ndarray) -> Curves | Averaged:
