@@ -44,7 +44,7 @@ def shifted(x):
 
 def test_our_own_function_is_neither_traced_nor_compiled_again(folder, monkeypatch):
     in_a_new_process(log1p_ratio, np.exp(X))
-    monkeypatch.setattr(_compiled, "_lowered", None)
+    monkeypatch.setattr(_compiled, "_lowered", lambda *_, **__: pytest.fail("it was traced"))
     np.testing.assert_allclose(in_a_new_process(log1p_ratio, np.exp(X)), np.log1p(np.exp(X)) / np.exp(X))
     assert [path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())] == [0, 0]
 
