@@ -1,8 +1,9 @@
-"""Time and peak memory of large jobs. Run each in a process of its own.
+"""Time and peak memory of large jobs, with their compilation. Run each in a process of its own.
 
 python scripts/large.py frailty | rows N | replicates N
 """
 
+import os
 import resource
 import sys
 import time
@@ -39,6 +40,7 @@ def replicates(count: int) -> object:
 
 
 if __name__ == "__main__":
+    os.environ["JAXCURE_CACHE"] = "off"
     warnings.simplefilter("ignore")
     start = time.perf_counter()
     result = {"frailty": frailty, "rows": rows, "replicates": replicates}[sys.argv[1]](*map(int, sys.argv[2:]))
