@@ -117,11 +117,11 @@ def one(kind: str, size: int, sampler: str = "auto") -> str:
 
 
 if __name__ == "__main__":
+    os.environ["JAXCURE_CACHE"] = "off"
     if sys.argv[1:2] == ["--one"]:
         warnings.simplefilter("ignore")
         result = one(sys.argv[2], int(sys.argv[3]), *sys.argv[4:])
         print(*sys.argv[2:], ":", result, f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
     else:
-        os.environ["JAXCURE_CACHE"] = "off"
         for words in (words for part in sys.argv[1:] or PARTS for words in PARTS[part]):
             subprocess.run([sys.executable, __file__, "--one", *map(str, words)], check=True)
