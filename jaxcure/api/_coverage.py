@@ -13,11 +13,11 @@ from .._arguments import no_others, probability
 from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
-from ..data import Legacy
+from ..data import by_rules
 from ..models import Censoring, Points, Scheme, definition_of
 from ..numerics import HostValues
 from ..posterior import GivenPriors, Job, priors_in_use
-from ..runtime import Entry, began_in_format_1, digest, random_stream, stored_identity, write_archive
+from ..runtime import Entry, digest, first_format, random_stream, stored_identity, write_archive
 from ._lazy import report
 from ._model import BaseModel
 
@@ -212,8 +212,8 @@ def coverage(
         )
     if simulate is not None and scheme.is_given:
         raise ValueError("give either simulate, or censoring and visits")
-    is_legacy, first = began_in_format_1(checkpoint), studies.covariates_of(covariates, seed, 0)
-    blank = definition.blank(Legacy(first) if is_legacy else copy.copy(first))
+    rules, first = first_format(checkpoint), studies.covariates_of(covariates, seed, 0)
+    blank = definition.blank(by_rules(copy.copy(first), rules))
     title = f"{model!r}, with the truth {'drawn from the priors' if truth is None else 'given'}"
     others: list[HostValues] = [{}] * max(count, first_count)
     if truth is None:
@@ -229,7 +229,7 @@ def coverage(
             others = [definition.drawn_parameters(*arguments) for arguments in streams]
     truths, fixed = studies.truths_of(truth, blank, seed, others), blank.fixed()
     parameters = blank.distinct_elements([name for name in blank.declared if name not in (*fixed, *blank.incidental)])
-    task = studies.CoverageRun(definition, covariates, simulate, scheme, job, prob, parameters, blank.count, is_legacy)
+    task = studies.CoverageRun(definition, covariates, simulate, scheme, job, prob, parameters, blank.count, rules)
     described = definition.description.plain(definition.priors)
 
     def identity() -> Plain:

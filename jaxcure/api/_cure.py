@@ -169,7 +169,7 @@ class CureFit(Fit):
 
         >>> ax = cure_fit.plot_predictive()
         """
-        when = np.linspace(0, cure.observed_times(self._record.problem)[0].last, 300)
+        when = np.linspace(0, cure.last_time(self._record.problem), 300)
         curves = cure.replicated_curves(self._record, when, whole("replicates", replicates, 2), random_stream(seed))
         return report.plot_predictive(when, *curves, cure.time_label(self._record), ax)
 

@@ -15,7 +15,7 @@ from .._plain import Json, Plain
 from .._warnings import DataWarning, warn
 from ..models import definition_of
 from ..posterior import Job, holds_own_class
-from ..runtime import checkpointing, digest, progress_bar
+from ..runtime import checkpointing, digest, first_format, progress_bar
 from ._experiment_result import Experiment
 from ._model import BaseModel
 
@@ -127,7 +127,9 @@ def experiment(
     job = Job.of(chains, draws, warmup, thin, sampler, seed, precision)
     for model in models.values():
         definition_of(model).sampling.check(job)
-    checked = {name: studies.Scenario.of(name, given, job.seed) for name, given in scenarios.items()}
+    checked = {
+        name: studies.Scenario.of(name, given, job.seed, first_format(checkpoint)) for name, given in scenarios.items()
+    }
     samples = {name: _first_sample(name, scenario) for name, scenario in checked.items()}
     wanted = _estimands(estimands, samples.values())
     criteria = [one_of("criteria", name, studies.CRITERIA) for name in criteria]

@@ -8,12 +8,12 @@ from .._arguments import no_others
 from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import DataWarning, warn
-from ..data import Data, Legacy
+from ..data import Data, by_rules
 from ..fitting import Sampling, Task
 from ..models import Definition, definition_of, fit_of, warn_if_meaning_changed
 from ..posterior import Job, Problem
 from ..results import Record
-from ..runtime import Engine, Entry, Run, began_in_format_1
+from ..runtime import Engine, Entry, Run, first_format
 from ..studies import Resources, execute, fit_each
 from ._batch import Batch, Datasets, split_datasets
 from ._model import BaseModel, FitOfModel
@@ -100,8 +100,8 @@ def fit_many(
     definition, job = definition_of(model), Job.of(chains, draws, warmup, thin, sampler, seed, precision, exact=exact)
     definition.sampling.check(job)
     frames = split_datasets(datasets, by)
-    sets = map(Legacy, frames.values()) if began_in_format_1(checkpoint) else frames.values()
-    problems = _problems(definition, sets, dropna)
+    rules = first_format(checkpoint)
+    problems = _problems(definition, [by_rules(frame, rules) for frame in frames.values()], dropna)
     good = {i: problem for i, problem in enumerate(problems) if isinstance(problem, Problem)}
     largest = max(good.values(), key=lambda problem: problem.count)
     job.settings.require_memory(largest.size, len(good))

@@ -1,6 +1,18 @@
 """A data frame to arrays: checked columns, formulas and designs."""
 
-from ._columns import Columns, Data, Legacy, Table, as_frame, find_column, level_label, matching_labels, refuse
+from ._columns import (
+    RULES,
+    Columns,
+    Data,
+    Table,
+    as_frame,
+    as_given,
+    by_rules,
+    find_column,
+    level_label,
+    matching_labels,
+    refuse,
+)
 from ._conversion import Uses, checked_table, conformed
 from ._design import Design, group_codes
 from ._events import Events, indicator
@@ -9,4 +21,5 @@ from ._formula import Formula
 from ._life_table import LifeTable, cells_of, decode_life_table, encode_life_table
 from ._mortality import OLDEST, Mortality, Paths, Subjects
 from ._nonparametric import at_risk, kaplan_meier, smoothed_hazard, turnbull
+from ._offsets import offset_cautions, refuse_overflowing_offsets
 from ._survival import SurvivalResponse, Times

@@ -20,10 +20,19 @@ class OtherFrame(Protocol):
     def lazy(self) -> Any: ...
 
 
+# What formulas mean is that of a saved format, so that an old fit keeps its meaning. docs/data.md lists the changes.
+RULES = 3
+
+
 class Legacy(NamedTuple):
-    """Data that are to be read as in saved format 1."""
+    """Data that are to be read by the rules of an earlier saved format."""
 
     data: "Data"
+    rules: int
+
+
+def by_rules(data: "Data", rules: int) -> "Data":
+    return Legacy(data, rules) if rules < RULES else data
 
 
 Data: TypeAlias = pd.DataFrame | Mapping[str, npt.ArrayLike] | OtherFrame | Legacy
@@ -40,12 +49,15 @@ class Table(NamedTuple):
     durations: frozenset[str] = frozenset()
     cautions: tuple[str, ...] = ()  # readings that may not be what the user meant
     rest: tuple[str, ...] = ()  # the columns that a dot in a formula stands for
-    legacy: bool = False  # formulas mean what they did in saved format 1; docs/data.md lists the differences
+    rules: int = RULES
+
+
+def as_given(data: Data) -> Data:
+    return data.data if isinstance(data, Legacy) else data
 
 
 def as_frame(data: Data, argument: str = "data") -> pd.DataFrame:
-    if isinstance(data, Legacy):
-        data = data.data
+    data = as_given(data)
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, OtherFrame):

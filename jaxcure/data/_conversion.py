@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._arguments import MOST_ROWS, require_within
 from ..files import MISSING, NUMBER_LIKE, Cells, decimal_marks, looks_like_date, tidy, to_dates, to_number
-from ._columns import Data, Legacy, Table, as_frame, find_column, level_label, refuse, refuse_new_levels
+from ._columns import RULES, Data, Legacy, Table, as_frame, find_column, level_label, refuse, refuse_new_levels
 from ._labels import are_bands, is_missing_mark, level_cautions, packing_cautions, unpacked
 
 _EPOCH, _DAY = pd.Timestamp(0, tz="UTC"), pd.Timedelta(days=1)
@@ -118,10 +118,10 @@ def _complete_rows(frame: pd.DataFrame, columns: Mapping[str, _Column], dropna: 
 
 
 def checked_table(data: Data, names: Iterable[str], uses: Uses, dropna: bool = False) -> Table:
-    frame, legacy = as_frame(data), isinstance(data, Legacy)
+    frame, rules = as_frame(data), data.rules if isinstance(data, Legacy) else RULES
     require_within(len(frame), MOST_ROWS, "the data have too many rows", "Merge like rows, and give weights.")
     converted = {name: _converted(frame, name, name in uses.factors) for name in names}
-    if not legacy:
+    if rules > 1:
         converted |= {name: _as_time(frame, name, converted[name]) for name in converted if name in uses.times}
     complete, gaps = _complete_rows(frame, {k: v for k, v in converted.items() if k not in uses.open_ended}, dropna)
     columns = {name: column.values[complete] for name, column in converted.items()}
@@ -143,7 +143,7 @@ def checked_table(data: Data, names: Iterable[str], uses: Uses, dropna: bool = F
         dropped=dropped,
         durations=frozenset(name for name, column in converted.items() if column.kind == "durations"),
         cautions=tuple(cautions),
-        legacy=legacy,
+        rules=rules,
     )
 
 
@@ -197,4 +197,4 @@ def conformed(data: Data, fitted: Table, names: Iterable[str], groups: Collectio
             raise ValueError(f"column {name!r} holds {column.kind}, but did not in the fitted data. Give it as it was.")
     _complete_rows(frame, columns, dropna=False)
     new = pd.DataFrame({name: column.values for name, column in columns.items()}, frame.index)
-    return Table(new, fitted.dates & set(columns), legacy=fitted.legacy)  # a fit's own data have dates as days
+    return Table(new, fitted.dates & set(columns), rules=fitted.rules)  # a fit's own data have dates as days

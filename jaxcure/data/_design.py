@@ -4,7 +4,7 @@ import math
 import re
 import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import formulaic
 import numpy as np
@@ -16,17 +16,23 @@ from .._arguments import MOST_DESIGN_COLUMNS, require_within
 from .._machine import require_memory
 from .._plain import Plain
 from ._columns import Table, level_label, refuse, refuse_new_levels
-from ._evaluation import Evaluator, Value
+from ._evaluation import Evaluator
 from ._formula import Formula
+from ._functions import Value
 
+_ROWS_TRIED = 200
 _warning_filters = threading.Lock()  # they are global, and batches prepare data in several threads
 
 
 class Design:
-    """The fixed terms of one formula, with the levels and transforms of the table that it was made from."""
+    """The fixed terms of one formula, with the levels and transforms of the table that it was made from.
 
-    def __init__(self, formula: Formula, table: Table) -> None:
+    Transforms such as splines learn nothing from a row whose weight is 0.
+    """
+
+    def __init__(self, formula: Formula, table: Table, weights: np.ndarray) -> None:
         self.formula, frame = formula, table.frame
+        self._counted = weights > 0 if table.rules >= 3 and 0 < np.count_nonzero(weights) < len(weights) else None
         self.levels = {
             name: pd.Categorical(frame[name]).remove_unused_categories().categories
             for name in formula.fixed_columns
@@ -44,6 +50,8 @@ class Design:
         self.fitted = self._whole_matrix(table)[:, self._first :]
         names = terms if self._spec is None else self._spec.column_names
         self.labels = ["Intercept" if name == "1" else _shown(name, formula) for name in names[self._first :]]
+        if table.rules < 3:
+            self.labels = [label.replace("contr.treatment(", "Treatment(") for label in self.labels]
         self.has_intercept = "1" in terms and not formula.is_relative
         self._refuse_undefined(self.fitted, frame)
 
@@ -82,9 +90,9 @@ class Design:
                 )
             own[alias] = frame[name].array if is_factor else frame[name].to_numpy(float)
             bare[alias] = factors[alias] if is_factor else own[alias]
-        if table.legacy:  # C(k) made k a factor in every term
+        if table.rules == 1:  # C(k) made k a factor in every term
             own, bare = own | factors, bare | factors
-        evaluator = Evaluator(own, table.legacy, factors, self._learnt)
+        evaluator = Evaluator(own, table.rules, factors, self._learnt, self._counted)
         for name in dict.fromkeys(factor.expr for term in formula.terms for factor in term.factors):
             if name in formula.calls:
                 try:
@@ -120,6 +128,27 @@ class Design:
                 return np.asarray(self._spec.get_model_matrix(rows, context=context), float)
             except Exception as error:  # as above
                 raise ValueError(f"{self.formula.argument}: {self.formula.show(str(error))}") from None
+
+    def covariates(self) -> dict[str, set[str]]:
+        """For each label, the data's columns that its term is made of."""
+        terms = list(self.formula.terms)
+        if self._spec is not None:
+            terms = [term for term, places in self._spec.term_indices.items() for _ in places]
+        return dict(
+            zip(self.labels, (set(self.formula.columns_of(term)) for term in terms[self._first :]), strict=True)
+        )
+
+    def reference(self, name: str, table: Table, levels: Sequence[Hashable]) -> Hashable | None:
+        """The one of a column's levels at which all its terms are 0, if there is just one."""
+        own = np.array([name in columns for columns in self.covariates().values()], bool)
+        rows, found = table.frame.iloc[:_ROWS_TRIED], []
+        for level in levels:
+            column = pd.Series(level, rows.index, rows[name].dtype)
+            if not self._whole_matrix(table._replace(frame=rows.assign(**{name: column})))[:, self._first :][
+                :, own
+            ].any():
+                found.append(level)
+        return found[0] if len(found) == 1 else None
 
     def offset(self, table: Table) -> np.ndarray:
         return sum((term.numbers(table, learning=False) for term in self.formula.offsets), np.zeros(len(table.frame)))

@@ -2,60 +2,19 @@
 
 import ast
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
-from formulaic.materializers.types import FactorValues
-from formulaic.transforms import TRANSFORMS
 
-from .._arguments import MOST_DEGREE, MOST_DF, require_within
-from .._machine import require_memory
 from .._plain import Plain
+from ._columns import RULES
+from ._functions import CODINGS, ELEMENTWISE, FUNCTIONS, LEARNING, Value, checked_arguments, marked_as_spanning
 
-ELEMENTWISE = {
-    name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
-}
-
-
-def natural_spline(
-    x: np.ndarray, df: int | None = None, knots: Sequence[float] | None = None, *, _state: Plain
-) -> FactorValues:
-    """The space of R's `ns`: cubic between the knots and linear outside the data, with `df` columns and no constant.
-
-    Column j is 1 at the j-th knot after the first, and 0 at the others. So its coefficient is the rise from the
-    smallest fitted x to that knot.
-    """
-    if "knots" not in _state:
-        inner = np.quantile(x, np.linspace(0, 1, (df or 1) + 1)[1:-1]) if knots is None else np.sort(np.ravel(knots))
-        _state["knots"] = np.concatenate([[x.min()], inner, [x.max()]])
-        if not (np.diff(_state["knots"]) > 0).all():
-            raise ValueError("ns needs distinct knots inside the data's range. Lower df, or give other knots.")
-    every = _state["knots"]
-    spline, inside = (
-        scipy.interpolate.CubicSpline(every, np.eye(len(every)), bc_type="natural"),
-        x.clip(every[0], every[-1]),
-    )
-    basis = spline(inside) + spline(inside, 1) * (x - inside)[:, None]
-    return FactorValues({j: basis[:, j] for j in range(1, len(every))}, kind="numerical", format="{name}[{field}]")
-
-
-def marked_as_spanning(basis: FactorValues) -> FactorValues:
-    """`cr`'s columns sum to 1, so like a factor's, the first must give way to an intercept."""
-    columns = dict(basis.items())
-    if not np.allclose(sum(columns.values()), 1):
-        return basis
-    return FactorValues(columns, kind="numerical", spans_intercept=True, drop_field=1, format="{name}[{field}]")
-
-
-ELEMENTWISE |= {"I": lambda x: x, "minimum": np.minimum, "maximum": np.maximum}
-CODINGS = ("Treatment", "Sum", "Helmert")
-LEARNT = ("C", "center", "scale", "standardize", "poly", "bs", "cr", "ns", *CODINGS)
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
     ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod, ast.Pow: operator.pow,
@@ -67,9 +26,6 @@ OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
-_BASIS_ARGUMENTS = {"poly": ["degree"], "bs": ["df", "knots", "degree"], "cr": ["df"], "ns": ["df"]}
-
-Value: TypeAlias = Any  # a column, a constant, a list, or what one of formulaic's transforms returns
 
 
 def _plain(value: Value) -> Value:
@@ -83,12 +39,11 @@ def _numeric(value: Value, used_by: str) -> Value:
     return value
 
 
-def _require_small_basis(name: str, arguments: list[Value], options: Mapping[str, Value]) -> None:
-    sizes = dict(zip(_BASIS_ARGUMENTS[name], arguments[1:], strict=False)) | dict(options)
-    for argument, most in {"df": MOST_DF, "degree": MOST_DEGREE}.items():
-        if (size := sizes.get(argument)) is not None:
-            require_within(size, most, f"{name} has {argument}={size}", "Use a smaller one.")
-            require_memory(24.0 * size * np.size(arguments[0]), f"{name} with {argument}={size}", "Use a smaller one.")
+def _as_before_format_3(name: str, arguments: list[Value], options: Plain) -> tuple[str, list[Value], Plain]:
+    """There, a further argument of an elementwise function was dropped, and contr.treatment named the reference."""
+    if name in ELEMENTWISE and arguments:
+        return name, arguments[: 2 if name in ("minimum", "maximum") else 1], {}
+    return "Treatment" if name == "contr_treatment" else name, arguments, options
 
 
 @dataclass(frozen=True)
@@ -96,9 +51,10 @@ class Evaluator:
     """Computes trees from columns of numbers and `pandas.Categorical`s."""
 
     columns: Mapping[str, Value]
-    legacy: bool = False  # as a `Table` has it
+    rules: int = RULES  # as a `Table` has them
     factors: Mapping[str, pd.Categorical] = field(default_factory=dict)  # what C makes of a bare column
     learnt: dict[str, Plain] = field(default_factory=dict)  # each transform's state. It gains those that it lacks.
+    counted: np.ndarray | None = None  # the rows that transforms learn from, unless that is all
 
     def value(self, node: ast.AST) -> Value:
         match node:
@@ -107,9 +63,11 @@ class Evaluator:
             case ast.Constant(constant):
                 return constant
             case ast.Name(name):
-                return self.columns[name] if name in self.columns else ELEMENTWISE.get(name) or TRANSFORMS[name]
-            case ast.List(items) | ast.Tuple(items) | ast.Call(ast.Name("c"), items):
+                return self.columns[name] if name in self.columns else FUNCTIONS[name]
+            case ast.List(items) | ast.Tuple(items):
                 return [self.value(item) for item in items]
+            case ast.Call(ast.Name("c"), items, named):  # R's elements may have names
+                return [self.value(item) for item in [*items, *(own.value for own in named if self.rules >= 3)]]
             case ast.UnaryOp(sign, operand):
                 return self._arithmetic(sign, self.value(operand))
             case ast.BinOp(left, sign, right):
@@ -126,7 +84,7 @@ class Evaluator:
             operand = _numeric(operand, "arithmetic")
             if isinstance(sign, ast.Pow) and isinstance(operand, int | float):
                 return np.float64(operand)  # a power of Python's integers could take for ever
-            if self.legacy or not isinstance(operand, np.ndarray):
+            if self.rules == 1 or not isinstance(operand, np.ndarray):
                 return operand
             return operand != 0 if isinstance(sign, _LOGICAL) else operand.astype(float, copy=False)
 
@@ -136,7 +94,7 @@ class Evaluator:
         if isinstance(sign, ast.In):
             return pd.Series(np.atleast_1d(_plain(pair[0]))).isin(np.ravel(np.array(pair[1], object))).to_numpy()
         factors = [side for side in pair if isinstance(side, pd.Categorical)]
-        if factors and not (self.legacy or isinstance(sign, ast.Eq | ast.NotEq)):
+        if factors and not (self.rules == 1 or isinstance(sign, ast.Eq | ast.NotEq)):
             if all(factor.ordered for factor in factors):
                 return OPERATORS[type(sign)](*pair)
             if any(factor.categories.dtype.kind not in "iuf" for factor in factors):
@@ -148,12 +106,19 @@ class Evaluator:
         options = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
         if name == "C" and node.args and isinstance(first := node.args[0], ast.Name):
             arguments[0] = self.factors.get(first.id, arguments[0])
-        if name not in ("C", "I", *CODINGS) and arguments:
-            arguments[0] = _numeric(arguments[0], name)
-        if name in _BASIS_ARGUMENTS:
-            _require_small_basis(name, arguments, options)
-        function = natural_spline if name == "ns" else self.value(ast.Name(name))
-        if name == "ns" or getattr(function, "__is_stateful_transform__", False):
-            options["_state"] = self.learnt.setdefault(ast.dump(node), {})
-        result = function(*arguments, **options)
-        return marked_as_spanning(result) if name == "cr" and not self.legacy else result
+        if name not in ("C", "I", *CODINGS):
+            count = len(arguments) if name in ELEMENTWISE else 1
+            arguments[:count] = [_numeric(argument, name) for argument in arguments[:count]]
+        if self.rules < 3:
+            name, arguments, options = _as_before_format_3(name, arguments, options)
+        given = checked_arguments(name, arguments, options, is_strict=self.rules >= 3)
+        if name not in LEARNING:
+            return FUNCTIONS[name](*arguments, **options)
+        state = self.learnt.setdefault(ast.dump(node), {})
+        column, *_ = given.values()
+        settings = dict(list(given.items())[1:])
+        if self.counted is not None and not state:
+            ends = {"lower_bound": column.min(), "upper_bound": column.max()} if name == "bs" else {}  # it needs them
+            LEARNING[name](column[self.counted], **ends | settings, _state=state)
+        result = LEARNING[name](column, **settings, _state=state)
+        return marked_as_spanning(result) if name == "cr" and self.rules > 1 else result

@@ -109,7 +109,7 @@ def indicator(expression: Expression, table: Table, template: str | None) -> Eve
     words = np.array([level_label(level).lower() for level in levels.tolist()])
     # A treatment's failure is an event, and so may its success be.
     codings = [*_WORDS, _SUCCESS] if template is None else [*_WORDS, _ONE_TWO]
-    for yes, no in [*codings, _SUCCESS] if table.legacy else codings:
+    for yes, no in [*codings, _SUCCESS] if table.rules == 1 else codings:
         if set(words) <= {yes, no}:
             return _by_coding(expression, (words == yes)[codes], yes, no, template is not None)
     if template is None and len(levels) == 2 and expression.column and table.frame[name].dtype == "category":

@@ -11,10 +11,13 @@ import pandas as pd
 from .._arguments import suggest
 from ..files import tidy
 from ._columns import Table, refuse
-from ._evaluation import CODINGS, ELEMENTWISE, OPERATORS, Evaluator
+from ._evaluation import OPERATORS, Evaluator
+from ._functions import CODINGS, ELEMENTWISE
 
 _SPELLINGS = {f"np.{name}": name for name in ELEMENTWISE} | {"factor": "C", "as.factor": "C"}
 _SPELLINGS |= {"contr.treatment": "Treatment", "contr.sum": "Sum", "contr.helmert": "Helmert"}
+_SPELLINGS |= {"pmin": "minimum", "pmax": "maximum"}
+_ARGUMENTS_OF_R = re.compile(r"""\s*\(\s*(?![\s'")]|reference\b)""")  # of contr.treatment. R would refuse these others.
 _CONSTANTS = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False", "None": "None"}
 _NODES = (
     ast.Expression, ast.Constant, ast.Name, ast.Load, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword,
@@ -35,6 +38,8 @@ _LACKING = {
     "frailty": "Write (1 | g).",
     "tt": "For an effect that changes with time, put the covariate in scale= as well as in location=.",
     "ifelse": "A comparison counts as 1 or 0, so write I(x > 0), or I(a * (x > 0)).",
+    "min": "For the smallest in each row, write minimum(a, b).",
+    "max": "For the largest in each row, write maximum(a, b).",
     "relevel": "Write C(g, Treatment('level')).",
     "cut": "Add comparisons, as in I(x > 50) + I(x > 70), or make the column with pandas.cut.",
     **dict.fromkeys(["s", "pspline", "rcs"], "For a smooth curve, write ns(x, df=4)."),
@@ -77,6 +82,8 @@ class Aliases:
             if not (word or match["quoted"]):
                 return "**" if match[0] == "^" else match[0]
             names_coding = word in CODINGS and re.search(r"\bC\(.*[,=]\s*$", match.string[: match.start()])
+            if word == "contr.treatment" and _ARGUMENTS_OF_R.match(match.string, match.end()):
+                return "contr_treatment"
             if word and (match["next"].strip() or word.startswith("contr.") or names_coding):
                 return _SPELLINGS.get(word, word)
             if word in _CONSTANTS:
@@ -90,6 +97,7 @@ class Aliases:
     def show(self, text: str, quoted: bool = False) -> str:
         """The text with the columns' own names, in backticks if it is to be parsed again."""
         names = [f"`{name}`" for name in self.names] if quoted else self.names
+        text = text.replace("contr_treatment(", "contr.treatment(")
         return _ALIAS.sub(lambda m: names[int(m[1])] if m[1] and int(m[1]) < len(names) else m[0], text)
 
     def columns(self, code: str) -> list[str]:
@@ -156,7 +164,7 @@ class Expression:
         scope = {self.aliases.alias(k): v + shift if k in table.dates else v for k, v in values.items()}
         try:
             with np.errstate(all="ignore"):
-                return np.broadcast_to(Evaluator(scope, table.legacy).value(self.tree), len(table.frame))
+                return np.broadcast_to(Evaluator(scope, table.rules).value(self.tree), len(table.frame))
         except (TypeError, ValueError, ArithmeticError) as error:
             raise ValueError(f"cannot compute {self.text}: {error}") from None
 

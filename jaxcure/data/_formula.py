@@ -11,8 +11,8 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 
 from .. import _arguments
-from ._evaluation import LEARNT
 from ._expression import STRING, Aliases, Expression
+from ._functions import FUNCTIONS
 
 _PIECE = re.compile(rf"{STRING}|.", re.DOTALL)
 _CALL_START = re.compile(rf"{STRING}|(?P<call>[^\W\d][\w.]*\s*\(|\{{)")
@@ -120,11 +120,14 @@ class Formula:
     def _with_calls(self, code: str) -> str:
         return re.sub(r"\bf\d+_", lambda m: ast.unparse(self.calls[m[0]]) if m[0] in self.calls else m[0], code)
 
+    def columns_of(self, term: object) -> list[str]:
+        return self.aliases.columns(self._with_calls(str(term)))
+
     def show(self, code: str) -> str:
         return self.aliases.show(self._with_calls(code))
 
     def _named_call(self, code: str) -> str:
-        tree = self.aliases.parse(code[1:-1] if code.startswith("{") else code, LEARNT)
+        tree = self.aliases.parse(code[1:-1] if code.startswith("{") else code, tuple(FUNCTIONS))
         if isinstance(tree.body, ast.Name):
             return tree.body.id
         same = (name for name, known in self.calls.items() if ast.dump(known) == ast.dump(tree))

@@ -27,6 +27,9 @@ class Times(NamedTuple):
         """Whether each row is an event between two times."""
         return np.isfinite(self.right) & (self.left < self.right)
 
+    def of_rows(self, rows: np.ndarray) -> "Times":
+        return Times(*(column[rows] for column in self))
+
     @property
     def last(self) -> float:
         return float(np.where(np.isfinite(self.right), self.right, self.left).max())
@@ -77,7 +80,10 @@ class SurvivalResponse:
             left, right = self.first.numbers(table, False), self.second.numbers(table, False)
             both = f"{time!r} and {self.second.text!r}"
             refuse(np.isnan(left) & np.isnan(right), frame, f"{both} are both missing", "Remove those rows.")
-            left, right = np.where(np.isnan(left), 0, left), np.where(np.isnan(right), np.inf, right)
+            left, right = (
+                np.where(np.isnan(left) | (left == -np.inf), 0, left),
+                np.where(np.isnan(right), np.inf, right),
+            )
             refuse((left < 0) | np.isinf(left), frame, f"{time!r} is negative or infinite", "Mend those rows.", left)
             refuse(right < left, frame, f"{self.second.text!r} is before {time!r}", "Mend those rows.", right)
             left, events = np.where((left == 0) & (right > entry), entry, left), None

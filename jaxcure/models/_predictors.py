@@ -104,8 +104,10 @@ class Predictors:
         priors: Mapping[str, posterior.Prior],
     ) -> posterior.Problem:
         """`declare(rows, observed)` gives every parameter but those of the effects, with its default prior."""
-        designs = {name: Design(formula.expanded(table.rest), table) for name, formula in self.formulas.items()}
-        designs |= {grouping.slopes: Design(slopes, table) for grouping, slopes in self._slopes.items() if slopes}
+        weights = outcome.observed.get("weight", np.ones(len(table.frame)))
+        formulas = {name: formula.expanded(table.rest) for name, formula in self.formulas.items()}
+        formulas |= {grouping.slopes: slopes for grouping, slopes in self._slopes.items() if slopes}
+        designs = {name: Design(formula, table, weights) for name, formula in formulas.items()}
         rows = {"weight": np.ones(len(table.frame)), **outcome.rows}
         rows |= {name: design.fitted.T for name, design in designs.items()}
         if "beta" in designs and designs["beta"].formula.offsets:

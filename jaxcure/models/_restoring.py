@@ -9,10 +9,10 @@ from jax import Array
 
 from .._plain import Plain
 from .._warnings import DataWarning, warn
-from ..data import Table
+from ..data import RULES, Table
 from ..numerics import Values
 from ..posterior import Declared, Prior, Problem
-from ..results import Outline, Record, SavedFit, Stored, of_format_1
+from ..results import Outline, Record, SavedFit, Stored, of_format_1, rules_of_format_2
 from ._definition import NO_CODE, Definition, definition_of
 
 
@@ -33,10 +33,10 @@ def bare_problem(outline: Outline, table: Table, priors: Mapping[str, Prior]) ->
 
 def warn_if_meaning_changed(definition: Definition, problem: Problem) -> None:
     """Warn if the problem keeps an earlier release's meaning, and a new fit of its table would have another."""
-    if not problem.table.legacy:
+    if problem.table.rules == RULES or not problem.designs:
         return
     with suppress(ValueError):
-        today = definition.problem(problem.table._replace(legacy=False))
+        today = definition.problem(problem.table._replace(rules=RULES))
         if today.labels == problem.labels and all(np.array_equal(a, today.rows[k]) for k, a in problem.rows.items()):
             return
     warn(
@@ -73,4 +73,7 @@ def _from_first_release(state: Plain) -> SavedFit:
 
 
 def unpickled(state: Plain) -> Record:
-    return restored(definition_of(state["model"]), state["saved"] if "saved" in state else _from_first_release(state))
+    saved = state["saved"] if "saved" in state else _from_first_release(state)
+    if isinstance(flag := saved.table.rules, bool):  # the second release's pickles have their flag in that place
+        saved = saved._replace(table=saved.table._replace(rules=rules_of_format_2(flag)))
+    return restored(definition_of(state["model"]), saved)

@@ -5,5 +5,5 @@ from ._presentation import Exhibit, Presentation, printed_summary, summary_of
 from ._prior_notes import prior_notes
 from ._record import Description, Record, Stored
 from ._stack import Stack, stacking_weights
-from ._storage import Outline, SavedFit, as_saved, of_format_1, read_fit, save_fit
+from ._storage import Outline, SavedFit, as_saved, of_format_1, read_fit, rules_of_format_2, save_fit
 from ._tables import INTERVAL_COLUMNS, Chart, Group, Prediction, beside, intervals, new_rows, rank_residuals

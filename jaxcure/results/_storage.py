@@ -20,7 +20,7 @@ from ._record import Description, Record, Stored
 if TYPE_CHECKING:
     from xarray import Dataset
 
-FIT_FORMAT = 2
+FIT_FORMAT = 3
 _EXTRA_GROUPS = ("log_likelihood", "posterior_predictive", "prior", "prior_predictive")
 
 
@@ -99,7 +99,7 @@ def _written_table(table: Table) -> tuple[Plain, "Dataset"]:
         "dates": sorted(table.dates),
         "durations": sorted(table.durations),
         "rest": table.rest,
-        "legacy": table.legacy,
+        "rules": table.rules,
     }
     return header, xarray.Dataset(arrays)
 
@@ -114,10 +114,11 @@ def _read_table(header: Plain, arrays: "Dataset") -> Table:
     index = header["index"]
     index = pd.RangeIndex(len(index)) if index == list(range(len(index))) else index
     table = Table(pd.DataFrame(columns, index), readings=tuple(header["readings"]), dropped=header["dropped"])
-    if "legacy" not in header:
+    if "dates" not in header:
         return of_format_1(table)
+    rules = header["rules"] if "rules" in header else rules_of_format_2(header["legacy"])
     dates, durations = frozenset(header["dates"]), frozenset(header["durations"])
-    return table._replace(dates=dates, durations=durations, rest=tuple(header["rest"]), legacy=header["legacy"])
+    return table._replace(dates=dates, durations=durations, rest=tuple(header["rest"]), rules=rules)
 
 
 def of_format_1(table: Table) -> Table:
@@ -126,7 +127,12 @@ def of_format_1(table: Table) -> Table:
         frozenset(name for name in table.frame if f"{name} holds {kind}, counted in days" in table.readings)
         for kind in ("dates", "durations")
     )
-    return table._replace(dates=dates, durations=durations, legacy=True)
+    return table._replace(dates=dates, durations=durations, rules=1)
+
+
+def rules_of_format_2(legacy: bool) -> int:
+    """Format 2 had only a flag, for a fit that began in format 1."""
+    return 1 if legacy else 2
 
 
 def save_fit(record: Record, notes: list[str], path: PathLike) -> None:

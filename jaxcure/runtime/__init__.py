@@ -1,7 +1,7 @@
 """Running samplers and other compiled programs on all cores and devices, with checkpoints and progress."""
 
 from ._chains import Launch, Pace, run_chains
-from ._checkpoint import Entry, began_in_format_1, checkpointing, digest, read_archive, stored_identity, write_archive
+from ._checkpoint import Entry, checkpointing, digest, first_format, read_archive, stored_identity, write_archive
 from ._compiled import Partial, Polish, Result
 from ._drivers import End, Start, as_run, as_runs, drive
 from ._elementwise import elementwise

@@ -65,9 +65,9 @@ def stored_identity(path: PathLike | None) -> Plain:
     return dict(_stored_header(path).get("identity", {}))
 
 
-def began_in_format_1(path: PathLike | None) -> bool:
-    """Whether the checkpoint began in format 1. The rest of its work must then read formulas as that did."""
-    return _first_format(_stored_header(path)) == 1
+def first_format(path: PathLike | None) -> int:
+    """The format in which the checkpoint began. The rest of its work must read formulas as that did."""
+    return _first_format(_stored_header(path))
 
 
 class Checkpoint:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..data import Legacy
+from ..data import by_rules
 from ..diagnostics import Mixing, estimates, flatten
 from ..fitting import Task
 from ..models import Definition, Scheme
@@ -34,11 +34,11 @@ class CoverageRun:
     prob: float
     parameters: list[str]
     rows: int
-    is_legacy: bool  # whether formulas are read as in saved format 1
+    rules: int  # the saved format by whose rules formulas are read
 
     @cached_property
     def _fixed_blank(self) -> Problem:
-        return self.definition.blank(self.covariates)
+        return self.definition.blank(by_rules(self.covariates, self.rules))
 
     def problem(self, index: int, truth: HostValues) -> Problem:
         with users_part("the simulation"):
@@ -47,9 +47,13 @@ class CoverageRun:
             if self.simulate:
                 data = self.simulate(dict(truth), covariates, rng)
             else:
-                blank = self.definition.blank(covariates) if callable(self.covariates) else self._fixed_blank
+                blank = (
+                    self.definition.blank(by_rules(covariates, self.rules))
+                    if callable(self.covariates)
+                    else self._fixed_blank
+                )
                 data = self.definition.simulate(truth, covariates, rng, self.scheme, blank)
-        return self.definition.problem(Legacy(data) if self.is_legacy else data)
+        return self.definition.problem(by_rules(data, self.rules))
 
     def readable_rows(self, truths: list[HostValues]) -> Iterator[HostValues]:
         """The arrays of each replicate that has any. The others are reported when their turn comes."""

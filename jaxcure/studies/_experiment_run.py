@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._plain import Plain
+from ..data import by_rules
 from ..diagnostics import hpd
 from ..fitting import Task
 from ..models import Defined, definition_of, fit_of
@@ -95,7 +96,8 @@ class ExperimentRun:
         def prepare(name: str, i: int, sample: Sample) -> Task:
             definition = definition_of(self.models[name])
             with users_part("reading the data"):
-                definition.check(problem := definition.problem(sample.data))
+                problem = definition.problem(by_rules(sample.data, self.scenarios[units[i].scenario].rules))
+                definition.check(problem)
             job = replace(self.job, seed=named_seed(self.job.seed, units[i].scenario, name))
             sizes = {"rows": max(problem.count, sample.blank.count if sample.blank else 0)}
             return Task(engine, definition.sampling, problem, job, units[i].replicate, sizes)

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from .._arguments import MOST_REPLICATES, one_of, require_within, suggest, whole
 from .._plain import Json
 from .._warnings import DataWarning, warn
-from ..data import Data, as_frame
+from ..data import Data, as_frame, by_rules
 from ..effects import with_drawn_effects
 from ..models import Defined, Scheme, at_values, definition_of, fit_of
 from ..numerics import HostValues
@@ -132,9 +132,10 @@ class Scenario:
     true_values: Mapping[str, float]
     scheme: Scheme
     seed: int
+    rules: int  # the saved format by whose rules formulas are read
 
     @classmethod
-    def of(cls, name: str, given: Mapping[str, Json], seed: int) -> "Scenario":
+    def of(cls, name: str, given: Mapping[str, Json], seed: int, rules: int) -> "Scenario":
         if not isinstance(given, Mapping) or not {"generator", "covariates"} <= set(given):
             raise ValueError(f"scenario {name!r} must be a dict with a generator, covariates and the truth")
         for key in given:
@@ -145,7 +146,7 @@ class Scenario:
                 raise ValueError(f"the generator of scenario {name!r} must be a model or a function")
             scheme.refuse_if_given()
         truth, true_values = given.get("truth") or {}, given.get("true_values", {})
-        return cls(generator, given["covariates"], truth, true_values, scheme, named_seed(seed, name))
+        return cls(generator, given["covariates"], truth, true_values, scheme, named_seed(seed, name), rules)
 
     def sample(self, index: int) -> Sample:
         with users_part("the simulation"):
@@ -153,7 +154,7 @@ class Scenario:
             rng = random_stream(self.seed, index, FOR_RESPONSE)
             if not isinstance(self.generator, Defined):
                 return Sample(self.generator(dict(self.truth), covariates, rng), covariates, {}, None)
-            blank = (definition := definition_of(self.generator)).blank(covariates)
+            blank = (definition := definition_of(self.generator)).blank(by_rules(covariates, self.rules))
             params = truths_of(self.truth, blank, self.seed, [{}], first=index)[0]
             params = with_drawn_effects(blank, params, random_stream(self.seed, index, _FOR_EFFECTS))
             return Sample(definition.simulate(params, covariates, rng, self.scheme, blank), covariates, params, blank)
@@ -170,7 +171,7 @@ class Scenario:
             present = definition_of(self.generator).problem(sample.data).effects if sample.blank.effects else {}
             for name, effects in present.items():
                 params[name] = params[name][pd.Index(sample.blank.effects[name].levels).get_indexer(effects.levels)]
-            record = at_values(definition_of(self.generator), params, sample.data)
+            record = at_values(definition_of(self.generator), params, by_rules(sample.data, self.rules))
             return record, fit_of(self.generator, record)
 
         def truth(name: str) -> float | str:

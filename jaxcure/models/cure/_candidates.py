@@ -9,7 +9,7 @@ import pandas as pd
 from ...data import level_label
 from ...diagnostics import hpd
 from ...results import Chart, Prediction, Stack
-from ._likelihood import CureLikelihood, context_of, observed_times
+from ._likelihood import CureLikelihood, context_of, last_time
 from ._populations import MOST_LEVELS, covariate_column, levels_of, member_places, time_chart
 from ._prediction import PREDICTIONS
 
@@ -26,7 +26,7 @@ class Candidates:
             raise ValueError("plots and reports of an average are for cure models")
         self.lead = max(records, key=lambda record: record.problem.table.frame.shape[1])  # it gives the rows
         self.all_cause = all(context_of(record.problem).background for record in records)
-        self.follow_up = observed_times(self.lead.problem)[0].last
+        self.follow_up = last_time(self.lead.problem)
         self.default_horizon = float(f"{3 * self.follow_up:.2g}")
 
     def _sample(self, rows: np.ndarray | slice, most: int) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from ...data import Times, kaplan_meier
 from ...results import Record
 from ...runtime import Engine
 from ._curves import Curves
-from ._likelihood import likelihood_of, observed_times
+from ._likelihood import last_time, likelihood_of, observed_times
 from ._readings import blocks_of
 
 
@@ -85,7 +85,7 @@ def replicated_times(record: Record, draws: Iterable[int], rng: np.random.Genera
         one = Curves.of(problem, problem.rows, {name: a[[i]] for name, a in record.values.items()})
         drawn = after_entry(one, times.entry, lambda curves, _: curves.draw_times(rng).T)[0]
         later = np.searchsorted(-censoring.survival, -censoring.at(times.left) * rng.random(problem.count), "right")
-        end = np.where(times.exact, np.append(censoring.time, times.last)[later], times.left)
+        end = np.where(times.exact, np.append(censoring.time, last_time(problem))[later], times.left)
         yield Times(times.entry, np.minimum(drawn, end), np.where(drawn <= end, drawn, np.inf))
 
 

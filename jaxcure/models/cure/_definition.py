@@ -7,7 +7,19 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from ... import posterior
-from ...data import Data, Expression, Formula, SurvivalResponse, Table, Times, Uses, cells_of, refuse
+from ...data import (
+    Data,
+    Expression,
+    Formula,
+    SurvivalResponse,
+    Table,
+    Times,
+    Uses,
+    cells_of,
+    offset_cautions,
+    refuse,
+    refuse_overflowing_offsets,
+)
 from ...numerics import HostValues
 from ...results import Description
 from .. import COUNTS, Definition, Outcome, Params, Predictors, Scheme, true_values, with_columns
@@ -122,7 +134,8 @@ class CureDefinition(Definition):
     def _outcome(self, table: Table) -> tuple[Outcome, Context]:
         times, events = self.response.read(table)
         weight = self.weights.non_negative(table) if self.weights else np.ones(len(times.left))
-        context, background = self._context(table, times), self._background(table, times)
+        context = self._context(table, times.of_rows(weight > 0) if table.rules >= 3 else times)
+        background = self._background(table, times)
         if context.background:
             background = context.background.of_outcome(table, times, self.response.interval)
         informative = (times.left > times.entry) | times.bracketed  # a row that leaves as it enters has likelihood 1
@@ -141,7 +154,8 @@ class CureDefinition(Definition):
         if context.cure_time != self.given.cure_time:
             readings.append(f"the cure time is {context.cure_time:.4g}, just past the last event")
         problem = replace(problem, context=context, readings=(*problem.readings, *readings))
-        return replace(problem, cautions=(*problem.cautions, *baseline_cautions(problem)))
+        offsets = [text for formula in self.predictors.formulas.values() for text in offset_cautions(formula, table)]
+        return replace(problem, cautions=(*problem.cautions, *offsets, *baseline_cautions(problem)))
 
     def problem(self, data: Data | Table, dropna: bool = False) -> posterior.Problem:
         table = data if isinstance(data, Table) else self._table(data, True, dropna)
@@ -164,6 +178,8 @@ class CureDefinition(Definition):
                 "Raise it past the last event, or give a background hazard.",
                 times.left,
             )
+        for formula in self.predictors.formulas.values():
+            refuse_overflowing_offsets(formula, problem.table)
         super().check(problem)
 
     def blank(self, covariates: Data) -> posterior.Problem:

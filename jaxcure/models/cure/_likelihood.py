@@ -209,6 +209,12 @@ def observed_times(problem: Problem) -> tuple[Times, np.ndarray]:
     return Times(observed["entry"], observed["y"], observed["right"]), observed["weight"]
 
 
+def last_time(problem: Problem) -> float:
+    """The end of follow-up, among the rows of some weight."""
+    times, weights = observed_times(problem)
+    return times.of_rows(weights > 0).last
+
+
 class Context(NamedTuple):
     """What a cure model's curves need besides the parameters."""
 

@@ -7,7 +7,7 @@ from ...posterior import Problem
 from ...results import Record
 from ._checks import some_curves
 from ._laws import LATENCIES
-from ._likelihood import context_of, likelihood_of, observed_times
+from ._likelihood import context_of, last_time, likelihood_of, observed_times
 
 _STILL_TO_COME = 0.1  # of all events, by the model, after the last time
 _STILL_FALLING = 0.1  # of the observed curve's whole fall, in the last third of follow-up
@@ -41,7 +41,7 @@ def late_fall(times: Times, weights: np.ndarray) -> float | None:
 
 def follow_up_notes(record: Record) -> list[str]:
     times, weights = observed_times(record.problem)
-    end = times.last
+    end = last_time(record.problem)
     to_come = _share_after(record, end)
     # With a background hazard, the observed fall would count other deaths too.
     fall = None if likelihood_of(record.problem).background else late_fall(times, weights)

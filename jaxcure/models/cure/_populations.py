@@ -9,7 +9,7 @@ from ..._arguments import suggest
 from ...data import Formula, SurvivalResponse, Times, level_label
 from ...results import Chart, Group, Record
 from .. import Predictors
-from ._likelihood import context_of, likelihood_of, observed_times
+from ._likelihood import context_of, last_time, likelihood_of, observed_times
 from ._prediction import PREDICTIONS, cure_fraction
 
 MOST_LEVELS, _MOST_ROWS = 8, 250
@@ -101,7 +101,7 @@ def time_chart(
 
 def over_time(record: Record, what: str, by: str | None, prob: float) -> Chart:
     """Each group's averaged curve over follow-up, on a grid that is finer early on, where curves bend most."""
-    grid = observed_times(record.problem)[0].last * np.linspace(0, 1, 51)[0 if what == "survival" else 1 :] ** 1.5
+    grid = last_time(record.problem) * np.linspace(0, 1, 51)[0 if what == "survival" else 1 :] ** 1.5
 
     def tables(rows: np.ndarray) -> dict[str, pd.DataFrame]:
         return {"": PREDICTIONS[what](*_plotted(record, rows), grid, average=True, prob=prob)}

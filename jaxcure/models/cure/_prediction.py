@@ -17,7 +17,7 @@ from ...runtime import Engine
 from .. import Points, Predictors, with_columns
 from ._background import YEARS_IN
 from ._curves import Curves
-from ._likelihood import context_of, likelihood_of, observed_times
+from ._likelihood import context_of, last_time, likelihood_of
 from ._readings import (
     Averaged,
     Reading,
@@ -86,7 +86,7 @@ def in_model_time(record: Record, times: Points, argument: str) -> Points:
 def time_grid(record: Record, times: Points | None, may_be_zero: bool = True) -> Grid:
     if times is not None:
         return Grid.checked("time", "times", in_model_time(record, times, "times"), may_be_zero)
-    values = np.linspace(0, observed_times(record.problem)[0].last, _GRID_STEPS + 1)
+    values = np.linspace(0, last_time(record.problem), _GRID_STEPS + 1)
     return Grid("time", values if may_be_zero else values[1:])
 
 
@@ -109,7 +109,7 @@ def _terms(record: Record, quantity: Reading, all_cause: bool, given: float, dis
     if len(start := Grid.checked("given", "given", in_model_time(record, given, "given"), True).values) != 1:
         raise ValueError("given must be one time")
     if discount and not (context.time_unit or context.background):
-        if observed_times(record.problem)[0].last > OLDEST:
+        if last_time(record.problem) > OLDEST:
             raise ValueError("discount is by the year, but the times cannot be years. Give the model its time_unit.")
         warn("For the discount, the times are taken as years. Give the model its time_unit to say so.", DataWarning)
     years = YEARS_IN[context.time_unit or "years"]
@@ -237,7 +237,7 @@ def _time_quantile(
 def _restricted_mean(
     record: Record, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
 ) -> Prediction:
-    horizons = observed_times(record.problem)[0].last if times is None else times
+    horizons = last_time(record.problem) if times is None else times
     return _over_times(restricted_mean, False, record, newdata, horizons, **options)
 
 

@@ -9,7 +9,17 @@ from scipy import special
 
 from ..._arguments import one_of
 from ..._plain import Plain
-from ...data import Data, Expression, Formula, Table, Uses, indicator, refuse
+from ...data import (
+    Data,
+    Expression,
+    Formula,
+    Table,
+    Uses,
+    indicator,
+    offset_cautions,
+    refuse,
+    refuse_overflowing_offsets,
+)
 from ...effects import fitted_effects
 from ...numerics import HostValues
 from ...posterior import Coefficients, Declared, GivenPriors, Problem, Scalar
@@ -121,11 +131,19 @@ class GlmDefinition(Definition):
     def problem(self, data: Data | Table, dropna: bool = False) -> Problem:
         table = data if isinstance(data, Table) else self._table(data, self.response.columns, dropna)
         problem = self.predictors.problem(table, self._outcome(table), self.likelihood, self._declared, self.priors)
-        return replace(problem, context=self.trials)
+        cautions = problem.cautions
+        if self.family.response != "real":
+            is_rate = self.likelihood.link in ("log", "cloglog") and not self.trials.parts
+            cautions += tuple(
+                offset_cautions(self.predictors.formulas["beta"], table, problem.rows["y"] if is_rate else None)
+            )
+        return replace(problem, context=self.trials, cautions=cautions)
 
     def check(self, problem: Problem) -> None:
         if self.family.has_sigma and "sigma" not in self.priors and not np.ptp(problem.observed["y"]):
             raise ValueError(f"the response {self.response.text!r} is constant, so sigma has no posterior")
+        if self.family.response != "real":
+            refuse_overflowing_offsets(self.predictors.formulas["beta"], problem.table)
         super().check(problem)
 
     def blank(self, covariates: Data) -> Problem:

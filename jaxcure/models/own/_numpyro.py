@@ -13,7 +13,7 @@ import numpy.typing as npt
 import pandas as pd
 from jax import Array, lax
 
-from ...data import Columns, Data, Table, as_frame
+from ...data import Columns, Data, Table, as_frame, as_given
 from ...numerics import HostValues, Values, key_from, on_host
 from ...posterior import Prior, Problem, Shaped
 from ...results import Description, Outline
@@ -37,7 +37,7 @@ from ._tracing import (
 
 def _arguments(function: Callable[..., object], data: Data) -> dict[str, npt.ArrayLike]:
     """A dict goes as it is, but for lists and Series. Of a frame, the function gets the columns that it takes."""
-    if not isinstance(data, Mapping):
+    if not isinstance(data := as_given(data), Mapping):
         taken = inspect.signature(function).parameters
         takes_all = any(argument.kind is argument.VAR_KEYWORD for argument in taken.values())
         data = {name: column for name, column in as_frame(data).items() if takes_all or name in taken}

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from ..._arguments import suggest
-from ...data import Columns, Data, Table, as_frame, refuse
+from ...data import Columns, Data, Table, as_frame, as_given, refuse
 from ...numerics import HostValues, PyTree, Values
 from ...posterior import GivenPriors, Prior, Problem, Shaped, between, bounds, prior_bounds
 from ...results import Description, Outline
@@ -232,10 +232,10 @@ class RowwiseDefinition(Definition):
         return self._simulate
 
     def problem(self, data: Data, dropna: bool = False) -> Problem:
-        return _RowSource(self, data, dropna).problem()
+        return _RowSource(self, as_given(data), dropna).problem()
 
     def blank(self, covariates: Data) -> Problem:
-        table = Table(pd.DataFrame(index=_as_table(covariates)[1]))
+        table = Table(pd.DataFrame(index=_as_table(as_given(covariates))[1]))
         return bare_problem(Outline(self.declared, {}, None), table, self.priors)
 
     def simulate(
