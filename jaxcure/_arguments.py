@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 # The largest inputs that are taken. They lie far above real use, so that a mistake is refused at once.
 MOST_BYTES = 2_000_000_000  # in a file, after decompression
+MOST_LINE_BYTES = 2**24
 MOST_ROWS = 20_000_000
 MOST_FILE_COLUMNS = 100_000
 MOST_DESIGN_COLUMNS = 5_000
@@ -14,10 +15,17 @@ MOST_FORMULA_DEPTH = 50  # of brackets
 MOST_FORMULA_PRODUCTS = 100_000  # that crossing its terms takes, before the repeats are merged
 MOST_DF, MOST_DEGREE = 1_000, 30  # of a spline or a polynomial
 MOST_REPLICATES = 1_000_000
+_LONGEST_SHOWN = 100  # characters
+
+
+def shortened(value: object) -> str:
+    """A user's value for a message, which a long note would swamp."""
+    text = str(value)
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[:_LONGEST_SHOWN]}..."
 
 
 def listed(items: Sequence[object], most: int) -> str:
-    shown = ", ".join(map(str, items[:most]))
+    shown = ", ".join(map(shortened, items[:most]))
     return f"{shown}, ..." if len(items) > most else shown
 
 

@@ -17,12 +17,29 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def free_memory() -> int:
-    """Bytes that can still be used, within a container's limit if there is one."""
-    free = psutil.virtual_memory().available
+def _group_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> Iterator[int]:
+    """The memory limits of the process's control group and of those above it, as containers and Slurm set them."""
+    files = [root / "memory.max", root / "memory" / "memory.limit_in_bytes"]  # in version 2, and in version 1
     with suppress(OSError, ValueError):
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
-    return free
+        for line in membership.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                top, own = files[1] if controllers else files[0], Path(group.lstrip("/"))
+                files += [top.parent / folder / top.name for folder in (own, *own.parents)]
+    for file in files:
+        with suppress(OSError, ValueError):  # there is no such file, or it says "max"
+            yield int(file.read_text())
+
+
+def free_memory() -> int:
+    """Bytes that can still be used, within the limits of a container, a cluster's job and `ulimit`."""
+    process = psutil.Process()
+    used = process.memory_info()
+    room = [psutil.virtual_memory().available, *(limit - used.rss for limit in _group_limits())]
+    for name, field in {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data", "RLIMIT_RSS": "rss"}.items():
+        if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) != psutil.RLIM_INFINITY:
+            room.append(limit - getattr(used, field))
+    return max(min(room), 0)
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:

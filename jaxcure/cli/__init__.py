@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,8 @@ from importlib import import_module
 from ._parser import parse
 
 __all__ = ["main"]
+
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|Out of memory|bad_alloc|can't start new thread")  # of XLA or Python
 
 
 def _collect_seldom() -> None:
@@ -35,6 +38,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, OSError) as error:
         print(f"jaxcure: error: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and not _OUT_OF_MEMORY.search(str(error)):
+            raise
+        print("jaxcure: error: the memory has run out. Use fewer rows or draws, or ask for more.", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("jaxcure: stopped", file=sys.stderr, flush=True)

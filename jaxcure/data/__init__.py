@@ -5,6 +5,7 @@ from ._columns import (
     Columns,
     Data,
     Table,
+    as_array,
     as_frame,
     as_given,
     by_rules,
@@ -12,6 +13,7 @@ from ._columns import (
     level_label,
     matching_labels,
     refuse,
+    shape_of,
 )
 from ._conversion import Uses, checked_table, conformed
 from ._design import Design, group_codes

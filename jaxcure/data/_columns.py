@@ -9,7 +9,7 @@ import numpy.typing as npt
 import pandas as pd
 from jax.typing import ArrayLike
 
-from .._arguments import suggest
+from .._arguments import shortened, suggest
 from ..files import tidy
 
 
@@ -52,6 +52,16 @@ class Table(NamedTuple):
     rules: int = RULES
 
 
+def as_array(column: object) -> np.ndarray:
+    """The values, with text as objects. NumPy's own strings would each take the room of the longest."""
+    has_text = isinstance(column, list | tuple) and any(isinstance(value, str) for value in column)
+    return np.asarray(column, object if has_text else None)
+
+
+def shape_of(column: object) -> tuple[int, ...]:
+    return tuple(column.shape if hasattr(column, "shape") else as_array(column).shape)
+
+
 def as_given(data: Data) -> Data:
     return data.data if isinstance(data, Legacy) else data
 
@@ -70,8 +80,8 @@ def as_frame(data: Data, argument: str = "data") -> pd.DataFrame:
     if not isinstance(data, Mapping):
         hint = " Read a file with jaxcure.read_table." if isinstance(data, str | os.PathLike) else ""
         raise ValueError(f"{argument} must be a data frame or a dict of arrays, not {type(data).__name__}.{hint}")
-    columns = {k: v if isinstance(v, list | pd.Series | pd.Categorical) else np.asarray(v) for k, v in data.items()}
-    shapes = {name: np.shape(column) for name, column in columns.items() if np.ndim(column)}
+    columns = {k: v if isinstance(v, list | pd.Series | pd.Categorical) else as_array(v) for k, v in data.items()}
+    shapes = {name: shape for name, column in columns.items() if (shape := shape_of(column))}
     if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
         raise ValueError(f"the columns of {argument} must be vectors of one length, but have the shapes {shapes}")
     return pd.DataFrame(columns if shapes else {name: np.atleast_1d(column) for name, column in columns.items()})
@@ -82,7 +92,9 @@ def refuse(
 ) -> None:
     """If any row is bad, raise an error that names the first few."""
     if len(rows := np.flatnonzero(bad)):
-        shown = [f"{frame.index[i]}" + ("" if values is None else f" ({np.asarray(values)[i]})") for i in rows[:4]]
+        shown = [
+            f"{frame.index[i]}" + ("" if values is None else f" ({shortened(np.asarray(values)[i])})") for i in rows[:4]
+        ]
         more = f" and {len(rows) - 4} more" if len(rows) > 4 else ""
         raise ValueError(f"{what} in {'rows' if len(rows) > 1 else 'row'} {', '.join(shown)}{more}. {remedy}")
 

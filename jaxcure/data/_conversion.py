@@ -11,7 +11,7 @@ from ..files import MISSING, NUMBER_LIKE, Cells, decimal_marks, looks_like_date,
 from ._columns import RULES, Data, Legacy, Table, as_frame, find_column, level_label, refuse, refuse_new_levels
 from ._labels import are_bands, is_missing_mark, level_cautions, packing_cautions, unpacked
 
-_EPOCH, _DAY = pd.Timestamp(0, tz="UTC"), pd.Timedelta(days=1)
+_EPOCH, _DAY = pd.Timestamp(0, tz="UTC").as_unit("s"), pd.Timedelta(days=1).as_unit("s")
 
 
 class Uses(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._arguments import listed
+from .._arguments import listed, shortened
 from ._columns import Table, level_label, refuse
 from ._expression import Expression
 
@@ -105,8 +105,9 @@ def indicator(expression: Expression, table: Table, template: str | None) -> Eve
     values, name = expression.values(table), expression.text
     if values.dtype == bool or _adds_comparisons(expression.tree.body):
         return _by_comparison(expression, table, values > 0)
-    levels, codes = np.unique(values.astype(str) if values.dtype == object else values, return_inverse=True)
-    words = np.array([level_label(level).lower() for level in levels.tolist()])
+    comparable = np.array(list(map(str, values)), object) if values.dtype == object else values
+    codes, levels = pd.factorize(comparable, sort=True, use_na_sentinel=False)
+    words = np.array([level_label(level).lower() for level in levels.tolist()], object)
     # A treatment's failure is an event, and so may its success be.
     codings = [*_WORDS, _SUCCESS] if template is None else [*_WORDS, _ONE_TWO]
     for yes, no in [*codings, _SUCCESS] if table.rules == 1 else codings:
@@ -116,7 +117,7 @@ def indicator(expression: Expression, table: Table, template: str | None) -> Eve
         no, yes = table.frame[name].cat.remove_unused_categories().cat.categories
         return Events(values == yes, f"{name} is read as {yes} = event, {no} = none")
     usual = np.argsort(-np.bincount(codes))[:2]
-    example = "1" if "1" in words or values.dtype != object else repr(str(levels[usual[-1]]))
+    example = "1" if "1" in words or values.dtype != object else repr(shortened(levels[usual[-1]]))
     found = f"{name!r} holds {listed(list(map(level_label, levels.tolist())), 8)}"
     remedy = f"Say which value is the event, as in {(template or '{} ~ ...').format(f'{name} == {example}')}."
     if template is None:

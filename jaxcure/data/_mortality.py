@@ -9,7 +9,8 @@ from ..files import tidy
 from ._columns import Table, level_label, refuse
 from ._expression import Expression
 
-_SEXES = {"f": "female", "woman": "female", "women": "female", "m": "male", "man": "male", "men": "male"}
+_SEXES = {"f": "female", "woman": "female", "women": "female", "females": "female"}
+_SEXES |= {"m": "male", "man": "male", "men": "male", "males": "male"}
 OLDEST = 122  # years that anyone is known to have lived
 _LATEST_YEAR = 2300
 
@@ -18,6 +19,13 @@ def stratum_label(name: str, value: object) -> str:
     """A value in the form in which the data are matched with the life table."""
     label = tidy(level_label(value)).casefold()
     return _SEXES.get(label, label) if name in ("sex", "gender") else label
+
+
+def _calendar_years(days: np.ndarray) -> np.ndarray:
+    """Days since 1970 as years with a fraction, which is 0 on each first of January."""
+    years = np.floor(days).astype("datetime64[D]").astype("datetime64[Y]")
+    start, end = (year.astype("datetime64[D]").astype(float) for year in (years, years + 1))
+    return 1970 + years.astype(float) + (days - start) / (end - start)
 
 
 class Subjects(NamedTuple):
@@ -48,7 +56,8 @@ class Mortality(NamedTuple):
         year = np.zeros(len(frame))
         if self.years is not None:
             year = Expression.of_column("year", "year").numbers(table._replace(dates=frozenset()))
-            year = 1970 + year / 365.2425 if "year" in table.dates else year
+            if "year" in table.dates:
+                year = _calendar_years(year) if table.rules >= 3 else 1970 + year / 365.2425
             remedy = f"The life table needs dates or calendar years, from {self.years[0]:g}."
             refuse((year < self.years[0]) | (year > _LATEST_YEAR), frame, "column 'year' is out of range", remedy, year)
         stratum = np.zeros(len(frame), int)

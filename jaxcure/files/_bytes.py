@@ -7,12 +7,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO
 
-from .._arguments import MOST_BYTES, MOST_FILE_COLUMNS, MOST_ROWS, require_within
+from .._arguments import MOST_BYTES, MOST_FILE_COLUMNS, MOST_LINE_BYTES, MOST_ROWS, require_within
 
-_BLOCK = 2**24
 _OPENERS: dict[bytes, Callable[..., IO[bytes] | gzip.GzipFile]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 _REMEDY = "Export only the rows and columns that you need."
@@ -26,7 +25,7 @@ def require_size(size: int = 0, rows: int = 0, columns: int = 0) -> None:
 
 def first_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(8)
+        return file.read(10)
 
 
 def _opened(path: Path) -> IO[bytes] | gzip.GzipFile:
@@ -38,11 +37,11 @@ def measure(path: Path, is_text: bool) -> None:
     """Go through the file a block at a time, and stop at the first limit that it passes."""
     size = lines = 0
     with _opened(path) as file:
-        while block := file.read(_BLOCK):
+        while block := file.read(MOST_LINE_BYTES):
             size += len(block)
             if is_text:
                 ends = block.count(b"\n") or block.count(b"\r")
-                require_within(0 if ends else len(block), _BLOCK - 1, "a line has too many bytes", _REMEDY)
+                require_within(0 if ends else len(block), MOST_LINE_BYTES - 1, "a line has too many bytes", _REMEDY)
                 lines += ends
             require_size(size, lines - 1)
 

@@ -1,7 +1,10 @@
 """One reader for every kind of table file."""
 
+import shutil
+import tempfile
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
@@ -12,20 +15,46 @@ from ._bytes import first_bytes, require_size, text_bytes
 from ._cells import tidy
 from ._grid import Body
 from ._text import decode, text_frame
-from ._typed_formats import TYPED_FORMATS, chosen_table, extra, tidied
+from ._typed_formats import TYPED_FORMATS, chosen, extra, tidied
 from ._typing import Hints
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 def _sheet(path: Path, sheet: str | int | None) -> pd.DataFrame:
-    if is_zip := first_bytes(path).startswith(_ZIP):
-        with zipfile.ZipFile(path) as archive:
-            require_size(sum(member.file_size for member in archive.infolist()))
-    engine = extra("openpyxl" if is_zip else "xlrd").__name__
+    engine = extra("openpyxl" if first_bytes(path).startswith(_ZIP) else "xlrd").__name__
     with path.open("rb") as file:
         sheets = pd.read_excel(file, None, header=None, dtype=object, engine=engine, keep_default_na=False)
-    return chosen_table(sheets, sheet, "sheet")
+    return chosen(sheets, sheet, "sheet")
+
+
+def _zipped_files(path: Path) -> dict[str, zipfile.ZipInfo]:
+    """The files of an archive, but for those that macOS adds. A workbook is a zip too, and counts as having none."""
+    if not first_bytes(path).startswith(_ZIP):
+        return {}
+    with zipfile.ZipFile(path) as archive:
+        members = {member.filename: member for member in archive.infolist() if not member.is_dir()}
+    require_size(sum(member.file_size for member in members.values()))
+    if {"[Content_Types].xml", "mimetype"} & set(members):
+        return {}
+    return {name: member for name, member in members.items() if not Path(name).name.startswith(".")}
+
+
+@contextmanager
+def _unzipped(path: Path, sheet: str | int | None) -> Iterator[tuple[Path, str | int | None]]:
+    """The file itself, or the one in an archive. `sheet` picks among several files, and is then used up."""
+    if not (files := _zipped_files(path)):
+        yield path, sheet
+        return
+    picks = len(files) > 1 or sheet in files
+    member = chosen(files, sheet if picks else None, "file")
+    with tempfile.TemporaryDirectory() as folder:
+        inner = Path(folder) / f"table{Path(member.filename).suffix}"
+        with zipfile.ZipFile(path) as archive, archive.open(member) as source, inner.open("wb") as target:
+            shutil.copyfileobj(source, target)
+        if _zipped_files(inner):
+            raise ValueError("it holds another archive. Unpack it first.")
+        yield inner, None if picks else sheet
 
 
 def read_table(
@@ -45,7 +74,8 @@ def read_table(
     The options are found from the file. Where that cannot be done, the error names the one that settles it.
 
     - `sep`: one character; " " for any white space. `decimal`: "." or ",".
-    - `skip`: how many lines lie above the header. `sheet`: of a workbook or an .RData file, by name or counted from 0.
+    - `skip`: how many lines lie above the header.
+    - `sheet`: of a workbook, an .RData file or a zip of several files, by name or counted from 0.
     - `dayfirst`: whether 01/02/2024 is in February.
     - `text`: columns that stay text, such as codes where 1.1 and 1.10 differ.
 
@@ -62,10 +92,11 @@ def read_table(
         raise ValueError(f"there is no file {path}")
     hints = Hints(decimal, dayfirst, {tidy(name).casefold() for name in ([text] if isinstance(text, str) else text)})
     try:
-        if reader := TYPED_FORMATS.get(path.suffix.lower()):
-            return tidied(reader(path, encoding, sheet))
-        if first_bytes(path).startswith((_ZIP, _OLD_EXCEL)):
-            return Body.of(list(enumerate(_sheet(path, sheet).to_numpy().tolist(), 1)), skip).frame(hints)
-        return text_frame(decode(text_bytes(path), encoding), sep, skip, hints)
+        with _unzipped(path, sheet) as (file, sheet):
+            if reader := TYPED_FORMATS.get(file.suffix.lower()):
+                return tidied(reader(file, encoding, sheet))
+            if first_bytes(file).startswith((_ZIP, _OLD_EXCEL)):
+                return Body.of(list(enumerate(_sheet(file, sheet).to_numpy().tolist(), 1)), skip).frame(hints)
+            return text_frame(decode(text_bytes(file), encoding), sep, skip, hints)
     except Exception as error:  # each format's library has its own errors for a damaged file
         raise ValueError(f"cannot read {path}: {str(error) or 'it does not fit in memory'}") from error

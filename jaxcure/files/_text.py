@@ -6,10 +6,12 @@ import io
 import re
 from collections.abc import Collection
 from contextlib import suppress
+from itertools import accumulate
 from typing import NamedTuple
 
 import pandas as pd
 
+from .._arguments import MOST_LINE_BYTES, shortened
 from .._warnings import DataWarning, warn
 from ._cells import MISSING, Cells
 from ._grid import Body, Row, assembled, filled_rows, header_place, usual_width
@@ -96,7 +98,7 @@ def _code_page(raw: bytes) -> str:
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[a-zA-Z][\xa3\xb3\xb9\xbf\x9f][a-z]", lines):
         return "cp1252"
     best = from_bytes(
-        b" ".join(re.findall(rb"[^\s,;\d]*[\x80-\xff][^\s,;\d]*", lines)), cp_isolation=_CODE_PAGES
+        b" ".join(word for word in re.split(rb"[\s,;\d]", lines) if not word.isascii()), cp_isolation=_CODE_PAGES
     ).best()
     return best.encoding if best else "cp1252"
 
@@ -124,9 +126,10 @@ def decode(raw: bytes, encoding: str | None) -> str:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"line {line} holds a NUL byte: the file is damaged, or is not text and has an unknown suffix")
     if guess:
-        example = re.findall(r"[^\s,;]*[^\x00-\x7f][^\s,;]*", text)[:1]
+        words = (word[0] for word in re.finditer(r"[^\s,;]+", text))
+        example = shortened(next((word for word in words if not word.isascii()), ""))
         warn(
-            f"The file is not UTF-8, so it was read as {guess}, giving {example}. If that is wrong, set encoding.",
+            f"The file is not UTF-8, so it was read as {guess}, giving {example!r}. If that is wrong, set encoding.",
             DataWarning,
         )
     return text.rstrip("\0\x1a").lstrip("\ufeff")
@@ -143,6 +146,7 @@ def _swallows_rows(lines: list[str], sep: str) -> bool:
 def _split(lines: list[str], sep: str) -> list[Row]:
     if sep == " ":
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
+    csv.field_size_limit(max(csv.field_size_limit(), MOST_LINE_BYTES))  # Python has one limit for all its readers
     reader, rows, line = csv.reader(lines, delimiter=sep, skipinitialspace=True), [], 1
     try:
         for cells in reader:
@@ -169,6 +173,12 @@ def _regularity(lines: list[str], sep: str) -> float:
     return (sum(len(cells) == width for _, cells in body) + (abs(len(header) - width) <= 1)) / (len(body) + 1)
 
 
+def _whole_rows(lines: list[str]) -> list[str]:
+    """The lines, without a last row that they end within, as they may in a long quotation."""
+    quotes = accumulate(line.count('"') for line in lines)
+    return lines[: max((place for place, count in enumerate(quotes, 1) if count % 2 == 0), default=len(lines))]
+
+
 def text_frame(text: str, sep: str | None, skip: int | None, hints: Hints) -> pd.DataFrame:
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
@@ -179,7 +189,7 @@ def text_frame(text: str, sep: str | None, skip: int | None, hints: Hints) -> pd
     head = [f"{line}\n" for line in head]
     is_long = len(head) == first + _SAMPLE
     if sep is None:
-        scores = {sep: _regularity(head[first:] if is_long else [*head, rest][first:], sep) for sep in _SEPARATORS}
+        scores = {sep: _regularity(_whole_rows(head[first:]) if is_long else [*head, rest][first:], sep) for sep in _SEPARATORS}
         scores[" "] *= 0.6
         sep = max(scores, key=lambda sep: scores[sep])
     hints = hints._replace(usual=None if sep == ";" else ".")

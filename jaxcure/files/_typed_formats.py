@@ -5,15 +5,18 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
+from typing import TypeVar
 
 import pandas as pd
 
 from .._arguments import listed, suggest
-from .._warnings import DataWarning, warn
 from ._bytes import measure, require_size
 from ._cells import Cells, looks_like_date, tidy
+from ._codes import by_display_format, labelled
+from ._r_objects import RObject, frame_of
 from ._typing import possible_marks
 
+Held = TypeVar("Held")
 Reader = Callable[[Path, str | None, str | int | None], pd.DataFrame]  # of a path, an encoding and a sheet
 
 
@@ -25,12 +28,13 @@ def extra(module: str) -> ModuleType:
         raise ValueError(f"this format needs {module}: install jaxcure with its 'formats' extra") from None
 
 
-def chosen_table(tables: Mapping[str, pd.DataFrame], sheet: str | int | None, kind: str) -> pd.DataFrame:
-    filled = [name for name, table in tables.items() if not table.empty]
+def chosen(tables: Mapping[str, Held], sheet: str | int | None, kind: str) -> Held:
+    """The table that `sheet` names, or the only one that is not empty."""
+    filled = [name for name, table in tables.items() if not getattr(table, "empty", False)]
     if not tables:
-        raise ValueError("it does not hold a data frame")
+        raise ValueError(f"it does not hold a {kind}")
     if sheet is None and len(filled) > 1:
-        raise ValueError(f"it has the {kind}s {', '.join(filled)}. Choose one with sheet= or --sheet.")
+        raise ValueError(f"it has the {kind}s {listed(filled, 20)}. Choose one with sheet= or --sheet.")
     if isinstance(sheet, int) and 0 <= sheet < len(tables):
         sheet = list(tables)[sheet]
     if sheet is not None and sheet not in tables:
@@ -50,38 +54,34 @@ def _readstat(kind: str, path: Path, encoding: str | None, _: object) -> pd.Data
     meta = read(str(path), encoding=encoding, metadataonly=True)[1]
     rows = meta.number_rows or 0
     require_size(max(path.stat().st_size, rows * meta.number_columns), rows, meta.number_columns)
-    frame, meta = read(str(path), encoding=encoding)
+    frame, meta = read(str(path), encoding=encoding, disable_datetime_conversion=True)  # it knows too few formats
+    for name, shown in meta.original_variable_types.items():
+        if frame[name].dtype == object and pd.api.types.infer_dtype(frame[name]) == "integer":  # some are missing
+            frame[name] = frame[name].astype(float)
+        if frame[name].dtype.kind in "if" and shown:
+            frame[name] = by_display_format(frame[name], _PROGRAMS[kind], shown)
     for name, labels in meta.variable_value_labels.items():
-        labelled = frame[name].dropna().isin(list(labels))
-        if labelled.all():
-            frame[name] = pd.Categorical(frame[name].map(labels), list(dict.fromkeys(labels.values())))
-        elif labelled.any():
-            known = listed([f"{code} = {label}" for code, label in labels.items()], 4)
-            warn(
-                f"Only some values of column {name!r} have labels ({known}), so it is read as its codes. If it marks "
-                f"events, say which code does, as in Surv(time, {name} == 1).",
-                DataWarning,
-            )
+        if frame[name].dtype.kind not in "mM":
+            frame[name] = labelled(name, frame[name], labels)
     return frame
 
 
 def _from_r(path: Path, encoding: str | None, sheet: str | int | None) -> pd.DataFrame:
-    rdata = extra("rdata")
+    rdata, is_single = extra("rdata"), path.suffix.lower() == ".rds"
     measure(path, is_text=False)
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": lambda days, _: pd.to_datetime(days, unit="D"),
-        "POSIXct": lambda seconds, _: pd.to_datetime(seconds, unit="s"),
-        "difftime": lambda x, attrs: pd.to_timedelta(x, unit={"w": "W", "d": "D"}.get(u := attrs["units"][0][0], u)),
-    }
-    is_single = path.suffix.lower() == ".rds"
-    parsed = rdata.parser.parse_file(path, extension=".rds" if is_single else ".rda")
-    content = rdata.conversion.convert(parsed, constructor_dict=classes, default_encoding=encoding)
-    objects = {path.stem: content} if is_single else content
-    frames = {str(name): frame for name, frame in objects.items() if isinstance(frame, pd.DataFrame)}
-    return chosen_table(frames, sheet, "data frame").reset_index(drop=True)
+    try:
+        parsed = rdata.parser.parse_file(path, extension=".rds" if is_single else ".rda")
+    except (NotImplementedError, ValueError) as error:
+        raise ValueError(f"{error}. If R opens it, save the data frame alone there, with saveRDS.") from None
+    top = RObject(
+        parsed.object, partial(rdata.conversion.convert_char, default_encoding=encoding or parsed.extra.encoding)
+    )
+    objects = {path.stem: top} if is_single else top.pairs()
+    frames = {name: own for name, own in objects.items() if "data.frame" in own.classes}
+    return frame_of(chosen(frames, sheet, "data frame"))
 
 
+_PROGRAMS = {"dta": "Stata", "sav": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
 TYPED_FORMATS: dict[str, Reader] = {
     ".parquet": _parquet,
     ".pq": _parquet,
@@ -107,5 +107,7 @@ def _tidy_text(column: pd.Series) -> pd.Series:
 
 def tidied(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.rename(columns=lambda name: tidy(str(name)))
-    texts = [name for name in frame if pd.api.types.infer_dtype(frame[name]) in ("string", "bytes")]
-    return frame.assign(**{name: _tidy_text(frame[name]).array for name in texts})
+    for place, (_, column) in enumerate(list(frame.items())):  # a name may repeat
+        if pd.api.types.infer_dtype(column) in ("string", "bytes"):
+            frame.isetitem(place, _tidy_text(column).array)
+    return frame

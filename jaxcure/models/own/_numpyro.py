@@ -13,7 +13,7 @@ import numpy.typing as npt
 import pandas as pd
 from jax import Array, lax
 
-from ...data import Columns, Data, Table, as_frame, as_given
+from ...data import Columns, Data, Table, as_array, as_frame, as_given
 from ...numerics import HostValues, Values, key_from, on_host
 from ...posterior import Prior, Problem, Shaped
 from ...results import Description, Outline
@@ -41,7 +41,7 @@ def _arguments(function: Callable[..., object], data: Data) -> dict[str, npt.Arr
         taken = inspect.signature(function).parameters
         takes_all = any(argument.kind is argument.VAR_KEYWORD for argument in taken.values())
         data = {name: column for name, column in as_frame(data).items() if takes_all or name in taken}
-    return {name: np.asarray(a) if isinstance(a, list | pd.Series | pd.DataFrame) else a for name, a in data.items()}
+    return {name: as_array(a) if isinstance(a, list | pd.Series | pd.DataFrame) else a for name, a in data.items()}
 
 
 def _bound(function: Callable[..., object], arguments: Mapping[str, object]) -> Bound:

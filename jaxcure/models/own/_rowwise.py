@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from ..._arguments import suggest
-from ...data import Columns, Data, Table, as_frame, as_given, refuse
+from ...data import Columns, Data, Table, as_array, as_frame, as_given, refuse, shape_of
 from ...numerics import HostValues, PyTree, Values
 from ...posterior import GivenPriors, Prior, Problem, Shaped, between, bounds, prior_bounds
 from ...results import Description, Outline
@@ -102,8 +102,8 @@ class _Columns(Mapping[str, Array]):
 
 def _as_table(data: Data) -> tuple[dict[str, object], pd.Index]:
     """The columns, which in a dict may also be matrices or single numbers, and the rows' names."""
-    if isinstance(data, Mapping) and any(np.ndim(column) != 1 for column in data.values()):
-        lengths = {name: np.shape(column)[0] for name, column in data.items() if np.ndim(column)}
+    if isinstance(data, Mapping) and any(len(shape_of(column)) != 1 for column in data.values()):
+        lengths = {name: shape[0] for name, column in data.items() if (shape := shape_of(column))}
         if len(set(lengths.values())) != 1:
             raise ValueError(f"the arrays in data must have one number of rows, but have {lengths}")
         return dict(data), pd.RangeIndex(max(lengths.values()))
@@ -115,9 +115,9 @@ def _as_table(data: Data) -> tuple[dict[str, object], pd.Index]:
 
 def _for_simulator(data: Data, places: np.ndarray | None = None) -> Columns:
     """A frame of all rows or of some, unless some of the arrays are no columns."""
-    if not isinstance(data, Mapping) or all(np.ndim(column) == 1 for column in data.values()):
+    if not isinstance(data, Mapping) or all(len(shape_of(column)) == 1 for column in data.values()):
         return as_frame(data) if places is None else as_frame(data).iloc[places]
-    return {name: np.asarray(a)[places] if np.ndim(a) and places is not None else a for name, a in data.items()}
+    return {name: as_array(a)[places] if shape_of(a) and places is not None else a for name, a in data.items()}
 
 
 @dataclass(frozen=True)

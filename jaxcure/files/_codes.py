@@ -1,0 +1,109 @@
+"""What the numbers of Stata, SPSS, SAS and R stand for: labels, dates and durations."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._arguments import listed
+from .._warnings import DataWarning, warn
+
+DAY = 86_400.0  # seconds
+_LONGEST = 1e12  # seconds, or 30,000 years
+
+
+class _Clock(NamedTuple):
+    """The display formats under which a number counts so many `seconds`, from an `origin` or else as a duration."""
+
+    formats: str
+    seconds: float
+    origin: str | None
+
+
+# The first that matches holds. A format of SAS or SPSS stands without its width.
+_CLOCKS = {
+    "Stata": [
+        _Clock(r"%-?t[cC]([Hh]{2}|MM|SS|[ap]\.?m|[AP]\.?M|[hs:._])+", 1e-3, None),
+        _Clock(r"%-?t[cC].*", 1e-3, "1960-01-01"),
+        _Clock(r"%-?t?d.*", DAY, "1960-01-01"),
+    ],
+    "SPSS": [
+        _Clock(r"[DM]?TIME", 1, None),
+        _Clock(r"[AEJS]?DATE|QYR|MOYR|WKYR|DATETIME|YMDHMS", 1, "1582-10-14"),
+    ],
+    "SAS": [
+        _Clock(r"TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|NLTIM(E|AP)|(B|E|IS|ND)8601(T[MXZ]|LZ)", 1, None),
+        _Clock(
+            r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|WEEKV|YEAR|YYQC)|NLDATM.*|[A-Z]{3}DFDT"
+            r"|(B|E|IS|ND)8601(D[NTXZ]|LX)",
+            1,
+            "1960-01-01",
+        ),
+        _Clock(
+            r"DATE|DAY|DOWNAME|JUL(DAY|IAN)|PDJUL[GI]|MON(NAME|TH|YY)|QTRR?|YEAR|YYMON|(YY)?WEEK[UVW]|WEEKDAY"
+            r"|(WEEK|WORD)DAT[EX]|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|YYQZ|NENGO|MINGUO|H(EB)?DATE"
+            r"|NLDATE.*|[A-Z]{3}DF(DD|DE|DN|DWN|MN|MY|WDX|WKX)|(B|E|IS|ND)8601DA",
+            DAY,
+            "1960-01-01",
+        ),
+    ],
+}
+_PERIODS_IN_A_YEAR = {"w": 52, "m": 12, "q": 4, "h": 2}  # of Stata, whose last week of a year is longer
+
+
+def as_times(column: pd.Series, seconds: float, origin: str | None) -> pd.Series:
+    """Dates from an origin, or durations. An infinite one, as R's `min` gives of nothing, is missing."""
+    counted = column.to_numpy(float, na_value=np.nan) * seconds
+    if (np.abs(counted[np.isfinite(counted)]) > _LONGEST).any():
+        warn(
+            f"Column {column.name!r} is marked as dates or durations, but is too large. It stays numbers.", DataWarning
+        )
+        return column
+    durations = np.where(np.isfinite(counted), np.round(counted * 1e6), np.nan).astype("timedelta64[us]")
+    return pd.Series(durations if origin is None else np.datetime64(origin) + durations, column.index)
+
+
+def _first_days(column: pd.Series, period: str) -> pd.Series:
+    """Stata's weeks, months, quarters and half-years since 1960, as the dates on which they start."""
+    is_known = column.notna().to_numpy()
+    years, within = np.divmod(column.fillna(0).to_numpy().astype(np.int64), _PERIODS_IN_A_YEAR[period])
+    new_year = np.datetime64("1960", "Y") + years
+    if period == "w":
+        dates = new_year.astype("datetime64[D]") + 7 * within
+    else:
+        dates = new_year.astype("datetime64[M]") + 12 // _PERIODS_IN_A_YEAR[period] * within
+    return pd.Series(dates.astype("datetime64[us]"), column.index).where(is_known)
+
+
+def by_display_format(column: pd.Series, program: str, shown: str) -> pd.Series:
+    """The column as dates or durations, if the program shows it so. Stata's years are plain numbers."""
+    if program != "Stata":
+        shown = re.sub(r"\d*\.?\d*$", "", shown.strip().upper())
+    elif period := re.match(r"%-?t([wmqh])", shown):
+        return _first_days(column, period[1])
+    elif re.match(r"%-?tb", shown):
+        warn(f"Column {column.name!r} counts the days of a business calendar. It stays numbers.", DataWarning)
+    for clock in _CLOCKS[program]:
+        if re.fullmatch(clock.formats, shown):
+            return as_times(column, clock.seconds, clock.origin)
+    return column
+
+
+def labelled(name: str, column: pd.Series, labels: Mapping[float | str, str]) -> pd.Series:
+    """A factor whose levels follow their codes, if every value has a label. Labels of missing values are no levels."""
+    is_text = pd.api.types.infer_dtype(column) == "string"
+    codes = sorted(code for code in labels if isinstance(code, str) == is_text and pd.notna(code))
+    has_label = (column[column != ""] if is_text else column).dropna().isin(codes)
+    if has_label.all():
+        levels = list(dict.fromkeys(labels[code] for code in codes))
+        return pd.Series(pd.Categorical(column.map({code: labels[code] for code in codes}), levels), column.index)
+    if has_label.any():
+        known = listed([f"{code} = {labels[code]}" for code in codes], 4)
+        warn(
+            f"Only some values of column {name!r} have labels ({known}), so it is read as its codes. If it marks "
+            f"events, say which code does, as in Surv(time, {name} == 1).",
+            DataWarning,
+        )
+    return column
