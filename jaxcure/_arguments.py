@@ -59,7 +59,11 @@ def no_others(function: Callable[..., object], others: Iterable[str]) -> None:
     """Refuse keywords that the function does not take, with the nearest that it does."""
     code = function.__code__
     for name in others:
-        known = [other for other in code.co_varnames[: code.co_argcount + code.co_kwonlyargcount] if other != "self"]
+        known = [
+            other
+            for other in code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+            if other not in ("self", "record")
+        ]
         raise ValueError(f"there is no option {name!r}. {suggest(name, known)}")
 
 

@@ -1,20 +1,20 @@
 """Several fits of the same data: their ranks, and their average."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from .._arguments import listed
+from .._arguments import listed, suggest
 from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
-from ..models.cure import Candidates
+from ..models.cure import BACKGROUND, By, Candidates, background_log_survival
 from ..posterior import Problem
-from ..results import NO_MAXIMUM, Prediction, Stack, stacking_weights
+from ..results import NO_MAXIMUM, Prediction, Stack, save_average, stacking_weights
 from ._fit import Fit, presentation_of, record_of
 from ._lazy import report
 
@@ -22,17 +22,40 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 UNRELIABLE_K = 0.7
+_STACKING, _GIVEN = "stacking", "given"
+_SUM_TOLERANCE = 1e-6
 
 
 def _have_same_data(first: Problem, second: Problem) -> bool:
-    if first.response and second.response and set(first.observed) == set(second.observed):
-        return all(np.array_equal(values, second.observed[name]) for name, values in first.observed.items())
+    own, other = ({k: a for k, a in p.observed.items() if k not in BACKGROUND} for p in (first, second))
+    if first.response and second.response and set(own) == set(other):
+        return all(np.array_equal(values, other[name]) for name, values in own.items())
     if first.designs and second.designs:
         return False
     # A user's own model need not say which column is its response. Then those that both use must agree.
     ours, theirs = ({**p.observed, **p.table.frame.select_dtypes(["number", "bool"])} for p in (first, second))
     agree = [np.array_equal(ours[name], theirs[name]) for name in ours if name in theirs]
     return first.count == second.count and bool(agree) and all(agree)
+
+
+def _left_out(fits: Mapping[str, Fit]) -> dict[str, np.ndarray | float]:
+    """For each fit, what its rows' log-likelihoods lack to be comparable with the others'.
+
+    With a background hazard they leave out the background's own survival, which matters only if that differs.
+    """
+    problems = {name: record_of(fit).problem for name, fit in fits.items()}
+    first, *others = (problem.observed.get("hazard", 0) for problem in problems.values())
+    if all(np.array_equal(first, other) for other in others) or not all(p.designs for p in problems.values()):
+        return dict.fromkeys(fits, 0.0)
+    found: dict[str, np.ndarray | float] = {}
+    for name, problem in problems.items():
+        if (log_survival := background_log_survival(problem)) is None:
+            raise ValueError(
+                f"{name!r} has a background_hazard that another fit lacks, so their likelihoods do not compare. Give "
+                "all the same one, or use a life table, which also gives the survival from other causes."
+            )
+        found[name] = (problem.rows["weight"] * log_survival)[problem.rows["weight"] > 0]
+    return found
 
 
 def require_same_data(fits: Mapping[str, Fit]) -> None:
@@ -62,13 +85,21 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     if unconverged := [name for name, fit in fits.items() if not fit.converged]:
         warn(f"These fits have not converged, so their ranks may be wrong: {unconverged}.", ConvergenceWarning)
     scores = {name: presentation_of(fit).scores for name, fit in fits.items()}
-    order = sorted(fits, key=lambda name: -scores[name].elpd.sum())
+    left_out = _left_out(fits)
+    if any(map(np.any, left_out.values())):
+        warn(
+            "The fits do not share one life table. So these criteria, unlike a fit's own, also count the chance of "
+            "surviving other causes.",
+            DataWarning,
+        )
+    elpds = {name: scores[name].elpd + left_out[name] for name in fits}
+    order = sorted(fits, key=lambda name: -elpds[name].sum())
     rows = []
     for rank, name in enumerate(order, 1):
-        fit, elpd, waic = fits[name], scores[name].elpd, fits[name].waic()
-        gap = elpd - scores[order[0]].elpd
+        fit, elpd, waic = fits[name], elpds[name], fits[name].waic()
+        gap, shift, dic = elpd - elpds[order[0]], np.sum(left_out[name]), fit.dic()
         best = presentation_of(fit).maximum
-        within_sample = waic["p_waic"] - waic["waic"] / 2
+        within_sample = waic["p_waic"] - waic["waic"] / 2 + shift
         rows.append(
             {
                 "rank": rank,
@@ -78,11 +109,12 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 "diff_se": np.sqrt(len(gap)) * gap.std(),
                 "p_loo": within_sample - elpd.sum(),
                 "high_k": int((scores[name].pareto_k > UNRELIABLE_K).sum()),
-                "waic": waic["waic"],
-                **fit.dic(),
-                "lpml": fit.lpml(),
-                "aic": best.aic if best else np.nan,
-                "bic": best.bic if best else np.nan,
+                "waic": waic["waic"] - 2 * shift,
+                "dic": dic["dic"] - 2 * shift,
+                "p_d": dic["p_d"],
+                "lpml": fit.lpml() + shift,
+                "aic": best.aic - 2 * shift if best else np.nan,
+                "bic": best.bic - 2 * shift if best else np.nan,
                 "has_maximum": bool(best and best.attained),
                 "converged": fit.converged,
             }
@@ -99,17 +131,18 @@ class Average:
     places among the draws in every prediction, so draws of several may be combined.
     """
 
-    def __init__(self, fits: Mapping[str, Fit], weights: np.ndarray) -> None:
+    def __init__(self, fits: Mapping[str, Fit], weights: np.ndarray, method: str) -> None:
+        self._method = method
         self.fits, self.weights = dict(fits), pd.Series(weights, pd.Index(fits, name="model"), name="weight")
         self._stack = Stack({name: record_of(fit) for name, fit in fits.items()}, weights)
         first, *others = (presentation_of(fit).predictions for fit in fits.values())
         self._predictions = {name: own for name, own in first.items() if all(name in other for other in others)}
 
     def __getstate__(self) -> Plain:
-        return {"fits": self.fits, "weights": self.weights}
+        return {"fits": self.fits, "weights": self.weights, "method": self._method}
 
     def __setstate__(self, state: Plain) -> None:
-        Average.__init__(self, state["fits"], state["weights"].to_numpy())
+        Average.__init__(self, state["fits"], state["weights"].to_numpy(), state.get("method", _STACKING))
 
     def __getattr__(self, name: str) -> Callable[..., Prediction]:
         if name not in vars(self).get("_predictions", ()):
@@ -120,32 +153,71 @@ class Average:
         return [*super().__dir__(), *self._predictions]
 
     def __repr__(self) -> str:
-        return f"An average by stacking, with the weights\n{self.weights.round(3).to_string(header=False)}"
+        how = "with the given weights" if self._method == _GIVEN else f"by {self._method}, with the weights"
+        return f"An average {how}\n{self.weights.round(3).to_string(header=False)}"
 
-    def plot_survival(self, by: str | None = None, *, horizon: float | None = None) -> "Figure":
+    def plot_survival(self, by: By | None = None, *, horizon: float | None = None) -> "Figure":
         """Every cure model and the average over Kaplan-Meier, up to `horizon`, with a panel for each level of `by`."""
         return report.plot_candidates(Candidates(self._stack).survival(by, horizon))
 
-    def plot_hazard(self, by: str | None = None) -> "Figure":
+    def plot_hazard(self, by: By | None = None) -> "Figure":
         """Every cure model's hazard and the average over a smoothed estimate."""
         return report.plot_candidates(Candidates(self._stack).hazard(by))
 
     def report(
-        self, path: PathLike, by: str | None = None, *, horizon: float | None = None, discount: float = 0.0
+        self,
+        path: PathLike,
+        by: str | None = None,
+        *,
+        horizon: float | None = None,
+        discount: float = 0.0,
+        control: object = None,
     ) -> None:
-        """Write one HTML page: criteria, both plots, and cure fractions and life-years for each level of `by`."""
+        """Write one HTML page: criteria, both plots, and cure fractions and life-years for each level of `by`.
+
+        Gains are over the level `control`, by default the formula's reference level.
+        """
+        models = Candidates(self._stack)
+        answers = models.answers(by, control, horizon, discount)
         with warnings.catch_warnings(action="ignore"):  # the page says the same
             table = compare(self.fits).assign(weight=self.weights)
         shown = {name: presentation_of(fit) for name, fit in self.fits.items()}
-        report.write_comparison(path, Candidates(self._stack), shown, table, by, horizon, discount)
+        charts = models.survival(by, horizon), models.hazard(by)
+        report.write_comparison(path, shown, table, charts, answers, self._method == _GIVEN)
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file with the fits and the weights, which `jaxcure.load` opens."""
+        shown = {name: presentation_of(fit) for name, fit in self.fits.items()}
+        save_average(shown, self.weights.tolist(), self._method, path)
 
 
 def stack_of(mixed: Average) -> Stack:
     return mixed._stack
 
 
-def average(fits: Mapping[str, Fit]) -> Average:
-    """Weigh the named fits by stacking on PSIS-LOO. The result has `weights`, their predictions, plots and a `report`.
+def checked_weights(weights: Mapping[str, float] | Sequence[float], names: Sequence[str]) -> np.ndarray:
+    """The weights in the order of the fits' names."""
+    if isinstance(weights, Mapping | pd.Series):
+        for name in set(weights.keys()) - set(names):
+            raise ValueError(f"weights names {name!r}, which is not one of the fits. {suggest(name, names)}")
+        if lacking := [name for name in names if name not in weights]:
+            raise ValueError(f"weights lacks {listed(lacking, 6)}. Give 0 to a fit that is to have no part.")
+        weights = [weights[name] for name in names]
+    try:
+        values = np.asarray(weights, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.shape != (len(names),) or not (values >= 0).all():
+        raise ValueError(f"weights must be a number of at least 0 for each of {listed(names, 6)}, not {weights!r}")
+    if not abs(values.sum() - 1) <= _SUM_TOLERANCE:
+        raise ValueError(f"weights must sum to 1, but sum to {values.sum():.7g}")
+    return values
+
+
+def average(fits: Mapping[str, Fit], *, weights: Mapping[str, float] | Sequence[float] | None = None) -> Average:
+    """Weigh the named fits by stacking on PSIS-LOO, or by the given `weights`, which sum to 1.
+
+    The result has `weights`, the fits' predictions, plots, `report` and `save`.
 
     >>> other = jc.CureModel("Surv(years, event) ~ ulcer", "poisson", "weibull").fit(melanoma, progress=False)
     >>> mixed = jc.average({"mixture": cure_fit, "promotion": other})
@@ -153,9 +225,18 @@ def average(fits: Mapping[str, Fit]) -> Average:
     [0.8, 0.4]
     """
     require_same_data(fits)
+    relative = [name for name, fit in fits.items() if "hazard" in record_of(fit).problem.observed]
+    if relative and len(relative) < len(fits) and all(record_of(fit).problem.designs for fit in fits.values()):
+        raise ValueError(
+            f"only {listed(relative, 6)} has a life table or a background hazard. Its survival and cure fraction are "
+            "relative, and the others' are not, so they have no average. Give the table to all the models, or to none."
+        )
     if unconverged := [name for name, fit in fits.items() if not fit.converged]:
         warn(f"These fits have not converged, so the average may be wrong: {unconverged}.", ConvergenceWarning)
-    scores = {name: presentation_of(fit).scores for name, fit in fits.items()}
+    if weights is not None:
+        return Average(fits, checked_weights(weights, list(fits)), _GIVEN)
+    scores, left_out = {name: presentation_of(fit).scores for name, fit in fits.items()}, _left_out(fits)
     if shaky := [name for name, score in scores.items() if (score.pareto_k > UNRELIABLE_K).any()]:
         warn(f"For {listed(shaky, 6)}, LOO is unreliable in some rows, and so the weights may be.", DataWarning)
-    return Average(fits, stacking_weights(np.stack([score.elpd for score in scores.values()], 1)))
+    elpd = np.stack([scores[name].elpd + left_out[name] for name in fits], 1)
+    return Average(fits, stacking_weights(elpd), _STACKING)

@@ -11,12 +11,13 @@ from scipy.special import chdtrc
 from .. import studies
 from .._arguments import no_others, probability
 from .._machine import PathLike
+from .._numbers import readable
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import by_rules
 from ..models import Censoring, Points, Scheme, definition_of
 from ..numerics import HostValues
-from ..posterior import GivenPriors, Job, priors_in_use
+from ..posterior import GivenPriors, Job, joint_priors, priors_in_use
 from ..runtime import Entry, digest, first_format, random_stream, stored_identity, write_archive
 from ._lazy import report
 from ._model import BaseModel
@@ -139,7 +140,7 @@ class Study:
             f"{total} replicates: {good} converged, {total - good - len(self.errors)} did not, {len(self.errors)} "
             "could not be fitted"
         )
-        table = self.summary().to_string(float_format="{:.3g}".format)
+        table = self.summary().to_string(float_format=readable)
         return f"{header['title']}\n{counts}\nHPD intervals of {header['prob']:.0%}\n\n{table}"
 
 
@@ -220,7 +221,8 @@ def coverage(
         if simulate is None:
             definition.check_calibration(scheme)
         # Default priors follow the response. Calibration needs the same ones for drawing and for fitting.
-        truth = definition.priors = priors_in_use(blank)
+        definition.priors = priors_in_use(blank)
+        truth = joint_priors(blank, definition.priors)
         if not truth:
             streams = (
                 (studies.covariates_of(covariates, seed, i), random_stream(seed, i, studies.FOR_TRUTH))

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import no_others, probability, whole
+from .._machine import PathLike
 from ..data import Data, LifeTable
 from ..models import Censoring, Params, Points, Predictors, Scheme, cure, simulated
-from ..models.cure import PREDICTIONS, CureArguments, CureDefinition, Options
+from ..models.cure import PREDICTIONS, By, CureArguments, CureDefinition, Options
 from ..posterior import GivenPriors
 from ..results import INTERVAL_COLUMNS, Prediction, intervals
 from ..runtime import random_stream
@@ -26,7 +27,8 @@ _MOST_CURVES = 3  # of the cure fraction against a covariate, in a report
 class CureFit(Fit):
     """A `Fit` that predicts. Each prediction takes `newdata`, by default the fitted rows, and these options:
 
-    - `average=True`: for the population of those rows, rather than for each.
+    - `average=True`: for the population of those rows, with their weights, rather than for each.
+    - `by="arm"`: for each level of that covariate, or of several, with every row set to it.
     - `contrast={"treated": (1, 0)}`: the value at the first setting less that at the second, or with `ratio=True`
       divided by it.
     - `draws=True`: an array of shape (chain, draw, row[, point]), rather than a frame with HPD intervals of `prob`.
@@ -140,23 +142,34 @@ class CureFit(Fit):
         return pd.DataFrame({"time": when, "observed": observed, **columns})
 
     def plot_survival(
-        self, by: str | None = None, *, prob: float = 0.95, at_risk: bool = True, ax: "Axes | None" = None
+        self,
+        by: By | None = None,
+        *,
+        prob: float = 0.95,
+        at_risk: bool = True,
+        all_cause: bool | None = None,
+        ax: "Axes | None" = None,
     ) -> "Axes":
-        """Fitted curves with bands over Kaplan-Meier, for each level of the covariate `by`, with numbers at risk.
+        """Fitted curves with bands over Kaplan-Meier, for each level of `by`, with numbers at risk.
+
+        `by` names any column of the data, or has a value for each row. With a life table the curves are from all
+        causes, as Kaplan-Meier's is, unless `all_cause=False`.
 
         >>> ax = cure_fit.plot_survival("ulcer")
         """
-        return report.plot_survival(cure.over_time(self._record, "survival", by, prob), at_risk, ax)
+        if all_cause is None:
+            all_cause = cure.context_of(self._record.problem).background is not None
+        return report.plot_survival(cure.over_time(self._record, "survival", by, prob, all_cause), at_risk, ax)
 
-    def plot_hazard(self, by: str | None = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-        """The hazard, for each level of the covariate `by`.
+    def plot_hazard(self, by: By | None = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """The hazard, for each level of `by`. With a life table it is the excess hazard.
 
         >>> ax = cure_fit.plot_hazard("ulcer")
         """
         return report.plot_hazard(cure.over_time(self._record, "hazard", by, prob), ax)
 
     def plot_cure_fraction(
-        self, covariate: str, by: str | None = None, *, prob: float = 0.95, ax: "Axes | None" = None
+        self, covariate: str, by: By | None = None, *, prob: float = 0.95, ax: "Axes | None" = None
     ) -> "Axes":
         """The cure fraction against a covariate, averaged over the fitted rows' other covariates.
 
@@ -173,12 +186,20 @@ class CureFit(Fit):
         curves = cure.replicated_curves(self._record, when, whole("replicates", replicates, 2), random_stream(seed))
         return report.plot_predictive(when, *curves, cure.time_label(self._record), ax)
 
-    def _figures(self) -> Iterator[tuple["Axes", str]]:
-        """The curves by the first discrete covariate, and each check that the design allows."""
+    def report(self, path: PathLike, by: By | None = None) -> None:
+        """Write one self-contained HTML page, with curves for each level of `by`, or of the first discrete covariate.
+
+        >>> cure_fit.report("fit.html", by="sex")
+        """
+        report.write_report(path, self._presentation, self.info, self._figures(by), self.plot_forest, self.plot_trace)
+
+    def _figures(self, by: By | None = None) -> Iterator[tuple["Axes", str]]:
+        """The curves by group, and each check that the design allows."""
         likelihood, predictors = cure.likelihood_of(self._record.problem), Predictors.of(self._record.problem)
         discrete = cure.discrete_covariates(self._record)
-        by = next(iter(discrete), None)
-        steps = "" if likelihood.background else " The steps are the data's own estimate."
+        by = next(iter(discrete), None) if by is None else by
+        is_relative = likelihood.background and cure.context_of(self._record.problem).background is None
+        steps = "" if is_relative else " The steps are the data's own estimate."
         yield self.plot_survival(by), f"Fitted survival, averaged within groups, with 95% HPD bands.{steps}"
         yield self.plot_hazard(by), "Median hazard, with 95% HPD bands."
         continuous = [name for name in predictors.covariates if name not in (*discrete, *predictors.groups_alone)]
@@ -210,7 +231,8 @@ class CureModel(FormulaModel[CureFit]):
       Any of the formulas may hold group effects, such as `(1 | centre)`.
     - `cure_time`: no latent event comes later. A spline's is by default just past the last event.
     - `life_table`: it gives the background hazard. `time_unit`: "years", "months", "weeks" or "days".
-    - `priors`: for a parameter's name, a NumPyro distribution, or a number that fixes it.
+    - `priors`: for a parameter's name, a NumPyro distribution, or a number that fixes it. One coefficient may have
+      its own, as "beta[arm]".
     - `weights`, `background_hazard`: names of columns. The latter is the population's hazard at the row's time.
     - `background_cumulative_hazard`: its integral over (left, right], which interval-censored rows then need.
 

@@ -1,6 +1,8 @@
 """A simulation study over scenarios, models and estimands."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+import numbers
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import product
 from typing import TYPE_CHECKING
@@ -54,6 +56,41 @@ def _estimands(
     return dict(given)
 
 
+def _nulls(
+    null: float | Mapping[str, float] | None, estimands: Collection[str], ruled: Collection[str]
+) -> dict[str, float]:
+    if null is None:
+        return {}
+    given = null if isinstance(null, Mapping) else dict.fromkeys(estimands, null)
+    for name, value in given.items():
+        if one_of("null", name, estimands) in ruled:
+            raise ValueError(f"{name!r} has both a rule and a null. Keep one.")
+        if not isinstance(value, numbers.Real) or not math.isfinite(value):
+            raise ValueError(f"the null of {name!r} must be a number, not {value!r}")
+    return {name: float(value) for name, value in given.items()}
+
+
+def _power_notes(
+    task: studies.ExperimentRun, samples: Mapping[str, studies.Sample], significant: Mapping[str, np.ndarray]
+) -> list[str]:
+    """A note on the estimands that are tested against 0, which they cannot reach."""
+    data = next(iter(samples.values())).data
+    certain = [name for name, flags in significant.items() if np.any(flags == 1) and not np.any(flags == 0)]
+    names = [
+        name
+        for name in certain
+        if any(
+            studies.is_always_on_one_side(task.estimands[name], model, data, task.job) for model in task.models.values()
+        )
+    ]
+    if not names:
+        return []
+    return [
+        f"The power of {', '.join(map(repr, names))} cannot fail: it is against 0, and all possible values lie on one "
+        f"side of that. Say what it is against, as null={{{names[0]!r}: 1}} for a ratio."
+    ]
+
+
 def _identity(task: studies.ExperimentRun, samples: Mapping[str, studies.Sample], truths: Mapping[str, Plain]) -> Plain:
     """Functions cannot be compared, but what they make of a scenario's first data can."""
     identity = {"list of estimands": list(task.estimands), "list of criteria": list(task.criteria), "prob": task.prob}
@@ -86,6 +123,7 @@ def experiment(
     replicates: int = 200,
     *,
     rule: studies.Rule | Mapping[str, studies.Rule] | None = None,
+    null: float | Mapping[str, float] | None = None,
     criteria: Sequence[str] = ("loo", "waic", "dic"),
     prob: float = 0.95,
     chains: int = 4,
@@ -109,7 +147,8 @@ def experiment(
       of (truth, covariates, rng). Then `true_values` gives the estimands' truths.
     - An estimand maps a fit to the draws of one number, or is a label such as "beta[x]". By default they are the
       generators' parameters. Its truth is the same function of the generator at its true parameters.
-    - `rule(draws)` says whether a result counts toward power; by default, whether the interval leaves out 0.
+    - Power is the share of intervals that leave out `null`: for each estimand, by default 0. A ratio needs 1. Or
+      `rule(draws)` says whether a result counts.
     - `criteria`: of "loo", "waic", "dic", "lpml", "aic" and "bic".
 
     The other arguments are those of `fit_many`. With the same `checkpoint`, more replicates, scenarios or models run
@@ -138,11 +177,17 @@ def experiment(
         if callable(rule)
         else {one_of("rule", k, wanted): v for k, v in (rule or {}).items()}
     )
+    nulls = _nulls(null, wanted, rules)
     task = studies.ExperimentRun(checked, models, wanted, rules, criteria, job, probability("prob", prob))
     truths = {name: scenario.truths(samples[name], wanted) for name, scenario in checked.items()}
     for name, estimand in product(truths, wanted):
         if isinstance(reason := truths[name][estimand], str):
             warn(f"In scenario {name!r}, {estimand!r} has no truth, as {reason}. Give it in true_values.", DataWarning)
+    notes = [
+        note for name in checked for note in studies.label_notes(name, checked[name], samples[name], models, wanted)
+    ]
+    for doubt in notes:
+        warn(doubt, DataWarning)
 
     user_code = any(holds_own_class(prior) for model in models.values() for prior in model.priors.values())
     resources = studies.Resources(precision, batch_size, memory, client, checkpoint, progress, user_code)
@@ -162,6 +207,13 @@ def experiment(
             if record:
                 record.record(note, [])
             watch("replicates", done, len(units))
+    unruled = {name: nulls.get(name, 0.0) for name in wanted if name not in rules}
+    significant = {name: results.judge(name, value) for name, value in unruled.items()}
+    for doubt in _power_notes(task, samples, {name: own for name, own in significant.items() if name not in nulls}):
+        notes.append(doubt)
+        if estimands is not None:  # of the default ones, nobody has asked for the power
+            warn(doubt, DataWarning)
     rows = [sample.rows for sample in samples.values()]
     described = {name: repr(model) for name, model in models.items()}
-    return Experiment(*results.finished({"rows": rows, "prob": prob, "job": job.identity(), "described": described}))
+    header = {"rows": rows, "prob": prob, "job": job.identity(), "described": described, "null": nulls, "notes": notes}
+    return Experiment(*results.finished(header))

@@ -24,12 +24,13 @@ class Experiment:
     """What each replicate gave, and its summaries. Made by `jaxcure.experiment` and `jaxcure.load`.
 
     Summaries include the fits that did not converge, as leaving them out would bias them. Those that failed are
-    counted, and their messages are in `errors`.
+    counted, and their messages are in `errors`. `notes` has any doubts about what the measures mean.
     """
 
     def __init__(self, header: Plain, arrays: HostValues) -> None:
         self._header, self._arrays = dict(header), dict(arrays)
         self.errors = pd.DataFrame(header["errors"], columns=["scenario", "model", "replicate", "estimand", "message"])
+        self.notes: list[str] = list(header.get("notes", []))
 
     @property
     def replicates(self) -> pd.DataFrame:
@@ -103,13 +104,15 @@ class Experiment:
         facts = f"Of {len(fits):,} fits, {shaky:,} have not converged. {len(self.errors):,} fits or estimands failed."
         is_good = not shaky and self.errors.empty
         verdict = report.verdict_html(
-            is_good, "Every fit has converged" if is_good else "Some fits need a look", facts, []
+            is_good, "Every fit has converged" if is_good else "Some fits need a look", facts, self.notes
         )
         report.write_page(path, "Simulation study", verdict, self._sections())
 
     def _sections(self) -> Iterator[tuple[str, str]]:
         header = self._header
         caption = f"<p>Intervals are HPD, of {header['prob']:.0%}. Monte Carlo errors are in brackets.</p>"
+        if nulls := header.get("null"):
+            caption += report.pairs_html({f"the power of {name} is against": null for name, null in nulls.items()})
         yield "Measures", caption + report.table_html(printed_measures(self.summary()))
         if len(header["models"]) > 1 and header["criteria"]:
             yield (
@@ -140,4 +143,5 @@ class Experiment:
 
     def __repr__(self) -> str:
         title = f"{self._arrays['values'].shape[2]} replicates; HPD intervals of {self._header['prob']:.0%}"
-        return f"{title}; Monte Carlo errors in brackets\n\n{printed_measures(self.summary()).to_string()}"
+        lines = [f"{title}; Monte Carlo errors in brackets", "", printed_measures(self.summary()).to_string()]
+        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])

@@ -40,7 +40,7 @@ class Fit:
         self._owes_log_likelihood = False
 
     def __getstate__(self) -> Plain:
-        return {"model": self.model, "saved": results.as_saved(self._record, self.notes)}
+        return {"model": self.model, "saved": results.as_saved(self._presentation)}
 
     def __setstate__(self, state: Plain) -> None:
         Fit.__init__(self, state["model"], unpickled(state))
@@ -231,7 +231,8 @@ class Fit:
     def _checked_maximum(self) -> Maximum:
         if (maximum := self._presentation.maximum) is None:
             raise ValueError(
-                "AIC and BIC need the maximum of a likelihood with no group effects, and its code. Use loo."
+                "this fit has no AIC or BIC: they need a likelihood with a gradient, few parameters and no group "
+                "effects. Older files of a model of your own lack them too. Use loo."
             )
         if not maximum.attained:
             warn(f"The likelihood {NO_MAXIMUM}", DataWarning)
@@ -251,7 +252,9 @@ class Fit:
         >>> round((fit.bic() - fit.aic() + 4) / 2, 3)  # log 126
         4.836
         """
-        return self._checked_maximum().bic
+        if not (maximum := self._checked_maximum()).observations:
+            raise ValueError("BIC needs the number of observations, but the model has no observed site")
+        return maximum.bic
 
     def ratios(self, prob: float = 0.95) -> pd.DataFrame:
         """Hazard, time, odds or rate ratios: each one's `kind`, `median`, and HPD interval on the log scale.
@@ -259,7 +262,10 @@ class Fit:
         >>> cure_fit.ratios()["kind"].item()
         'odds ratio of no cure'
         """
-        return self._presentation.ratios(probability("prob", prob))
+        table, caution = self._presentation.ratios(probability("prob", prob))
+        if caution:
+            warn(caution, DataWarning)
+        return table
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `jaxcure.load` and ArviZ open.
@@ -267,7 +273,7 @@ class Fit:
         >>> fit.save("fit.nc")
         """
         self._add_owed_log_likelihood()
-        results.save_fit(self._record, self.notes, path)
+        results.save_fit(self._presentation, path)
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page about the fit.

@@ -8,7 +8,7 @@ from .._arguments import no_others
 from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import DataWarning, warn
-from ..data import Data, by_rules
+from ..data import Data, by_rules, snapshot
 from ..fitting import Sampling, Task
 from ..models import Definition, definition_of, fit_of, warn_if_meaning_changed
 from ..posterior import Job, Problem
@@ -121,7 +121,9 @@ def fit_many(
     if all("error" in note for note, _ in outcomes):
         raise ValueError(f"no data set can be fitted. The first: {outcomes[0][0]['error']}")
 
+    sources = list(map(snapshot, frames.values()))
+
     def wrap(i: int, run: Run) -> FitOfModel:
-        return fit_of(model, Record(definition.description, good[i], job, run))
+        return fit_of(model, Record(definition.description, good[i], job, run, source=sources[i]))
 
     return Batch(list(frames), by or "dataset", outcomes, wrap, lambda i, run: good[i].elements(run.draws))

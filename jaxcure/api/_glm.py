@@ -1,6 +1,6 @@
 """Generalised linear models and their fits, as users hold them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,8 +9,9 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from .._arguments import no_others
+from .._numbers import readable
 from ..data import Data
-from ..models import Params, Scheme, simulated
+from ..models import Contrast, Params, Scheme, simulated
 from ..models.glm import GlmDefinition, frequencies, likelihood_of, predict_response, replicated_responses
 from ..posterior import GivenPriors
 from ..results import Prediction
@@ -56,8 +57,8 @@ class PredictiveCheck:
     def __repr__(self) -> str:
         low, high = np.quantile(self.replicated, [0.025, 0.975])
         return (
-            f"{self.name}: observed {self.observed:.4g}, replicated {low:.4g} to {high:.4g} (95%), tail "
-            f"probability {self.tail_probability:.3f}"
+            f"{self.name}: observed {readable(self.observed, 4)}, replicated {readable(low, 4)} to "
+            f"{readable(high, 4)} (95%), tail probability {self.tail_probability:.3f}"
         )
 
 
@@ -77,17 +78,38 @@ class GLMFit(Fit):
         draws: bool = False,
         seed: int = 0,
         effects: str = "fitted",
+        average: bool = False,
+        contrast: Contrast | None = None,
+        ratio: bool = False,
+        by: str | Sequence[str] | None = None,
+        **unknown: object,
     ) -> Prediction:
-        """For each row: the "mean" (for a binomial, the probability), the "link" eta, or a new "response".
+        """For each row: the "mean" (a binomial's probability), the "link", a new "response", or the chance of "zero".
 
+        `average`, `contrast`, `ratio` and `by` are as in a cure fit's predictions.
         A group that was not in the fitted data gets a fresh effect in each draw, and is marked in `new_group`.
         `effects` may also be "new" for fresh effects in all rows, "zero", or "average" over their law.
         With `draws=True` the result is an array of shape (chain, draw, row), rather than a frame with HPD intervals.
 
         >>> fit.predict({"whtknght": [1]}, kind="response", draws=True).shape
         (4, 1000, 1)
+        >>> fit.predict(average=True, by="whtknght")["mean"].round(1).tolist()
+        [1.2, 2.1]
         """
-        return predict_response(self._record, newdata, kind=kind, prob=prob, draws=draws, seed=seed, effects=effects)
+        return predict_response(
+            self._record,
+            newdata,
+            kind=kind,
+            prob=prob,
+            draws=draws,
+            seed=seed,
+            effects=effects,
+            average=average,
+            contrast=contrast,
+            ratio=ratio,
+            by=by,
+            **unknown,
+        )
 
     def predictive_check(self, statistic: Statistic, *, name: str | None = None, seed: int = 0) -> PredictiveCheck:
         """Hold any function of the response vector, such as `np.var`, against its replicates.
@@ -131,7 +153,7 @@ class GLM(FormulaModel[GLMFit]):
     - `zero_inflation`, `hurdle`: the terms of `zeta`, the logit of an extra zero, or of any zero.
     - `weights`: a column. Each row counts that many times.
     - `priors`: for a parameter's name, a NumPyro distribution, or a number that fixes it. A factor g takes `sd_g`
-      or `precision_g`, and with slopes an LKJ for `corr_g`.
+      or `precision_g`, and with slopes an LKJ for `corr_g`. One coefficient may have its own, as "beta[arm]".
 
     >>> jc.GLM("numbids ~ whtknght", "poisson").fit(bids, progress=False).converged
     True

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from .._machine import PathLike
 from ..models import definition_of, fit_of, restored
 from ..models.own import WithoutCode
-from ..results import read_fit
+from ..results import SavedFit, read_saved
 from ..runtime import read_archive
+from ._comparison import Average
 from ._coverage import Study
 from ._cure import CureModel
 from ._experiment_result import Experiment
@@ -18,18 +21,23 @@ from ._model import BaseModel, rebuilt
 from ._own import own_model
 
 _MODELS: dict[str, Callable[..., BaseModel]] = {"CureModel": CureModel, "GLM": GLM}
-Loaded: TypeAlias = Any  # a Study, or a Fit of the saved model's kind, which no type can foresee
+Loaded: TypeAlias = Any  # a Study, an Average, or a Fit of the saved model's kind, which no type can foresee
 
 
-def _load_fit(path: Path) -> Fit:
+def _fit(saved: SavedFit) -> Fit:
+    kind, formula, options = saved.description
+    if saved.outline:
+        model: BaseModel = own_model(WithoutCode(saved.description, saved.priors))
+    else:
+        model = rebuilt(_MODELS[kind], formula, options, saved.priors)
+    return fit_of(model, restored(definition_of(model), saved))
+
+
+def _fit_or_average(path: Path) -> Fit | Average:
     try:
-        saved = read_fit(path)
-        kind, formula, options = saved.description
-        if saved.outline:
-            model: BaseModel = own_model(WithoutCode(saved.description, saved.priors))
-        else:
-            model = rebuilt(_MODELS[kind], formula, options, saved.priors)
-        return fit_of(model, restored(definition_of(model), saved))
+        if isinstance(saved := read_saved(path), SavedFit):
+            return _fit(saved)
+        return Average({name: _fit(own) for name, own in saved.fits.items()}, np.array(saved.weights), saved.method)
     except KeyError as error:
         raise ValueError(f"cannot load {path}: it lacks {error}") from None
     except (TypeError, ValueError) as error:
@@ -37,7 +45,7 @@ def _load_fit(path: Path) -> Fit:
 
 
 def load(path: PathLike) -> Loaded:
-    """Open a saved fit, study or experiment. No code from the file is run.
+    """Open a saved fit, average, study or experiment. No code from the file is run.
 
     >>> fit.save("fit.nc")
     >>> jc.load("fit.nc").summary().equals(fit.summary())
@@ -48,7 +56,7 @@ def load(path: PathLike) -> Loaded:
     with path.open("rb") as file:
         is_archive = file.read(2) == b"PK"
     if not is_archive:
-        return _load_fit(path)
+        return _fit_or_average(path)
     header, arrays = read_archive(path)
     if header["kind"] == "experiment result":
         return Experiment(header, arrays)

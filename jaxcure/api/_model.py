@@ -10,7 +10,7 @@ from .._arguments import no_others
 from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
-from ..data import Data
+from ..data import Data, snapshot
 from ..fitting import Task, fitted
 from ..models import Defined, Params, fit_of
 from ..posterior import Job, LogDensity, Mode, Prior, Problem, UnsavedPrior, pointwise
@@ -100,7 +100,7 @@ class BaseModel(Defined[FitOfModel]):
 
         with checkpointing(checkpoint, "fit", identity) as journal:
             run = run_to_end(engine, work, journal, progress)
-        fit = fit_of(self, Record(definition.description, problem, job, run))
+        fit = fit_of(self, Record(definition.description, problem, job, run, source=snapshot(data)))
         if fit.problems:
             warn(" ".join(["The fit has not converged.", *fit.problems]), ConvergenceWarning)
         for note in fit.notes:

@@ -1,7 +1,9 @@
 """jaxcure compare"""
 
+import sys
 import warnings
 from argparse import Namespace
+from contextlib import redirect_stdout
 from itertools import product
 
 import numpy as np
@@ -10,7 +12,7 @@ from .._arguments import one_of
 from .._machine import replacing
 from .._plain import Plain
 from .._warnings import warn
-from ..api import Average, Fit, average, compare, load, record_of, stack_of
+from ..api import Average, BaseModel, Fit, average, checked_weights, compare, load, record_of, stack_of
 from ..files import to_csv
 from ..models import COUNTS
 from ..models.cure import LATENCIES, Candidates, CureLaws, discrete_covariates
@@ -33,7 +35,7 @@ def _suited(options: Plain, count: str, latency: str) -> Plain:
     }
 
 
-def _fitted(arguments: Namespace) -> dict[str, Fit]:
+def _models(arguments: Namespace) -> dict[str, BaseModel]:
     if len(arguments.fits) != 1:
         raise ValueError("with --formula, give one data file")
     options, priors = _inputs.model_options(arguments)
@@ -51,6 +53,10 @@ def _fitted(arguments: Namespace) -> dict[str, Fit]:
         models[f"{count} {latency}"] = _inputs.model(formula, own, priors)
     if len(models) < 2:
         raise ValueError("give two or more counts or latencies to compare")
+    return models
+
+
+def _fitted(models: dict[str, BaseModel], arguments: Namespace) -> dict[str, Fit]:
     data = _inputs.table(arguments.fits[0], arguments, _inputs.factor_columns(next(iter(models.values()))))
     fits: dict[str, Fit] = {}
     for name, model in models.items():
@@ -64,12 +70,49 @@ def _fitted(arguments: Namespace) -> dict[str, Fit]:
     return fits
 
 
+def _loaded(paths: list[str]) -> dict[str, Fit] | Average:
+    saved = {path: load(path) for path in paths}
+    return saved[paths[0]] if len(paths) == 1 and isinstance(saved[paths[0]], Average) else saved
+
+
+def _given_weights(words: list[str] | None, names: list[str]) -> list[float] | None:
+    """Numbers in the models' order, or NAME=WEIGHT for each."""
+    if words is None:
+        return None
+    keys, _, numbers = zip(*(word.rpartition("=") for word in words), strict=True)
+    try:
+        values = list(map(float, numbers))
+    except ValueError:
+        raise ValueError(f"--model-weights needs numbers, or NAME=WEIGHT, not {' '.join(words)!r}") from None
+    return checked_weights(dict(zip(keys, values, strict=True)) if any(keys) else values, names).tolist()
+
+
+def _asks_for_answers(arguments: Namespace) -> bool:
+    """Whether some option asks for the tables by arm, as no file of this run makes use of it."""
+    used = {
+        "by": arguments.curves,
+        "horizon": arguments.curves and not arguments.times,
+        "model_weights": arguments.curves or arguments.out,
+    }
+    given = _inputs.given(arguments, "by", "control", "horizon", "discount", "model_weights")
+    return not arguments.report and not all(used.get(name) for name in given)
+
+
 def _write(mixed: Average, arguments: Namespace) -> None:
-    models = Candidates(stack_of(mixed))
+    if arguments.out:
+        mixed.save(arguments.out)
+    if not (arguments.report or arguments.curves or _asks_for_answers(arguments)):
+        return
+    models, discount = Candidates(stack_of(mixed)), arguments.discount or 0.0
     by = arguments.by or next(iter(discrete_covariates(models.lead)), None)
     horizon = arguments.horizon or models.default_horizon
     if arguments.report:
-        mixed.report(arguments.report, by, horizon=horizon, discount=arguments.discount)
+        mixed.report(arguments.report, by, horizon=horizon, discount=discount, control=arguments.control)
+    if _asks_for_answers(arguments):
+        answers = models.answers(by, arguments.control, horizon, discount)
+        with redirect_stdout(sys.stderr if arguments.csv else sys.stdout):  # CSV holds one table
+            print(f"\n{mixed}")
+            _inputs.show_exhibits(own._replace(caption=f"{own.title}. {own.caption}") for own in answers)
     if arguments.curves:
         times = np.array(arguments.times or np.linspace(0, horizon, _CURVE_STEPS + 1))
         with replacing(arguments.curves) as scratch:
@@ -77,9 +120,20 @@ def _write(mixed: Average, arguments: Namespace) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    _inputs.require_distinct([*arguments.fits, arguments.life_table], [arguments.report, arguments.curves])
-    fits = _fitted(arguments) if arguments.formula else {path: load(path) for path in arguments.fits}
+    written = [arguments.report, arguments.curves, arguments.out]
+    _inputs.require_distinct([*arguments.fits, arguments.life_table], written)
+    if arguments.times and not arguments.curves:
+        warn(
+            "--times is for --curves, and has no effect here. For life-years up to a time, use --horizon.", UserWarning
+        )
+    if arguments.formula:
+        weights = _given_weights(arguments.model_weights, list(models := _models(arguments)))
+        fits, mixed = _fitted(models, arguments), None
+    else:
+        loaded = _loaded(arguments.fits)
+        fits, mixed = (loaded.fits, loaded) if isinstance(loaded, Average) else (loaded, None)
+        weights = _given_weights(arguments.model_weights, list(fits))
     table = compare(fits)
     print(to_csv(table.reset_index()).rstrip() if arguments.csv else table.to_string(float_format="{:.1f}".format))
-    if arguments.report or arguments.curves:
-        _write(average(fits), arguments)
+    if any(written) or _asks_for_answers(arguments):
+        _write(average(fits, weights=weights) if weights or mixed is None else mixed, arguments)

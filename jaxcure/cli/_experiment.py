@@ -23,7 +23,7 @@ class _Predicted:
     def __call__(self, fit: Fit) -> np.ndarray:
         options, methods = dict(self.options), presentation_of(fit).predictions
         method = getattr(fit, one_of("what", options.pop("what", next(iter(methods), None)), methods))
-        if "newdata" not in options and "survival" in methods:
+        if "newdata" not in options:
             options = {"average": True} | options
         return np.asarray(method(draws=True, **options))
 
@@ -55,7 +55,7 @@ def run(arguments: Namespace) -> None:
         [arguments.study], [arguments.out, arguments.checkpoint, arguments.report, arguments.latex]
     )
     path, keys = Path(arguments.study), (*_study_file.SETTINGS, "criteria")
-    spec = _study_file.read(path, keys, ("models", "scenarios", "shared", "estimands"))
+    spec = _study_file.read(path, keys, ("models", "scenarios", "shared", "estimands", "null"))
     if not spec.get("models") or not spec.get("scenarios"):
         raise ValueError(f"{path} needs the tables [models.NAME] and [scenarios.NAME]")
     models = {
@@ -65,10 +65,11 @@ def run(arguments: Namespace) -> None:
         name: _scenario(name, own, spec.get("shared", {}), models, path, spec.get("seed", 0))
         for name, own in spec["scenarios"].items()
     }
-    estimands = {
-        name: _Predicted(own) if isinstance(own, dict) else str(own) for name, own in spec.get("estimands", {}).items()
-    }
-    settings = {name: spec[name] for name in keys if name in spec}
+    given = spec.get("estimands", {})
+    tables = {name: own for name, own in given.items() if isinstance(own, dict)}
+    nulls = {name: own.pop("null", 1) for name, own in tables.items() if own.get("ratio") or "null" in own}
+    estimands = {name: _Predicted(own) if isinstance(own, dict) else str(own) for name, own in given.items()}
+    settings = {name: spec[name] for name in keys if name in spec} | {"null": nulls | spec.get("null", {})}
     found = experiment(
         scenarios, models, estimands or None, checkpoint=arguments.checkpoint, progress=not arguments.quiet, **settings
     )

@@ -1,8 +1,11 @@
 """jaxcure fit"""
 
 from argparse import Namespace
+from functools import partial
 
-from ..api import fit_many, presentation_of, record_of
+from .._numbers import readable
+from ..api import CureModel, fit_many, presentation_of, record_of
+from ..data import find_column
 from ..files import to_csv
 from . import _inputs
 
@@ -17,6 +20,10 @@ def run(arguments: Namespace) -> None:
         )
     model = _inputs.model(arguments.formula, *_inputs.model_options(arguments))
     data = _inputs.table(arguments.data, arguments, _inputs.factor_columns(model))
+    if arguments.report_by:
+        if not arguments.report or not isinstance(model, CureModel):
+            raise ValueError("--report-by is for the --report of a cure model")
+        find_column(data, arguments.report_by)
     settings = _inputs.given(arguments, *_inputs.SAMPLING_OPTIONS, "checkpoint")
     if arguments.by:
         batch = fit_many(model, data, by=arguments.by, progress=not arguments.quiet, **settings)
@@ -24,7 +31,9 @@ def run(arguments: Namespace) -> None:
         readings = dict.fromkeys(text for fit in batch if fit for text in record_of(fit).problem.readings)
         if arguments.csv:
             _inputs.show_readings(readings)
-        shown = table.to_string(float_format="{:.4g}".format, columns=None if batch.errors else list(table)[:-1])
+        shown = table.to_string(
+            float_format=partial(readable, digits=4), columns=None if batch.errors else list(table)[:-1]
+        )
         print(
             to_csv(table.reset_index()).rstrip()
             if arguments.csv
@@ -38,7 +47,6 @@ def run(arguments: Namespace) -> None:
     if arguments.csv:
         _inputs.show_readings(record_of(fit).problem.readings)
     else:
-        for exhibit in presentation_of(fit).exhibits():
-            print(f"\n{exhibit.caption}\n{exhibit.table.to_string(float_format='{:.3f}'.format)}")
+        _inputs.show_exhibits(presentation_of(fit).exhibits())
     if arguments.report:
-        fit.report(arguments.report)
+        fit.report(arguments.report, **({"by": arguments.report_by} if arguments.report_by else {}))

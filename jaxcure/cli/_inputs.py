@@ -1,6 +1,7 @@
 """From the words of a command to data and models."""
 
 import ast
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Collection, Iterable
@@ -17,6 +18,7 @@ from ..data import Formula, LifeTable
 from ..files import read_table
 from ..models import definition_of
 from ..posterior import decode_prior
+from ..results import Exhibit
 
 CURE_OPTIONS = (
     "count", "latency", "location", "scale", "hazard", "cure_time", "knots", "background_hazard",
@@ -59,9 +61,11 @@ def distribution(name: str, text: Json) -> Json:
 
 
 def model_options(arguments: Namespace) -> tuple[Plain, Plain]:
-    for text in (text for text in arguments.prior if "=" not in text):
-        raise ValueError(f"--prior needs NAME=PRIOR, such as 'xi=Uniform(-1, 1)', not {text!r}")
-    priors = {name.strip(): text for name, text in (item.split("=", 1) for item in arguments.prior)}
+    priors = {}
+    for text in arguments.prior:  # a term's label may itself hold an equals sign
+        if not (parts := re.fullmatch(r"\s*([^=\[]*\[.*\]|[^=]*?)\s*=(.*)", text, re.DOTALL)):
+            raise ValueError(f"--prior needs NAME=PRIOR, such as 'xi=Uniform(-1, 1)', not {text!r}")
+        priors[parts[1]] = parts[2]
     return given(arguments, "dispersion", "weights", *CURE_OPTIONS, *GLM_OPTIONS), priors
 
 
@@ -100,6 +104,15 @@ def factor_columns(model: BaseModel) -> set[str]:
     texts = [text for text in description.options.values() if isinstance(text, str) and text.lstrip().startswith("~")]
     formulas = [Formula(description.formula, "formula", True), *(Formula(text, "formula") for text in texts)]
     return {name for formula in formulas for name in (*formula.factors, *formula.grouping_columns)}
+
+
+def show_exhibits(exhibits: Iterable[Exhibit]) -> None:
+    for exhibit in exhibits:
+        print(f"\n{exhibit.caption}\n{exhibit.table.to_string(float_format='{:,.3f}'.format)}")
+
+
+def flag(option: str) -> str:
+    return f"--{option.replace('_', '-')}"
 
 
 def show_readings(readings: Iterable[str]) -> None:

@@ -9,7 +9,7 @@ from .._version import __version__
 
 _QUANTITIES = (
     "cure_fraction", "survival", "hazard", "uncured_survival", "cure_probability", "time_quantile", "restricted_mean",
-    "latent_count", "mean", "link", "response",
+    "latent_count", "mean", "link", "response", "zero",
 )  # fmt: skip
 
 
@@ -44,9 +44,15 @@ def _cure_model(parser: argparse.ArgumentParser) -> None:
         add(name, metavar="COLUMN")
     add("--life-table", metavar="FILE", help="a table of death rates, such as the Human Mortality Database's")
     add("--life-hazard", metavar="COLUMN", help="its yearly hazard, unless that is named mx, rate or hazard")
-    add("--life-probability", metavar="COLUMN", help="or its yearly probability of death, unless that is named qx")
+    add("--life-probability", metavar="COLUMN", help="or its yearly probability of death; one named qx is for a band")
     add("--time-unit", help="years, months, weeks or days")
-    add("--prior", action="append", default=[], metavar="NAME=PRIOR", help="such as 'xi=Uniform(-1, 1)' or sigma=1")
+    add(
+        "--prior",
+        action="append",
+        default=[],
+        metavar="NAME=PRIOR",
+        help="such as 'beta[arm]=Normal(0, 0.2)' or sigma=1",
+    )
 
 
 def _sampling(parser: argparse.ArgumentParser) -> None:
@@ -77,17 +83,19 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint", metavar="FILE", help="go on from it after an interruption")
     add("--out", metavar="FILE", help="save the fit, as netCDF")
     add("--report", metavar="FILE", help="write an HTML report")
+    add("--report-by", metavar="COLUMN", help="any column of the data, for whose levels the report draws survival")
     _reading(parser)
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("fit", help="a saved fit")
+    add("fit", help="a saved fit or average")
     add("data", nargs="?", help="a file of new rows; by default the fitted rows")
     add("--what", help=f"{', '.join(_QUANTITIES)}; by default cure_fraction, or mean for a regression")
     add("--times", type=float, nargs="+", metavar="T")
     add("--q", type=float, nargs="+", help="the shares for time_quantile")
-    add("--average", action="store_true", help="over the rows")
+    add("--average", action="store_true", help="over the rows, with their weights")
+    add("--by", action="append", metavar="COLUMN", help="for each of its levels, with every row set to it")
     add("--contrast", nargs=3, metavar=("COLUMN", "A", "B"), help="the value at A less that at B")
     add("--ratio", action="store_true", help="contrast by division")
     add("--given", type=float, metavar="T", help="among those with no event by then")
@@ -99,7 +107,9 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("fits", nargs="+", help="two or more saved fits of the same data; or with --formula, the data")
+    parser.add_argument(
+        "fits", nargs="+", help="saved fits of the same data, or a saved average; or with --formula, the data"
+    )
     add = parser.add_argument_group("the models, one for each count and latency").add_argument
     add("--formula", help="such as 'Surv(time, event) ~ arm'")
     add("--count", "--counts", nargs="+", help=f"of {_COUNTS}; by default bernoulli and poisson")
@@ -114,8 +124,11 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--report", metavar="FILE", help="write an HTML report")
     add("--by", metavar="COLUMN", help="the arms; by default the first covariate with few values")
+    add("--control", metavar="LEVEL", help="the arm that gains are over; by default the formula's reference level")
+    add("--model-weights", nargs="+", metavar="W", help="of the average, in order or as NAME=W; by default by stacking")
+    add("--out", metavar="FILE", help="save the average, as netCDF")
     add("--horizon", type=float, metavar="T", help="of the extrapolation; by default three times the follow-up")
-    add("--discount", type=float, default=0.0, metavar="RATE", help="of life-years, such as 0.035")
+    add("--discount", type=float, metavar="RATE", help="of life-years, such as 0.035")
     add("--curves", metavar="FILE", help="write 1,000 draws of each survival curve, as CSV")
     add("--times", type=float, nargs="+", metavar="T", help="of those curves; by default 100 steps up to the horizon")
     _reading(parser)

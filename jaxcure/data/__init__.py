@@ -11,9 +11,11 @@ from ._columns import (
     by_rules,
     find_column,
     level_label,
+    levels_of,
     matching_labels,
     refuse,
     shape_of,
+    snapshot,
 )
 from ._conversion import Uses, checked_table, conformed
 from ._design import Design, group_codes

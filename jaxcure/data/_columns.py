@@ -50,6 +50,7 @@ class Table(NamedTuple):
     cautions: tuple[str, ...] = ()  # readings that may not be what the user meant
     rest: tuple[str, ...] = ()  # the columns that a dot in a formula stands for
     rules: int = RULES
+    kept: np.ndarray | None = None  # the places of its rows in the data, if some were dropped. It is not saved.
 
 
 def as_array(column: object) -> np.ndarray:
@@ -64,6 +65,13 @@ def shape_of(column: object) -> tuple[int, ...]:
 
 def as_given(data: Data) -> Data:
     return data.data if isinstance(data, Legacy) else data
+
+
+def snapshot(data: Data) -> Data:
+    """The same columns with no copy of their values, safe from rows that are later sorted or dropped in place."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    return dict(data) if isinstance(data, Mapping) else data
 
 
 def as_frame(data: Data, argument: str = "data") -> pd.DataFrame:
@@ -112,6 +120,10 @@ def find_column(frame: pd.DataFrame, name: str) -> Hashable:
     if not found:
         raise ValueError(f"there is no column {name!r}. {suggest(name, frame.columns)}")
     return found[0]
+
+
+def levels_of(column: pd.Series) -> list[Hashable]:
+    return list(pd.Categorical(column).remove_unused_categories().categories.tolist())
 
 
 def level_label(level: object) -> str:

@@ -144,6 +144,7 @@ def checked_table(data: Data, names: Iterable[str], uses: Uses, dropna: bool = F
         durations=frozenset(name for name, column in converted.items() if column.kind == "durations"),
         cautions=tuple(cautions),
         rules=rules,
+        kept=np.flatnonzero(complete) if dropped else None,
     )
 
 

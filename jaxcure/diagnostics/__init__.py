@@ -7,9 +7,11 @@ from ._arviz import (
     arviz_plot,
     as_arviz_loo,
     holds_log_weights,
+    own_name,
     set_group,
     to_container,
     to_dataset,
+    without_slashes,
 )
 from ._mixing import (
     MIN_ESS,

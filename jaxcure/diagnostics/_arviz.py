@@ -16,12 +16,13 @@ from ._pareto import RowScores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from xarray import Dataset
+    from xarray import DataArray, Dataset
 
 # Their classes differ between ArviZ's versions.
 ArvizData: TypeAlias = Any
 ArvizLoo: TypeAlias = Any
 Dimensions = Mapping[str, Mapping[str, Sequence[str | int]]]  # for a variable: the names and labels of its own axes
+_RESERVED, _OWN_NAME = ("chain", "draw"), "name_in_model"
 
 
 def _arviz() -> ModuleType:
@@ -40,30 +41,49 @@ def to_dataset(
 ) -> "Dataset":
     import xarray
 
-    variables = {}
+    dimensions: dict[str, list[str]] = {}
     coords: HostValues = {}
     for name, value in draws.items():
-        own = (axes or {}).get(name) or {}
+        own = {f"{dim}_" if dim in _RESERVED else dim: labels for dim, labels in (axes or {}).get(name, {}).items()}
         dims = [*leading, *(own or [f"{name}_dim_{i}" for i in range(value.ndim - len(leading))])]
         coords |= {
             dim: np.asarray(own[dim]) if dim in own else np.arange(n) for dim, n in zip(dims, value.shape, strict=True)
         }
-        variables[name] = (dims, value)
+        dimensions[name] = dims
+    variables = {}
+    for name, value in draws.items():  # a variable gives way to a dimension of its name
+        is_taken = name in coords
+        variables[f"{name}_" if is_taken else name] = (dimensions[name], value, {_OWN_NAME: name} if is_taken else {})
     return xarray.Dataset(variables, coords, {"inference_library": "jaxcure"})
+
+
+def without_slashes(group: "Dataset") -> "Dataset":
+    """In netCDF and a DataTree a slash parts groups. NumPyro's scopes put one in names, and there it becomes a dot."""
+    group = group.assign(
+        {name: a.assign_attrs({_OWN_NAME: own_name(a)}) for name, a in group.items() if "/" in str(name)}
+    )
+    return group.rename({name: str(name).replace("/", ".") for name in group.variables if "/" in str(name)})
+
+
+def own_name(variable: "DataArray") -> str:
+    """The name that the model gave it."""
+    return str(variable.attrs.get(_OWN_NAME, variable.name))
 
 
 def to_container(groups: Mapping[str, "Dataset"]) -> ArvizData:
     import xarray
 
     groups = {name: group for name, group in groups.items() if group.data_vars}
-    return _arviz().InferenceData(**groups) if _is_old() else xarray.DataTree.from_dict(groups)
+    if _is_old():
+        return _arviz().InferenceData(**groups)
+    return xarray.DataTree.from_dict({name: without_slashes(group) for name, group in groups.items()})
 
 
 def set_group(idata: ArvizData, name: str, group: "Dataset") -> None:
     if _is_old():
         idata.extend(to_container({name: group}), join="right")
     else:
-        idata[name] = group
+        idata[name] = without_slashes(group)
 
 
 def as_arviz_loo(scores: RowScores, draws: int) -> ArvizLoo:
@@ -131,6 +151,8 @@ def _old_defaults(kind: str, count: int) -> Plain:
 
 def arviz_plot(kind: str, idata: ArvizData, names: list[str], options: Mapping[str, object]) -> "Figure":
     arviz, (old, new) = _arviz(), _PLOTS[kind]
+    held = {own_name(variable): str(name) for name, variable in idata.posterior.data_vars.items()}
+    names = [held[name] for name in names]
     count = sum(idata.posterior[name][0, 0].size for name in names)
     with arviz.rc_context({"plot.max_subplots": max(40, 2 * count**2)}):
         if _is_old():

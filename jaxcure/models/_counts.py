@@ -37,6 +37,7 @@ class Count(NamedTuple):
     near_zero: float = _UNDERFLOWING
     # If the predictor is not the eta of those functions: that eta, from the predictor and delta.
     own_eta: Callable[[Array, Array], Array] | None = None
+    scale: str = "the log of the mean count"  # what the predictor is
 
     @property
     def allows_cure(self) -> bool:
@@ -130,13 +131,17 @@ def _log_mu_of_mean(eta: Array, delta: Array) -> Array:
 
 _BY_MU = _compoisson(lambda eta, nu: eta, lambda eta, delta, s: eta + s.log_sf * jnp.exp(delta))
 COUNTS = {
-    "compoisson": _BY_MU,
+    "compoisson": _BY_MU._replace(scale="the log of mu"),
     "compoisson_mean": _BY_MU._replace(own_eta=_log_mu_of_mean),
-    "compoisson_rate": _compoisson(lambda eta, nu: eta / nu, _rate_times_survival),
+    "compoisson_rate": _compoisson(lambda eta, nu: eta / nu, _rate_times_survival)._replace(scale="the log of lambda"),
     "poisson": Count(_poisson, _rate_times_survival, lambda rng, eta, _: _draw_poisson(rng, np.exp(eta))),
     "negbin": Count(_negbin, _negbin_given_survival, _draw_negbin, ("beta", "gamma")),
     "bernoulli": Count(
-        _bernoulli, _rate_times_survival, lambda rng, eta, _: rng.binomial(1, special.expit(eta)), near_zero=_NEAR_ZERO
+        _bernoulli,
+        _rate_times_survival,
+        lambda rng, eta, _: rng.binomial(1, special.expit(eta)),
+        near_zero=_NEAR_ZERO,
+        scale="the log odds of no cure",
     ),
     "none": Count(_one_cause, lambda eta, _, __: eta, lambda _, eta, __: np.ones_like(eta), ()),
 }

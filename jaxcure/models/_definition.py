@@ -82,6 +82,10 @@ class Definition:
         """The quantities that a posterior has beside these parameters, as they follow from them."""
         return {}
 
+    def meaning(self, name: str, is_intercept: bool) -> str | None:
+        """What a parameter measures, in words that are the same for two models only if they mean the same by it."""
+        return None
+
     def check_calibration(self, scheme: Scheme) -> None:
         """Refuse a scheme that depends on the parameters, as the ranks of the truth would not be uniform under it."""
 

@@ -26,6 +26,7 @@ class _NoLikelihood:
 def bare_problem(outline: Outline, table: Table, priors: Mapping[str, Prior]) -> Problem:
     """The problem of a user's own model, with parameters but no likelihood: before there are data, or from a file."""
     rows, declared = {"weight": np.ones(len(table.frame))}, dict[str, Declared](outline.declared)
+    rows["weight"][list(outline.masked)] = 0
     return Problem(
         table, {}, _NoLikelihood(), rows, outline.observed, declared, priors, table.readings, response=outline.response
     )

@@ -1,5 +1,6 @@
 """A likelihood and priors to one log-density, and its coordinates."""
 
+from ._amended import joint_priors
 from ._defaults import Coefficients, Correlation, Declared, Effects, NamedAxes, Scalar, Shaped
 from ._exchange import exchange_moves, unnormalized_counts
 from ._few_rows import Pilot, few_rows

@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
+from .._numbers import readable
 from .._plain import Json
 from ..numerics import PyTree, usual_tracing
 from ..runtime import digest
@@ -118,7 +119,7 @@ def _text(data: Json) -> str:
         return np.array2string(
             np.asarray(data, float),
             separator=", ",
-            formatter={"all": "{:.3g}".format},
+            formatter={"float": lambda value: readable(float(value))},
             threshold=12,
             max_line_width=999,
         ).replace("\n", "")

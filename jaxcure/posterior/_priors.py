@@ -12,9 +12,10 @@ from numpyro.distributions import constraints, transforms
 
 from .._arguments import listed, suggest
 from ..numerics import usual_tracing
+from ._box import Box
 
 _INTERVALS = (
-    type(constraints.real), constraints.greater_than, constraints.less_than, constraints.interval,
+    type(constraints.real), constraints.greater_than, constraints.less_than, constraints.interval, Box,
 )  # fmt: skip
 Prior: TypeAlias = dist.Distribution | np.ndarray  # an array fixes the parameter
 GivenPriors: TypeAlias = Mapping[str, dist.Distribution | ArrayLike | Sequence[float]]
@@ -32,6 +33,8 @@ def bounds(support: constraints.Constraint | None) -> tuple[np.ndarray, np.ndarr
 
 def between(low: ArrayLike, high: ArrayLike) -> constraints.Constraint:
     below, above = np.isfinite(low).all(), np.isfinite(high).all()
+    if below != np.isfinite(low).any() or above != np.isfinite(high).any():
+        return Box(low, high)
     if below and above:
         return constraints.interval(low, high)
     return constraints.greater_than(low) if below else constraints.less_than(high) if above else constraints.real
@@ -110,13 +113,29 @@ def lkj_concentration(prior: object) -> float:
     return float(np.asarray(root.concentration))
 
 
+def _check_element(key: str, prior: object, priors: GivenPriors, names: list[str]) -> None:
+    """Refuse the key, unless it can be one element of a parameter. Only the data tell which elements there are."""
+    name = str(key).partition("[")[0]
+    if name not in names or not key.endswith("]") or name.startswith(("corr_", "precision_")):
+        raise ValueError(f"priors names {key!r}, which is not a parameter of this model. {suggest(key, names)}")
+    if not isinstance(prior, dist.Distribution) or prior.shape() not in ((), (1,)):
+        raise ValueError(
+            f"the prior of {key!r} must be a distribution of one number. To fix one coefficient of beta, put its term "
+            "in an offset; to fix any at 0, remove its term."
+        )
+    if name in priors and not isinstance(priors[name], dist.Distribution):
+        raise ValueError(f"priors fixes {name!r}, so {key!r} can have no prior. Keep one.")
+    if name != precision_name(name) and precision_name(name) in priors:
+        raise ValueError(f"priors gives both {precision_name(name)!r} and {key!r}. Keep one.")
+
+
 def checked_priors(priors: GivenPriors | None, names: list[str]) -> dict[str, Prior]:
     if priors is not None and not isinstance(priors, Mapping):
         raise ValueError(f"priors must be a dict, with keys among {', '.join(names)}")
     checked: dict[str, Prior] = {}
     for name, prior in (priors or {}).items():
         if name not in names:
-            raise ValueError(f"priors names {name!r}, which is not a parameter of this model. {suggest(name, names)}")
+            _check_element(name, prior, priors or {}, names)
         if name.startswith("precision_") and parameter_of(name) in (priors or ()):
             raise ValueError(f"priors gives both {name!r} and its standard deviation. Keep one.")
         try:

@@ -16,6 +16,7 @@ from scipy import special
 from .._arguments import listed
 from ..numerics import HostValues, for_device, usual_tracing
 from ..runtime import Engine, Partial, Polish
+from ._amended import amended, element_names
 from ._defaults import Coefficients, Correlation, Effects, Scalar, Shaped
 from ._likelihood import usual_size
 from ._posterior import Posterior
@@ -45,8 +46,6 @@ class Setup(NamedTuple):
 def _constrained(
     name: str, shape: tuple[int, ...], prior: dist.Distribution | None, on: PriorOn, low: ArrayLike, high: ArrayLike
 ) -> Site:
-    if any(np.isfinite(end).any() != np.isfinite(end).all() for end in (low, high)):
-        raise ValueError(f"the prior of {name!r} must bound all of its elements on a side, or none")
     low, high = (np.broadcast_to(end, shape) if shape else np.reshape(end, ()) for end in (low, high))
     return Site(name, shape, on, None if prior is None else in_floats(prior), between(low, high))
 
@@ -56,10 +55,11 @@ def _free_start(site: Site, typical: np.ndarray | float, scale: np.ndarray | flo
     low, high = bounds(site.support)
     margin = np.minimum(0.1 * scale, (high - low) / 4)
     inside = np.clip(typical, low + margin, high - margin)
-    if np.isfinite(high - low).all():
-        return np.ravel(special.logit((inside - low) / (high - low)))
     distance = np.minimum(inside - low, high - inside)
-    return np.ravel(np.log(distance) if np.isfinite(distance).all() else inside)
+    with np.errstate(invalid="ignore"):
+        between_ends = special.logit((inside - low) / (high - low))
+    from_end = np.where(np.isfinite(distance), np.log(distance), inside)
+    return np.ravel(np.where(np.isfinite(high - low), between_ends, from_end))
 
 
 def _given_prior(problem: Problem, name: str) -> tuple[str, dist.Distribution | None]:
@@ -85,7 +85,12 @@ def _coefficient_site(problem: Problem, name: str, default: Coefficients, flat: 
         if design.has_intercept:
             scales[1:] = default.slope
         normal = dist.Normal(mean, scales, validate_args=False)
-        return Site(name, mean.shape, "coordinates", normal, constraints.real, basis), mean
+        site = Site(name, mean.shape, "coordinates", normal, constraints.real, basis)
+        if not element_names(problem, problem.priors, name):
+            return site, mean
+        prior = prior_of_value(site)
+    assert prior is not None
+    prior = amended(problem, problem.priors, name, prior)
     low, high = prior_bounds(prior)
     if np.isinf(low).all() and np.isinf(high).all():
         return Site(name, mean.shape, "value", in_floats(prior), constraints.real, basis), mean
@@ -95,7 +100,10 @@ def _coefficient_site(problem: Problem, name: str, default: Coefficients, flat: 
 
 def _scalar_site(problem: Problem, name: str, default: Scalar, flat: bool) -> tuple[Site, np.ndarray]:
     key, given = _given_prior(problem, name)
-    prior, shape = default.prior if given is None else given, problem.shape(name)
+    prior, shape = (
+        amended(problem, problem.priors, name, default.prior if given is None else given),
+        problem.shape(name),
+    )
     if flat:
         site = _constrained(name, shape, None, "nothing", default.lowest, np.inf)
     elif key == name:
@@ -181,12 +189,15 @@ def priors_in_use(problem: Problem) -> dict[str, Prior]:
     """The user's priors and the defaults, in the parameters' order."""
     if all(isinstance(kind, Shaped) for kind in problem.declared.values()):
         return dict(problem.priors)
-    defaults = {site.name: prior_of_value(site) for site in set_up(problem).posterior.sites}
+    singles = {name: element_names(problem, problem.priors, name) for name in problem.declared}
+    others = {key: prior for key, prior in problem.priors.items() if not any(key in own for own in singles.values())}
+    defaults = {site.name: prior_of_value(site) for site in set_up(replace(problem, priors=others)).posterior.sites}
     found = {}
     for name in problem.declared:
         key = precision_name(name) if precision_name(name) in problem.priors else name
         if (prior := problem.priors.get(key, defaults.get(name))) is not None:
             found[key] = prior
+        found |= {single: problem.priors[single] for single in singles[name]}
     return found
 
 

@@ -30,6 +30,8 @@ class _Sorted:
 
 
 def _sorted(law: PyTree) -> PyTree:
+    if type(law) in (list, tuple):  # as the parts of a mixture are
+        return type(law)(map(_sorted, law))
     if getattr(type(law), "tree_flatten", None) is not Distribution.tree_flatten:
         return law
     children, static = law.tree_flatten()
@@ -37,6 +39,8 @@ def _sorted(law: PyTree) -> PyTree:
 
 
 def _restored(law: PyTree) -> PyTree:
+    if type(law) in (list, tuple):
+        return type(law)(map(_restored, law))
     if not isinstance(law, _Sorted):
         return law
     return law.kind.tree_unflatten(law.static, [_restored(law.fields[k]) for k in law.kind.gather_pytree_data_fields()])

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._machine import PathLike, replacing, writable
+from .._numbers import readable
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; }
@@ -31,7 +32,7 @@ figure { margin: 1.5rem 0; } img { max-width: 100%; height: auto; } figcaption {
 
 
 def table_html(frame: pd.DataFrame) -> str:
-    return f'<div class="scroll">{frame.to_html(border=0, float_format="{:.3g}".format, na_rep="", escape=True)}</div>'
+    return f'<div class="scroll">{frame.to_html(border=0, float_format=readable, na_rep="", escape=True)}</div>'
 
 
 def pairs_html(items: Mapping[str, object]) -> str:

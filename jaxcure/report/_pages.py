@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from html import escape
-from itertools import chain
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -10,10 +9,10 @@ from matplotlib.figure import Figure
 
 from .._arguments import listed
 from .._machine import PathLike
+from .._numbers import readable
 from .._plain import Plain
-from ..models.cure import YEARS_IN, Candidates, context_of
 from ..posterior import describe_prior
-from ..results import NO_MAXIMUM, Presentation, printed_summary, summary_of
+from ..results import NO_MAXIMUM, Chart, Exhibit, Presentation, printed_summary, summary_of
 from ._html import figure_html, list_html, pairs_html, table_html, verdict_html, write_page
 from ._survival import plot_candidates
 
@@ -40,9 +39,14 @@ def _data(shown: Presentation) -> str:
             if len(counts) > _MOST_LEVELS:
                 rows[name] += f" ({len(counts):,} levels)"
         else:
-            rows[name] = f"median {column.median():.4g}, from {column.min():.4g} to {column.max():.4g}"
+            median, low, high = (readable(value, 4) for value in (column.median(), column.min(), column.max()))
+            rows[name] = f"median {median}, from {low} to {high}"
     headline = escape(shown.headline())
     return f"<p>{headline}.</p>{list_html(shown.record.problem.readings)}{pairs_html(rows)}"
+
+
+def _section(exhibit: Exhibit) -> tuple[str, str]:
+    return exhibit.title, f"<p>{escape(exhibit.caption)}.</p>{table_html(exhibit.table)}"
 
 
 def write_report(
@@ -61,8 +65,7 @@ def write_report(
         yield "Priors", pairs_html({name: describe_prior(prior) for name, prior in record.priors.items()})
         forest = figure_html(plot_forest(), "Posterior means and intervals.")
         yield "Parameters", f"<p>With 95% HPD intervals.</p>{table_html(summary)}{forest}"
-        for exhibit in shown.exhibits():
-            yield exhibit.title, f"<p>{escape(exhibit.caption)}.</p>{table_html(exhibit.table)}"
+        yield from map(_section, shown.exhibits())
         if figures := "".join(figure_html(drawn, caption) for drawn, caption in checks):
             yield "Fit to the data", figures
         if len(summary) <= _MOST_TRACES:
@@ -74,51 +77,43 @@ def write_report(
     write_page(path, f"{shown.title}: {record.description.formula}", _verdict(shown), sections())
 
 
-def _criteria(table: pd.DataFrame) -> str:
+def _criteria(table: pd.DataFrame, are_weights_given: bool) -> str:
     shown = table[_CRITERIA].round(1).astype(str).replace("nan", "").assign(weight=table["weight"].map("{:.2f}".format))
-    text = "Best first. Higher elpd is better, and lower DIC, AIC and BIC. The weights are those of the average."
+    text = "Best first. Higher elpd is better, and lower DIC, AIC and BIC. "
+    text += "The average's weights were given." if are_weights_given else "The average's weights come from stacking."
     if (endless := ~table["has_maximum"] & table["aic"].notna()).any():
         shown.loc[endless, ["aic", "bic"]] += "*"
         text += f" With a star, the likelihood {NO_MAXIMUM}"
     return f"<p>{escape(text)}</p>{table_html(shown.rename_axis(None))}"
 
 
-def _answers(models: Candidates, by: str | None, horizon: float, discount: float) -> Iterator[tuple[str, str]]:
-    caption = "Each model's mean, and the average with its 95% band. The dotted line ends the follow-up."
-    yield "Survival", figure_html(plot_candidates(models.survival(by, horizon)), caption)
-    caption = "Each model's median, and the average with its 95% band."
-    yield "Hazard", figure_html(plot_candidates(models.hazard(by)), caption)
-    arms = f", with everyone put in each level of {by}" if by else ""
-    how = escape(f"Means with 95% HPD intervals, over the sample{arms}.")
-    yield "Cure fractions", f"<p>{how}</p>{table_html(models.by_arm(by, 'cure_fraction'))}"
-    context = context_of(models.lead.problem)
-    unit = context.time_unit or ("years" if context.background or discount else None)
-    years, source = YEARS_IN[unit or "years"], "all causes" if models.all_cause else "the modelled event alone"
-    for rate in dict.fromkeys([0.0, discount]):
-        table = models.by_arm(by, "restricted_mean", horizon, unit=years, discount=rate, all_cause=models.all_cause)
-        title = ("Life-years" if unit else "Restricted mean") + (f", discounted at {rate:.1%} a year" if rate else "")
-        yield title, f"<p>Up to {horizon:g} {unit or ''}, from {source}. {how}</p>{table_html(table)}"
-
-
 def write_comparison(
     path: PathLike,
-    models: Candidates,
     shown: Mapping[str, Presentation],
     criteria: pd.DataFrame,
-    by: str | None,
-    horizon: float | None,
-    discount: float,
+    charts: tuple[Chart, Chart],
+    answers: Iterable[Exhibit],
+    are_weights_given: bool,
 ) -> None:
+    """`charts` are of survival and of the hazard."""
     failed = [f"{name}: {own.record.problems[0]}" for name, own in shown.items() if own.record.problems]
     best = str(criteria["weight"].idxmax())
     title = f"{len(failed)} of the fits have NOT converged" if failed else f"All {len(shown)} fits have converged"
     facts = f"The model of most weight is {best}, with {criteria['weight'][best]:.0%}."
     verdict = verdict_html(not failed, title, facts, [*failed, *(f"{best}: {note}" for note in shown[best].notes)])
-    sections = chain(
-        [("Data", f"<p>{escape(shown[best].headline())}.</p>{list_html(shown[best].record.problem.readings)}")],
-        [("Criteria", _criteria(criteria))],
-        _answers(models, by, horizon or models.default_horizon, discount),
-        [("Models", pairs_html({name: own.record.description for name, own in shown.items()}))],
-        [("Versions", pairs_html(models.lead.versions))],
-    )
-    write_page(path, f"Cure models: {models.lead.description.formula}", verdict, sections)
+    record = shown[best].record
+    captions = [
+        "Each model's mean, and the average with its 95% band. The dotted line ends the follow-up.",
+        "Each model's median, and the average with its 95% band.",
+    ]
+    survival, hazard = (figure_html(plot_candidates(c), text) for c, text in zip(charts, captions, strict=True))
+    sections = [
+        ("Data", f"<p>{escape(shown[best].headline())}.</p>{list_html(record.problem.readings)}"),
+        ("Criteria", _criteria(criteria, are_weights_given)),
+        ("Survival", survival),
+        ("Hazard", hazard),
+        *map(_section, answers),
+        ("Models", pairs_html({name: own.record.description for name, own in shown.items()})),
+        ("Versions", pairs_html(record.versions)),
+    ]
+    write_page(path, f"Cure models: {record.description.formula}", verdict, sections)

@@ -1,9 +1,19 @@
 """A fit as plain records, and what is computed from them: criteria, tables, saved files."""
 
-from ._criteria import NO_MAXIMUM, Maximum, deviance_criterion, dic, has_small_table, log_likelihood_of, loo, lpml, waic
-from ._presentation import Exhibit, Presentation, printed_summary, summary_of
+from ._criteria import NO_MAXIMUM, deviance_criterion, dic, has_small_table, log_likelihood_of, loo, lpml, waic
+from ._presentation import Exhibit, Presentation, Ratio, printed_summary, summary_of
 from ._prior_notes import prior_notes
-from ._record import Description, Record, Stored
+from ._record import Description, Maximum, Record, Stored
 from ._stack import Stack, stacking_weights
-from ._storage import Outline, SavedFit, as_saved, of_format_1, read_fit, rules_of_format_2, save_fit
-from ._tables import INTERVAL_COLUMNS, Chart, Group, Prediction, beside, intervals, new_rows, rank_residuals
+from ._storage import (
+    Outline,
+    SavedAverage,
+    SavedFit,
+    as_saved,
+    of_format_1,
+    read_saved,
+    rules_of_format_2,
+    save_average,
+    save_fit,
+)
+from ._tables import INTERVAL_COLUMNS, Chart, Group, Prediction, beside, intervals, rank_residuals

@@ -5,7 +5,6 @@ standard. The climb takes differences of the pointwise log-likelihood, so the mo
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,7 +26,7 @@ from ..diagnostics import (
 from ..numerics import split_up
 from ..posterior import ROWS, Rowwise, pointwise, summed
 from ..runtime import Engine, peak_by_heights
-from ._record import Record
+from ._record import Maximum, Record
 
 _BYTES_EACH = 16  # a value of the pointwise log-likelihood, and one copy
 _NUMBERS_IN_A_BLOCK, _SMALL_TABLE = 2**21, 2**23
@@ -123,23 +122,6 @@ def dic(record: Record, scores: RowScores) -> pd.Series:
 def lpml(scores: RowScores) -> float:
     """Geisser and Eddy's (1979) criterion. A row's ordinate is the harmonic mean of its likelihood."""
     return float(scores.log_harmonic_mean.sum())
-
-
-class Maximum(NamedTuple):
-    """A likelihood's top. If it is not `attained`, it is at infinity or on an edge, and this is the best found."""
-
-    log_likelihood: float
-    parameters: int
-    observations: float
-    attained: bool
-
-    @property
-    def aic(self) -> float:
-        return 2 * self.parameters - 2 * self.log_likelihood
-
-    @property
-    def bic(self) -> float:
-        return math.log(self.observations) * self.parameters - 2 * self.log_likelihood
 
 
 def maximum_from_draws(record: Record) -> Maximum:

@@ -1,6 +1,6 @@
 """What a model wants shown of its fit, and how it replicates its data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -8,16 +8,23 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
+from .._arguments import listed
+from .._numbers import readable
 from ..diagnostics import SUMMARY_COLUMNS, RowScores, hpd, summarise
 from ..effects import with_drawn_effects
-from ..posterior import drawn_from, parameter_of
+from ..posterior import drawn_from, joint_priors, parameter_of
 from ..runtime import Draws
-from ._criteria import Maximum, counted, maximum_from_draws, scores_of
+from ._criteria import counted, maximum_from_draws, scores_of
 from ._prior_notes import prior_notes
-from ._record import Record
+from ._record import Maximum, Record
 from ._tables import Prediction, rank_residuals
 
-_FORMATS = {"mcse": "{:.2g}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
+_FORMATS: dict[str, Callable[[float], str]] = {
+    "mcse": partial(readable, digits=2),
+    "ess_bulk": "{:.0f}".format,
+    "ess_tail": "{:.0f}".format,
+    "r_hat": "{:.3f}".format,
+}
 
 
 class Exhibit(NamedTuple):
@@ -26,10 +33,20 @@ class Exhibit(NamedTuple):
     table: pd.DataFrame
 
 
+class Ratio(NamedTuple):
+    """e^(sign * coefficient) is a ratio of this `kind`, `unless` its covariate is also in one of some predictors."""
+
+    kind: str
+    sign: int = 1
+    unless_in: tuple[str, ...] = ()
+    otherwise: str = ""  # its kind then
+
+
 class Presentation:
     """What is shown of a fit. As it stands it serves any model; one with more to show overrides a part."""
 
     title = "Model"
+    ratio_remedy = ""  # the call that gives a covariate's whole effect as a ratio
     predictions: Mapping[str, Callable[..., Prediction]] = {}  # the functions behind the fit's methods that predict
 
     def __init__(self, record: Record) -> None:
@@ -59,21 +76,43 @@ class Presentation:
         return counted(self.record, self.every_score)
 
     def exhibits(self) -> list[Exhibit]:
-        table = self.ratios(0.95)
-        return [Exhibit("Ratios", "Ratios for one unit of each term, with 95% intervals", table)] if len(table) else []
+        table, caution = self.ratios(0.95)
+        caption = "Ratios for one unit of each term, with 95% intervals"
+        return (
+            [Exhibit("Ratios", f"{caption}. {caution.rstrip('.')}" if caution else caption, table)]
+            if len(table)
+            else []
+        )
 
-    def ratio_kinds(self) -> dict[str, tuple[str, int]]:
-        """For some coefficients: what e to their power means, and the sign that it takes."""
+    def ratio_kinds(self) -> dict[str, Ratio]:
+        """For some coefficients: what e to their power means."""
         return {}
 
-    def ratios(self, prob: float) -> pd.DataFrame:
-        rows = {}
-        for name, (kind, sign) in self.ratio_kinds().items():
-            if name in self.record.draws:
-                for term, draws in zip(self.record.problem.labels[name] or (), self.record.values[name].T, strict=True):
-                    if term != "Intercept":
-                        rows[f"{name}[{term}]"] = [kind, *np.exp([np.median(sign * draws), *hpd(sign * draws, prob)])]
-        return pd.DataFrame(list(rows.values()), list(rows), ["kind", "median", "low", "high"])
+    def _is_also_in(self, covariates: set[str], predictors: Sequence[str]) -> bool:
+        designs = self.record.problem.designs
+        formulas = [designs[name].formula for name in predictors if name in designs]
+        return any(covariates & {*formula.columns, *formula.grouping_columns} for formula in formulas)
+
+    def ratios(self, prob: float) -> tuple[pd.DataFrame, str]:
+        """The table, and a caution if some terms' ratios are not of the usual kind."""
+        rows, shared = {}, []
+        for name, ratio in self.ratio_kinds().items():
+            if name not in self.record.draws:
+                continue
+            terms, logs = self.record.problem.designs[name].covariates(), ratio.sign * self.record.values[name].T
+            for (term, covariates), draws in zip(terms.items(), logs, strict=True):
+                kind, label = ratio.kind, f"{name}[{term}]"
+                if self._is_also_in(covariates, ratio.unless_in):
+                    kind = ratio.otherwise
+                    shared.append(label)
+                if term != "Intercept":
+                    rows[label] = [kind, *np.exp([np.median(draws), *hpd(draws, prob)])]
+        caution = (
+            f"The covariates of {listed(shared, 6)} are in another formula too, so each such ratio is only a part of "
+            f"their effect. For the whole, use {self.ratio_remedy}."
+        )
+        table = pd.DataFrame(list(rows.values()), list(rows), ["kind", "median", "low", "high"])
+        return table, caution if shared else ""
 
     @cached_property
     def maximum(self) -> Maximum | None:
@@ -82,7 +121,7 @@ class Presentation:
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> Draws:
         problem, drawn = self.record.problem, {}
-        for key, law in self.record.priors.items():
+        for key, law in joint_priors(problem, self.record.priors).items():
             if isinstance(law, dist.Distribution):
                 name = key if key in problem.declared else parameter_of(key)
                 values = drawn_from(law, problem.shape(name), rng.integers(2**31, size=count))
@@ -105,9 +144,9 @@ class Presentation:
             self.record, [next(iter(copies.values())).reshape(-1, problem.count).T], observed[0], seed
         )
 
-    def quantities(self) -> dict[str, Callable[..., pd.DataFrame]]:
-        """What the command line can predict, the default first. Each takes new rows or None, and options."""
-        return {name: partial(function, self.record) for name, function in self.predictions.items()}
+    def quantities(self) -> dict[str, tuple[str, dict[str, str]]]:
+        """What the command line can predict, the default first: each by a method of the fit, with some options."""
+        return {name: (name, {}) for name in self.predictions}
 
 
 def summary_of(record: Record, prob: float = 0.95) -> pd.DataFrame:
@@ -118,6 +157,6 @@ def summary_of(record: Record, prob: float = 0.95) -> pd.DataFrame:
 def printed_summary(record: Record) -> pd.DataFrame:
     shown = record.problem.distinct_elements([name for name in record.draws if name not in record.problem.incidental])
     table = summary_of(record).loc[shown]
-    return pd.DataFrame({name: table[name].map(_FORMATS.get(name, "{:#.3g}").format) for name in table}).map(
-        lambda text: text.rstrip(".")
+    return pd.DataFrame(
+        {name: table[name].map(_FORMATS.get(name, partial(readable, keep_zeros=True))) for name in table}
     )

@@ -1,5 +1,6 @@
 """What a fit is made of. Criteria, plots and saved files are functions of these records."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -7,10 +8,11 @@ from importlib import metadata
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._plain import Json, Plain
 from .._version import __version__
-from ..data import LifeTable, decode_life_table, encode_life_table
+from ..data import Data, LifeTable, decode_life_table, encode_life_table
 from ..diagnostics import to_dataset
 from ..numerics import HostValues
 from ..posterior import Job, Prior, Problem, Shaped, encode_prior, priors_in_use
@@ -46,6 +48,25 @@ class Description(NamedTuple):
         return cls(model["class"], model["formula"], options)
 
 
+class Maximum(NamedTuple):
+    """A likelihood's top. If it is not `attained`, it is at infinity or on an edge, and this is the best found."""
+
+    log_likelihood: float
+    parameters: int
+    observations: float
+    attained: bool
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        if not self.observations:  # the likelihood is all in NumPyro's factors
+            return math.nan
+        return math.log(self.observations) * self.parameters - 2 * self.log_likelihood
+
+
 class Stored(NamedTuple):
     """What a loaded fit takes from its file, rather than work it out again with today's code."""
 
@@ -53,6 +74,7 @@ class Stored(NamedTuple):
     notes: list[str]
     versions: dict[str, str]
     log_likelihood_at_mean: float | None = None  # for DIC, if the file cannot bring the likelihood
+    maximum: Maximum | None = None  # and for AIC and BIC
 
 
 @dataclass(frozen=True)
@@ -66,6 +88,8 @@ class Record:
     stored: Stored | None = None
     # What was asked for later, by its ArviZ group: the log-likelihood, replicates, draws from the prior.
     extras: dict[str, Draws] = field(default_factory=dict)
+    source: Data | None = None  # the data as they were given, whose other columns plots may use. It is never saved.
+    peers: Mapping[str, pd.Series] = field(default_factory=dict)  # in an average, the covariates of all its fits
 
     @property
     def draw_count(self) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,7 +34,13 @@ class Stack:
     """Each fit gives its share of the draws, and has the same places among them in every prediction."""
 
     def __init__(self, records: Mapping[str, Record], weights: np.ndarray) -> None:
-        self.records = dict(records)
+        peers = {
+            name: record.problem.table.frame[name]
+            for record in records.values()
+            for design in record.problem.designs.values()
+            for name in (*design.formula.columns, *design.formula.grouping_columns)
+        }
+        self.records = records = {name: replace(record, peers=peers) for name, record in records.items()}
         settings = min(records.values(), key=lambda record: record.draw_count).job.settings
         self._shape = (settings.chains, settings.draws)
         counts = np.diff(np.round(np.cumsum(weights) * math.prod(self._shape)), prepend=0).astype(int)

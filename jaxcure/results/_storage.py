@@ -1,8 +1,9 @@
-"""A fit as one netCDF file: ArviZ's groups, the data, and a JSON header. docs/data.md gives the format."""
+"""A fit or an average as one netCDF file: ArviZ's groups, the data, and a JSON header, as docs/data.md describes."""
 
 import json
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,16 +12,19 @@ from .._machine import PathLike, replacing
 from .._plain import Plain
 from .._warnings import DataWarning, warn
 from ..data import Table
+from ..diagnostics import own_name, without_slashes
 from ..numerics import HostValues
 from ..posterior import Job, Prior, Problem, Shaped, decode_prior, encode_prior
 from ..runtime import Draws, Run, Settings
 from ._criteria import log_likelihood_at_mean, log_likelihood_of
-from ._record import Description, Record, Stored
+from ._presentation import Presentation
+from ._record import Description, Maximum, Stored
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 FIT_FORMAT = 3
+Groups: TypeAlias = dict[str, "Dataset"]  # by their paths in the file
 _EXTRA_GROUPS = ("log_likelihood", "posterior_predictive", "prior", "prior_predictive")
 
 
@@ -44,37 +48,49 @@ class Outline(NamedTuple):
     declared: dict[str, Shaped]
     observed: HostValues
     response: str | None
+    masked: Sequence[int] = ()  # the rows that are no observations
+
+
+class SavedAverage(NamedTuple):
+    fits: dict[str, SavedFit]
+    weights: list[float]
+    method: str
 
 
 def _outline(problem: Problem) -> Outline | None:
     shaped = {name: kind for name, kind in problem.declared.items() if isinstance(kind, Shaped)}
-    return Outline(shaped, problem.observed, problem.response) if shaped else None
+    masked = np.flatnonzero(problem.rows["weight"] == 0).tolist()
+    return Outline(shaped, problem.observed, problem.response, masked) if shaped else None
 
 
-def _stored(record: Record, notes: list[str]) -> Stored:
+def _stored(shown: Presentation) -> Stored:
     """For a user's own model, this also works out all that criteria need of the likelihood."""
-    stored = Stored(record.priors, notes, record.versions)
-    if _outline(record.problem) and record.problem.count:
+    record = shown.record
+    stored = Stored(record.priors, shown.notes, record.versions)
+    if _outline(record.problem) is None:
+        return stored
+    stored = stored._replace(maximum=shown.maximum)
+    if record.problem.count:
         try:
             log_likelihood_of(record)
             return stored._replace(log_likelihood_at_mean=log_likelihood_at_mean(record))
         except ValueError as error:
-            warn(f"The saved fit will have no criteria: {error}", DataWarning)
+            warn(f"The saved fit will have no LOO, WAIC or DIC: {error}", DataWarning)
     return stored
 
 
-def as_saved(record: Record, notes: list[str]) -> SavedFit:
-    problem, stored = record.problem, _stored(record, notes)
+def as_saved(shown: Presentation) -> SavedFit:
+    record, stored = shown.record, _stored(shown)
     return SavedFit(
         record.description,
-        dict(problem.priors),
-        problem.table,
-        problem.labels,
+        dict(record.problem.priors),
+        record.problem.table,
+        record.problem.labels,
         record.job,
         record.run,
         stored,
         record.extras,
-        _outline(problem),
+        _outline(record.problem),
     )
 
 
@@ -135,9 +151,8 @@ def rules_of_format_2(legacy: bool) -> int:
     return 1 if legacy else 2
 
 
-def save_fit(record: Record, notes: list[str], path: PathLike) -> None:
-    import xarray
-
+def _written_fit(shown: Presentation) -> tuple[Plain, Groups]:
+    record, stored = shown.record, _stored(shown)
     priors = {name: encode_prior(prior) for name, prior in record.priors.items()}
     if unsaved := [name for name, data in priors.items() if isinstance(data, dict) and "unsaved" in data]:
         warn(
@@ -149,7 +164,7 @@ def save_fit(record: Record, notes: list[str], path: PathLike) -> None:
         "priors": priors,
         "job": record.job.plain(),
         "report": record.run.report,
-        "notes": notes,
+        "notes": stored.notes,
         "versions": record.versions,
         "parameters": list(record.run.draws),
         "labels": record.problem.labels,
@@ -159,22 +174,45 @@ def save_fit(record: Record, notes: list[str], path: PathLike) -> None:
         header["own"] = {
             "declared": {name: asdict(kind) for name, kind in outline.declared.items()},
             "response": outline.response,
-            "log_likelihood_at_mean": _stored(record, notes).log_likelihood_at_mean,
+            "log_likelihood_at_mean": stored.log_likelihood_at_mean,
+            "maximum": stored.maximum and stored.maximum._asdict(),
+            "masked": outline.masked,
         }
-    tree = xarray.DataTree.from_dict(record.groups() | {"constant_data": columns})
+    return header, record.groups() | {"constant_data": columns}
+
+
+def _write(path: PathLike, header: Plain, groups: Groups) -> None:
+    import xarray
+
+    tree = xarray.DataTree.from_dict({name: without_slashes(group) for name, group in groups.items()})
     tree.attrs = {"jaxcure_format": FIT_FORMAT, "jaxcure": json.dumps(header)}
     content = tree.to_netcdf(engine="h5netcdf")  # in memory, as HDF5 does not survive a full disk
     with replacing(path) as scratch:
         scratch.write_bytes(content)
 
 
-def _opened(path: PathLike) -> tuple[Plain, dict[str, "Dataset"]]:
+def save_fit(shown: Presentation, path: PathLike) -> None:
+    _write(path, *_written_fit(shown))
+
+
+def save_average(fits: Mapping[str, Presentation], weights: Sequence[float], method: str, path: PathLike) -> None:
+    headers: list[Plain] = []
+    groups: Groups = {}
+    for place, shown in enumerate(fits.values()):
+        header, own = _written_fit(shown)
+        headers.append(header)
+        groups |= {f"fit_{place}/{name}": group for name, group in own.items()}
+    average = {"names": _plain(pd.Index(fits)), "weights": list(weights), "method": method}
+    _write(path, {"average": average, "fits": headers}, groups)
+
+
+def _opened(path: PathLike) -> tuple[Plain, Groups]:
     import xarray
 
     try:
         with xarray.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
             attrs = {str(name): value for name, value in tree.attrs.items()}
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+            groups = {name.lstrip("/"): group.load() for name, group in tree.to_dict().items()}
     except Exception as error:  # HDF5 reports damage in many ways
         raise ValueError(f"it is not a saved fit, or it is cut short or damaged ({error})") from None
     if "jaxcure_format" not in attrs:
@@ -187,19 +225,17 @@ def _opened(path: PathLike) -> tuple[Plain, dict[str, "Dataset"]]:
 
 
 def _arrays(group: "Dataset") -> HostValues:
-    return {str(name): np.asarray(values) for name, values in group.items()}
+    return {own_name(values): np.asarray(values) for values in group.values()}
 
 
-def read_fit(path: PathLike) -> SavedFit:
-    """What `save_fit` wrote. A damaged header may raise a KeyError or a TypeError."""
-    attrs, groups = _opened(path)
-    header = json.loads(attrs["jaxcure"])
-    model = header["model"]
-    draws = {name: groups["posterior"][name].to_numpy() for name in header["parameters"]}
+def _read_fit(header: Plain, groups: Groups) -> SavedFit:
+    model, posterior = header["model"], _arrays(groups["posterior"])
+    draws = {name: posterior[name] for name in header["parameters"]}
     own, outline = header.get("own", {}), None
     if own:
         declared = {name: Shaped(**kind) for name, kind in own["declared"].items()}
-        outline = Outline(declared, _arrays(groups["observed_data"]), own["response"])
+        outline = Outline(declared, _arrays(groups["observed_data"]), own["response"], own.get("masked", ()))
+    maximum = Maximum(**own["maximum"]) if own.get("maximum") else None
     used = {name: decode_prior(data) for name, data in header["priors"].items()}
     return SavedFit(
         description=Description.of_plain(model),
@@ -208,7 +244,19 @@ def read_fit(path: PathLike) -> SavedFit:
         labels=header["labels"],
         job=Job(**header["job"] | {"settings": Settings(**header["job"]["settings"])}),
         run=Run(draws, _arrays(groups["sample_stats"]), header["report"]),
-        stored=Stored(used, header["notes"], header["versions"], own.get("log_likelihood_at_mean")),
+        stored=Stored(used, header["notes"], header["versions"], own.get("log_likelihood_at_mean"), maximum),
         extras={name: _arrays(groups[name]) for name in _EXTRA_GROUPS if name in groups},
         outline=outline,
     )
+
+
+def read_saved(path: PathLike) -> SavedFit | SavedAverage:
+    """What `save_fit` or `save_average` wrote. A damaged header may raise a KeyError or a TypeError."""
+    attrs, groups = _opened(path)
+    header = json.loads(attrs["jaxcure"])
+    if "average" not in header:
+        return _read_fit(header, groups)
+    average, fits = header["average"], {}
+    for place, (name, own) in enumerate(zip(average["names"], header["fits"], strict=True)):
+        fits[name] = _read_fit(own, {path.removeprefix(f"fit_{place}/"): group for path, group in groups.items()})
+    return SavedAverage(fits, average["weights"], average["method"])

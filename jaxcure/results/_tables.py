@@ -1,13 +1,13 @@
 """Tables of posterior draws."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..data import Data, Table, Times, conformed
+from ..data import Times
 from ..diagnostics import shortest_interval
 from ..numerics import HostValues
 from ..runtime import random_stream
@@ -51,12 +51,6 @@ def intervals(draws: np.ndarray, prob: float) -> np.ndarray:
 def beside(settings: pd.DataFrame, results: HostValues) -> pd.DataFrame:
     """Results to the right of the covariates that they are for. A covariate gives way if the names clash."""
     return settings.rename(columns=lambda name: f"{name}_" if name in results else name).assign(**results)
-
-
-def new_rows(newdata: Data | None, fitted: Table, columns: list[str], groups: Collection[str]) -> Table:
-    if newdata is None:
-        return fitted._replace(frame=fitted.frame[columns])
-    return conformed(newdata, fitted, columns, groups)
 
 
 def rank_residuals(record: Record, blocks: Iterable[np.ndarray], observed: np.ndarray, seed: int) -> pd.Series:

@@ -3,6 +3,7 @@
 from ._coverage_run import FIELDS, RANKED_DRAWS, CoverageRun
 from ._execution import Resources, execute, fit_each, outcomes_of, together_or_alone
 from ._experiment_run import CRITERIA, MEASURED, ExperimentRun, Rule
+from ._notes import is_always_on_one_side, label_notes
 from ._results import MEASURES, Results, measures, printed_measures, share
 from ._scenario import (
     FOR_TRUTH,

@@ -60,7 +60,7 @@ class ExperimentRun:
             draws = draws_of(self.estimands[name], record, fit)
             low, high = hpd(draws, self.prob)
             with users_part("the rule"):
-                significant = bool(self.rules[name](draws) if name in self.rules else low > 0 or high < 0)
+                significant = name in self.rules and bool(self.rules[name](draws))  # else `Results.judge` says
         except ValueError as error:
             return str(error)
         with np.errstate(invalid="ignore"):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._machine import require_memory
+from .._numbers import readable
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..numerics import HostValues
@@ -66,6 +67,13 @@ class Results:
                     self.errors.append([scenario, model, replicate, estimand, measured])
                 else:
                     self.values[cell][i] = measured
+
+    def judge(self, estimand: str, null: float) -> np.ndarray:
+        """Count a result as significant if its interval leaves out `null`. Returns those flags."""
+        own = self.values[..., self.names["estimands"].index(estimand), :]
+        low, high, significant = (own[..., MEASURED.index(name)] for name in ("hpd_low", "hpd_high", "significant"))
+        significant[...] = np.where(np.isnan(significant), np.nan, (low > null) | (high < null))
+        return significant
 
     def lacking(self) -> Iterator[Unit]:
         for place, replicate in np.argwhere(~self.done.all(1)).tolist():
@@ -125,10 +133,11 @@ def measures(rows: pd.DataFrame, converged_only: bool) -> dict[str, float]:
 def printed_measures(summary: pd.DataFrame) -> pd.DataFrame:
     shown = {
         name: [
-            f"{value:.3g} ({error:.2g})" for value, error in zip(summary[name], summary[f"{name}_mcse"], strict=True)
+            f"{readable(value)} ({readable(error, 2)})"
+            for value, error in zip(summary[name], summary[f"{name}_mcse"], strict=True)
         ]
         for name in MEASURES
         if name != "empirical_se"
     }
     counts = summary[["unconverged", "failed"]]
-    return pd.DataFrame({"truth": summary["truth"].map("{:.3g}".format), **shown, **counts}, summary.index)
+    return pd.DataFrame({"truth": summary["truth"].map(readable), **shown, **counts}, summary.index)

@@ -76,7 +76,7 @@ def warn_if_identical(fingerprints: Sequence[str], where: str = "") -> None:
         )
 
 
-def draws_of(estimand: Estimand, record: Record, fit: object) -> np.ndarray:
+def unchecked_draws(estimand: Estimand, record: Record, fit: object) -> np.ndarray:
     """The estimand's draws as a vector. A user's function is given the `fit` that holds the record."""
     with users_part("the estimand"):
         if isinstance(estimand, str):
@@ -85,7 +85,11 @@ def draws_of(estimand: Estimand, record: Record, fit: object) -> np.ndarray:
             return np.hstack([values.reshape(record.draw_count, -1) for values in record.values.values()])[:, place]
         if isinstance(result := estimand(fit), pd.DataFrame):
             raise TypeError("it returned a table. Ask the prediction for draws=True.")
-        draws = np.asarray(result, float).ravel()
+        return np.asarray(result, float).ravel()
+
+
+def draws_of(estimand: Estimand, record: Record, fit: object) -> np.ndarray:
+    draws = unchecked_draws(estimand, record, fit)
     if len(draws) != record.draw_count:
         raise ValueError(
             f"the estimand must give one number for each of {record.draw_count} draws, but gave {len(draws)}"

@@ -10,6 +10,7 @@ from ...data import OLDEST, Mortality, Paths, Subjects, Table, Times, refuse
 from ...numerics import HostValues
 
 YEARS_IN = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365.25, "days": 1 / 365.25}
+BACKGROUND = ("hazard", "cumulative_hazard")  # the names of its arrays among those observed
 _SHORTEST_FOLLOW_UP = 1 / 12  # in years. Nobody needs a life table for less.
 _ROWS_AT_ONCE = 20_000
 _GRID_YEARS = np.linspace(0, OLDEST, 50 * OLDEST + 1)
@@ -35,14 +36,18 @@ class Background(NamedTuple):
             raise ValueError(f"with times in {self.unit}, nobody is followed for a month. {remedy}")
         found = {"hazard": self.cells.rate(subjects, exits) * self.years}
         if has_intervals:
-            found["cumulative_hazard"], bracketed = np.zeros(len(exits)), np.flatnonzero(times.bracketed)
-            for start in range(0, len(bracketed), _ROWS_AT_ONCE):
-                rows = bracketed[start : start + _ROWS_AT_ONCE]
-                paths = self.cells.paths(Subjects(*(part[rows] for part in subjects)))
-                found["cumulative_hazard"][rows] = (
-                    paths.at(times.right[rows] * self.years)[1] - paths.at(exits[rows])[1]
-                )
+            ends = np.where(times.bracketed, times.right, times.left)
+            found["cumulative_hazard"] = self.between(subjects, times.left, ends)
         return found
+
+    def between(self, subjects: Subjects, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Each subject's hazard, integrated from its start to its end."""
+        totals, lasting = np.zeros(len(starts)), np.flatnonzero(ends > starts)
+        for first in range(0, len(lasting), _ROWS_AT_ONCE):
+            rows = lasting[first : first + _ROWS_AT_ONCE]
+            paths = self.cells.paths(Subjects(*(part[rows] for part in subjects)))
+            totals[rows] = paths.at(ends[rows] * self.years)[1] - paths.at(starts[rows] * self.years)[1]
+        return totals
 
     def draw_times(self, table: Table, entry: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Times of death, for some of the table's rows, which are alive at their entry."""

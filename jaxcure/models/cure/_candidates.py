@@ -6,15 +6,24 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ...data import level_label
+from ..._arguments import one_of, suggest
+from ..._numbers import readable
+from ...data import level_label, levels_of
 from ...diagnostics import hpd
-from ...results import Chart, Prediction, Stack
+from ...results import Chart, Exhibit, Prediction, Stack
+from .. import WeightedRows
+from ._background import YEARS_IN
 from ._likelihood import CureLikelihood, context_of, last_time
-from ._populations import MOST_LEVELS, covariate_column, levels_of, member_places, time_chart
+from ._populations import MOST_LEVELS, By, member_places, time_chart
 from ._prediction import PREDICTIONS
 
 _PLOTTED_DRAWS, _PLOTTED_ROWS = 400, 40  # that stand for a fit, and for a group
 _TABLE_DRAWS, _TABLE_ROWS = 1000, 100
+
+
+def _with_interval(draws: np.ndarray) -> str:
+    low, high = hpd(draws, 0.95)
+    return f"{readable(draws.mean())} ({readable(float(low))} to {readable(float(high))})"
 
 
 class Candidates:
@@ -29,54 +38,89 @@ class Candidates:
         self.follow_up = last_time(self.lead.problem)
         self.default_horizon = float(f"{3 * self.follow_up:.2g}")
 
-    def _sample(self, rows: np.ndarray | slice, most: int) -> pd.DataFrame:
+    def _sample(self, rows: np.ndarray | slice, most: int) -> WeightedRows:
         frames = [record.problem.table.frame.reset_index(drop=True) for record in self._stack.records.values()]
-        frame = pd.concat(frames, axis=1)
-        return frame.loc[member_places(self.lead, rows, most), ~frame.columns.duplicated()]
+        frame, (places, weights) = pd.concat(frames, axis=1), member_places(self.lead, rows, most)
+        return WeightedRows(frame.loc[places, ~frame.columns.duplicated()], weights)
 
     def _sources(self, what: str, draws: int) -> dict[str, Callable[..., Prediction]]:
         each = {name: partial(PREDICTIONS[what], record.thinned(draws)) for name, record in self._stack.records.items()}
         return each | {"Average": partial(self._stack.predict, PREDICTIONS[what])}
 
-    def _chart(self, what: str, by: str | None, grid: np.ndarray) -> Chart:
+    def _chart(self, what: str, by: By | None, grid: np.ndarray) -> Chart:
         def tables(rows: np.ndarray) -> dict[str, pd.DataFrame]:
             sample, sources = self._sample(rows, _PLOTTED_ROWS), self._sources(what, _PLOTTED_DRAWS)
             return {name: own(sample, grid, average=True, all_cause=self.all_cause) for name, own in sources.items()}
 
         return time_chart(self.lead, what, by, tables, self.all_cause)
 
-    def survival(self, by: str | None, horizon: float | None) -> Chart:
+    def survival(self, by: By | None, horizon: float | None) -> Chart:
         return self._chart("survival", by, (horizon or self.default_horizon) * np.linspace(0, 1, 61) ** 2)
 
-    def hazard(self, by: str | None) -> Chart:
+    def hazard(self, by: By | None) -> Chart:
         return self._chart("hazard", by, self.follow_up * np.linspace(0.1, 1, 40) ** 2)
 
-    def _arms(self, by: str | None) -> dict[str, pd.DataFrame]:
-        sample = self._sample(slice(None), _TABLE_ROWS)
+    def _arms(self, by: str | None) -> list[str]:
         if by is None:
-            return {"All": sample}
-        levels = levels_of(covariate_column(self.lead, by, "by"))
-        if len(levels) > MOST_LEVELS:
+            return ["All"]
+        if by not in (covariates := self.lead.peers):
+            raise ValueError(f"by={by!r} is not a covariate of these models. {suggest(by, covariates)}")
+        if len(levels := levels_of(covariates[by])) > MOST_LEVELS:
             raise ValueError(f"by={by!r} has {len(levels)} values, too many for arms")
-        return {level_label(level): sample.assign(**{by: level}) for level in levels}
+        return list(map(level_label, levels))
 
-    def by_arm(self, by: str | None, what: str, *times: float, unit: float = 1, **options: object) -> pd.DataFrame:
-        """For each model and the average: each arm's mean with its 95% interval, and the gains over the first."""
-        arms, rows = self._arms(by), {}
+    def _control(self, by: str | None, given: object) -> str:
+        """The arm that gains are over: the given one, or else the first formula's reference level, or the first."""
+        arms = self._arms(by)
+        if by is None:
+            if given is not None:
+                raise ValueError("control is a level of the covariate by. Give that too.")
+            return arms[0]
+        if given is not None:
+            return one_of("control", level_label(given), arms)
+        for record in self._stack.records.values():
+            for design in record.problem.designs.values():
+                if by in design.formula.fixed_columns:
+                    reference = design.reference(by, record.problem.table, levels_of(self.lead.peers[by]))
+                    return arms[0] if reference is None else level_label(reference)
+        return arms[0]
+
+    def _by_arm(self, by: str | None, control: str, what: str, unit: float = 1, **options: object) -> pd.DataFrame:
+        """For each model and the average: each arm's mean with its 95% interval, and the gains over the control."""
+        arms, sample, rows = self._arms(by), self._sample(slice(None), _TABLE_ROWS), {}
         for name, own in self._sources(what, _TABLE_DRAWS).items():
-            draws = {arm: unit * own(arms[arm], *times, average=True, draws=True, **options).ravel() for arm in arms}
-            first, *others = draws
-            draws |= {f"{arm} less {first}": draws[arm] - draws[first] for arm in others}
-            rows[name] = {arm: "{:.3g} ({:.3g} to {:.3g})".format(d.mean(), *hpd(d, 0.95)) for arm, d in draws.items()}
+            values = unit * own(sample, average=True, by=by, draws=True, **options).reshape(-1, len(arms))
+            draws = dict(zip(arms, values.T, strict=True))
+            draws |= {f"{arm} less {control}": draws[arm] - draws[control] for arm in arms if arm != control}
+            rows[name] = {arm: _with_interval(values) for arm, values in draws.items()}
         return pd.DataFrame(rows).T
+
+    def answers(self, by: str | None, control: object, horizon: float | None, discount: float) -> list[Exhibit]:
+        """Cure fractions and life-years, by arm."""
+        if horizon is not None and not 0 < horizon < np.inf:
+            raise ValueError(f"horizon must be a positive time, not {horizon!r}")
+        arm, horizon = self._control(by, control), horizon or self.default_horizon
+        how = "Means with 95% HPD intervals, over the sample"
+        how += f", with everyone put in each level of {by}" if by else ""
+        found = [Exhibit("Cure fractions", how, self._by_arm(by, arm, "cure_fraction"))]
+        context = context_of(self.lead.problem)
+        unit = context.time_unit or ("years" if context.background or discount else None)
+        span = f"{readable(horizon, 6)} {unit or ''}".strip()
+        source = "all causes" if self.all_cause else "the modelled event alone"
+        for rate in dict.fromkeys([0.0, discount]):
+            options = {"times": horizon, "discount": rate, "all_cause": self.all_cause}
+            table = self._by_arm(by, arm, "restricted_mean", YEARS_IN[unit or "years"], **options)
+            title = "Life-years" if unit else "Restricted mean"
+            title += f", discounted at {rate:.1%} a year" if rate else ""
+            found.append(Exhibit(title, f"Up to {span}, from {source}. {how}", table))
+        return found
 
     def curve_draws(self, by: str | None, times: np.ndarray, count: int) -> pd.DataFrame:
         """A row for each model, arm and draw, with a column of survival for each time. The arms share their draws."""
-        sources, parts = self._sources("survival", count), {}
+        sources, arms, parts = self._sources("survival", count), self._arms(by), {}
+        sample, columns = self._sample(slice(None), _TABLE_ROWS), [f"{t:g}" for t in times]
         for name in dict.fromkeys(["Average", *sources]):
-            for arm, sample in self._arms(by).items():
-                draws = sources[name](sample, times, average=True, draws=True, all_cause=self.all_cause)
-                parts[name, arm] = pd.DataFrame(
-                    draws.reshape(-1, len(times))[:count], columns=[f"{t:g}" for t in times]
-                )
+            draws = sources[name](sample, times, average=True, by=by, draws=True, all_cause=self.all_cause)
+            for arm, own in zip(arms, draws.reshape(-1, len(arms), len(times)).swapaxes(0, 1), strict=True):
+                parts[name, arm] = pd.DataFrame(own[:count], columns=columns)
         return pd.concat(parts, names=["model", by or "arm", "draw"]).reset_index()

@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from ... import posterior
+from ..._numbers import readable
 from ...data import (
     Data,
     Expression,
@@ -69,8 +70,9 @@ class CureDefinition(Definition):
             for name in ("weights", "background_hazard", "background_cumulative_hazard")
         )
         self.mortality = None if given.life_table is None else cells_of(given.life_table)
+        dispersion = self.priors.get("gamma[Intercept]", self.priors.get("gamma"))
         self.likelihood = likelihood = CureLikelihood(
-            CureLaws(given.count, given.latency, law.log_mu is not None and _reaches_plateau(self.priors.get("gamma"))),
+            CureLaws(given.count, given.latency, law.log_mu is not None and _reaches_plateau(dispersion)),
             shared_dispersion="gamma" not in formulas or formulas["gamma"].is_constant,
             interval=self.response.interval,
             entry=bool(self.response.entry),
@@ -150,9 +152,9 @@ class CureDefinition(Definition):
         problem = self.predictors.problem(table, outcome, self.likelihood, declare, self.priors)
         readings = [f"times are in {context.background.unit}, for the life table"] if context.background else []
         if context.spline:
-            readings.append(f"the spline's knots are {', '.join(f'{knot:.3g}' for knot in context.spline.knots)}")
+            readings.append(f"the spline's knots are {', '.join(map(readable, context.spline.knots))}")
         if context.cure_time != self.given.cure_time:
-            readings.append(f"the cure time is {context.cure_time:.4g}, just past the last event")
+            readings.append(f"the cure time is {readable(context.cure_time or 0, 4)}, just past the last event")
         problem = replace(problem, context=context, readings=(*problem.readings, *readings))
         offsets = [text for formula in self.predictors.formulas.values() for text in offset_cautions(formula, table)]
         return replace(problem, cautions=(*problem.cautions, *offsets, *baseline_cautions(problem)))
@@ -185,6 +187,23 @@ class CureDefinition(Definition):
     def blank(self, covariates: Data) -> posterior.Problem:
         table = self._table(covariates, False)
         return self._problem(table, Outcome({}, {}), self._context(table, None))
+
+    def meaning(self, name: str, is_intercept: bool) -> str | None:
+        laws, latency = self.likelihood.laws, self.given.latency.replace("exponential", "weibull")
+        meanings = {
+            "beta": laws.count.scale,
+            "gamma": f"the log dispersion of a {'negative binomial' if laws.count.log_mu is None else 'COM-Poisson'}",
+            "theta": "the latency's log hazard ratio",
+            **dict.fromkeys(["sigma", "omega"], f"the spread of a {latency} latency"),
+            **dict.fromkeys(["xi", "steps"], f"the shape of a {latency} latency"),
+        }
+        if is_intercept:
+            meanings["alpha"] = f"the location of a {latency} latency"
+        else:
+            meanings["alpha"] = "a log time ratio" if laws.latency.clock == "log" else "minus a log hazard ratio"
+        if name in ("alpha", "sigma", "omega", "xi", "steps", "theta") and self.given.count in ("bernoulli", "none"):
+            return f"{meanings[name]}, of the uncured"  # with more causes than one, a latency is that of each
+        return meanings.get(name)
 
     def check_calibration(self, scheme: Scheme) -> None:
         if scheme.analysis_events is not None and scheme.analysis_date is None:

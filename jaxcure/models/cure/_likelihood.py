@@ -229,6 +229,14 @@ def context_of(problem: Problem) -> Context:
     return problem.context
 
 
+def background_log_survival(problem: Problem) -> np.ndarray | None:
+    """Each row's log chance of outliving other causes, which its likelihood leaves out. Only a life table gives it."""
+    if (background := context_of(problem).background) is None:
+        return None if np.any(problem.observed.get("hazard", 0)) else np.zeros(problem.count)
+    times, _ = observed_times(problem)
+    return -background.between(background.cells.subjects(problem.table), times.entry, times.left)
+
+
 def log_survivals(problem: Problem, rows: HostValues, values: HostValues, times: np.ndarray) -> np.ndarray:
     """log G(S) of shape (row, draw), at a time for each row. It is the likelihood of rows that are censored there."""
     plain = replace(likelihood_of(problem), interval=False, entry=False, background=False)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._numbers import readable
 from ...data import Times, kaplan_meier, turnbull
 from ...posterior import Problem
 from ...results import Record
@@ -45,7 +46,7 @@ def follow_up_notes(record: Record) -> list[str]:
     to_come = _share_after(record, end)
     # With a background hazard, the observed fall would count other deaths too.
     fall = None if likelihood_of(record.problem).background else late_fall(times, weights)
-    by_model = f"the model puts {to_come:.0%} of the events after the last time, {end:.4g}"
+    by_model = f"the model puts {to_come:.0%} of the events after the last time, {readable(end, 4)}"
     if fall is not None and fall > _STILL_FALLING:
         reason = f"{fall:.0%} of the observed curve's fall comes in its last third, and {by_model}"
     elif to_come <= _STILL_TO_COME:

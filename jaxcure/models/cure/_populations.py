@@ -1,17 +1,20 @@
 """The groups and averages of a cure fit that plots, the report and the command line show."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..._arguments import suggest
-from ...data import Formula, SurvivalResponse, Times, level_label
+from ..._numbers import readable
+from ...data import Formula, SurvivalResponse, as_frame, find_column, level_label, levels_of, matching_labels, shape_of
 from ...results import Chart, Group, Record
-from .. import Predictors
+from .. import Predictors, WeightedRows
 from ._likelihood import context_of, last_time, likelihood_of, observed_times
 from ._prediction import PREDICTIONS, cure_fraction
 
+By: TypeAlias = str | pd.Series | np.ndarray  # a column's name, or a value for each fitted row
 MOST_LEVELS, _MOST_ROWS = 8, 250
 _FEW_VALUES = 5  # a covariate with no more is shown level by level
 _PLOTTED_ROWS = 60  # that stand for a group
@@ -26,43 +29,68 @@ def covariate_column(record: Record, name: str, argument: str) -> pd.Series:
     return record.problem.table.frame[name]
 
 
-def levels_of(column: pd.Series) -> list[Hashable]:
-    return list(pd.Categorical(column).remove_unused_categories().categories)
+def _of_fitted_rows(record: Record, by: By) -> pd.Series:
+    """A column of the data, or the given values, for the rows that were fitted."""
+    table = record.problem.table
+    if isinstance(by, str):
+        if matching_labels(table.frame.columns, by):
+            return table.frame[find_column(table.frame, by)]
+        if record.source is None:
+            raise ValueError(
+                f"a saved fit holds only the columns that its model uses, and {by!r} is none of them. Pass the "
+                f"column itself, as by=data[{by!r}]. {suggest(by, table.frame)}"
+            )
+        source = record.source if isinstance(record.source, Mapping) else as_frame(record.source)
+        column = pd.Series(source[find_column(pd.DataFrame(columns=list(source)), by)], name=by)  # type: ignore[index]
+        return column if table.kept is None else column.iloc[table.kept]
+    if isinstance(by, pd.Series) and by.index.is_unique and table.frame.index.isin(by.index).all():
+        return by.loc[table.frame.index]
+    if shape_of(by) != (len(table.frame),):
+        raise ValueError(f"by must name a column, or have a value for each of the {len(table.frame):,} fitted rows")
+    return pd.Series(by)
 
 
-def groups_by(record: Record, by: str | None) -> dict[str, np.ndarray]:
-    """Each group's rows. A continuous covariate is cut into thirds."""
+def groups_by(record: Record, by: By | None) -> tuple[str | None, dict[str, np.ndarray]]:
+    """The column's name, and each group's rows of some weight. A continuous column is cut into thirds."""
+    counts = record.problem.observed["weight"] > 0
     if by is None:
-        return {"All": np.ones(record.problem.count, bool)}
-    column = covariate_column(record, by, "by")
-    if len(levels_of(column)) <= MOST_LEVELS:
-        return {level_label(level): (column == level).to_numpy() for level in levels_of(column)}
-    if column.dtype == "category":
-        raise ValueError(f"by={by!r} has more than {MOST_LEVELS} levels, too many for one plot")
-    thirds = pd.qcut(column, 3, duplicates="drop")
-    return {f"{part.min():.3g} to {part.max():.3g}": (thirds == key).to_numpy() for key, part in column.groupby(thirds)}
+        return None, {"All": counts}
+    column = _of_fitted_rows(record, by).reset_index(drop=True)
+    name, levels = "" if column.name is None else str(column.name), levels_of(column[counts])
+    if len(levels) + column[counts].hasnans <= MOST_LEVELS:
+        groups = {level_label(level): column.isin([level]) for level in levels}
+    elif column.dtype.kind in "iufM":
+        thirds = pd.qcut(column[counts], 3, labels=False, duplicates="drop").reindex(column.index)
+        shown = "{:%Y-%m-%d}".format if column.dtype.kind == "M" else readable
+        groups = {f"{shown(part.min())} to {shown(part.max())}": thirds.isin([i]) for i, part in column.groupby(thirds)}
+    else:
+        raise ValueError(f"by={name!r} has more than {MOST_LEVELS} levels, too many for one plot")
+    groups["(missing)"] = column.isna()
+    return name, {label: own for label, rows in groups.items() if (own := rows.to_numpy() & counts).any()}
 
 
-def member_places(record: Record, rows: np.ndarray | slice, most: int) -> np.ndarray:
-    """The rows that stand for these: all if they have few designs, else `most`, spread by weight over the risk."""
+def member_places(record: Record, rows: np.ndarray | slice, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that stand for these, with their weights: all if they have few designs, else `most`, spread by risk."""
     problem, covariates = record.problem, Predictors.of(record.problem).covariates
     frame, weights, places = problem.table.frame[rows], problem.observed["weight"][rows], np.arange(problem.count)[rows]
-    if np.ptp(weights) == 0 and (not covariates or len(frame[covariates].drop_duplicates()) <= most):
-        return places
+    if not covariates or len(frame[covariates].drop_duplicates()) <= most:
+        return places, weights
     name = "beta" if "beta" in record.values else "alpha"
     risk = problem.designs[name].fitted[rows] @ record.values[name].mean(0)
     order = np.lexsort([frame["age"], risk] if context_of(problem).background else [risk])
-    return places[order[np.searchsorted(np.cumsum(weights[order]), (np.arange(most) + 0.5) / most * weights.sum())]]
+    chosen = np.searchsorted(np.cumsum(weights[order]), (np.arange(most) + 0.5) / most * weights.sum())
+    return places[order[chosen]], np.ones(most)
 
 
-def members(record: Record, rows: np.ndarray | slice = _ALL, most: int = _MOST_ROWS) -> pd.DataFrame:
-    return record.problem.table.frame.iloc[member_places(record, rows, most)]
+def members(record: Record, rows: np.ndarray | slice = _ALL, most: int = _MOST_ROWS) -> WeightedRows:
+    places, weights = member_places(record, rows, most)
+    return WeightedRows(record.problem.table.frame.iloc[places], weights)
 
 
-def _plotted(record: Record, rows: np.ndarray) -> tuple[Record, pd.DataFrame]:
+def _plotted(record: Record, rows: np.ndarray) -> tuple[Record, WeightedRows]:
     """The draws and the rows behind a group's curve. Where some rows stand for all, so do some draws."""
     sample = members(record, rows, _PLOTTED_ROWS)
-    is_thinned = len(sample) < rows.sum() and record.draw_count > _PLOTTED_DRAWS
+    is_thinned = len(sample.frame) < rows.sum() and record.draw_count > _PLOTTED_DRAWS
     return record.thinned(_PLOTTED_DRAWS) if is_thinned else record, sample
 
 
@@ -77,9 +105,11 @@ def cure_table(record: Record) -> tuple[str, pd.DataFrame]:
     sample, rows = members(record), {}
     rows["as observed"] = cure_fraction(record, sample, average=True)
     for name in discrete_covariates(record)[:6]:
-        for level in levels_of(record.problem.table.frame[name]):
-            rows[f"{name} = {level_label(level)}"] = cure_fraction(record, sample.assign(**{name: level}), average=True)
-    over = "the sample" if len(sample) == record.problem.count else f"{len(sample)} rows spread through the sample"
+        table = cure_fraction(record, sample, average=True, by=name)
+        for place, level in enumerate(table.iloc[:, 0].tolist()):
+            rows[f"{name} = {level_label(level)}"] = table.iloc[[place], 1:]
+    size = len(sample.frame)
+    over = "the sample" if size == record.problem.count else f"{size} rows spread through the sample"
     return f"Cure fraction, averaged over {over}, with 95% HPD intervals", pd.concat(rows).droplevel(1)
 
 
@@ -89,27 +119,30 @@ def time_label(record: Record) -> str:
 
 
 def time_chart(
-    record: Record, what: str, by: str | None, tables: Callable[[np.ndarray], dict[str, pd.DataFrame]], all_cause: bool
+    record: Record, what: str, by: By | None, tables: Callable[[np.ndarray], dict[str, pd.DataFrame]], all_cause: bool
 ) -> Chart:
     (times, weights), groups = observed_times(record.problem), {}
-    for name, rows in groups_by(record, by).items():
+    title, members_of = groups_by(record, by)
+    for name, rows in members_of.items():
         own = {label: table.rename(columns={"time": "x"}) for label, table in tables(rows).items()}
-        groups[name] = Group(own, Times(*(column[rows] for column in times)), weights[rows])
+        groups[name] = Group(own, times.of_rows(rows), weights[rows])
     is_relative = likelihood_of(record.problem).background and not all_cause
-    return Chart(groups, by, time_label(record), _RELATIVE[what] if is_relative else what.capitalize(), not is_relative)
+    return Chart(
+        groups, title, time_label(record), _RELATIVE[what] if is_relative else what.capitalize(), not is_relative
+    )
 
 
-def over_time(record: Record, what: str, by: str | None, prob: float) -> Chart:
+def over_time(record: Record, what: str, by: By | None, prob: float, all_cause: bool = False) -> Chart:
     """Each group's averaged curve over follow-up, on a grid that is finer early on, where curves bend most."""
     grid = last_time(record.problem) * np.linspace(0, 1, 51)[0 if what == "survival" else 1 :] ** 1.5
 
     def tables(rows: np.ndarray) -> dict[str, pd.DataFrame]:
-        return {"": PREDICTIONS[what](*_plotted(record, rows), grid, average=True, prob=prob)}
+        return {"": PREDICTIONS[what](*_plotted(record, rows), grid, average=True, prob=prob, all_cause=all_cause)}
 
-    return time_chart(record, what, by, tables, all_cause=False)
+    return time_chart(record, what, by, tables, all_cause)
 
 
-def over_covariate(record: Record, covariate: str, by: str | None, prob: float) -> Chart:
+def over_covariate(record: Record, covariate: str, by: By | None, prob: float) -> Chart:
     """Each group's cure fraction, with everyone set to each level or value of the covariate in turn."""
     column, groups = covariate_column(record, covariate, "covariate"), {}
     discrete = (*Predictors.of(record.problem).factors, *discrete_covariates(record))
@@ -117,11 +150,13 @@ def over_covariate(record: Record, covariate: str, by: str | None, prob: float) 
     grid = levels_of(column)
     if not is_discrete:
         grid = sorted({*np.quantile(column, np.linspace(0, 1, 15)), *np.linspace(column.min(), column.max(), 15)})
-    for name, rows in groups_by(record, by).items():
-        shown, sample = _plotted(record, rows)
-        table = pd.concat(cure_fraction(shown, sample.assign(**{covariate: x}), average=True, prob=prob) for x in grid)
+    title, members_of = groups_by(record, by)
+    for name, rows in members_of.items():
+        shown, (frame, weights) = _plotted(record, rows)
+        samples = (WeightedRows(frame.assign(**{covariate: x}), weights) for x in grid)
+        table = pd.concat(cure_fraction(shown, sample, average=True, prob=prob) for sample in samples)
         table["x"] = list(map(level_label, grid)) if is_discrete else grid
         groups[name] = Group(
             {"": table}, *observed_times(record.problem), None if is_discrete else np.unique(column[rows])
         )
-    return Chart(groups, by, covariate, "Cure fraction")
+    return Chart(groups, title, covariate, "Cure fraction")

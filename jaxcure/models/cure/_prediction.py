@@ -1,20 +1,19 @@
-"""From a quantity read off the curves to a tidy table: distinct rows, averages, contrasts and bounded memory."""
+"""A cure fit's predictions: a quantity is read off the curves of the distinct rows, a block at a time."""
 
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias, TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
-from ..._arguments import no_others, probability, suggest
-from ..._machine import require_memory
+from ..._arguments import suggest
 from ..._warnings import DataWarning, warn
-from ...data import OLDEST, Data, Formula, SurvivalResponse, Table, as_frame
-from ...results import INTERVAL_COLUMNS, Prediction, Record, beside, intervals, new_rows
+from ...data import OLDEST, Data, Formula, SurvivalResponse, Table
+from ...results import Prediction, Record
 from ...runtime import Engine
-from .. import Points, Predictors, with_columns
+from .. import Contrast, Grid, Needs, Points, Predictors, Question, WeightedRows
 from ._background import YEARS_IN
 from ._curves import Curves
 from ._likelihood import context_of, last_time, likelihood_of
@@ -35,13 +34,17 @@ from ._readings import (
 
 _GRID_STEPS = 50
 _BLOCKS_AT_ONCE = 2  # one is summarised while the other has the cores
-Contrast: TypeAlias = Mapping[str, tuple[object, object]]
+_WHERE_IT_BELONGS = {
+    "times": "times is for survival, hazard, uncured_survival, cure_probability and restricted_mean",
+    "q": "q is for time_quantile",
+}
 
 
 class Options(TypedDict, total=False):
     average: bool
     contrast: Contrast | None
     ratio: bool
+    by: str | Sequence[str] | None
     draws: bool
     prob: float
     all_cause: bool
@@ -51,23 +54,16 @@ class Options(TypedDict, total=False):
     seed: int
 
 
-class Grid(NamedTuple):
-    """The points at which each row is predicted, and the name of their column."""
-
-    name: str
-    values: np.ndarray
-
-    @classmethod
-    def checked(cls, name: str, argument: str, given: Points, may_be_zero: bool, below: float = np.inf) -> "Grid":
-        try:
-            values = np.atleast_1d(np.asarray(given, float))
-        except (TypeError, ValueError):
-            values = np.array([np.nan])
-        high_enough = values >= 0 if may_be_zero else values > 0
-        if values.ndim != 1 or not len(values) or not (high_enough & (values < below)).all():
-            wanted = "at least 0" if may_be_zero else "above 0"
-            raise ValueError(f"{argument} must be numbers, {wanted} and below {below:g}, not {given!r}")
-        return cls(name, values)
+def _points(argument: str, given: Points, may_be_zero: bool, below: float = np.inf) -> np.ndarray:
+    try:
+        values = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    high_enough = values >= 0 if may_be_zero else values > 0
+    if values.ndim != 1 or not len(values) or not (high_enough & (values < below)).all():
+        wanted = "at least 0" if may_be_zero else "above 0"
+        raise ValueError(f"{argument} must be numbers, {wanted} and below {below:g}, not {given!r}")
+    return values
 
 
 def in_model_time(record: Record, times: Points, argument: str) -> Points:
@@ -85,7 +81,7 @@ def in_model_time(record: Record, times: Points, argument: str) -> Points:
 
 def time_grid(record: Record, times: Points | None, may_be_zero: bool = True) -> Grid:
     if times is not None:
-        return Grid.checked("time", "times", in_model_time(record, times, "times"), may_be_zero)
+        return Grid("time", _points("times", in_model_time(record, times, "times"), may_be_zero))
     values = np.linspace(0, last_time(record.problem), _GRID_STEPS + 1)
     return Grid("time", values if may_be_zero else values[1:])
 
@@ -106,7 +102,7 @@ def _terms(record: Record, quantity: Reading, all_cause: bool, given: float, dis
         raise ValueError("given is for cure_fraction, survival, uncured_survival, restricted_mean and time_quantile")
     if not (isinstance(discount, numbers.Real) and 0 <= discount < 1):
         raise ValueError(f"discount must be a yearly rate from 0 to under 1, such as 0.035, not {discount!r}")
-    if len(start := Grid.checked("given", "given", in_model_time(record, given, "given"), True).values) != 1:
+    if len(start := _points("given", in_model_time(record, given, "given"), True)) != 1:
         raise ValueError("given must be one time")
     if discount and not (context.time_unit or context.background):
         if last_time(record.problem) > OLDEST:
@@ -116,104 +112,57 @@ def _terms(record: Record, quantity: Reading, all_cause: bool, given: float, dis
     return Terms(start[0], float(np.log1p(discount)) * years, years if discount or all_cause else None)
 
 
-def _settings(
-    record: Record, newdata: Data | None, contrast: Contrast | None, effects: str, others: list[str]
-) -> list[Table]:
-    """The rows to predict for, or for a contrast those rows under each of its two settings."""
-    predictors, fitted = Predictors.of(record.problem), record.problem.table
-    columns = list(dict.fromkeys(predictors.needed(newdata, effects) + others))
-    may_be_new = predictors.groups_alone | set(others) - set(predictors.covariates) - {"age", "year"}
-    if contrast is None:
-        return [new_rows(newdata, fitted, columns, may_be_new)]
-    if (
-        not isinstance(contrast, Mapping)
-        or not contrast
-        or any(np.array(pair, object).shape != (2,) for pair in contrast.values())
-    ):
-        raise ValueError("contrast must give two settings of a covariate, such as {'treated': (1, 0)}")
-    for name in set(contrast) - set(columns):
-        raise ValueError(f"contrast names {name!r}, which is not a covariate. {suggest(name, columns)}")
-    frame = fitted.frame if newdata is None else as_frame(newdata, "newdata")
-    frames = [with_columns(frame, {name: pair[i] for name, pair in contrast.items()}) for i in range(2)]
-    return [new_rows(frame, fitted, columns, may_be_new) for frame in frames]
-
-
 def predict(
     record: Record,
     quantity: Reading,
-    newdata: Data | None,
+    newdata: Data | WeightedRows | None,
     points: Grid | None,
+    /,
     *,
-    average: bool = False,
-    contrast: Contrast | None = None,
-    ratio: bool = False,
-    draws: bool = False,
-    prob: float = 0.95,
     all_cause: bool = False,
     given: float = 0.0,
     discount: float = 0.0,
-    effects: str = "fitted",
     seed: int = 0,
-    **unknown: object,
+    **options: Any,
 ) -> Prediction:
     """`quantity` for each row and each of the named points; `CureFit` describes the options."""
-    no_others(predict, unknown)
-    if ratio and contrast is None:
-        raise ValueError("ratio=True needs a contrast")
+    for name in set(options) - set(known := Options.__annotations__):
+        raise ValueError(_WHERE_IT_BELONGS.get(name) or f"there is no option {name!r}. {suggest(name, known)}")
     if all_cause and points is None:
         raise ValueError("all_cause is for predictions at given times, as in the end nobody survives")
-    problem, count, grid = record.problem, record.draw_count, points.values if points else [np.inf]
-    terms, prob = _terms(record, quantity, all_cause, given, discount), probability("prob", prob)
+    problem, question, terms = record.problem, Question(**options), _terms(record, quantity, all_cause, given, discount)
     cells = background.cells if all_cause and (background := context_of(problem).background) else None
-    tables = _settings(record, newdata, contrast, effects, cells.columns if cells else [])
-    predictors = Predictors.of(problem)
-    sides = [
-        Side(record, predictors.new_designs(problem, table, effects), cells and cells.subjects(table), effects, seed)
-        for table in tables
-    ]
-    keys = [array for side in sides for array in side.rows.values()]
-    if not average:
-        keys += [array for side in sides for array in side.subjects or ()]
-    distinct, inverse = _distinct(keys)
-    rows_out = 1 if average else len(inverse)
-    require_memory(
-        16 * rows_out * len(grid) * (count if draws else 10), "these predictions", "Ask for fewer, or for no draws."
-    )
+    predictors, effects = Predictors.of(problem), question.effects
 
     def finished(curves: Sequence[Curves | Averaged]) -> np.ndarray:
-        results = []
-        for point in grid:
-            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-                first, *second = (quantity(side, point, terms) for side in curves)
-                values = (first / second[0] if ratio else first - second[0]) if second else first
-            results.append(values if draws else intervals(values, prob))
-        return np.stack(results, 1)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            grid = points.values if points else [np.inf]
+            return np.stack([question.finished([quantity(side, x, terms) for side in curves]) for x in grid], 1)
 
-    if average:
-        weights = problem.observed["weight"] if newdata is None else np.ones(len(inverse))
-        result = finished([side.population(distinct, inverse, weights) for side in sides])
-        settings = pd.DataFrame(index=[0])
-    else:
+    def evaluate(tables: list[Table], weights: np.ndarray | None) -> np.ndarray:
+        sides = [
+            Side(
+                record, predictors.new_designs(problem, table, effects), cells and cells.subjects(table), effects, seed
+            )
+            for table in tables
+        ]
+        keys = [array for side in sides for array in side.rows.values()]
+        if weights is not None:
+            distinct, inverse = _distinct(keys)
+            return finished([side.population(distinct, inverse, weights) for side in sides])
+        distinct, inverse = _distinct(keys + [array for side in sides for array in side.subjects or ()])
         parts = Engine(threads=_BLOCKS_AT_ONCE).side_by_side(
             lambda places: finished([side.each(distinct[places]) for side in sides]), blocks_of(len(distinct), record)
         )
-        result = np.concatenate(parts)[inverse]
-        settings = tables[0].frame.drop(columns=list(contrast or ()))
-    if np.isnan(result if draws else result[..., 2]).any():
-        warn(
-            "Some predictions are NaN: in some draws they are undefined, as the gap between infinite times is.",
-            DataWarning,
-        )
-    if draws:
-        return record.by_chain(np.moveaxis(result if points else result[:, 0], -1, 0))
-    columns = dict(zip(INTERVAL_COLUMNS, result.reshape(-1, len(INTERVAL_COLUMNS)).T, strict=True))
-    if points is None:
-        return beside(settings, columns)
-    repeated = settings.iloc[np.repeat(np.arange(rows_out), len(grid))].reset_index(drop=True)
-    return beside(repeated, {points.name: np.tile(grid, rows_out), **columns})
+        return np.concatenate(parts)[inverse]
+
+    needs = (
+        Needs(cells.columns, [name for name in cells.strata if name not in predictors.covariates]) if cells else Needs()
+    )
+    return question.answer(record, newdata, needs, points, evaluate)
 
 
-def cure_fraction(record: Record, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
+def cure_fraction(record: Record, newdata: Data | WeightedRows | None = None, **options: Unpack[Options]) -> Prediction:
     return predict(record, survival, newdata, None, **options)
 
 
@@ -231,7 +180,7 @@ def _over_times(
 def _time_quantile(
     record: Record, newdata: Data | None = None, q: Points = 0.5, **options: Unpack[Options]
 ) -> Prediction:
-    return predict(record, time_quantile, newdata, Grid.checked("q", "q", q, False, below=1), **options)
+    return predict(record, time_quantile, newdata, Grid("q", _points("q", q, False, below=1)), **options)
 
 
 def _restricted_mean(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...results import Exhibit, Presentation, prior_notes
+from ...results import Exhibit, Presentation, Ratio, prior_notes
 from ...runtime import Draws, random_stream
 from ._checks import replicated_times
 from ._likelihood import context_of, likelihood_of, observed_times
@@ -10,9 +10,13 @@ from ._notes import follow_up_notes, rounding_notes
 from ._populations import cure_table
 from ._prediction import PREDICTIONS
 
+_OF_COUNT = {"bernoulli": "odds ratio of no cure", "compoisson": "ratio of mu", "compoisson_rate": "ratio of lambda"}
+_OF_MEANS = "ratio of mean counts"
+
 
 class CurePresentation(Presentation):
     title = "Cure model"
+    ratio_remedy = "hazard(average=True, contrast=..., ratio=True), which follows it over time"
     predictions = PREDICTIONS
 
     @property
@@ -33,16 +37,22 @@ class CurePresentation(Presentation):
         cured = [Exhibit("Cure fraction", *cure_table(self.record))] if self._allows_cure else []
         return cured + super().exhibits()
 
-    def ratio_kinds(self) -> dict[str, tuple[str, int]]:
-        laws = likelihood_of(self.record.problem).laws
-        of_count = {"bernoulli": "odds ratio of no cure", "poisson": "hazard ratio", "compoisson": "ratio of mu"}
-        of_count["compoisson_rate"] = "ratio of lambda"
-        of_latency = ("time ratio", 1) if laws.latency.clock == "log" else ("latency's hazard ratio", -1)
-        return {
-            "beta": (of_count.get(laws.count_name, "ratio of mean counts"), 1),
-            "alpha": of_latency,
-            "theta": ("latency's hazard ratio", 1),
-        }
+    def ratio_kinds(self) -> dict[str, Ratio]:
+        """A ratio of hazards or of times is one number only if the covariate changes the latency in no other way."""
+        likelihood = likelihood_of(self.record.problem)
+        count, is_cut = likelihood.laws.count_name, context_of(self.record.problem).cure_time is not None
+        beta = Ratio(_OF_COUNT.get(count, _OF_MEANS))
+        if count == "poisson":
+            kind = "excess hazard ratio" if likelihood.background else "hazard ratio"
+            beta = Ratio(kind, unless_in=("alpha", "omega", "theta"), otherwise=_OF_MEANS)
+        if likelihood.laws.latency.clock == "log":
+            alpha = Ratio("time ratio", 1, ("omega", "theta"), "ratio of the baseline's scale")
+        else:
+            alpha = Ratio("latency's hazard ratio", -1, ("theta",), "ratio of the baseline's rate")
+        if is_cut:  # the cure time does not move with the location
+            alpha = Ratio(alpha.otherwise, alpha.sign)
+        theta = Ratio("latency's hazard ratio", 1, ("alpha", "omega"), "power of the baseline's survival")
+        return {"beta": beta, "alpha": alpha, "theta": theta}
 
     def replicated(self, seed: int) -> Draws:
         """Replicated times of leaving, by an event or by censoring."""

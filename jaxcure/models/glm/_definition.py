@@ -24,7 +24,7 @@ from ...effects import fitted_effects
 from ...numerics import HostValues
 from ...posterior import Coefficients, Declared, GivenPriors, Problem, Scalar
 from ...results import Description
-from .. import Definition, Outcome, Params, Predictors, Scheme, true_values, with_columns
+from .. import COUNTS, Definition, Outcome, Params, Predictors, Scheme, true_values, with_columns
 from ._families import FAMILIES, Family
 from ._likelihood import GlmLikelihood
 from ._prediction import GlmPresentation
@@ -145,6 +145,17 @@ class GlmDefinition(Definition):
         if self.family.response != "real":
             refuse_overflowing_offsets(self.predictors.formulas["beta"], problem.table)
         super().check(problem)
+
+    def meaning(self, name: str, is_intercept: bool) -> str | None:
+        likelihood = self.likelihood
+        scale = COUNTS[likelihood.name].scale if likelihood.name in COUNTS else f"the mean's {likelihood.link} link"
+        if likelihood.zeros == "hurdle" or (likelihood.zeros and is_intercept):
+            scale += " of the count part"
+        return {
+            "beta": scale,
+            "gamma": f"the log dispersion of a {'COM-Poisson' if self.family.has_series else 'negative binomial'}",
+            "zeta": f"the log odds of {'any' if likelihood.zeros == 'hurdle' else 'an extra'} zero",
+        }.get(name)
 
     def blank(self, covariates: Data) -> Problem:
         return self.predictors.problem(

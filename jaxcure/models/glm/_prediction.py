@@ -1,25 +1,24 @@
 """What is shown of a fitted GLM: its means and replicated responses, a block of rows at a time."""
 
-from collections.abc import Callable, Iterator
-from functools import partial, reduce
+from collections.abc import Iterator, Sequence
+from functools import reduce
 from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
 
-from ..._arguments import one_of, probability
-from ..._machine import require_memory
+from ..._arguments import no_others, one_of
 from ...data import Data, Table
 from ...effects import chosen_effects, group_rows
 from ...posterior import Problem
-from ...results import INTERVAL_COLUMNS, Prediction, Presentation, Record, beside, intervals, new_rows, rank_residuals
+from ...results import Prediction, Presentation, Ratio, Record, rank_residuals
 from ...runtime import Draws, random_stream
-from .. import Predictors
+from .. import Contrast, Needs, Predictors, Question
 from ._likelihood import likelihood_of
 from ._responses import Responses, Trials
 
 _BLOCK_NUMBERS = 2**20
-KINDS = ("mean", "link", "response")
+KINDS = ("mean", "link", "response", "zero")
 _EVERY_DRAW = slice(0, None)
 _MOST_BARS, _REPLICATES = 60, 400  # of a rootogram
 
@@ -41,7 +40,7 @@ def predicted_blocks(
         if kind == "response":
             yield next(laws)[0].draw(rng, own)
         else:
-            yield reduce(np.add, (weight * (law.eta if kind == "link" else law.mean(own)) for law, weight in laws))
+            yield reduce(np.add, (weight * law.expected(kind, own) for law, weight in laws))
 
 
 def _trials_of(problem: Problem) -> Trials:
@@ -50,7 +49,7 @@ def _trials_of(problem: Problem) -> Trials:
 
 
 def _needs_trials(problem: Problem, kind: str) -> bool:
-    return kind == "response" or (kind == "mean" and likelihood_of(problem).zeros == "hurdle")
+    return kind in ("response", "zero") or (kind == "mean" and likelihood_of(problem).zeros == "hurdle")
 
 
 def predict_response(
@@ -62,22 +61,40 @@ def predict_response(
     draws: bool = False,
     seed: int = 0,
     effects: str = "fitted",
+    average: bool = False,
+    contrast: Contrast | None = None,
+    ratio: bool = False,
+    by: str | Sequence[str] | None = None,
+    **unknown: object,
 ) -> Prediction:
-    problem, predictors, prob = record.problem, Predictors.of(record.problem), probability("prob", prob)
-    if one_of("kind", kind, KINDS) == "response" and effects == "average":
+    no_others(predict_response, unknown)
+    problem = record.problem
+    if one_of("kind", kind, KINDS) == "zero" and likelihood_of(problem).family.response == "real":
+        raise ValueError("kind='zero' is for counts: a gaussian response is never exactly 0")
+    if kind == "response" and effects == "average":
         effects = "new"  # a response that is averaged over the effects is one in a new group
-    columns = predictors.needed(newdata, effects)
-    if _needs_trials(problem, kind):
-        columns = list(dict.fromkeys(columns + _trials_of(problem).columns))
-    table = new_rows(newdata, problem.table, columns, predictors.groups_alone)
-    blocks = predicted_blocks(record, table, kind, seed, effects)
-    if draws:
-        require_memory(16 * len(table.frame) * record.draw_count, "these draws", "Predict for fewer rows.")
-        return record.by_chain(np.concatenate(list(blocks)).T)
-    summary = np.concatenate([intervals(block, prob) for block in blocks])
-    new = [places < 0 for places in group_rows(problem, predictors.groupings, table, effects).values()]
-    marks = {"new_group": np.asarray(np.any(new, 0))} if new and effects == "fitted" else {}
-    return beside(table.frame, marks | dict(zip(INTERVAL_COLUMNS, summary.T, strict=True)))
+    question = Question(average, contrast, ratio, by, draws, prob, effects)
+
+    def evaluate(tables: list[Table], weights: np.ndarray | None) -> np.ndarray:
+        sides = [predicted_blocks(record, table, kind, seed, effects) for table in tables]
+        if weights is not None:
+            return question.finished([_weighted_mean(blocks, weights) for blocks in sides])[None, None]
+        return np.concatenate([question.finished(blocks) for blocks in zip(*sides, strict=True)])[:, None]
+
+    def marks(table: Table) -> dict[str, np.ndarray]:
+        new = [places < 0 for places in group_rows(problem, Predictors.of(problem).groupings, table, effects).values()]
+        return {"new_group": np.asarray(np.any(new, 0))} if new and effects == "fitted" else {}
+
+    needs = Needs(_trials_of(problem).columns if _needs_trials(problem, kind) else ())
+    return question.answer(record, newdata, needs, None, evaluate, marks)
+
+
+def _weighted_mean(blocks: Iterator[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    total, rest = np.zeros(()), weights / weights.sum()
+    for block in blocks:
+        shares, rest = rest[: len(block)], rest[len(block) :]
+        total = total + shares[shares > 0] @ block[shares > 0]
+    return total
 
 
 def replicated_responses(record: Record, seed: int) -> Iterator[np.ndarray]:
@@ -105,13 +122,21 @@ def frequencies(record: Record, seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 class GlmPresentation(Presentation):
     title = "Regression"
+    ratio_remedy = "predict(average=True, contrast=..., ratio=True)"
     predictions = MappingProxyType({"predict": predict_response})
 
-    def ratio_kinds(self) -> dict[str, tuple[str, int]]:
+    def ratio_kinds(self) -> dict[str, Ratio]:
         likelihood = likelihood_of(self.record.problem)
+        found = {"zeta": Ratio(f"odds ratio of {'a' if likelihood.zeros == 'hurdle' else 'an extra'} zero")}
         kinds = {"logit": "odds ratio", "cloglog": "hazard ratio", "log": "rate ratio"}
-        kind = "ratio of mu" if likelihood.family.is_compoisson else kinds.get(likelihood.link)
-        return ({"beta": (kind, 1)} if kind else {}) | {"zeta": ("odds ratio of a zero", 1)}
+        if likelihood.family.is_compoisson:
+            return {"beta": Ratio("ratio of mu")} | found
+        if (kind := kinds.get(likelihood.link)) is None:
+            return found
+        # Extra zeros leave a ratio of means as it is, unless they follow the same covariate.
+        if likelihood.zeros == "hurdle" or (likelihood.zeros and likelihood.link != "log"):
+            return {"beta": Ratio(f"{kind} of the count part")} | found
+        return {"beta": Ratio(kind, unless_in=("zeta",), otherwise=f"{kind} of the count part")} | found
 
     def replicated(self, seed: int) -> Draws:
         return {"y": predict_response(self.record, kind="response", draws=True, seed=seed)}
@@ -120,12 +145,5 @@ class GlmPresentation(Presentation):
         blocks = predicted_blocks(self.record, self.record.problem.table, "response", seed)
         return rank_residuals(self.record, blocks, self.record.problem.observed["y"], seed)
 
-    def quantities(self) -> dict[str, Callable[..., pd.DataFrame]]:
-        def of_kind(
-            kind: str, newdata: Data | None, prob: float = 0.95, effects: str = "fitted", **others: object
-        ) -> pd.DataFrame:
-            for name in others:
-                raise ValueError(f"--{name} is for cure models")
-            return predict_response(self.record, newdata, kind=kind, prob=prob, effects=effects)
-
-        return {kind: partial(of_kind, kind) for kind in KINDS}
+    def quantities(self) -> dict[str, tuple[str, dict[str, str]]]:
+        return {kind: ("predict", {"kind": kind}) for kind in KINDS}

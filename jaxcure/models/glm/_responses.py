@@ -52,6 +52,19 @@ class Responses(NamedTuple):
             mean = mean / self._truncated.chance(self.eta, self.extra, trials)
         return mean * special.expit(-self.logit) if self.likelihood.zeros else mean
 
+    def chance_of_zero(self, trials: np.ndarray) -> np.ndarray:
+        own_zero = special.expit(self.logit) if self.likelihood.zeros else 0.0
+        if self.likelihood.zeros == "hurdle":
+            has_no_trial = (trials == 0) & (self.likelihood.family.response == "successes")
+            return np.where(has_no_trial, 1.0, own_zero + 0 * self.eta)
+        return own_zero + (1 - own_zero) * self._truncated.chance_of_zero(self.eta, self.extra, trials)
+
+    def expected(self, kind: str, trials: np.ndarray) -> np.ndarray:
+        """The "link", the "mean" or the chance of a "zero"."""
+        if kind == "link":
+            return self.eta
+        return self.mean(trials) if kind == "mean" else self.chance_of_zero(trials)
+
     def draw(self, rng: np.random.Generator, trials: np.ndarray) -> np.ndarray:
         law = self._truncated if self.likelihood.zeros == "hurdle" else self.likelihood.family
         y = law.draw(rng, self.eta, self.extra, trials)

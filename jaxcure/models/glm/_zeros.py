@@ -58,6 +58,10 @@ class Truncated:
     def chance(self, eta: np.ndarray, extra: np.ndarray, trials: np.ndarray) -> np.ndarray:
         return np.exp(elementwise(self, eta, extra, trials, 1)[1])
 
+    def chance_of_zero(self, eta: np.ndarray, extra: np.ndarray, trials: np.ndarray) -> np.ndarray:
+        """The family's own, before it is truncated."""
+        return np.exp(elementwise(self, eta, extra, trials, 0)[0])
+
     def draw(self, rng: np.random.Generator, eta: np.ndarray, extra: np.ndarray, trials: np.ndarray) -> np.ndarray:
         """Draw zeros again, and where they keep coming, draw by inversion."""
         family, arrays = FAMILIES[self.name][self.link], np.broadcast_arrays(eta, extra, trials)

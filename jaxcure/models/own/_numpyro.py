@@ -13,6 +13,7 @@ import numpy.typing as npt
 import pandas as pd
 from jax import Array, lax
 
+from ..._arguments import listed
 from ...data import Columns, Data, Table, as_array, as_frame, as_given
 from ...numerics import HostValues, Values, key_from, on_host
 from ...posterior import Prior, Problem, Shaped
@@ -27,6 +28,7 @@ from ._tracing import (
     batch_shape,
     is_latent,
     is_observation,
+    masked_rows,
     site_axes,
     site_log_prob,
     sites_at,
@@ -69,12 +71,17 @@ class _NumPyroSource:
     def problem(self) -> OwnProblem:
         with users_code():
             survey = surveyed(self.model())
+            masked = masked_rows(self.model()) if survey.has_masks else []
         count = survey.observation_count
         columns = {name: np.asarray(a) for name, a in self.arguments.items() if getattr(a, "shape", None) == (count,)}
         numeric = {name: a for name, a in columns.items() if a.dtype.kind in "biuf"}
         response = next(iter(survey.observed)) if len(survey.observed) == 1 else None
-        outline = Outline(survey.declared, survey.observed, response)
-        return OwnProblem.of(self, survey, outline, Table(pd.DataFrame(numeric, range(count))), {})
+        outline = Outline(survey.declared, survey.observed, response, masked)
+        readings = [f"{len(masked):,} of them are masked"] if masked else []
+        if survey.observations and survey.factors:
+            readings.append(f"criteria count the factors as prior: {listed(survey.factors, 4)}")
+        table = Table(pd.DataFrame(numeric, range(count)), readings=tuple(readings))
+        return OwnProblem.of(self, survey, outline, table, {})
 
     def replicated(self, values: HostValues, rng: np.random.Generator) -> HostValues:
         """Each observed site, drawn given the data before it."""

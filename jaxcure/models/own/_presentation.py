@@ -3,11 +3,12 @@
 from functools import cached_property
 
 import numpy as np
+import numpyro.distributions as dist
 from jax import lax
 
 from ...fitting import Sampling
 from ...numerics import on_host
-from ...posterior import Prior
+from ...posterior import Prior, pointwise, prior_moments
 from ...results import Description, Maximum, Presentation
 from ...runtime import Draws, key_words, random_stream
 from .. import Definition
@@ -16,22 +17,45 @@ from ._sampling import OwnSampling
 from ._tracing import users_code
 
 _MOST_TO_MAXIMISE = 60  # parameters. With more, most are effects, which AIC would count wrongly.
+_NARROWED, _TRIED = 0.8, 16  # a share of the prior's standard deviation, and a number of draws
 
 
 class OwnPresentation(Presentation):
     def doubts(self) -> list[str]:
-        return []
+        """A note on parameters that the likelihood ignores. Only those as wide as their prior are tried."""
+        problem, values = self.record.problem, self.record.values
+        laws = {name: law for name, law in problem.priors.items() if isinstance(law, dist.Distribution)}
+        wide = [
+            name for name, law in laws.items() if not (values[name].std(0) < _NARROWED * prior_moments(law)[1]).any()
+        ]
+        ignored = [name for name in wide if self._is_ignored(name)]
+        if not ignored:
+            return []
+        return [
+            f"log_likelihood does not depend on {', '.join(ignored)}, so that is drawn from its prior. Look for a "
+            "condition that no row meets, such as a column of numbers compared with text."
+        ]
+
+    def _is_ignored(self, name: str) -> bool:
+        problem, values = self.record.problem, self.record.thinned(_TRIED).values
+        moved = values | {name: np.roll(values[name], 1, 0)}
+        if np.array_equal(moved[name], values[name]):  # the chains are stuck, which says nothing of the likelihood
+            return False
+        before, after = (pointwise(problem.likelihood, problem.rows, own) for own in (values, moved))
+        return np.array_equal(before, after)
 
     @cached_property
     def maximum(self) -> Maximum | None:
         problem = self.record.problem
+        if self.record.stored:
+            return self.record.stored.maximum
         if not isinstance(problem, OwnProblem) or (size := problem.posterior("float64")[0].size) > _MOST_TO_MAXIMISE:
             return None
         try:
             best = OwnSampling().mode(problem, False, random_stream(0))
         except ValueError:  # it has no gradient
             return None
-        return Maximum(best.log_likelihood, size, problem.count, best.converged)
+        return Maximum(float(best.log_likelihood), size, float(problem.rows["weight"].sum()), best.converged)
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> Draws:
         if improper := own_problem(self.record.problem).survey.improper:

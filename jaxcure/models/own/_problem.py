@@ -59,13 +59,13 @@ def _index_error(function: Pure, constants: tuple[Array, ...], x: Array) -> chec
 
 
 def _index_cautions(joint: Frozen, size: int) -> tuple[str, ...]:
-    """JAX takes the last element for an index past the end."""
-    if not joint.function.uses("gather"):
+    """JAX raises no error at an index past the end, be it a constant or from a column."""
+    if not joint.function.uses("gather", "dynamic_slice", "scatter", "scatter-add"):
         return ()
     with suppress(Exception):  # the check cannot go through every kind of loop
         if message := _index_error(*joint, np.zeros(size)).get():
             reason = message.strip().splitlines()[0]
-            return (f"The model has an {reason} JAX then uses the last element. Indices count from 0.",)
+            return (f"The model has an {reason} JAX then reads the nearest element. Indices count from 0.",)
     return ()
 
 
@@ -88,7 +88,7 @@ class OwnProblem(Problem):
             cautions = _index_cautions(joint, sum(map(math.prod, survey.free_shapes.values())))
         bare = bare_problem(outline, table, priors)
         parts = {part.name: getattr(bare, part.name) for part in fields(Problem)}
-        parts |= {"likelihood": likelihood, "rows": rows, "cautions": cautions}
+        parts |= {"likelihood": likelihood, "rows": rows | bare.rows, "cautions": (*table.cautions, *cautions)}
         return cls(**parts, source=source, survey=survey, joint=joint)
 
     def __reduce__(self) -> tuple[Callable[[], "OwnProblem"], tuple[()]]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NoReturn, TypeAlias, cast
+from typing import NamedTuple, NoReturn, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from ...numerics import HostValues, PyTree, Values
 from ...posterior import GivenPriors, Prior, Problem, Shaped, between, bounds, prior_bounds
 from ...results import Description, Outline
 from .. import NO_SIMULATOR, Definition, Params, Scheme, bare_problem
+from ._codes import Codes
 from ._presentation import OwnPresentation
 from ._problem import OwnProblem
 from ._sampling import OwnSampling
@@ -64,24 +65,34 @@ class _Parameters(dict[str, Array]):
         raise ValueError(f"log_likelihood uses params[{name!r}], which has no prior. {suggest(name, self)}")
 
 
+class _Use(NamedTuple):
+    """The columns that a likelihood has read, and any doubts about what it did with them."""
+
+    columns: HostValues
+    cautions: list[str]
+
+
 class _Columns(Mapping[str, Array]):
     """The data as JAX arrays. It notes which columns are used, so that no other is checked."""
 
-    def __init__(self, given: Mapping[str, object], places: np.ndarray, used: HostValues) -> None:
-        self._given, self._places, self._used = given, places, used
+    def __init__(self, given: Mapping[str, object], places: np.ndarray, use: _Use) -> None:
+        self._given, self._places, self._use = given, places, use
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._given:
             raise ValueError(f"there is no column {name!r}. {suggest(name, self._given)}")
         column = self._given[name]
-        if isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
+        if isinstance(kind := getattr(column, "dtype", None), pd.CategoricalDtype):
             column = pd.Series(column).cat.codes.astype(int).where(pd.notna(column))
-        values = np.asarray(column)
+        values = as_array(column)
         if values.dtype.kind not in "biuf":
             raise ValueError(
                 f"column {name!r} is not numeric. Make text a pandas Categorical, to get its codes from 0."
             )
-        values = self._used[name] = values[self._places] if values.ndim else values
+        values = self._use.columns[name] = values[self._places] if values.ndim else values
+        if isinstance(kind, pd.CategoricalDtype):
+            # Missing values make them floats, which could index nothing, before their rows are refused or dropped.
+            return cast(Array, Codes.of(np.nan_to_num(values).astype(int), name, kind, self._use.cautions))
         if values.dtype.kind == "f":
             values = values.astype(float)
         with jax.ensure_compile_time_eval():
@@ -136,10 +147,10 @@ class _RowSource:
     def _places(self) -> np.ndarray:
         return np.arange(len(self._table[1])) if self.kept is None else self.kept
 
-    def pointwise(self, values: Values, rows: int | None = None, used: HostValues | None = None) -> Array:
+    def pointwise(self, values: Values, rows: int | None = None, use: _Use | None = None) -> Array:
         places = np.pad(self._places, (0, (rows or len(self._places)) - len(self._places)), "edge")
         fixed = {k: jnp.asarray(v) for k, v in self.definition.priors.items() if not isinstance(v, dist.Distribution)}
-        columns = _Columns(self._table[0], places, {} if used is None else used)
+        columns = _Columns(self._table[0], places, use or _Use({}, []))
         result = self.definition.log_likelihood(_Parameters(fixed | values), cast(Values, columns))
         if result is None or jnp.shape(result) != places.shape:
             raise ValueError(
@@ -148,23 +159,23 @@ class _RowSource:
             )
         return jnp.asarray(result, float)
 
-    def model(self, rows: int | None = None, used: HostValues | None = None) -> Bound:
+    def model(self, rows: int | None = None, use: _Use | None = None) -> Bound:
         priors = self.definition.priors
         laws = {name: _with_true_support(law) for name, law in priors.items() if isinstance(law, dist.Distribution)}
 
         def model() -> None:
             values = {name: jnp.asarray(numpyro.sample(name, law)) for name, law in laws.items()}
-            terms = self.pointwise(values, rows, used)
+            terms = self.pointwise(values, rows, use)
             is_real = np.arange(len(terms)) < len(self._places)
             numpyro.factor("the likelihood", jnp.where(is_real, terms, 0).sum())
 
         return model
 
     def problem(self) -> OwnProblem:
-        used: HostValues = {}
+        use = _Use({}, [])
         with users_code():
-            survey = surveyed(self.model(used=used))
-        columns, index = {name: a for name, a in used.items() if a.ndim}, self._table[1][self._places]
+            survey = surveyed(self.model(use=use))
+        columns, index = {name: a for name, a in use.columns.items() if a.ndim}, self._table[1][self._places]
         gaps = {name: np.isnan(a).reshape(len(a), -1).any(1) for name, a in columns.items() if np.isnan(a).any()}
         for name, missing in gaps.items():
             remedy = "Fill them in, or drop those rows with dropna=True."
@@ -175,7 +186,10 @@ class _RowSource:
             if not len(complete := np.flatnonzero(~np.any(list(gaps.values()), 0))):
                 raise ValueError(f"no rows are left: each has a missing value in {', '.join(gaps)}")
             return replace(self, kept=complete).problem()
-        table = Table(pd.DataFrame({name: a for name, a in columns.items() if a.ndim == 1}, index))
+        table = Table(
+            pd.DataFrame({name: a for name, a in columns.items() if a.ndim == 1}, index),
+            cautions=tuple(dict.fromkeys(use.cautions)),
+        )
         if dropped := len(self._table[1]) - len(index):
             reading = f"{dropped} of {len(self._table[1])} rows were dropped for missing values"
             table = table._replace(dropped=dropped, readings=(reading,))

@@ -1,7 +1,7 @@
 """A NumPyro model of no arguments, as pure functions: of its prior, its joint density and its observations."""
 
+import copy
 import math
-import re
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -26,7 +26,6 @@ Bound: TypeAlias = Callable[[], object]  # a NumPyro model, with its data in pla
 Message: TypeAlias = dict[str, Any]  # what NumPyro records of a site
 
 _handlers = threading.RLock()  # NumPyro keeps one stack of them for all threads
-_LOG_JACOBIAN = re.compile(r"_.*_log_det")  # the factors that `potential_energy` adds
 
 
 @contextmanager
@@ -56,10 +55,14 @@ def is_observation(site: Message) -> bool:
     return bool(site["type"] == "sample" and site["is_observed"] and not isinstance(_base(site["fn"]), dist.Unit))
 
 
+def _layers(law: dist.Distribution) -> list[dist.Distribution]:
+    """The law, and those that plates, masks and `to_event` have wrapped."""
+    is_wrapper = isinstance(law, dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent)
+    return [law, *_layers(law.base_dist)] if is_wrapper else [law]
+
+
 def _base(law: dist.Distribution) -> dist.Distribution:
-    while isinstance(law, dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent):
-        law = law.base_dist
-    return law
+    return _layers(law)[-1]
 
 
 def site_log_prob(site: Message) -> Array:
@@ -105,6 +108,9 @@ class Survey(NamedTuple):
     observation_count: int
     observed: HostValues
     improper: list[str]
+    observations: list[str]  # the names of the observed sites
+    factors: list[str]
+    has_masks: bool
     draw: Frozen  # from a key to x: a draw from the prior, or near 0 where that is improper
 
 
@@ -134,6 +140,9 @@ def surveyed(model: Bound) -> Survey:
         observation_count=sum(sizes),
         observed={name: np.asarray(value) for name, value in given.items() if not isinstance(value, jax.core.Tracer)},
         improper=[name for name in free_shapes if isinstance(_base(sites[name]["fn"]), dist.ImproperUniform)],
+        observations=list(given),
+        factors=[name for name, s in sites.items() if s["type"] == "sample" and s["is_observed"] and name not in given],
+        has_masks=any(isinstance(law, dist.MaskedDistribution) for name in given for law in _layers(sites[name]["fn"])),
         draw=function,
     )
 
@@ -143,8 +152,35 @@ def batch_shape(site: Message) -> tuple[int, ...]:
     return jnp.broadcast_shapes(site["fn"].batch_shape, own[: len(own) - site["fn"].event_dim])
 
 
+def _is_masked(site: Message) -> np.ndarray:
+    """For each of the site's observations, whether masks take all of it out. One that follows a parameter does not."""
+    shape, law = batch_shape(site), site["fn"]
+    masked = np.zeros(shape + law.event_shape, bool)
+    for layer in _layers(law):
+        # The mask is private. What it leaves of a flat density shows it.
+        if isinstance(layer, dist.MaskedDistribution):
+            flat = copy.copy(layer)
+            flat.base_dist = dist.Uniform(0, 2).expand(layer.shape()).to_event(layer.event_dim)
+            if not isinstance(left := flat.log_prob(np.ones(layer.shape())), jax.core.Tracer):
+                masked |= np.reshape(np.asarray(left) == 0, left.shape + (1,) * layer.event_dim)
+    return np.asarray(masked.reshape(math.prod(shape), math.prod(law.event_shape)).all(1))
+
+
+def masked_rows(model: Bound) -> list[int]:
+    """The places, among all sites' observations, of those that are masked."""
+    found: list[np.ndarray] = []
+
+    def run(words: Array) -> None:
+        with jax.ensure_compile_time_eval():  # so all that does not depend on a parameter is worked out
+            started = handlers.substitute(handlers.seed(model, key_from(words)), substitute_fn=init_to_sample)
+            found.extend(_is_masked(s) for s in handlers.trace(started).get_trace().values() if is_observation(s))
+
+    jax.eval_shape(run, np.zeros(2, np.uint32))
+    return np.flatnonzero(np.concatenate(found)).tolist()
+
+
 class Joint(NamedTuple):
-    """The model's log-densities and sites at one x. Factors count as likelihood."""
+    """The model's log-densities and sites at one x. Factors count as prior, unless no site is observed."""
 
     log_density: Array
     log_jacobian: Array
@@ -160,9 +196,11 @@ def joint_of(model: Bound, survey: Survey) -> Frozen:
         terms = {
             name: site_log_prob(s).sum() for name, s in sites.items() if s["type"] == "sample" and not is_latent(s)
         }
-        log_jacobian = sum((term for name, term in terms.items() if _LOG_JACOBIAN.fullmatch(name)), jnp.zeros(()))
+        own = (*survey.observations, *survey.factors)  # `potential_energy` adds the others
+        log_jacobian = sum((term for name, term in terms.items() if name not in own), jnp.zeros(()))
+        log_likelihood = sum((terms[name] for name in survey.observations or survey.factors), jnp.zeros(()))
         values = {name: jnp.asarray(sites[name]["value"]) for name in survey.declared}
-        return Joint(-energy, log_jacobian, sum(terms.values()) - log_jacobian, values)
+        return Joint(-energy, log_jacobian, log_likelihood, values)
 
     return Frozen(*frozen(joint, np.zeros(sum(map(math.prod, survey.free_shapes.values())))))
 

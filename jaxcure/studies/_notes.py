@@ -1,0 +1,80 @@
+"""Doubts about an experiment's measures: a label that means two things, and a power that cannot fail."""
+
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from ..data import Data
+from ..models import Defined, Definition, definition_of, fit_of
+from ..posterior import Job, Problem
+from ..results import Record
+from ..runtime import Run, random_stream
+from ._execution import users_part
+from ._scenario import Estimand, Sample, Scenario, unchecked_draws
+
+_PRIOR_DRAWS = 400
+
+
+def _coding(problem: Problem, name: str, covariates: set[str]) -> set[str]:
+    """The labels of a predictor's terms that hold any of these covariates."""
+    return {term for term, own in problem.designs[name].covariates().items() if own & covariates}
+
+
+def _difference(label: str, first: Definition, own: Problem, second: Definition, other: Problem) -> str | None:
+    """How a label's meaning in the first model differs from that in the second."""
+    name, _, term = label.removesuffix("]").partition("[")
+    if not all(name in p.declared and label in p.elements([name]) for p in (own, other)):
+        return None
+    meanings = [definition.meaning(name, term == "Intercept") for definition in (first, second)]
+    if all(meanings) and meanings[0] != meanings[1]:
+        return f"it is in {meanings[0]} there, but in {meanings[1]} in the generator"
+    if name not in own.designs or name not in other.designs:
+        return None
+    # An intercept follows the coding of every covariate, and a slope that of its own.
+    shared = set(own.designs[name].formula.columns) & set(other.designs[name].formula.columns)
+    covariates = own.designs[name].covariates()[term] or shared
+    if _coding(own, name, covariates) != _coding(other, name, covariates):
+        return "the two have other terms or reference levels for the same covariate"
+    return None
+
+
+def label_notes(
+    name: str, scenario: Scenario, sample: Sample, models: Mapping[str, Defined], estimands: Mapping[str, Estimand]
+) -> list[str]:
+    """A note for each model in which some labels mean something else than in the scenario's generator."""
+    if not isinstance(scenario.generator, Defined) or sample.blank is None:
+        return []
+    labels = [own for key, own in estimands.items() if isinstance(own, str) and key not in scenario.true_values]
+    generator, notes = definition_of(scenario.generator), []
+    for key, model in models.items():
+        if not labels or model is scenario.generator:
+            continue
+        with suppress(ValueError):  # then its fits fail too, and say why
+            problem = definition_of(model).problem(sample.data)
+            reasons = {
+                label: _difference(label, definition_of(model), problem, generator, sample.blank) for label in labels
+            }
+            if differing := [label for label, reason in reasons.items() if reason]:
+                notes.append(
+                    f"In scenario {name!r}, model {key!r} means something else by {', '.join(differing)} than the "
+                    f"generator does, so bias and coverage compare unlike things. For {differing[0]}, "
+                    f"{reasons[differing[0]]}. Use a prediction as the estimand, or give true_values."
+                )
+    return notes
+
+
+def is_always_on_one_side(estimand: Estimand, model: Defined, data: Data, job: Job) -> bool:
+    """Whether it has one sign all over the model's prior, as a ratio or a probability has."""
+    definition = definition_of(model)
+    try:
+        with users_part("the estimand"), warnings.catch_warnings(action="ignore"):
+            problem = definition.problem(data)
+            free = {name: np.empty(0) for name in problem.declared if name not in problem.fixed()}
+            blank = Record(definition.description, problem, job, Run(free, {}, {"sampler": "none"}))
+            record = blank.with_draws(definition.presenter(blank).prior_draws(_PRIOR_DRAWS, random_stream(0)))
+            values = unchecked_draws(estimand, record, fit_of(model, record))
+    except ValueError:
+        return False
+    return not ((values > 0).any() and (values < 0).any())
