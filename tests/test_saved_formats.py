@@ -123,3 +123,23 @@ def test_fit_of_format_2():
     new = {"x": [2.0], "grade": ["bad"], "wait": pd.to_timedelta([3], "D")}
     assert list(beta["beta_term"].values) == ["Intercept", "x", "wait", "I((grade > 'none') + (grade > 'mild'))"]
     np.testing.assert_allclose(fit.predict(new, draws=True)[..., 0], beta.values @ [1, 2, 3, 2])
+
+
+def test_a_fit_of_format_2_keeps_the_meaning_of_its_formula_and_its_knots(tmp_path):
+    """There, minimum dropped a third argument, contr.treatment named the reference, and all rows gave the knots."""
+    with pytest.warns(jc.DataWarning, match="a new fit would differ"):
+        jc.load(SAVED / "meaning-2.nc").save(tmp_path / "again.nc")
+        fit = jc.load(tmp_path / "again.nc")
+    beta = fit.idata.posterior["beta"]
+    assert beta["beta_term"].values.tolist()[2:] == ["C(k, Treatment(3))[T.1]", "C(k, Treatment(3))[T.2]"]
+    cured = fit.cure_fraction({"x": [2.0], "k": [3]}, draws=True)[..., 0]
+    np.testing.assert_allclose(cured, special.expit(-beta.values @ [1, 2, 0, 0]))
+    assert "the cure time is 50.5" in repr(fit)
+
+
+def test_an_average_of_format_3():
+    mixed = jc.load(SAVED / "average-3.nc")
+    assert mixed.weights.to_dict() == {"x": 0.25, "none": 0.75}
+    assert mixed.fits["x"].priors["beta[x]"].scale == 0.2
+    means = [np.exp(fit.idata.posterior["beta"][..., 0]).values for fit in mixed.fits.values()]
+    assert set(mixed.predict({"x": [0]}, draws=True).ravel().round(10)) <= set(np.round(means, 10).ravel())

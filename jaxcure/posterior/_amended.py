@@ -75,7 +75,8 @@ class Amended(dist.Distribution):
     @property
     def precision_matrix(self) -> Array:
         own = [prior_precision(law, law.shape()) for law in self.laws]
-        return self.whitening.T * self._each(prior_precision(self.rest, self.event_shape), own) @ self.whitening
+        precisions = self._each(prior_precision(self.rest, self.event_shape), own)
+        return jnp.matmul(self.whitening.T * precisions, self.whitening)
 
 
 def element_names(problem: Problem, priors: Mapping[str, Prior], name: str) -> list[str]:

@@ -24,12 +24,16 @@ class _IntoBox(transforms.Transform):
     """x itself, a bound plus or minus e^x, or a logistic between two bounds."""
 
     def __init__(self, box: Box) -> None:
-        self.codomain, self.domain = box, constraints.real
+        self._box = box
         self._has_low, self._has_high = jnp.isfinite(box.lower_bound), jnp.isfinite(box.upper_bound)
         self._has_both, self._has_one = self._has_low & self._has_high, self._has_low ^ self._has_high
         self._end = jnp.where(self._has_low, box.lower_bound, jnp.where(self._has_high, box.upper_bound, 0))
         self._inward = jnp.where(self._has_low, 1, -1)
         self._width = jnp.where(self._has_both, jnp.subtract(box.upper_bound, box.lower_bound), 1)
+
+    @property
+    def codomain(self) -> Box:  # type: ignore[override]
+        return self._box
 
     def __call__(self, x: Array) -> Array:
         from_end = jnp.where(self._has_one, jnp.exp(jnp.where(self._has_one, x, 0)), self._width * jax.nn.sigmoid(x))

@@ -3,6 +3,7 @@
 import bz2
 import tracemalloc
 import zipfile
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,10 @@ import jaxcure as jc
 from jaxcure.models import definition_of
 
 WRITERS = {"dta": pyreadstat.write_dta, "sav": pyreadstat.write_sav, "xpt": pyreadstat.write_xport}
-DAYS, FROM_1582 = 21_946, 159_718 * 86_400  # to 1 February 2020: from 1960, and for SPSS in seconds
+DAYS, FROM_1582 = (
+    21_946,
+    (date(2020, 2, 1) - date(1582, 10, 14)).total_seconds(),
+)  # to 1 February 2020: from 1960, and for SPSS in seconds
 TEXT = b"t,e\n1.5,1\n2.5,0\n"
 
 
@@ -32,7 +36,7 @@ TEXT = b"t,e\n1.5,1\n2.5,0\n"
         ("xpt", "DTDATE9.", DAYS * 86_400, "2020-02-01"),
         ("xpt", "TIME8.", 30 * 3600, pd.Timedelta(hours=30)),
         ("xpt", "BEST12.", DAYS, DAYS),
-        *(("sav", shown, FROM_1582, "2020-01-30") for shown in ("MOYR8", "EDATE10", "DATETIME20")),
+        *(("sav", shown, FROM_1582, "2020-02-01") for shown in ("MOYR8", "EDATE10", "DATETIME20")),
     ],
 )
 def test_a_display_format_makes_a_date(tmp_path, suffix, shown, value, expected):
@@ -85,7 +89,7 @@ def test_archives(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "a") as archive:
         archive.write(tmp_path / "b.dta", "b.dta")
     assert jc.read_table(tmp_path / "a.zip", sheet="b.dta")["t"].tolist() == [7]
-    with pytest.raises(ValueError, match="the files data/a.csv, b.dta"):
+    with pytest.raises(ValueError, match=r"the files data/a.csv, b.dta"):
         jc.read_table(tmp_path / "a.zip")
 
 

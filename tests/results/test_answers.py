@@ -63,7 +63,7 @@ def test_messages_name_what_the_user_can_do(options, message):
 def test_a_missing_group_points_to_effects():
     data = {"y": [1, 2], "x": [0, 1], "g": ["a", "b"]}
     fit = at_values(jc.GLM("y ~ x + (1 | g)", "poisson"), {"beta": [0, 1], "sd_g": 1, "u_g": [0, 0]}, data)
-    with pytest.raises(ValueError, match="no column 'g'.*effects='average'"):
+    with pytest.raises(ValueError, match=r"no column 'g'.*effects='average'"):
         fit.predict({"x": [1]})
 
 

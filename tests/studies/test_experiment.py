@@ -14,7 +14,9 @@ import pytest
 from scipy import stats
 
 import jaxcure as jc
+from jaxcure.data import RULES
 from jaxcure.runtime._checkpoint import read_archive
+from jaxcure.studies import Scenario, label_notes
 from tests.oracle import Z
 
 WIDE, TIGHT = (jc.GLM("y ~ 1", priors={"beta": dist.Normal(0, sd), "sigma": 1}) for sd in (100, 0.25))
@@ -129,3 +131,34 @@ def test_a_batch_is_indexed_by_key():
     batch = jc.fit_many(WIDE, {key: {"y": np.full(16, key)} for key in (1, 2)}, **OPTIONS)
     with pytest.warns(jc.DataWarning, match=r"batch.loc\[1\]"):
         assert batch[1] is batch.loc[2] and batch.loc[2].data["y"].mean() == 2
+
+
+def test_power_is_against_the_null_and_one_that_cannot_fail_gets_a_note():
+    estimands = {"mean": "beta[Intercept]", "ratio": lambda fit: np.exp(fit.predict({"x": [0]}, draws=True) / 100)}
+    given = ({"strong": scenario(16) | {"truth": {"beta": 3}}}, {"wide": WIDE}, estimands, 6)
+    with pytest.warns(jc.DataWarning, match="The power of 'ratio' cannot fail"):
+        assert len(jc.experiment(*given, criteria=(), **OPTIONS).notes) == 1
+    found = jc.experiment(*given, null={"mean": 3, "ratio": 1}, criteria=(), **OPTIONS)
+    mean, ratio = (found.summary().loc["strong", "wide", name] for name in estimands)
+    assert (mean["power"], ratio["power"], found.notes) == (pytest.approx(1 - mean["coverage"]), 1, [])
+
+
+@pytest.mark.parametrize(
+    ("terms", "count", "latency", "differing"),
+    [
+        ("g + x", "bernoulli", "weibull", None),
+        ("g + x", "poisson", "weibull", "beta[g[T.b]], beta[x], sigma than"),
+        ("g + x", "bernoulli", "lognormal", "by sigma than"),
+        ("g + x + I(x^2)", "bernoulli", "weibull", "by beta[x] than"),
+    ],
+)
+def test_a_label_that_means_something_else_in_the_generator(terms, count, latency, differing):
+    generator, model = (
+        jc.CureModel("Surv(t, e) ~ g + x", "bernoulli", "weibull"),
+        jc.CureModel(f"Surv(t, e) ~ {terms}", count, latency),
+    )
+    given = {"generator": generator, "covariates": {"g": ["a", "b"] * 9, "x": np.arange(18.0)}, "censoring": 3}
+    own = Scenario.of("s", given | {"truth": {"beta": [0, 0, 0], "alpha": 0, "sigma": 1}}, 0, RULES)
+    labels = {label: label for label in ("beta[g[T.b]]", "beta[x]", "sigma")}
+    notes = label_notes("s", own, own.sample(0), {"m": model}, labels)
+    assert differing in notes[0] if differing else not notes

@@ -42,7 +42,7 @@ def test_a_factor_compares_with_its_labels_and_is_still_its_codes(function, expe
 
 
 def test_doubtful_uses_of_a_factor():
-    with pytest.raises(ValueError, match="never holds 'Bad'. Did you mean 'bad'"):
+    with pytest.raises(ValueError, match=r"never holds 'Bad'. Did you mean 'bad'"):
         of_rows(lambda d: d["g"] == "Bad").log_likelihood({"a": 1}, GRADES)
     assert "its codes from 0" in definition_of(of_rows(lambda d: d["k"] == 3)).problem(GRADES).cautions[0]
 
@@ -55,7 +55,7 @@ def test_a_constant_index_past_the_end(index):
 
 def test_a_parameter_that_no_row_reaches_gets_a_note():
     priors = {"a": dist.Normal(), "b": dist.Normal()}
-    model = jc.Model(lambda p, data: -(jnp.where(data["y"] == "yes", p["a"], p["b"]) ** 2), priors)
+    model = jc.Model(lambda p, data: -(jnp.where(data["y"] == "yes", p["a"], p["b"]) * data["y"]), priors)
     a, b = np.random.default_rng(0).normal(size=(2, 100))
     (note,) = presentation_of(with_draws(model, {"y": Y}, a=a, b=b)).notes
     assert "does not depend on a, so" in note
