@@ -72,7 +72,11 @@ def _fitted(models: dict[str, BaseModel], arguments: Namespace) -> dict[str, Fit
 
 def _loaded(paths: list[str]) -> dict[str, Fit] | Average:
     saved = {path: load(path) for path in paths}
-    return saved[paths[0]] if len(paths) == 1 and isinstance(saved[paths[0]], Average) else saved
+    if len(paths) == 1 and isinstance(saved[paths[0]], Average):
+        return saved[paths[0]]
+    if len(saved) < 2 or not all(isinstance(fit, Fit) for fit in saved.values()):
+        raise ValueError("give two or more saved fits, or one saved average, or a data file with --formula")
+    return saved
 
 
 def _given_weights(words: list[str] | None, names: list[str]) -> list[float] | None:

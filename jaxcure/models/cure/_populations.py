@@ -21,6 +21,7 @@ _PLOTTED_ROWS = 60  # that stand for a group
 _RELATIVE = {"survival": "Relative survival", "hazard": "Excess hazard"}
 _ALL = slice(None)
 _PLOTTED_DRAWS = 1000
+_MOST_AGES = 2000  # subjects who are followed through a life table
 
 
 def covariate_column(record: Record, name: str, argument: str) -> pd.Series:
@@ -74,7 +75,9 @@ def member_places(record: Record, rows: np.ndarray | slice, most: int) -> tuple[
     problem, covariates = record.problem, Predictors.of(record.problem).covariates
     frame, weights, places = problem.table.frame[rows], problem.observed["weight"][rows], np.arange(problem.count)[rows]
     if not covariates or len(frame[covariates].drop_duplicates()) <= most:
-        return places, weights
+        if not context_of(problem).background or len(places) <= _MOST_AGES:
+            return places, weights
+        most = _MOST_AGES
     name = "beta" if "beta" in record.values else "alpha"
     risk = problem.designs[name].fitted[rows] @ record.values[name].mean(0)
     order = np.lexsort([frame["age"], risk] if context_of(problem).background else [risk])
