@@ -29,12 +29,12 @@ _SUM_TOLERANCE = 1e-6
 def _have_same_data(first: Problem, second: Problem) -> bool:
     own, other = ({k: a for k, a in p.observed.items() if k not in BACKGROUND} for p in (first, second))
     if first.response and second.response and set(own) == set(other):
-        return all(np.array_equal(values, other[name]) for name, values in own.items())
+        return all(np.array_equal(values, other[name], equal_nan=True) for name, values in own.items())
     if first.designs and second.designs:
         return False
     # A user's own model need not say which column is its response. Then those that both use must agree.
     ours, theirs = ({**p.observed, **p.table.frame.select_dtypes(["number", "bool"])} for p in (first, second))
-    agree = [np.array_equal(ours[name], theirs[name]) for name in ours if name in theirs]
+    agree = [np.array_equal(ours[name], theirs[name], equal_nan=True) for name in ours if name in theirs]
     return first.count == second.count and bool(agree) and all(agree)
 
 

@@ -25,5 +25,5 @@ from ._formula import Formula
 from ._life_table import LifeTable, cells_of, decode_life_table, encode_life_table
 from ._mortality import OLDEST, Mortality, Paths, Subjects
 from ._nonparametric import at_risk, kaplan_meier, smoothed_hazard, turnbull
-from ._offsets import offset_cautions, refuse_overflowing_offsets
+from ._offsets import offset_cautions, refuse_impossible_offsets
 from ._survival import SurvivalResponse, Times

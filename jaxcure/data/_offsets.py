@@ -11,7 +11,7 @@ from ._formula import Formula
 
 _NAMES_A_LOG = re.compile(r"log|(?<![a-z])ln", re.IGNORECASE)
 _LARGEST_LOG = 25.0  # the log of 70,000 million: no exposure is larger
-_OVERFLOWING = 700.0  # e to a higher power is no number
+_WIDEST = 100.0  # the log of a ratio that no two exposures have, and that no sampler gets over
 _CLEARLY_BETTER = 4.0  # in log-likelihood
 
 
@@ -38,7 +38,7 @@ def offset_cautions(formula: Formula, table: Table, counts: np.ndarray | None = 
     return cautions
 
 
-def refuse_overflowing_offsets(formula: Formula, table: Table) -> None:
+def refuse_impossible_offsets(formula: Formula, table: Table) -> None:
     for offset in formula.offsets:
-        if np.ptp(values := offset.numbers(table)) > _OVERFLOWING:
+        if np.ptp(values := offset.numbers(table)) > _WIDEST:
             raise ValueError(f"{offset.text!r} reaches {values.max():,.0f}, too far for a log. {_remedy(offset)}")

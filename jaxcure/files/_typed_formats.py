@@ -51,8 +51,8 @@ def _parquet(path: Path, *_: object) -> pd.DataFrame:
 
 def _readstat(kind: str, path: Path, encoding: str | None, _: object) -> pd.DataFrame:
     read = getattr(extra("pyreadstat"), f"read_{kind}")
-    meta = read(str(path), encoding=encoding, metadataonly=True)[1]
-    rows = meta.number_rows or 0
+    meta = read(str(path), encoding=encoding, metadataonly=True, **({"user_missing": True} if kind == "sav" else {}))[1]
+    rows, missing = meta.number_rows or 0, meta.missing_ranges
     require_size(max(path.stat().st_size, rows * meta.number_columns), rows, meta.number_columns)
     frame, meta = read(str(path), encoding=encoding, disable_datetime_conversion=True)  # it knows too few formats
     for name, shown in meta.original_variable_types.items():
@@ -61,8 +61,9 @@ def _readstat(kind: str, path: Path, encoding: str | None, _: object) -> pd.Data
         if frame[name].dtype.kind in "if" and shown:
             frame[name] = by_display_format(frame[name], _PROGRAMS[kind], shown)
     for name, labels in meta.variable_value_labels.items():
+        unused = [code for code in labels for ends in missing.get(name, ()) if ends["lo"] <= code <= ends["hi"]]
         if frame[name].dtype.kind not in "mM":
-            frame[name] = labelled(name, frame[name], labels)
+            frame[name] = labelled(name, frame[name], {code: labels[code] for code in labels if code not in unused})
     return frame
 
 

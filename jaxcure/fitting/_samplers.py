@@ -65,7 +65,7 @@ def _population_start(task: Task) -> runtime.Start:
     points, scale = task.starts, np.minimum(task.spread, _WIDER)
     peaks = task.modes or ([] if task.sampling.is_familiar else [peak for peak in task.peaks if peak.regular])
     if peaks:
-        modes = [peak.x for peak in peaks if peak.log_p > peaks[0].log_p - _HOPELESS]
+        modes = [peak.x for peak in peaks if peak.log_p >= peaks[0].log_p - _HOPELESS]
         points = np.array([modes[0], points[0], *modes[1:], *modes])
         scale = np.maximum(peaks[0].sd, np.minimum(task.spread, _WIDER * np.maximum(peaks[0].sd, 1)))
     return runtime.Start(task.target, points, scale, runtime.key_words(task.stream("population")))

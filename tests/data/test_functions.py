@@ -67,6 +67,11 @@ def test_an_exposure_without_its_log_gets_a_hint_and_a_log_gets_none(longest):
     assert not problem("offset(o)", data, "poisson").cautions + problem("offset(days)", data).cautions
 
 
+def test_an_offset_that_no_log_could_be_is_refused():
+    with pytest.raises(ValueError, match=r"reaches 400.*offset\(log\(days\)\)"):
+        jc.GLM("y ~ offset(days)", "poisson").log_density({"y": [0, 80], "days": [1, 400]})
+
+
 @pytest.mark.parametrize("term", ["ns(x, 3)", "cr(x, df=3)", "scale(x)", "poly(x, 2)", "bs(x, df=4)"])
 def test_a_row_of_no_weight_changes_no_curve(term):
     data = DATA.assign(w=1.0)

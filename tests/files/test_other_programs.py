@@ -48,8 +48,10 @@ def test_a_display_format_makes_a_date(tmp_path, suffix, shown, value, expected)
 
 
 def test_levels_follow_their_codes(tmp_path):
-    labels = {"y": {10: "Alpha", 2: "Zeta", -1: "Mu"}}
-    pyreadstat.write_sav(pd.DataFrame({"y": [2.0, 10, -1]}), tmp_path / "a.sav", variable_value_labels=labels)
+    labels = {"y": {10: "Alpha", 2: "Zeta", -1: "Mu", 9: "Unknown"}}
+    pyreadstat.write_sav(
+        pd.DataFrame({"y": [2.0, 10, -1]}), tmp_path / "a.sav", variable_value_labels=labels, missing_ranges={"y": [9]}
+    )
     column = jc.read_table(tmp_path / "a.sav")["y"]
     assert (list(column), list(column.cat.categories)) == (["Zeta", "Alpha", "Mu"], ["Mu", "Zeta", "Alpha"])
 

@@ -19,7 +19,7 @@ from ...data import (
     cells_of,
     offset_cautions,
     refuse,
-    refuse_overflowing_offsets,
+    refuse_impossible_offsets,
 )
 from ...numerics import HostValues
 from ...results import Description
@@ -181,7 +181,7 @@ class CureDefinition(Definition):
                 times.left,
             )
         for formula in self.predictors.formulas.values():
-            refuse_overflowing_offsets(formula, problem.table)
+            refuse_impossible_offsets(formula, problem.table)
         super().check(problem)
 
     def blank(self, covariates: Data) -> posterior.Problem:

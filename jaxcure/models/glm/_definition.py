@@ -18,7 +18,7 @@ from ...data import (
     indicator,
     offset_cautions,
     refuse,
-    refuse_overflowing_offsets,
+    refuse_impossible_offsets,
 )
 from ...effects import fitted_effects
 from ...numerics import HostValues
@@ -143,7 +143,7 @@ class GlmDefinition(Definition):
         if self.family.has_sigma and "sigma" not in self.priors and not np.ptp(problem.observed["y"]):
             raise ValueError(f"the response {self.response.text!r} is constant, so sigma has no posterior")
         if self.family.response != "real":
-            refuse_overflowing_offsets(self.predictors.formulas["beta"], problem.table)
+            refuse_impossible_offsets(self.predictors.formulas["beta"], problem.table)
         super().check(problem)
 
     def meaning(self, name: str, is_intercept: bool) -> str | None:
