@@ -58,12 +58,9 @@ def probability(argument: str, value: object) -> float:
 def no_others(function: Callable[..., object], others: Iterable[str]) -> None:
     """Refuse keywords that the function does not take, with the nearest that it does."""
     code = function.__code__
+    names = code.co_varnames[code.co_posonlyargcount : code.co_argcount + code.co_kwonlyargcount]
     for name in others:
-        known = [
-            other
-            for other in code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
-            if other not in ("self", "record")
-        ]
+        known = [other for other in names if other != "self"]
         raise ValueError(f"there is no option {name!r}. {suggest(name, known)}")
 
 

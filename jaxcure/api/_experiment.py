@@ -166,9 +166,8 @@ def experiment(
     job = Job.of(chains, draws, warmup, thin, sampler, seed, precision)
     for model in models.values():
         definition_of(model).sampling.check(job)
-    checked = {
-        name: studies.Scenario.of(name, given, job.seed, first_format(checkpoint)) for name, given in scenarios.items()
-    }
+    began_in = first_format(checkpoint)
+    checked = {name: studies.Scenario.of(name, given, job.seed, began_in) for name, given in scenarios.items()}
     samples = {name: _first_sample(name, scenario) for name, scenario in checked.items()}
     wanted = _estimands(estimands, samples.values())
     criteria = [one_of("criteria", name, studies.CRITERIA) for name in criteria]

@@ -113,12 +113,12 @@ def matching_labels(labels: Iterable[Hashable], name: str) -> list[Hashable]:
     return exact or [label for label in labels if tidy(str(label)).casefold() == tidy(name).casefold()]
 
 
-def find_column(frame: pd.DataFrame, name: str) -> Hashable:
-    found = matching_labels(frame.columns.tolist(), name)
+def find_column(columns: pd.DataFrame | Mapping[str, object], name: str) -> Hashable:
+    found = matching_labels(list(columns), name)
     if len(found) > 1:
         raise ValueError(f"several columns match {name!r}: {found}. Rename one, or spell it exactly.")
     if not found:
-        raise ValueError(f"there is no column {name!r}. {suggest(name, frame.columns)}")
+        raise ValueError(f"there is no column {name!r}. {suggest(name, columns)}")
     return found[0]
 
 

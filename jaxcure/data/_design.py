@@ -144,9 +144,8 @@ class Design:
         rows, found = table.frame.iloc[:_ROWS_TRIED], []
         for level in levels:
             column = pd.Series(level, rows.index, rows[name].dtype)
-            if not self._whole_matrix(table._replace(frame=rows.assign(**{name: column})))[:, self._first :][
-                :, own
-            ].any():
+            matrix = self._whole_matrix(table._replace(frame=rows.assign(**{name: column})))[:, self._first :]
+            if not matrix[:, own].any():
                 found.append(level)
         return found[0] if len(found) == 1 else None
 

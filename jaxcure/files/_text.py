@@ -189,10 +189,8 @@ def text_frame(text: str, sep: str | None, skip: int | None, hints: Hints) -> pd
     head = [f"{line}\n" for line in head]
     is_long = len(head) == first + _SAMPLE
     if sep is None:
-        scores = {
-            sep: _regularity(_whole_rows(head[first:]) if is_long else [*head, rest][first:], sep)
-            for sep in _SEPARATORS
-        }
+        sample = _whole_rows(head[first:]) if is_long else [*head, rest][first:]
+        scores = {sep: _regularity(sample, sep) for sep in _SEPARATORS}
         scores[" "] *= 0.6
         sep = max(scores, key=lambda sep: scores[sep])
     hints = hints._replace(usual=None if sep == ";" else ".")

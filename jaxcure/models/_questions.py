@@ -43,6 +43,7 @@ class Needs(NamedTuple):
 # From the rows under each side of a contrast, and their weights if they are averaged, to `Question.finished` values
 # of shape (row, point, ...).
 Evaluation: TypeAlias = Callable[[list[Table], np.ndarray | None], np.ndarray]
+Marks: TypeAlias = Callable[[Table], dict[str, np.ndarray]]
 
 
 def _weights(record: Record, newdata: Data | WeightedRows | None) -> np.ndarray:
@@ -135,6 +136,12 @@ class Question:
             tables.append(conformed(own, fitted, columns, {*predictors.groups_alone, *needs.open_factors}))
         return tables
 
+    def _settings(self, table: Table, marks: Marks) -> pd.DataFrame:
+        """The columns that say whom each answer is for."""
+        if self.average:
+            return pd.DataFrame(index=[0])
+        return beside(table.frame.drop(columns=list(self.contrast or ()), errors="ignore"), marks(table))
+
     def answer(
         self,
         record: Record,
@@ -142,7 +149,7 @@ class Question:
         needs: Needs,
         grid: Grid | None,
         evaluate: Evaluation,
-        marks: Callable[[Table], dict[str, np.ndarray]] = lambda _: {},
+        marks: Marks = lambda _: {},
     ) -> Prediction:
         """A table, or the draws. `marks` gives further columns for rows that are not averaged."""
         rows = newdata.frame if isinstance(newdata, WeightedRows) else newdata
@@ -153,12 +160,12 @@ class Question:
         points, results, settings = 1 if grid is None else len(grid.values), [], []
         for levels in every:
             sides = self._sides(record, rows, columns, needs, levels)
-            own = sides[0].frame.drop(columns=list(self.contrast or ()), errors="ignore")
-            own = pd.DataFrame(index=[0]) if self.average else beside(own, marks(sides[0]))
-            size = len(every) * len(own) * points * (record.draw_count if self.draws else 10)
+            count = len(every) * (1 if self.average else len(sides[0].frame))
+            size = count * points * (record.draw_count if self.draws else 10)
             require_memory(16 * size, "these predictions", "Ask for fewer, or for no draws.")
             results.append(evaluate(sides, weights))
-            settings.append(own.assign(**levels))
+            if not self.draws:
+                settings.append(self._settings(sides[0], marks).assign(**levels))
         result = np.concatenate(results) if len(results) > 1 else results[0]
         if np.isnan(result if self.draws else result[..., INTERVAL_COLUMNS.index("median")]).any():
             warn(

@@ -100,11 +100,15 @@ def amended(problem: Problem, priors: Mapping[str, Prior], name: str, whole: dis
     return Amended(whole, len(elements), laws)
 
 
+def whole_priors(problem: Problem, priors: Mapping[str, Prior]) -> dict[str, Prior]:
+    """The priors without those on single elements."""
+    singles = {key for name in problem.declared for key in element_names(problem, priors, name)}
+    return {name: prior for name, prior in priors.items() if name not in singles}
+
+
 def joint_priors(problem: Problem, priors: Mapping[str, Prior]) -> dict[str, Prior]:
     """From every parameter's prior and those on single elements, to one law for each parameter."""
-    singles = {key for name in problem.declared for key in element_names(problem, priors, name)}
     return {
         name: amended(problem, priors, name, prior) if isinstance(prior, dist.Distribution) else prior
-        for name, prior in priors.items()
-        if name not in singles
+        for name, prior in whole_priors(problem, priors).items()
     }

@@ -16,7 +16,7 @@ from scipy import special
 from .._arguments import listed
 from ..numerics import HostValues, for_device, usual_tracing
 from ..runtime import Engine, Partial, Polish
-from ._amended import amended, element_names
+from ._amended import amended, element_names, whole_priors
 from ._defaults import Coefficients, Correlation, Effects, Scalar, Shaped
 from ._likelihood import usual_size
 from ._posterior import Posterior
@@ -189,15 +189,14 @@ def priors_in_use(problem: Problem) -> dict[str, Prior]:
     """The user's priors and the defaults, in the parameters' order."""
     if all(isinstance(kind, Shaped) for kind in problem.declared.values()):
         return dict(problem.priors)
-    singles = {name: element_names(problem, problem.priors, name) for name in problem.declared}
-    others = {key: prior for key, prior in problem.priors.items() if not any(key in own for own in singles.values())}
-    defaults = {site.name: prior_of_value(site) for site in set_up(replace(problem, priors=others)).posterior.sites}
+    unamended = replace(problem, priors=whole_priors(problem, problem.priors))
+    defaults = {site.name: prior_of_value(site) for site in set_up(unamended).posterior.sites}
     found = {}
     for name in problem.declared:
         key = precision_name(name) if precision_name(name) in problem.priors else name
         if (prior := problem.priors.get(key, defaults.get(name))) is not None:
             found[key] = prior
-        found |= {single: problem.priors[single] for single in singles[name]}
+        found |= {single: problem.priors[single] for single in element_names(problem, problem.priors, name)}
     return found
 
 

@@ -59,8 +59,9 @@ class SavedAverage(NamedTuple):
 
 def _outline(problem: Problem) -> Outline | None:
     shaped = {name: kind for name, kind in problem.declared.items() if isinstance(kind, Shaped)}
-    masked = np.flatnonzero(problem.rows["weight"] == 0).tolist()
-    return Outline(shaped, problem.observed, problem.response, masked) if shaped else None
+    if not shaped:
+        return None
+    return Outline(shaped, problem.observed, problem.response, np.flatnonzero(problem.rows["weight"] == 0).tolist())
 
 
 def _stored(shown: Presentation) -> Stored:

@@ -81,11 +81,12 @@ def replicated_times(record: Record, draws: Iterable[int], rng: np.random.Genera
             "replicated curves need the times of every visit under interval censoring. Use plot_survival or residuals."
         )
     censoring = kaplan_meier(times._replace(right=np.where(times.exact, np.inf, times.left)), weights)
+    later_times = np.append(censoring.time, last_time(problem))
     for i in draws:
         one = Curves.of(problem, problem.rows, {name: a[[i]] for name, a in record.values.items()})
         drawn = after_entry(one, times.entry, lambda curves, _: curves.draw_times(rng).T)[0]
         later = np.searchsorted(-censoring.survival, -censoring.at(times.left) * rng.random(problem.count), "right")
-        end = np.where(times.exact, np.append(censoring.time, last_time(problem))[later], times.left)
+        end = np.where(times.exact, later_times[later], times.left)
         yield Times(times.entry, np.minimum(drawn, end), np.where(drawn <= end, drawn, np.inf))
 
 

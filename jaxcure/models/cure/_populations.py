@@ -42,7 +42,7 @@ def _of_fitted_rows(record: Record, by: By) -> pd.Series:
                 f"column itself, as by=data[{by!r}]. {suggest(by, table.frame)}"
             )
         source = record.source if isinstance(record.source, Mapping) else as_frame(record.source)
-        column = pd.Series(source[find_column(pd.DataFrame(columns=list(source)), by)], name=by)  # type: ignore[index]
+        column = pd.Series(source[find_column(source, by)], name=by)  # type: ignore[index]
         return column if table.kept is None else column.iloc[table.kept]
     if isinstance(by, pd.Series) and by.index.is_unique and table.frame.index.isin(by.index).all():
         return by.loc[table.frame.index]

@@ -3,12 +3,12 @@
 import numbers
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, TypedDict, Unpack
+from typing import TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
-from ..._arguments import suggest
+from ..._arguments import no_others
 from ..._warnings import DataWarning, warn
 from ...data import OLDEST, Data, Formula, SurvivalResponse, Table
 from ...results import Prediction, Record
@@ -119,20 +119,29 @@ def predict(
     points: Grid | None,
     /,
     *,
+    average: bool = False,
+    contrast: Contrast | None = None,
+    ratio: bool = False,
+    by: str | Sequence[str] | None = None,
+    draws: bool = False,
+    prob: float = 0.95,
     all_cause: bool = False,
     given: float = 0.0,
     discount: float = 0.0,
+    effects: str = "fitted",
     seed: int = 0,
-    **options: Any,
+    **unknown: object,
 ) -> Prediction:
     """`quantity` for each row and each of the named points; `CureFit` describes the options."""
-    for name in set(options) - set(known := Options.__annotations__):
-        raise ValueError(_WHERE_IT_BELONGS.get(name) or f"there is no option {name!r}. {suggest(name, known)}")
+    for name in unknown.keys() & _WHERE_IT_BELONGS:
+        raise ValueError(_WHERE_IT_BELONGS[name])
+    no_others(predict, unknown)
     if all_cause and points is None:
         raise ValueError("all_cause is for predictions at given times, as in the end nobody survives")
-    problem, question, terms = record.problem, Question(**options), _terms(record, quantity, all_cause, given, discount)
+    question = Question(average, contrast, ratio, by, draws, prob, effects)
+    problem, terms = record.problem, _terms(record, quantity, all_cause, given, discount)
     cells = background.cells if all_cause and (background := context_of(problem).background) else None
-    predictors, effects = Predictors.of(problem), question.effects
+    predictors = Predictors.of(problem)
 
     def finished(curves: Sequence[Curves | Averaged]) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

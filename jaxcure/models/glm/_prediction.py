@@ -54,6 +54,7 @@ def _needs_trials(problem: Problem, kind: str) -> bool:
 
 def predict_response(
     record: Record,
+    /,
     newdata: Data | None = None,
     *,
     kind: str = "mean",

@@ -28,7 +28,7 @@ class OwnPresentation(Presentation):
         wide = [
             name for name, law in laws.items() if not (values[name].std(0) < _NARROWED * prior_moments(law)[1]).any()
         ]
-        ignored = [name for name in wide if self._is_ignored(name)]
+        ignored = self._ignored(wide) if wide else []
         if not ignored:
             return []
         return [
@@ -36,13 +36,17 @@ class OwnPresentation(Presentation):
             "condition that no row meets, such as a column of numbers compared with text."
         ]
 
-    def _is_ignored(self, name: str) -> bool:
-        problem, values = self.record.problem, self.record.thinned(_TRIED).values
-        moved = values | {name: np.roll(values[name], 1, 0)}
-        if np.array_equal(moved[name], values[name]):  # the chains are stuck, which says nothing of the likelihood
-            return False
-        before, after = (pointwise(problem.likelihood, problem.rows, own) for own in (values, moved))
-        return np.array_equal(before, after)
+    def _ignored(self, names: list[str]) -> list[str]:
+        """Those of the parameters that can swap their draws with no change in any row's likelihood."""
+        problem, values, found = self.record.problem, self.record.thinned(_TRIED).values, []
+        before = pointwise(problem.likelihood, problem.rows, values)
+        for name in names:
+            moved = np.roll(values[name], 1, 0)
+            if np.array_equal(moved, values[name]):  # the chains are stuck, which says nothing of the likelihood
+                continue
+            if np.array_equal(before, pointwise(problem.likelihood, problem.rows, values | {name: moved})):
+                found.append(name)
+        return found
 
     @cached_property
     def maximum(self) -> Maximum | None:

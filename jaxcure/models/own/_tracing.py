@@ -114,14 +114,18 @@ class Survey(NamedTuple):
     draw: Frozen  # from a key to x: a draw from the prior, or near 0 where that is improper
 
 
+def _sites_from_prior(model: Bound, words: Array) -> dict[str, Message]:
+    started = handlers.substitute(handlers.seed(model, key_from(words)), substitute_fn=init_to_sample)
+    return dict(handlers.trace(started).get_trace())
+
+
 def surveyed(model: Bound) -> Survey:
     sites: dict[str, Message] = {}
     free_shapes: dict[str, tuple[int, ...]] = {}
     sizes: list[int] = []
 
     def draw(words: Array) -> Array:
-        started = handlers.substitute(handlers.seed(model, key_from(words)), substitute_fn=init_to_sample)
-        sites.update(handlers.trace(started).get_trace())
+        sites.update(_sites_from_prior(model, words))
         for site in sites.values():
             _refuse_unsupported(site)
         free = {name: biject_to(s["fn"].support).inv(s["value"]) for name, s in sites.items() if is_latent(s)}
@@ -172,8 +176,7 @@ def masked_rows(model: Bound) -> list[int]:
 
     def run(words: Array) -> None:
         with jax.ensure_compile_time_eval():  # so all that does not depend on a parameter is worked out
-            started = handlers.substitute(handlers.seed(model, key_from(words)), substitute_fn=init_to_sample)
-            found.extend(_is_masked(s) for s in handlers.trace(started).get_trace().values() if is_observation(s))
+            found.extend(map(_is_masked, filter(is_observation, _sites_from_prior(model, words).values())))
 
     jax.eval_shape(run, np.zeros(2, np.uint32))
     return np.flatnonzero(np.concatenate(found)).tolist()
