@@ -4,20 +4,23 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-oldest lint notebooks benchmark
+.PHONY: demo test test-long test-oldest lint notebooks benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/jaxcure fit melanoma --formula "Surv(years, event) ~ ulcer + log(thickness)"
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not long"
+
+test-long: $(VENV)/.test
+	$(BIN)/pytest -q -n 2 --dist loadfile -m long
 
 # The tests, with each of the package's requirements at its floor.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
 	sed -n '/^dependencies/,/^.dependency-groups/p' pyproject.toml | grep -oE '[a-z][a-z0-9-]*>=[0-9.]+' \
 		| sed 's/>=/==/' > $(VENV)-oldest/floors.txt
-	$(MAKE) test VENV=$(VENV)-oldest PIP_CONSTRAINT=$(abspath $(VENV))-oldest/floors.txt
+	$(MAKE) test test-long VENV=$(VENV)-oldest PIP_CONSTRAINT=$(abspath $(VENV))-oldest/floors.txt
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -31,7 +31,8 @@ def run(page):
 
 
 @pytest.mark.filterwarnings("error::jaxcure.ConvergenceWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "samplers"], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "own-samplers"], ids=lambda page: page.stem)
+@pytest.mark.long
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run(page)
@@ -54,8 +55,9 @@ def test_links_lead_somewhere(page):
         assert target.exists(), link
 
 
+@pytest.mark.long
 def test_the_tutorials_samplers_give_the_exact_answers():
-    names = run(ROOT / "docs" / "samplers.md")
+    names = run(ROOT / "docs" / "own-samplers.md")
 
     a, b = np.meshgrid(np.linspace(-4, 8, 601), np.linspace(0.01, 50, 1001))
     chances = special.expit(a[..., None] + b[..., None] * names["dose"])
@@ -71,3 +73,4 @@ def test_the_tutorials_samplers_give_the_exact_answers():
         assert abs(z_score(gap, weights @ ((gamma - 1) * 361 / (59 + 218 * gamma)))) < Z
 
     assert_follows(names["censored"].posterior["rate"], stats.gamma(4, scale=1 / 31))
+    assert names["fit"].converged

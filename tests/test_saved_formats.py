@@ -143,3 +143,10 @@ def test_an_average_of_format_3():
     assert mixed.fits["x"].priors["beta[x]"].scale == 0.2
     means = [np.exp(fit.idata.posterior["beta"][..., 0]).values for fit in mixed.fits.values()]
     assert set(mixed.predict({"x": [0]}, draws=True).ravel().round(10)) <= set(np.round(means, 10).ravel())
+
+
+def test_a_fit_of_format_3_goes_on_from_its_samplers_state():
+    """The state is in the sampler's coordinates. If those change, its proposal will no longer fit."""
+    longer = jc.load(SAVED / "state-3.nc").extend(1000, progress=False).idata
+    assert_follows(longer.posterior["beta"][:, 50:, 0], stats.norm(1.5, 0.5))
+    assert longer.sample_stats["acceptance_rate"][:, 50:].mean() > 0.8

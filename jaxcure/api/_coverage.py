@@ -15,9 +15,10 @@ from .._numbers import readable
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import by_rules
+from ..fitting import kernel_digest
 from ..models import Censoring, Points, Scheme, definition_of
 from ..numerics import HostValues
-from ..posterior import GivenPriors, Job, joint_priors, priors_in_use
+from ..posterior import GivenPriors, Job, Sampler, joint_priors, priors_in_use
 from ..runtime import Entry, digest, first_format, random_stream, stored_identity, write_archive
 from ._lazy import report
 from ._model import BaseModel
@@ -178,7 +179,7 @@ def coverage(
     warmup: int | None = None,
     thin: int | None = None,
     seed: int = 0,
-    sampler: str = "auto",
+    sampler: Sampler = "auto",
     progress: bool = True,
     precision: str = "float64",
     checkpoint: PathLike | None = None,
@@ -236,7 +237,9 @@ def coverage(
 
     def identity() -> Plain:
         own = {"model": described, "truth": digest(truths[:first_count]), "replicates": first_count, "prob": prob}
-        return own | {"data": digest(list(islice(task.readable_rows(truths[:first_count]), 2)))} | job.identity()
+        first = list(islice(task.readable(truths[:first_count]), 2))
+        own["kernel"] = kernel_digest(definition.sampling, first[0], job) if first else None
+        return own | {"data": digest([problem.rows for problem in first])} | job.identity()
 
     resources = studies.Resources(precision, batch_size, memory, client, checkpoint, progress, blank.runs_user_code)
     size = resources.size_for_fits(blank, job, count)

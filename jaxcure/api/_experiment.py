@@ -2,10 +2,11 @@
 
 import math
 import numbers
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy import special
@@ -15,8 +16,9 @@ from .._arguments import no_others, one_of, probability
 from .._machine import PathLike
 from .._plain import Json, Plain
 from .._warnings import DataWarning, warn
+from ..fitting import kernel_digest
 from ..models import definition_of
-from ..posterior import Job, holds_own_class
+from ..posterior import Job, Sampler, holds_own_class
 from ..runtime import checkpointing, digest, first_format, progress_bar
 from ._experiment_result import Experiment
 from ._model import BaseModel
@@ -91,7 +93,23 @@ def _power_notes(
     ]
 
 
-def _identity(task: studies.ExperimentRun, samples: Mapping[str, studies.Sample], truths: Mapping[str, Plain]) -> Plain:
+def _samplers(sampler: Sampler, samplers: Mapping[str, Sampler] | Sequence[str] | None) -> dict[str | None, Sampler]:
+    """Each sampler by its name. One that is not compared with others has none."""
+    if samplers is None:
+        return {None: sampler}
+    if sampler != "auto":
+        raise ValueError("give either sampler or samplers")
+    named = samplers if not isinstance(samplers, list | tuple) else {name: name for name in samplers}
+    _names("samplers", named)
+    return dict(cast(Mapping[str | None, Sampler], named))
+
+
+def _identity(
+    task: studies.ExperimentRun,
+    jobs: Mapping[str | None, Job],
+    samples: Mapping[str, studies.Sample],
+    truths: Mapping[str, Plain],
+) -> Plain:
     """Functions cannot be compared, but what they make of a scenario's first data can."""
     identity = {"list of estimands": list(task.estimands), "list of criteria": list(task.criteria), "prob": task.prob}
     probes = np.linspace(-3, 3, 25)[:, None] + special.ndtri((np.arange(200) + 0.5) / 200)
@@ -104,7 +122,11 @@ def _identity(task: studies.ExperimentRun, samples: Mapping[str, studies.Sample]
         identity[f"model {name!r}"] = definition.description.plain(definition.priors)
         for scenario, sample in samples.items():
             with suppress(ValueError):
-                identity[f"model {name!r} in {scenario!r}"] = definition.problem(sample.data).fingerprint()
+                problem, where = definition.problem(sample.data), f"model {name!r} in {scenario!r}"
+                identity[where] = problem.fingerprint()
+                for sampler, job in jobs.items():
+                    which = "kernel" if sampler is None else f"sampler {sampler!r}"
+                    identity[f"{which} for {where}"] = [job.sampler, kernel_digest(definition.sampling, problem, job)]
     return identity | task.job.identity()
 
 
@@ -114,6 +136,21 @@ def _size(task: studies.ExperimentRun, sample: studies.Sample, resources: studie
         with suppress(ValueError):
             sizes.append(resources.size_for_fits(definition.problem(sample.data), task.job, count))
     return min(sizes, default=resources.size(count, None, 1))
+
+
+def _replicates(
+    task: studies.ExperimentRun,
+    units: Iterable[studies.Unit],
+    samples: Iterable[studies.Sample],
+    resources: studies.Resources,
+    count: int,
+) -> Iterator[Plain]:
+    """The note of each unit, as it ends."""
+    numbered, size = dict(enumerate(units)), min(_size(task, sample, resources, count) for sample in samples)
+    for index, (note, _) in studies.outcomes_of(task, numbered, size, resources):
+        unit = numbered[index]
+        note = note if "fits" in note else {"fits": dict.fromkeys(unit.models, note)}
+        yield note | {"scenario": unit.scenario, "replicate": unit.replicate}
 
 
 def experiment(
@@ -131,7 +168,8 @@ def experiment(
     warmup: int | None = None,
     thin: int | None = None,
     seed: int = 0,
-    sampler: str = "auto",
+    sampler: Sampler = "auto",
+    samplers: Mapping[str, Sampler] | Sequence[str] | None = None,
     progress: bool = True,
     precision: str = "float64",
     checkpoint: PathLike | None = None,
@@ -150,9 +188,11 @@ def experiment(
     - Power is the share of intervals that leave out `null`: for each estimand, by default 0. A ratio needs 1. Or
       `rule(draws)` says whether a result counts.
     - `criteria`: of "loo", "waic", "dic", "lpml", "aic" and "bic".
+    - `samplers`: several to compare, each by its name, as `{"auto": "auto", "mine": make_kernel}`. The summary then has
+      a row for each, with the share that `converged` and the estimand's `ess_per_second`.
 
-    The other arguments are those of `fit_many`. With the same `checkpoint`, more replicates, scenarios or models run
-    only what is new.
+    The other arguments are those of `fit_many`. With the same `checkpoint`, more replicates, scenarios, models or
+    samplers run only what is new.
 
     >>> scenario = {"generator": fit.model, "covariates": bids[["whtknght"]], "truth": {"beta": [0, 1]}}
     >>> found = jc.experiment({"strong": scenario}, {"poisson": fit.model}, replicates=4, progress=False)
@@ -164,8 +204,12 @@ def experiment(
     _names("models", models)
     count = studies.replicate_count(replicates, len(scenarios))
     job = Job.of(chains, draws, warmup, thin, sampler, seed, precision)
-    for model in models.values():
-        definition_of(model).sampling.check(job)
+    jobs = {
+        name: Job.of(chains, draws, warmup, thin, own, seed, precision)
+        for name, own in _samplers(sampler, samplers).items()
+    }
+    for model, own in product(models.values(), jobs.values()):
+        definition_of(model).sampling.check(own)
     began_in = first_format(checkpoint)
     checked = {name: studies.Scenario.of(name, given, job.seed, began_in) for name, given in scenarios.items()}
     samples = {name: _first_sample(name, scenario) for name, scenario in checked.items()}
@@ -177,7 +221,9 @@ def experiment(
         else {one_of("rule", k, wanted): v for k, v in (rule or {}).items()}
     )
     nulls = _nulls(null, wanted, rules)
-    task = studies.ExperimentRun(checked, models, wanted, rules, criteria, job, probability("prob", prob))
+    task = studies.ExperimentRun(
+        checked, models, wanted, rules, criteria, job, probability("prob", prob), samplers is not None
+    )
     truths = {name: scenario.truths(samples[name], wanted) for name, scenario in checked.items()}
     for name, estimand in product(truths, wanted):
         if isinstance(reason := truths[name][estimand], str):
@@ -190,22 +236,21 @@ def experiment(
 
     user_code = any(holds_own_class(prior) for model in models.values() for prior in model.priors.values())
     resources = studies.Resources(precision, batch_size, memory, client, checkpoint, progress, user_code)
-    results = studies.Results.blank(list(checked), list(models), list(wanted), criteria, count)
+    results = studies.Results.blank(list(checked), list(models), list(jobs), list(wanted), criteria, count)
     with (
-        checkpointing(checkpoint, "experiment", lambda: _identity(task, samples, truths)) as record,
+        checkpointing(checkpoint, "experiment", lambda: _identity(task, jobs, samples, truths)) as record,
         progress_bar(progress) as watch,
     ):
         for note, _ in record.entries if record else ():
             results.take(note)
-        units = dict(enumerate(results.lacking()))
-        size = min(_size(task, sample, resources, count) for sample in samples.values())
-        for done, (index, (note, _)) in enumerate(studies.outcomes_of(task, units, size, resources), 1):
-            unit = units[index]
-            note = note if "fits" in note else {"fits": dict.fromkeys(unit.models, note)}
-            results.take(note := note | {"scenario": unit.scenario, "replicate": unit.replicate})
-            if record:
-                record.record(note, [])
-            watch("replicates", done, len(units))
+        done, total = 0, int((~results.done.all(1)).sum())
+        for key, own in jobs.items():  # one after another, so that none is timed beside another's work
+            units = results.lacking(key)
+            for outcome in _replicates(replace(task, job=own), units, samples.values(), resources, count):
+                results.take(note := outcome | {"sampler": key})
+                if record:
+                    record.record(note, [])
+                watch("replicates", done := done + 1, total)
     unruled = {name: nulls.get(name, 0.0) for name in wanted if name not in rules}
     significant = {name: results.judge(name, value) for name, value in unruled.items()}
     for doubt in _power_notes(task, samples, {name: own for name, own in significant.items() if name not in nulls}):

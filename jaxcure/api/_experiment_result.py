@@ -13,11 +13,20 @@ from .._plain import Plain
 from ..files import to_csv, to_latex
 from ..numerics import HostValues
 from ..runtime import write_archive
-from ..studies import MEASURED, MEASURES, measures, printed_measures, share
+from ..studies import MEASURED, MEASURES, TIMED, measures, printed_measures, share
 from ._lazy import report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def _by_method(table: pd.DataFrame) -> pd.DataFrame:
+    """For plots, in which each sampler of a model counts as a model."""
+    if "sampler" not in table.index.names:
+        return table
+    index = table.index.to_frame(index=False)
+    index["model"] += ", " + index.pop("sampler")
+    return table.set_axis(pd.MultiIndex.from_frame(index))
 
 
 class Experiment:
@@ -29,36 +38,48 @@ class Experiment:
 
     def __init__(self, header: Plain, arrays: HostValues) -> None:
         self._header, self._arrays = dict(header), dict(arrays)
-        self.errors = pd.DataFrame(header["errors"], columns=["scenario", "model", "replicate", "estimand", "message"])
+        self.errors = pd.DataFrame(header["errors"], columns=[*self._levels, "replicate", "estimand", "message"])
         self.notes: list[str] = list(header.get("notes", []))
 
     @property
+    def _levels(self) -> dict[str, list[str]]:
+        """The names along each of the arrays' axes before the replicates."""
+        header = self._header
+        return {name: header[f"{name}s"] for name in ("scenario", "model", "sampler") if f"{name}s" in header}
+
+    @property
+    def _count(self) -> int:
+        return int(self._arrays["converged"].shape[-1])
+
+    @property
     def replicates(self) -> pd.DataFrame:
-        """A row for each scenario, model, replicate and estimand."""
+        """A row for each scenario, model, any sampler, replicate and estimand."""
         header, values = self._header, self._arrays["values"]
-        levels = [header["scenarios"], header["models"], range(values.shape[2]), header["estimands"]]
-        index = pd.MultiIndex.from_product(levels, names=["scenario", "model", "replicate", "estimand"])
-        table = pd.DataFrame(values.reshape(-1, len(MEASURED)), index, list(MEASURED))
-        return table.assign(converged=np.repeat(self._arrays["converged"].ravel(), values.shape[3]))
+        levels = self._levels | {"replicate": range(self._count), "estimand": header["estimands"]}
+        index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
+        table = pd.DataFrame(
+            values.reshape(len(index), -1), index, [*MEASURED, *(TIMED if "sampler" in levels else ())]
+        )
+        return table.assign(converged=np.repeat(self._arrays["converged"].ravel(), values.shape[-2]))
 
     def summary(self, converged_only: bool = False) -> pd.DataFrame:
-        """For each scenario, model and estimand: the mean truth, and each measure with its Monte Carlo error."""
-        groups = self.replicates.groupby(["scenario", "model", "estimand"], sort=False)
+        """For each scenario, model, any sampler and estimand: the truth, and the measures with Monte Carlo errors."""
+        groups = self.replicates.groupby(levels := [*self._levels, "estimand"], sort=False)
         with np.errstate(all="ignore"):
             rows = {key: measures(part, converged_only) for key, part in groups}
-        return pd.DataFrame(
-            list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["scenario", "model", "estimand"])
-        )
+        return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=levels))
 
     def choices(self) -> pd.DataFrame:
         """How often each criterion picks each model, among the `replicates` in which every model has it."""
-        header, rows = self._header, {}
-        for (i, scenario), (j, criterion) in product(enumerate(header["scenarios"]), enumerate(header["criteria"])):
-            values = self._arrays["criteria"][i, :, :, j]
+        others = {name: own for name, own in self._levels.items() if name != "model"}
+        others["criterion"], rows = self._header["criteria"], {}
+        criteria = np.moveaxis(self._arrays["criteria"], (1, -2), (-2, -1))  # the models and replicates last
+        for key, place in zip(product(*others.values()), np.ndindex(criteria.shape[:-2]), strict=True):
+            values = criteria[place]
             best = pd.Series(values[:, ~np.isnan(values).any(0)].argmin(0))
-            for k, model in enumerate(header["models"]):
-                rows[scenario, criterion, model] = (*share(best == k), len(best))
-        index = pd.MultiIndex.from_tuples(rows, names=["scenario", "criterion", "model"])
+            for k, model in enumerate(self._levels["model"]):
+                rows[*key, model] = (*share(best == k), len(best))
+        index = pd.MultiIndex.from_tuples(rows, names=[*others, "model"])
         return pd.DataFrame(list(rows.values()), index, ["share", "share_mcse", "replicates"])
 
     def _estimand(self, name: str | None) -> str:
@@ -67,12 +88,14 @@ class Experiment:
     def plot(self, measure: str = "bias", estimand: str | None = None) -> "Figure":
         """One measure across the scenarios, with 95% Monte Carlo intervals; by default for every estimand."""
         names = [self._estimand(estimand)] if estimand else self._header["estimands"]
-        return report.plot_measure(self.summary(), one_of("measure", measure, MEASURES), names, self._header["prob"])
+        summary = _by_method(self.summary())
+        measure = one_of("measure", measure, [name for name in MEASURES if name in summary])
+        return report.plot_measure(summary, measure, names, self._header["prob"])
 
     def plot_zip(self, estimand: str | None = None) -> "Figure":
         """Each replicate's interval about the truth, those that are furthest from it at the top."""
         name = self._estimand(estimand)
-        return report.plot_zip(self.replicates.xs(name, level="estimand"), name, self._header["prob"])
+        return report.plot_zip(_by_method(self.replicates).xs(name, level="estimand"), name, self._header["prob"])
 
     def plot_power(
         self, estimand: str | None = None, x: Mapping[str, float] | None = None, label: str = "Rows"
@@ -82,7 +105,7 @@ class Experiment:
         places = x or dict(zip(self._header["scenarios"], self._header["rows"], strict=True))
         for scenario in places:
             one_of("x", scenario, self._header["scenarios"])
-        return report.plot_power(self.summary().xs(name, level="estimand"), places, label, name)
+        return report.plot_power(_by_method(self.summary()).xs(name, level="estimand"), places, label, name)
 
     def to_csv(self, path: PathLike) -> None:
         """Write the summary, in full precision."""
@@ -99,7 +122,7 @@ class Experiment:
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page, with the tables and the plots."""
-        fits = self.replicates.groupby(["scenario", "model", "replicate"])
+        fits = self.replicates.groupby([*self._levels, "replicate"])
         shaky = int((fits["significant"].count().gt(0) & ~fits["converged"].all()).sum())
         facts = f"Of {len(fits):,} fits, {shaky:,} have not converged. {len(self.errors):,} fits or estimands failed."
         is_good = not shaky and self.errors.empty
@@ -119,10 +142,8 @@ class Experiment:
                 "How often each criterion picks each model",
                 report.table_html(self.choices()["share"].unstack(sort=False)),
             )
-        plots = [
-            report.figure_html(self.plot(name), f"The {name}, with 95% Monte Carlo intervals.")
-            for name in ("bias", "rmse", "width", "coverage", "power")
-        ]
+        shown = ["bias", "rmse", "width", "coverage", "power", *(["ess_per_second"] if "samplers" in header else [])]
+        plots = [report.figure_html(self.plot(name), f"The {name}, with 95% Monte Carlo intervals.") for name in shown]
         yield "Across the scenarios", "".join(plots)
         for name in header["estimands"]:
             plots = [
@@ -142,6 +163,6 @@ class Experiment:
         write_archive(path, self._header | {"kind": "experiment result"}, self._arrays)
 
     def __repr__(self) -> str:
-        title = f"{self._arrays['values'].shape[2]} replicates; HPD intervals of {self._header['prob']:.0%}"
+        title = f"{self._count} replicates; HPD intervals of {self._header['prob']:.0%}"
         lines = [f"{title}; Monte Carlo errors in brackets", "", printed_measures(self.summary()).to_string()]
         return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])

@@ -1,8 +1,9 @@
 """The result of fitting a model."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,14 @@ from .. import results
 from .._arguments import probability, suggest, whole
 from .._machine import PathLike
 from .._plain import Plain
-from .._warnings import DataWarning, warn
+from .._warnings import ConvergenceWarning, DataWarning, warn
+from ..data import Data
 from ..diagnostics import ArvizData, ArvizLoo, RowScores, set_group, to_container
-from ..models import Defined, definition_of, unpickled
-from ..posterior import Prior
+from ..fitting import extended
+from ..models import Defined, definition_of, unpickled, with_code
+from ..posterior import MakeKernel, Prior
 from ..results import NO_MAXIMUM, Maximum, Prediction, Presentation, Record, printed_summary, summary_of
-from ..runtime import Draws, random_stream
+from ..runtime import Draws, Engine, progress_bar, random_stream
 from ._lazy import report
 
 if TYPE_CHECKING:
@@ -89,7 +92,7 @@ class Fit:
         ('independence', 0)
         """
         job = self._record.job
-        reported = {k: v for k, v in self._record.run.report.items() if k not in ("problems", "structured")}
+        reported = {k: v for k, v in self._record.run.report.items() if k not in ("problems", "structured", "origin")}
         sizes = {"chains": job.settings.chains, "draws": job.settings.draws, "thin": job.settings.thin}
         return reported | sizes | {"seed": job.seed, "precision": job.precision, "versions": self._record.versions}
 
@@ -130,6 +133,8 @@ class Fit:
 
     def __repr__(self) -> str:
         record, settings, sampler = self._record, self._record.job.settings, self.info["sampler"]
+        if "kernel" in self.info:
+            sampler += f", {self.info['kernel']}"
         lines = [
             repr(self.model),
             "; ".join([self._presentation.headline(), *record.problem.readings]),
@@ -144,6 +149,35 @@ class Fit:
                 3, "log evidence {log_evidence:.2f}, Monte Carlo error {log_evidence_mcse:.2g}".format(**self.info)
             )
         return "\n".join([*lines, *self.problems, *(f"Note: {note}" for note in self.notes)])
+
+    def extend(
+        self,
+        draws: int,
+        *,
+        progress: bool = True,
+        sampler: MakeKernel | None = None,
+        model: Defined | None = None,
+        data: Data | None = None,
+    ) -> Self:
+        """A new fit: these draws, and then so many more in each chain, from the sampler as it was tuned.
+
+        A saved fit holds no code. So a loaded one needs your `sampler` again if it had one, and for a model of your own
+        that `model` and its `data`.
+
+        >>> fit.extend(500, progress=False).idata.posterior["beta"].shape
+        (4, 1500, 2)
+        """
+        model = self.model if model is None else model
+        record = with_code(self._record, definition_of(model), sampler, data)
+        job, sampling, draws = record.job, definition_of(model).sampling, whole("draws", draws, 1)
+        with progress_bar(progress) as watch:
+            engine = Engine(job.precision, user_code=record.problem.runs_user_code).changed(watch=watch)
+            run = extended(engine, sampling, record.problem, job, record.run, draws)
+        job = replace(job, settings=replace(job.settings, draws=job.settings.draws + draws))
+        of_prior = {group: arrays for group, arrays in record.extras.items() if group.startswith("prior")}
+        fit = type(self)(model, replace(record, job=job, run=run, stored=None, extras=of_prior))
+        warn_if_unconverged(fit)
+        return fit
 
     def log_likelihood(self) -> np.ndarray:
         """Of shape (chain, draw, row), with latent counts summed out. It is also added to `idata`.
@@ -320,11 +354,12 @@ class Fit:
         return report.plot_residuals(self.residuals(seed=seed), ax)
 
     def plot_trace(self, names: Names = None, **options: object) -> "Figure":
-        """The figure of ArviZ's trace plot. `options` go to ArviZ.
+        """The figure of ArviZ's trace plot. `options` go to ArviZ. Many short chains are shown by superchain.
 
         >>> figure = fit.plot_trace("beta")
         """
-        return report.plot_by_arviz("trace", to_container(self._record.groups()), self._chosen(names), options)
+        record = self._record.by_superchain() if self._record.run.is_nested else self._record
+        return report.plot_by_arviz("trace", to_container(record.groups()), self._chosen(names), options)
 
     def plot_density(self, names: Names = None, **options: object) -> "Figure":
         """The figure of ArviZ's marginal densities.
@@ -359,3 +394,8 @@ def record_of(fit: Fit) -> Record:
 
 def presentation_of(fit: Fit) -> Presentation:
     return fit._presentation
+
+
+def warn_if_unconverged(fit: Fit) -> None:
+    if fit.problems:
+        warn(" ".join(["The fit has not converged.", *fit.problems]), ConvergenceWarning)

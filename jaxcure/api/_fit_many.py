@@ -9,9 +9,9 @@ from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import DataWarning, warn
 from ..data import Data, by_rules, snapshot
-from ..fitting import Sampling, Task
+from ..fitting import Sampling, Task, kernel_digest
 from ..models import Definition, definition_of, fit_of, warn_if_meaning_changed
-from ..posterior import Job, Problem
+from ..posterior import GivenStarts, Job, Problem, Sampler
 from ..results import Record
 from ..runtime import Engine, Entry, Run, first_format
 from ..studies import Resources, execute, fit_each
@@ -74,7 +74,7 @@ def fit_many(
     warmup: int | None = None,
     thin: int | None = None,
     seed: int = 0,
-    sampler: str = "auto",
+    sampler: Sampler = "auto",
     dropna: bool = False,
     progress: bool = True,
     precision: str = "float64",
@@ -83,6 +83,7 @@ def fit_many(
     memory: float = 2e9,
     client: "Client | None" = None,
     exact: bool = False,
+    init: GivenStarts | None = None,
     **unknown: object,
 ) -> Batch[FitOfModel]:
     """Fit a list or dict of data sets, or one frame split `by` a column, with one compilation. `result[i]` is a `Fit`.
@@ -97,7 +98,8 @@ def fit_many(
     2 data sets: 2 converged, 0 did not, 0 could not be fitted
     """
     no_others(fit_many, unknown)
-    definition, job = definition_of(model), Job.of(chains, draws, warmup, thin, sampler, seed, precision, exact=exact)
+    definition = definition_of(model)
+    job = Job.of(chains, draws, warmup, thin, sampler, seed, precision, exact=exact, init=init)
     definition.sampling.check(job)
     frames = split_datasets(datasets, by)
     rules = first_format(checkpoint)
@@ -112,6 +114,8 @@ def fit_many(
             "model": definition.description.plain(definition.priors),
             "data": data,
             "exact": job.exact,
+            "init": job.starts_digest(),
+            "kernel": kernel_digest(definition.sampling, largest, job),
         } | job.identity()
 
     resources = Resources(precision, batch_size, memory, client, checkpoint, progress, largest.runs_user_code)

@@ -11,12 +11,12 @@ from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Data, snapshot
-from ..fitting import Task, fitted
+from ..fitting import Task, fitted, kernel_digest
 from ..models import Defined, Params, fit_of
-from ..posterior import Job, LogDensity, Mode, Prior, Problem, UnsavedPrior, pointwise
+from ..posterior import GivenStarts, Job, LogDensity, Mode, Prior, Problem, Sampler, UnsavedPrior, pointwise
 from ..results import Record
 from ..runtime import Engine, Run, checkpointing, random_stream, run_to_end
-from ._fit import Fit
+from ._fit import Fit, warn_if_unconverged
 
 FitOfModel = TypeVar("FitOfModel", bound=Fit)
 
@@ -57,19 +57,22 @@ class BaseModel(Defined[FitOfModel]):
         warmup: int | None = None,
         thin: int | None = None,
         seed: int = 0,
-        sampler: str = "auto",
+        sampler: Sampler = "auto",
         progress: bool = True,
         dropna: bool = False,
         precision: str = "float64",
         checkpoint: PathLike | None = None,
         keep_latent: bool = False,
         exact: bool = False,
+        init: GivenStarts | None = None,
         **unknown: object,
     ) -> FitOfModel:
         """Sample the posterior, given a pandas or Polars frame or a dict of arrays.
 
         - `draws` are kept in each chain. `warmup` and `thin` count transitions; None lets the sampler choose.
         - `sampler`: "auto", "population", "nuts", "random_walk", "iwls" for a GLM, or "exchange" for a COM-Poisson.
+          Or a function from the model's `log_density` to a kernel, ours or BlackJAX's.
+        - `init`: starting values for any of the parameters, or a list with those of each chain.
         - `dropna`: drop rows with missing values in the columns used, and say how many, rather than refuse them.
         - `checkpoint`: a file from which the same call goes on after an interruption.
         - `keep_latent`: store the cure model's latent counts as `N`; it needs `sampler="exchange"`.
@@ -82,7 +85,7 @@ class BaseModel(Defined[FitOfModel]):
         """
         no_others(BaseModel.fit, unknown)
         definition, sampling = self._definition, self._definition.sampling
-        job = Job.of(chains, draws, warmup, thin, sampler, seed, precision, keep_latent, exact)
+        job = Job.of(chains, draws, warmup, thin, sampler, seed, precision, keep_latent, exact, init)
         sampling.check(job)
         problem = self._estimable(data, dropna)
         engine = Engine(precision, user_code=problem.runs_user_code)
@@ -92,6 +95,8 @@ class BaseModel(Defined[FitOfModel]):
                 "model": definition.description.plain(definition.priors),
                 "data": problem.fingerprint(),
                 "exact": job.exact,
+                "init": job.starts_digest(),
+                "kernel": kernel_digest(sampling, problem, job),
                 **job.identity(),
             }
 
@@ -101,8 +106,7 @@ class BaseModel(Defined[FitOfModel]):
         with checkpointing(checkpoint, "fit", identity) as journal:
             run = run_to_end(engine, work, journal, progress)
         fit = fit_of(self, Record(definition.description, problem, job, run, source=snapshot(data)))
-        if fit.problems:
-            warn(" ".join(["The fit has not converged.", *fit.problems]), ConvergenceWarning)
+        warn_if_unconverged(fit)
         for note in fit.notes:
             if note not in problem.cautions:
                 warn(note, DataWarning)

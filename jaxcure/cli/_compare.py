@@ -61,9 +61,7 @@ def _fitted(models: dict[str, BaseModel], arguments: Namespace) -> dict[str, Fit
     fits: dict[str, Fit] = {}
     for name, model in models.items():
         with warnings.catch_warnings(record=True) as seen:
-            fits[name] = model.fit(
-                data, progress=not arguments.quiet, **_inputs.given(arguments, *_inputs.SAMPLING_OPTIONS)
-            )
+            fits[name] = model.fit(data, progress=not arguments.quiet, **_inputs.sampling_options(arguments))
         for warning in seen:
             warn(f"{name}: {warning.message}", warning.category)
     _inputs.show_readings(dict.fromkeys(text for fit in fits.values() for text in record_of(fit).problem.readings))

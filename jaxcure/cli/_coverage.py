@@ -17,6 +17,8 @@ def run(arguments: Namespace) -> None:
     model = _study_file.model({"priors": spec.get("priors", {})} | spec["model"], path.parent, f"[model] in {path}")
     settings = {name: spec[name] for name in keys if name in spec}
     settings["censoring"] = _inputs.distribution("censoring", spec.get("censoring"))
+    if arguments.sampler:
+        settings["sampler"] = _inputs.sampler(arguments.sampler)
     truth = _study_file.distributions(spec["truth"]) if "truth" in spec else None
     covariates = _study_file.covariates(spec["covariates"], path.parent, spec.get("seed", 0))
     study = coverage(

@@ -55,7 +55,7 @@ def run(arguments: Namespace) -> None:
         [arguments.study], [arguments.out, arguments.checkpoint, arguments.report, arguments.latex]
     )
     path, keys = Path(arguments.study), (*_study_file.SETTINGS, "criteria")
-    spec = _study_file.read(path, keys, ("models", "scenarios", "shared", "estimands", "null"))
+    spec = _study_file.read(path, keys, ("models", "scenarios", "shared", "estimands", "null", "samplers"))
     if not spec.get("models") or not spec.get("scenarios"):
         raise ValueError(f"{path} needs the tables [models.NAME] and [scenarios.NAME]")
     models = {
@@ -70,6 +70,9 @@ def run(arguments: Namespace) -> None:
     nulls = {name: own.pop("null", 1) for name, own in tables.items() if own.get("ratio") or "null" in own}
     estimands = {name: _Predicted(own) if isinstance(own, dict) else str(own) for name, own in given.items()}
     settings = {name: spec[name] for name in keys if name in spec} | {"null": nulls | spec.get("null", {})}
+    samplers = spec.get("samplers", {}) | {text.rpartition(":")[2]: _inputs.sampler(text) for text in arguments.sampler}
+    if samplers or "samplers" in spec:
+        settings["samplers"] = samplers
     found = experiment(
         scenarios, models, estimands or None, checkpoint=arguments.checkpoint, progress=not arguments.quiet, **settings
     )

@@ -4,10 +4,20 @@ from argparse import Namespace
 from functools import partial
 
 from .._numbers import readable
-from ..api import CureModel, fit_many, presentation_of, record_of
+from ..api import CureModel, Fit, fit_many, presentation_of, record_of
 from ..data import find_column
 from ..files import to_csv
 from . import _inputs
+
+
+def save_and_show(fit: Fit, arguments: Namespace) -> None:
+    if arguments.out:
+        fit.save(arguments.out)
+    print(to_csv(fit.summary().reset_index(names="parameter")).rstrip() if arguments.csv else fit)
+    if arguments.csv:
+        _inputs.show_readings(record_of(fit).problem.readings)
+    else:
+        _inputs.show_exhibits(presentation_of(fit).exhibits())
 
 
 def run(arguments: Namespace) -> None:
@@ -24,7 +34,7 @@ def run(arguments: Namespace) -> None:
         if not arguments.report or not isinstance(model, CureModel):
             raise ValueError("--report-by is for the --report of a cure model")
         find_column(data, arguments.report_by)
-    settings = _inputs.given(arguments, *_inputs.SAMPLING_OPTIONS, "checkpoint")
+    settings = _inputs.sampling_options(arguments) | _inputs.given(arguments, "checkpoint")
     if arguments.by:
         batch = fit_many(model, data, by=arguments.by, progress=not arguments.quiet, **settings)
         table = batch.summary()
@@ -41,12 +51,6 @@ def run(arguments: Namespace) -> None:
         )
         return
     fit = model.fit(data, progress=not arguments.quiet, **settings)
-    if arguments.out:
-        fit.save(arguments.out)
-    print(to_csv(fit.summary().reset_index(names="parameter")).rstrip() if arguments.csv else fit)
-    if arguments.csv:
-        _inputs.show_readings(record_of(fit).problem.readings)
-    else:
-        _inputs.show_exhibits(presentation_of(fit).exhibits())
+    save_and_show(fit, arguments)
     if arguments.report:
         fit.report(arguments.report, **({"by": arguments.report_by} if arguments.report_by else {}))

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import runpy
 import sys
 from argparse import Namespace
 from collections.abc import Collection, Iterable
@@ -17,7 +18,7 @@ from ..api import GLM, BaseModel, CureModel
 from ..data import Formula, LifeTable
 from ..files import read_table
 from ..models import definition_of
-from ..posterior import decode_prior
+from ..posterior import Sampler, decode_prior
 from ..results import Exhibit
 
 CURE_OPTIONS = (
@@ -25,7 +26,6 @@ CURE_OPTIONS = (
     "background_cumulative_hazard", "life_table", "life_hazard", "life_probability", "time_unit",
 )  # fmt: skip
 GLM_OPTIONS = ("family", "link", "trials", "zero_inflation", "hurdle")
-SAMPLING_OPTIONS = ("chains", "draws", "warmup", "thin", "seed", "sampler", "precision", "dropna", "exact")
 
 
 def given(arguments: Namespace, *names: str) -> Plain:
@@ -60,12 +60,40 @@ def distribution(name: str, text: Json) -> Json:
         raise ValueError(f"cannot read {name} = {text!r} ({error}). Write a number, or such as Normal(0, 2).") from None
 
 
-def model_options(arguments: Namespace) -> tuple[Plain, Plain]:
-    priors = {}
-    for text in arguments.prior:  # a term's label may itself hold an equals sign
+def _assignments(texts: Iterable[str], form: str) -> Plain:
+    """Each NAME=TEXT by its name. `form` is what a message says that they should look like."""
+    found = {}
+    for text in texts:  # a term's label may itself hold an equals sign
         if not (parts := re.fullmatch(r"\s*([^=\[]*\[.*\]|[^=]*?)\s*=(.*)", text, re.DOTALL)):
-            raise ValueError(f"--prior needs NAME=PRIOR, such as 'xi=Uniform(-1, 1)', not {text!r}")
-        priors[parts[1]] = parts[2]
+            raise ValueError(f"{form}, not {text!r}")
+        found[parts[1]] = parts[2]
+    return found
+
+
+def sampler(text: str) -> Sampler:
+    """A name as it is, or the function that FILE.py:FUNCTION names. That runs the file, so no study's file may ask."""
+    path, _, name = text.rpartition(":")
+    if not path.endswith(".py"):
+        return text
+    if not (file := Path(path).expanduser()).is_file():
+        raise ValueError(f"there is no file {path!r}")
+    functions = {key: value for key, value in runpy.run_path(str(file)).items() if callable(value)}
+    if name not in functions:
+        raise ValueError(f"{path} has no function {name!r}. {suggest(name, functions)}")
+    return functions[name]
+
+
+def sampling_options(arguments: Namespace) -> Plain:
+    options = given(arguments, "chains", "draws", "warmup", "thin", "seed", "precision", "dropna", "exact")
+    if arguments.sampler:
+        options["sampler"] = sampler(arguments.sampler)
+    if starts := _assignments(arguments.init, "--init needs NAME=VALUE, such as 'beta=[0, 1]'"):
+        options["init"] = {name: distribution(name, text) for name, text in starts.items()}
+    return options
+
+
+def model_options(arguments: Namespace) -> tuple[Plain, Plain]:
+    priors = _assignments(arguments.prior, "--prior needs NAME=PRIOR, such as 'xi=Uniform(-1, 1)'")
     return given(arguments, "dispersion", "weights", *CURE_OPTIONS, *GLM_OPTIONS), priors
 
 

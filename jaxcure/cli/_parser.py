@@ -57,7 +57,10 @@ def _cure_model(parser: argparse.ArgumentParser) -> None:
 
 def _sampling(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sampling").add_argument
-    add("--sampler", help="auto (default), population, nuts, random_walk, iwls or exchange")
+    add(
+        "--sampler", help="auto (default), population, nuts, random_walk, iwls, exchange, or your own: FILE.py:FUNCTION"
+    )
+    add("--init", action="append", default=[], metavar="NAME=VALUE", help="a start, such as 'beta=[0, 1]' or sigma=2")
     for name, default in {"chains": 4, "draws": 1000, "warmup": "chosen", "thin": "chosen", "seed": 0}.items():
         add(f"--{name}", type=int, metavar="N", help=f"default: {default}")
     add("--precision", help="float64 (default) or float32")
@@ -106,6 +109,14 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     _reading(parser)
 
 
+def _extend(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", help="a saved fit")
+    add("--draws", type=int, default=1000, metavar="N", help="to add to each chain; default: 1000")
+    add("--out", metavar="FILE", required=True, help="save the longer fit, as netCDF")
+    add("--sampler", metavar="FILE.py:FUNCTION", help="your own kernel, if that made the fit")
+
+
 def _compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "fits", nargs="+", help="saved fits of the same data, or a saved average; or with --formula, the data"
@@ -134,14 +145,22 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     _reading(parser)
 
 
-def _coverage(parser: argparse.ArgumentParser) -> None:
+def _study(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", help="a TOML file that describes the study")
     parser.add_argument("--out", metavar="FILE", help="save the result")
     parser.add_argument("--checkpoint", metavar="FILE", help="go on from it after an interruption")
 
 
+def _coverage(parser: argparse.ArgumentParser) -> None:
+    _study(parser)
+    parser.add_argument("--sampler", help="in the place of the file's: a name, or your own as FILE.py:FUNCTION")
+
+
 def _experiment(parser: argparse.ArgumentParser) -> None:
-    _coverage(parser)
+    _study(parser)
+    parser.add_argument(
+        "--sampler", action="append", default=[], help="one more to compare: a name, or your own as FILE.py:FUNCTION"
+    )
     parser.add_argument("--report", metavar="FILE", help="write an HTML report")
     parser.add_argument("--latex", metavar="FILE", help="write the table for LaTeX")
 
@@ -152,6 +171,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (fill, purpose) in {
         "fit": (_fit, "fit a model to a data file"),
+        "extend": (_extend, "add draws to a saved fit"),
         "predict": (_predict, "predict from a saved fit, as CSV"),
         "compare": (_compare, "rank and average saved fits, or cure models of a data file"),
         "coverage": (_coverage, "run a coverage study"),

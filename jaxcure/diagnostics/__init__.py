@@ -16,6 +16,7 @@ from ._arviz import (
 from ._mixing import (
     MIN_ESS,
     Mixing,
+    are_short,
     diagnose,
     diagnose_each,
     flatten,
@@ -24,5 +25,6 @@ from ._mixing import (
     rightly_constant,
     smallest_ess,
 )
+from ._nested import SUPERCHAINS, superchain_of
 from ._pareto import RowScores, joined_scores, pareto_k, row_scores
 from ._summary import SUMMARY_COLUMNS, estimates, hpd, shortest_interval, summarise

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import fft, special
 
 from ..numerics import AnyArray
+from ._nested import SUPERCHAINS, nested_ess, nested_variance_ratio
 
 _NUMBERS_AT_ONCE = 32_000  # their transforms stay in the cache
 MAX_R_HAT, MIN_ESS = 1.01, 400  # as Vehtari and others (2021) advise
@@ -84,34 +85,40 @@ def _normalised(x: AnyArray) -> tuple[AnyArray, AnyArray]:
     return scores.reshape(x.shape), ordered
 
 
-def _diagnose(draws: AnyArray) -> AnyArray:
+def are_short(chains: int, draws: int) -> bool:
+    """Whether chains are so many and so short that they are judged in superchains."""
+    return draws < MIN_ESS and chains >= max(draws, 4 * SUPERCHAINS)
+
+
+def _diagnose(draws: AnyArray, nested: bool) -> AnyArray:
     xp, half = draws.__array_namespace__(), draws.shape[1] // 2
-    split = xp.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1)
+    ess, variance_ratio = (nested_ess, nested_variance_ratio) if nested else (_ess, _variance_ratio)
+    split = (draws if nested else xp.concatenate([draws[:, :half], draws[:, -half:]])).transpose(2, 0, 1)
     shape, x = split.shape, split.reshape(len(split), -1).astype(float, copy=False)
     scores, ordered = _normalised(x)
     low, middle, high = (ordered[:, int(level * (x.shape[1] - 1)), None] for level in (0.05, 0.5, 0.95))
     folded = _normalised(xp.abs(x - middle))[0]
     sd = x.std(1, ddof=1, keepdims=True)
     series = xp.stack([(x - middle) / sd, scores, x <= low, x <= high], dtype=np.float32)
-    mean, bulk, *tails = _ess(series.reshape(-1, *shape[1:])).reshape(4, -1)
+    mean, bulk, *tails = ess(series.reshape(-1, *shape[1:])).reshape(4, -1)
     tail = xp.fmin(*tails)
     tail = xp.where(xp.isnan(tail), bulk, tail)  # a discrete site may have both quantiles at its largest value
-    r_hat = xp.sqrt(xp.fmax(_variance_ratio(scores.reshape(shape)), _variance_ratio(folded.reshape(shape))))
+    r_hat = xp.sqrt(xp.fmax(variance_ratio(scores.reshape(shape)), variance_ratio(folded.reshape(shape))))
     return xp.stack([sd[:, 0] / xp.sqrt(mean), bulk, tail, r_hat], 1)
 
 
-def diagnose(draws: AnyArray) -> AnyArray:
+def diagnose(draws: AnyArray, nested: bool = False) -> AnyArray:
     """The fields of `Mixing` for each element of (chain, draw, element). NaN if it never moves, or draws are few."""
     xp = draws.__array_namespace__()
-    if draws.shape[1] < 4:
+    if draws.shape[1] < 4 and not nested:
         return xp.full((draws.shape[2], len(Mixing._fields)), np.nan)
     step = max(1, _NUMBERS_AT_ONCE // draws[..., 0].size) if isinstance(draws, np.ndarray) else draws.shape[2]
     with np.errstate(all="ignore"):
-        return xp.concatenate([_diagnose(draws[..., i : i + step]) for i in range(0, draws.shape[2], step)])
+        return xp.concatenate([_diagnose(draws[..., i : i + step], nested) for i in range(0, draws.shape[2], step)])
 
 
-def diagnose_each(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: diagnose(values.reshape(*values.shape[:2], -1)) for name, values in draws.items()}
+def diagnose_each(draws: Mapping[str, np.ndarray], nested: bool = False) -> dict[str, np.ndarray]:
+    return {name: diagnose(values.reshape(*values.shape[:2], -1), nested) for name, values in draws.items()}
 
 
 def smallest_ess(table: np.ndarray, bulk_only: bool = False) -> float:
@@ -141,7 +148,7 @@ def rightly_constant(draws: Mapping[str, np.ndarray], structured: Collection[str
     return np.concatenate(flags)
 
 
-def problems(labels: list[str], table: np.ndarray, divergences: int) -> list[str]:
+def problems(labels: list[str], table: np.ndarray, divergences: int, nested: bool = False) -> list[str]:
 
     def worst(failing: np.ndarray, badness: np.ndarray) -> str:
         rows = sorted(np.flatnonzero(failing), key=lambda i: -badness[i])
@@ -149,13 +156,14 @@ def problems(labels: list[str], table: np.ndarray, divergences: int) -> list[str
         return f"{names} and {len(rows) - _NAMED} more" if len(rows) > _NAMED else names
 
     mixing, found = Mixing.of(table), []
+    statistic, remedy = ("nested R-hat", "warmup or thin") if nested else ("R-hat", "draws or thin")
     if (unknown := np.isnan(mixing.ess) | np.isnan(mixing.r_hat)).any():
         names = worst(unknown, np.zeros(len(labels)))
         found.append(f"The draws of {names} are too few to judge, or never moved. Take more draws.")
     if (high := mixing.r_hat > MAX_R_HAT).any():
         found.append(
-            f"The chains disagree on {worst(high, mixing.r_hat)}: R-hat reaches {np.nanmax(mixing.r_hat):.3f}, above "
-            f"{MAX_R_HAT}. Raise draws or thin; if it stays, tighten the priors or simplify the model."
+            f"The chains disagree on {worst(high, mixing.r_hat)}: {statistic} reaches {np.nanmax(mixing.r_hat):.3f}, "
+            f"above {MAX_R_HAT}. Raise {remedy}; if it stays, tighten the priors or simplify the model."
         )
     if (low := mixing.ess < MIN_ESS).any():
         found.append(

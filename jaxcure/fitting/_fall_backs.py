@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from ..diagnostics import has_mixed, smallest_ess
-from ..runtime import Engine, Run, diagnosed_together
+from ..runtime import Engine, Run, diagnosed_together, working_seconds
 from ..samplers import BRIEF
 from ._samplers import by_groups, by_independence, by_kernel, by_population
 from ._task import Task
@@ -21,7 +21,7 @@ def _suits_brief(task: Task) -> bool:
 def _suits_one_proposal(task: Task) -> bool:
     """Past these sizes hardly any proposal of all parameters is accepted, and a factorisation's cost is cubic."""
     if not (mixed := task.mixed):
-        return task.size <= (120 if task.sampling.is_familiar else 60)
+        return not task.has_counts and task.size <= (120 if task.sampling.is_familiar else 60)
     is_small = 0 < mixed.besides <= 30 and mixed.largest <= 10_000 and mixed.elimination.dense <= 60
     return is_small and task.job.precision == "float64" and mixed.matched.noise < MOST_NOISE
 
@@ -40,11 +40,11 @@ def _suits_groups(task: Task) -> bool:
 
 def _suits_population(task: Task) -> bool:
     """Past 40 parameters the walkers' steps are so short that NUTS does better, even at an edge."""
-    return not task.mixed and (task.size <= 40 or not task.has_gradient)
+    return not task.mixed and (task.size <= 40 or not (task.has_gradient or task.has_counts))
 
 
 def _suits_nuts(task: Task) -> bool:
-    return not _suits_iwls(task) and not _suits_population(task)
+    return not (_suits_iwls(task) or _suits_population(task) or task.has_counts)
 
 
 # Under sampler="auto", each sampler that suits a data set runs in turn, until one serves.
@@ -54,6 +54,7 @@ FALL_BACKS: dict[str, Callable[[Task], bool]] = {
     "cautious independence": _suits_one_proposal,
     "groups": _suits_groups,
     "iwls": _suits_iwls,
+    "gibbs": lambda task: task.has_counts,
     "population": _suits_population,
     "nuts": _suits_nuts,
 }
@@ -85,15 +86,16 @@ def _worth(run: Run) -> float:
     return max(smallest_ess(run.diagnostics()[run.judged()]), _STUCK_ESS)
 
 
-def _runs(engine: Engine, sampler: str, tasks: Sequence[Task]) -> list[Run]:
+def runs_by(engine: Engine, sampler: str, tasks: Sequence[Task]) -> list[Run]:
     journal = engine.journal
     for note, arrays in journal.entries if journal else ():
         if note.get("tried") == sampler:
             return [Run.unpacked(note, arrays)]
     runs = []
     for task, run in zip(tasks, _NOT_KERNELS.get(sampler, partial(by_kernel, sampler))(engine, tasks), strict=True):
-        run = run._replace(report={"sampler": sampler.split()[-1]} | run.report)
-        runs.append(task.sampling.finished(task.problem, task.target, run))
+        shown = "independence" if sampler.endswith("independence") else sampler
+        report = {"sampler": shown, **run.report, "origin": {"sampler": sampler, "task": task.origin()}}
+        runs.append(task.sampling.finished(task, run._replace(report=report)))
     runs = diagnosed_together(runs)
     if journal and not _serves(runs[0], tasks[0]):
         note, arrays = runs[0].packed()
@@ -107,15 +109,17 @@ def fitted(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
     Those that a sampler does not serve are gathered, and go to the next one together.
     """
     best: dict[Task, Run] = {}
-    width, unserved = engine.width, list(tasks)
+    width, unserved, began = engine.width, list(tasks), working_seconds()
     for sampler, suits in _in_turn(tasks[0]).items():
         if waiting := list(filter(suits, unserved)):
             if best:  # filled up to a power of 2, so that few programs serve any number
                 width = min(engine.width, 2 ** (len(waiting) - 1).bit_length())
-            for task, run in zip(waiting, _runs(engine.changed(width=width), sampler, waiting), strict=True):
+            for task, run in zip(waiting, runs_by(engine.changed(width=width), sampler, waiting), strict=True):
                 if _serves(run, task):
                     best[task] = run
                     unserved.remove(task)
                 else:
                     best[task] = max(run, best.get(task, run), key=_worth)
+    for task in tasks:
+        task.seconds = (working_seconds() - began) / len(tasks)
     return [best[task] for task in tasks]

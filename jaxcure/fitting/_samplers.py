@@ -7,11 +7,12 @@ import numpy as np
 from .. import runtime
 from ..effects import Geometry, GroupSweep, geometry_of
 from ..numerics import HALF_LOG_2PI
-from ..posterior import Posterior
-from ..samplers import USUAL, Request, Tuning
+from ..posterior import USERS_KERNEL, HostedDensity, Posterior
+from ..samplers import USUAL, Program, Request, Tuning
 from ._programs import WholeVector
 from ._screening import Screening
 from ._task import Task
+from ._users_kernel import UsersKernel, name_of
 
 _HOPELESS = 25  # a peak this far under the best holds no mass, however wide it is
 _RIVAL = 6  # one within this of the best may hold a fair share
@@ -28,14 +29,18 @@ def by_independence(
 ) -> list[runtime.Run]:
     settings, starts = tasks[0].job.settings, [task.start(f"independence {caution}") for task in tasks]
     warmup = -1 if settings.warmup is None else settings.warmup * settings.chains
-    request = Request(settings.draws, settings.thin, warmup, caution)
-    if engine.width == 1 and isinstance(target := starts[0].target, Posterior):
+    request, target = Request(settings.draws, settings.thin, warmup, caution), starts[0].target
+    if last_state := tasks[0].last_state:
+        densities = HostedDensity(engine, target) if isinstance(target, Posterior) else None
+        return [runtime.drive_on(engine, starts[0]._replace(densities=densities), last_state, request)]
+    request = request._replace(are_short=settings.are_short)
+    if engine.width == 1 and isinstance(target, Posterior):
         rng = tasks[0].stream(f"screen {caution}")
         end, run = Screening(engine, target, starts[0], tasks[0].job, request, tuning, rng).run()
         ends, runs = [end], [run]
     else:
         ends = runtime.drive(engine, starts, settings.chains, request, tuning)
-        runs = runtime.as_runs(engine, [start.target for start in starts], ends)
+        runs = runtime.as_runs(engine, [start.target for start in starts], ends, request)
     for task, end in zip(tasks, ends, strict=True):
         task.modes = runtime.Peak.among(end.state)
     return runs
@@ -48,12 +53,11 @@ def by_groups(engine: runtime.Engine, tasks: Sequence[Task]) -> list[runtime.Run
     ends = runtime.drive(engine.changed(journal=None), starts, chains, Request(draws=1, with_noise=False))
     launches = []
     for task, start, (state, kept) in zip(tasks, starts, ends, strict=True):
-        first = {"x": kept.points.x[:, 0], "z": np.zeros((chains, start.target.noise_size))}
-        launches.append(
-            runtime.Launch(
-                (start.target, state.drawing.proposal), first, runtime.key_words(task.stream("sweep"), chains)
-            )
-        )
+        x, z = np.asarray(kept.points.x[:, 0]), np.zeros((chains, start.target.noise_size))
+        if task.has_given_starts:
+            x = task.as_given(np.hstack([x, z]))[:, : x.shape[1]]
+        shared, keys = (start.target, state.drawing.proposal), runtime.key_words(task.stream("sweep"), chains)
+        launches.append(runtime.Launch(shared, {"x": x, "z": z}, keys, task.last_state))
     return runtime.run_chains(engine, GroupSweep(), launches, job.settings, job.pace("groups"), together=False)
 
 
@@ -61,7 +65,7 @@ def _population_start(task: Task) -> runtime.Start:
     """The population starts around each mode that may matter, and around the starts, as mass may lie far off."""
     if task.mixed and task.mixed.besides:
         start = task.start("population")
-        return start._replace(points=start.points[:1])
+        return start._replace(points=start.points[: 1 + task.has_given_starts])
     points, scale = task.starts, np.minimum(task.spread, _WIDER)
     peaks = task.modes or ([] if task.sampling.is_familiar else [peak for peak in task.peaks if peak.regular])
     if peaks:
@@ -73,8 +77,8 @@ def _population_start(task: Task) -> runtime.Start:
 
 def by_population(engine: runtime.Engine, tasks: Sequence[Task]) -> list[runtime.Run]:
     """The population. Its walkers carry any group effects as noise."""
-    job = tasks[0].job
-    runs = runtime.run_population(engine, list(map(_population_start, tasks)), job.settings, job.choose_stride)
+    job, starts = tasks[0].job, list(map(_population_start, tasks))
+    runs = runtime.run_population(engine, starts, job.settings, job.choose_stride, tasks[0].last_state)
     for task, run in zip(tasks, runs, strict=True):
         if task.mixed and not task.mixed.besides:  # effects that are not noise lack their normal's constant
             run.report["log_evidence"] -= task.size * HALF_LOG_2PI
@@ -93,14 +97,19 @@ def _launch(task: Task, sampler: str) -> runtime.Launch:
         covariance = peaks[0].root @ peaks[0].root.T
     else:
         centres = peaks[0].x if peaks and task.sampling.is_familiar else task.starts[0]
+        if task.has_counts:  # a small step would leave them all the same
+            centres = np.resize(task.starts, (chains, task.size))
         gaps, lowest = task.scale * rng.uniform(-_START_SPREAD, _START_SPREAD, (chains, task.size)), -np.inf
         covariance = _FIRST_VARIANCE * task.scale**2
         covariance = np.diag(covariance) if task.size <= _MOST_DENSE else covariance
-    geometry = Geometry({}, {})
-    if task.mixed and task.mixed.predictor and sampler != "nuts":
-        geometry = geometry_of(task.mixed.predictor, task.mixed.posterior)
     starts = runtime.within_support(task.engine, task.target, centres, gaps, lowest)
-    return runtime.Launch((task.target, covariance, geometry), starts, runtime.key_words(rng, chains))
+    if task.has_given_starts:
+        starts = task.as_given(starts)
+    geometry = Geometry({}, {})
+    if task.mixed and task.mixed.predictor and sampler not in ("nuts", USERS_KERNEL):
+        geometry = geometry_of(task.mixed.predictor, task.mixed.posterior)
+    shared = (task.target, task.starts[0]) if sampler == USERS_KERNEL else (task.target, covariance, geometry)
+    return runtime.Launch(shared, starts, runtime.key_words(rng, chains), task.last_state)
 
 
 def _has_distant_rival(peaks: Sequence[runtime.Peak]) -> bool:
@@ -115,18 +124,23 @@ def _has_distant_rival(peaks: Sequence[runtime.Peak]) -> bool:
 
 def by_kernel(sampler: str, engine: runtime.Engine, tasks: Sequence[Task]) -> list[runtime.Run]:
     job = tasks[0].job
-    program = tasks[0].sampling.program(sampler, job)
+    program: Program = UsersKernel.of(job.make_kernel) if job.make_kernel else tasks[0].sampling.program(sampler, job)
+    name, runner = (name_of(job.make_kernel), engine.for_user_code()) if job.make_kernel else (sampler, engine)
     # Under vmap, a tree would wait for its neighbours' longest.
     together = sampler != "nuts" and tasks[0].target.row_count < _ROWS_THAT_FILL_A_CORE
     launches = [_launch(task, sampler) for task in tasks]
-    runs = runtime.run_chains(engine, program, launches, job.settings, job.pace(sampler), together)
-    if isinstance(program, WholeVector):
+    runs = runtime.run_chains(runner, program, launches, job.settings, job.pace(sampler), together)
+    if job.make_kernel and not all(np.isfinite(run.draws["x"]).all() for run in runs):
+        raise ValueError(f"the kernel of {name} moved to a position that is NaN or infinite. Check its arithmetic.")
+    if isinstance(program, WholeVector | UsersKernel):
         every = runtime.parameters_at(engine, [task.target for task in tasks], [(run.draws["x"], None) for run in runs])
         runs = [run._replace(draws=draws) for run, draws in zip(runs, every, strict=True)]
     for task, run in zip(tasks, runs, strict=True):
+        if job.make_kernel:
+            run.report["kernel"] = name
         if _has_distant_rival([peak for peak in task.peaks if peak.regular or task.sampling.is_familiar]):
             run.report["problems"] = [
-                f"The posterior has a second region far from the first, and {sampler} may not visit them in due "
+                f"The posterior has a second region far from the first, and {name} may not visit them in due "
                 "share. Use sampler='auto', or tighten the priors, above all that of gamma if the model has it."
             ]
     return runs

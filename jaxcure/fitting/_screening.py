@@ -115,7 +115,8 @@ class Screening:
         end, report = (self._screened(explored) if self.pays else None) or (self._on_all_rows(explored), {})
         x = end.kept.points.x
         values = on_host(self.full.located(x.reshape(-1, x.shape[-1])).values)
-        run = as_run(end, {name: a.reshape(*x.shape[:2], *a.shape[1:]) for name, a in values.items()})
+        draws = {name: a.reshape(*x.shape[:2], *a.shape[1:]) for name, a in values.items()}
+        run = as_run(end.state.drawing, end.kept, draws, self.request)
         return end, run._replace(report=run.report | report)
 
     def _driven(self, engine: Engine, start: Start, request: Request) -> End:

@@ -8,17 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arguments import one_of
+from .._arguments import listed, one_of
+from .._plain import Plain
 from ..effects import Grouping, Mixed, Predictor
-from ..numerics import HostValues, for_device, on_host
-from ..posterior import Job, LogDensity, Mode, Parameterised, Posterior, Problem, Setup, find_mode, set_up
-from ..runtime import Engine, Peak, Run, Start, find_peaks, key_words, random_stream
+from ..numerics import HostValues, for_device, on_host, split_up
+from ..posterior import Job, LogDensity, Mode, Parameterised, Posterior, Problem, Setup, find_mode, placed, set_up
+from ..runtime import Call, Engine, Peak, Polish, Run, Start, densities_at, find_peaks, key_words, random_stream
 from ..samplers import Program
 from ._programs import WholeVector
 
 LATENT = "N"  # the draws of each row's latent variable, if they are kept
 _MOST_TO_CLIMB = 120  # parameters. With more, warm-up finds the scales for less.
-_MOST_CLIMBS = 11
+_MOST_CLIMBS, _MOST_GIVEN_CLIMBS = 11, 16
 
 
 class Prepared(NamedTuple):
@@ -29,6 +30,7 @@ class Prepared(NamedTuple):
     spread: np.ndarray  # about how wide the prior is in each coordinate
     mixed: Mixed | None = None
     has_gradient: bool = True
+    has_counts: bool = False  # whether some of x stands for whole numbers, so that the density is a staircase
 
 
 class Sampling:
@@ -41,7 +43,8 @@ class Sampling:
     is_familiar = True  # whether x is about as wide as the prior, and the posterior has no funnel
 
     def check(self, job: Job) -> None:
-        one_of("sampler", job.sampler, self.names)
+        if job.make_kernel is None:
+            one_of("sampler", job.sampler, self.names)
         if job.keep_latent and not self.has_latent(job):
             raise ValueError("keep_latent needs a cure model and sampler='exchange': other samplers sum the counts out")
 
@@ -83,8 +86,18 @@ class Sampling:
             )
         return Prepared(posterior, self.starts(setup, rng), np.ones(posterior.size), mixed)
 
-    def finished(self, problem: Problem, target: Parameterised, run: Run) -> Run:
+    def placed(self, task: "Task", x: np.ndarray, given: HostValues) -> np.ndarray:
+        """Each row of x, moved to the given values, in which NaN means any. It is NaN where none would do."""
+        target = task.target
+        assert isinstance(target, Posterior)
+        filled = {name: np.full((len(x), *target.site(name).shape), np.nan) for name in given}
+        for name, values in given.items():  # a batch fills up the groups
+            filled[name][tuple(map(slice, values.shape))] = values
+        return np.asarray(task.engine.call(Call(placed, target, (filled, x), together=True, polish=Polish.NONE)))
+
+    def finished(self, task: "Task", run: Run) -> Run:
         """The run in the problem's own terms: JAX sorts a dict's keys, and a batch fills up the groups and rows."""
+        problem, target = task.problem, task.target
         assert isinstance(target, Posterior)
         counts = {name: len(effects.levels) for name, effects in problem.effects.items()} | {LATENT: problem.count}
         order = [name for name in [*problem.labels, LATENT] if name in run.draws]
@@ -95,7 +108,7 @@ class Sampling:
         if matrices := [site for site in target.sites if site.prior_on == "root"]:
             draws |= {site.name: np.asarray(site.whole(draws[site.name])) for site in matrices}
             report["structured"] = [site.name for site in matrices]
-        return Run(draws, run.stats, report)
+        return run._replace(draws=draws, report=report)
 
     def log_density(self, problem: Problem, precision: str) -> LogDensity:
         return LogDensity(*self.coordinates(problem, set_up(problem)), precision)
@@ -107,7 +120,10 @@ class Sampling:
 
 
 class Task:
-    """A problem, ready to be sampled. In a batch, `index` is its place, and `sizes` the shape that all fill."""
+    """A problem, ready to be sampled. In a batch, `index` is its place, and `sizes` the shape that all fill.
+
+    With an `earlier` run of this same task, its sampler goes on from where that ended.
+    """
 
     def __init__(
         self,
@@ -117,17 +133,54 @@ class Task:
         job: Job,
         index: int = 0,
         sizes: Mapping[str, int] | None = None,
+        earlier: Run | None = None,
     ) -> None:
-        self.sampling, self.problem, self.job, self._index = sampling, problem, job, index
+        self.sampling, self.problem, self.job, self._index, self._sizes = sampling, problem, job, index, sizes
+        self.last_state = earlier.last_state if earlier else ()
+        self.first_draw = next(iter(earlier.draws.values())).shape[1] if earlier else 0
+        self._given = list(map(problem.starting_values, job.init))
         self.engine = engine.changed(width=1, journal=None)  # for work on this data set alone
         job.settings.require_memory(problem.size + (problem.count if job.keep_latent else 0))
         prepared = sampling.prepared(self.engine, problem, job, sizes, random_stream(job.seed, index))
-        self.target, self.starts, self.spread, self.mixed, self.has_gradient = prepared
+        self.target, starts, self.spread, self.mixed, self.has_gradient, self.has_counts = prepared
+        self.starts = starts[:_MOST_CLIMBS]
         self.size = len(self.spread)
         self.scale = np.minimum(self.spread, 1)  # a first guess of the posterior's width
         self.modes: list[Peak] = []  # those that the default sampler found, once it has run
+        self.seconds = 0.0  # its share of the time that the samplers took, but for compilation
         if job.sampler == "nuts" and not self.has_gradient:
             raise ValueError("sampler='nuts' needs a gradient, which this model does not have. Use sampler='auto'.")
+        if self.has_given_starts:
+            given = self.as_given(np.tile(starts[0], (len(self._given), 1)))
+            self.starts = np.vstack([starts[0], np.unique(given, axis=0)[:_MOST_GIVEN_CLIMBS], self.starts[1:]])
+
+    @property
+    def has_given_starts(self) -> bool:
+        return any(self._given)
+
+    def as_given(self, x: np.ndarray) -> np.ndarray:
+        """A start for each chain, moved to the values of `init`. If that leaves the support, other starts are tried."""
+        starts = [self._given[i % len(self._given)] for i in range(len(x))]
+        blank = {name: np.full_like(value, np.nan) for start in self._given for name, value in start.items()}
+        given = {name: np.array([start.get(name, blank[name]) for start in starts]) for name in blank}
+        found, is_outside = x, np.ones(len(x), bool)
+        for others in [x, *self.starts]:
+            found = np.where(is_outside[:, None], self.sampling.placed(self, np.resize(others, x.shape), given), found)
+            is_outside = ~np.isfinite(found).all(1)
+            if not is_outside.all():
+                is_outside[~is_outside] = ~np.isfinite(densities_at(self.engine, self.target, found[~is_outside]))
+            if not is_outside.any():
+                return found
+        parts = split_up(found[is_outside.argmax()], self.target.shapes)
+        named = [name for name in given if not np.isfinite(parts.get(name, 0)).all()] or list(given)
+        raise ValueError(
+            f"the posterior has no density at the init of {listed(named, 6)}. Start inside the priors' supports, not "
+            "on an edge, and where the data are possible."
+        )
+
+    def origin(self) -> Plain:
+        """The arguments that make this same task again."""
+        return {"index": self._index, "sizes": self._sizes and dict(self._sizes)}
 
     def stream(self, sampler: str) -> np.random.Generator:
         """A sampler's random numbers. They do not depend on which samplers ran before it."""
@@ -137,9 +190,9 @@ class Task:
         """Where the default sampler begins. Group effects are then noise."""
         words = key_words(self.stream(sampler))
         if not self.mixed:
-            return Start(self.target, self.starts[:_MOST_CLIMBS], self.scale, words)
+            return Start(self.target, self.starts, self.scale, words)
         target, peak, _ = self.mixed.matched
-        points = np.vstack([peak.x, self.starts[1:_MOST_CLIMBS, : len(peak.x)]])
+        points = np.vstack([peak.x, self.starts[1:, : len(peak.x)]])
         return Start(target, points, self.scale[: len(peak.x)], words)
 
     @cached_property
@@ -147,4 +200,4 @@ class Task:
         """The ends of climbs by gradients, highest first. With group effects, the joint mode would have sd = 0."""
         if self.mixed or not self.has_gradient or self.size > _MOST_TO_CLIMB:
             return []
-        return find_peaks(self.engine, self.target, self.starts[:_MOST_CLIMBS], self.scale)
+        return find_peaks(self.engine, self.target, self.starts, self.scale)

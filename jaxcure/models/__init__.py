@@ -17,4 +17,4 @@ from ._definition import (
 )
 from ._predictors import Outcome, Predictors, predictor_draws, true_values, with_columns
 from ._questions import Contrast, Grid, Needs, Question, WeightedRows
-from ._restoring import bare_problem, restored, unpickled, warn_if_meaning_changed
+from ._restoring import bare_problem, restored, unpickled, warn_if_meaning_changed, with_code

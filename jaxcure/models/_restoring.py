@@ -9,9 +9,9 @@ from jax import Array
 
 from .._plain import Plain
 from .._warnings import DataWarning, warn
-from ..data import RULES, Table
+from ..data import RULES, Data, Table
 from ..numerics import Values
-from ..posterior import Declared, Prior, Problem
+from ..posterior import USERS_KERNEL, Declared, MakeKernel, Prior, Problem, checked_maker
 from ..results import Outline, Record, SavedFit, Stored, of_format_1, rules_of_format_2
 from ._definition import NO_CODE, Definition, definition_of
 
@@ -56,6 +56,29 @@ def restored(definition: Definition, saved: SavedFit) -> Record:
         raise ValueError("its formulas no longer give the terms that were fitted")
     warn_if_meaning_changed(definition, problem)
     return Record(saved.description, problem, saved.job, saved.run, saved.stored, saved.extras)
+
+
+def with_code(record: Record, definition: Definition, make_kernel: MakeKernel | None, data: Data | None) -> Record:
+    """The record, ready to be sampled again. A loaded one gets back the user's code, which its file lacks."""
+    job, problem = record.job, record.problem
+    if make_kernel is not None:
+        if job.sampler != USERS_KERNEL:
+            raise ValueError(
+                "sampler is only for a loaded fit of your own kernel. This fit goes on with the one it had."
+            )
+        job = replace(job, make_kernel=checked_maker(make_kernel))
+    if job.sampler == USERS_KERNEL and job.make_kernel is None:
+        raise ValueError("your own kernel made this fit, and a saved fit holds no code. Give it again as sampler=.")
+    if isinstance(problem.likelihood, _NoLikelihood):
+        if data is None:
+            raise ValueError("a saved fit holds no code. Give your model and its data again, as model= and data=.")
+        problem = definition.problem(data, bool(problem.table.dropped))
+        fingerprint = record.run.report.get("origin", {}).get("fingerprint")
+        if problem.labels != record.problem.labels or fingerprint not in (None, problem.fingerprint()):
+            raise ValueError("the model or the data are not those of the fit, or another version of JAX traces them")
+    elif data is not None or definition.description != record.description:
+        raise ValueError("model and data are only for a loaded fit of a model of your own. This fit has its own.")
+    return replace(record, job=job, problem=problem)
 
 
 def _from_first_release(state: Plain) -> SavedFit:

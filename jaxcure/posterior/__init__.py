@@ -5,7 +5,8 @@ from ._defaults import Coefficients, Correlation, Declared, Effects, NamedAxes, 
 from ._exchange import exchange_moves, unnormalized_counts
 from ._few_rows import Pilot, few_rows
 from ._hosted import HostedDensity
-from ._job import Job
+from ._inverse import moved_to, placed
+from ._job import USERS_KERNEL, GivenStarts, Job, MakeKernel, Sampler, checked_maker
 from ._likelihood import Likelihood, Rowwise, Stage, linear, weighted
 from ._mode import LogDensity, Mode, Parameterised, find_mode
 from ._posterior import Posterior

@@ -61,7 +61,7 @@ NamedAxes = dict[str, list[str]]  # each dimension's name, and its labels
 
 @dataclass(frozen=True)
 class Shaped:
-    """A quantity of a user's own model. One that is `derived` follows from the others."""
+    """A quantity of a user's own model. One that is `derived` follows from the others, or is drawn after them."""
 
     axes: NamedAxes
     derived: bool = False

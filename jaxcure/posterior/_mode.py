@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._arguments import one_of
-from ..numerics import HostValues, Values, split_up, usual_tracing
+from ..numerics import HostValues, Numbers, Values, split_up, usual_tracing
 from ..runtime import Call, Engine, Polish, Result, find_peaks
 from ..samplers import Target
 
@@ -47,10 +47,10 @@ class LogDensity:
     Positions are in whitened coordinates, and the Jacobian is included. `constrain` gives the parameters.
     """
 
-    def __init__(self, posterior: Parameterised, start: np.ndarray, precision: str) -> None:
+    def __init__(self, posterior: Parameterised, start: Numbers, precision: str) -> None:
         self._dtype = np.dtype(one_of("precision", precision, ["float64", "float32"]))
         self._posterior = jax.tree.map(lambda a: a.astype(self._dtype) if a.dtype.kind == "f" else a, posterior)
-        self.size, self.initial_position = len(start), split_up(start, posterior.shapes)
+        self.size, self.initial_position = len(start), split_up(cast(np.ndarray, start), posterior.shapes)
 
     def _apply(self, function: Callable[[Parameterised, Array], Result], position: Place) -> Result:
         wide, traced = self._dtype == np.float64, any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(position))

@@ -19,6 +19,7 @@ from ._likelihood import CHUNKED_FROM, ROW_CHUNK, Likelihood, Uneven, some_rows,
 from ._site import Site
 
 _ROWS_IN_A_BATCH = 1100
+CUBIC = 40  # what divides the cubic term of an interval's coordinate
 
 
 class Warp(Protocol):
@@ -26,6 +27,9 @@ class Warp(Protocol):
 
     def __call__(self, position: Values, fixed: Values) -> tuple[Values, Array]:
         """The sites' own coordinates, and the log-Jacobian of the map to them."""
+
+    def inverse(self, position: Values, fixed: Values) -> Values:
+        """The position that leads to these own coordinates; NaN where none does."""
 
 
 @jax.tree_util.register_dataclass
@@ -88,7 +92,7 @@ class Posterior:
             free, transform = x[place].reshape(site.free_shape), biject_to(site.support)
             if isinstance(site.support, constraints.interval):
                 # A flat density's logit has exponential tails. A cubic term makes them about as light as a normal's.
-                free, total = free + free**3 / 40, total + jnp.sum(jnp.log1p(3 * free**2 / 40))
+                free, total = free + free**3 / CUBIC, total + jnp.sum(jnp.log1p(3 * free**2 / CUBIC))
             if site.unit is not None:
                 free, total = free * site.unit, total + free.size * jnp.log(site.unit)
             position[site.name] = transform(free)

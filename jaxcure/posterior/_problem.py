@@ -125,6 +125,27 @@ class Problem:
         value = value if own == name else value**-0.5
         return own, value.reshape(shape) if value.size == math.prod(shape) else np.broadcast_to(value, shape)
 
+    def starting_values(self, init: HostValues) -> HostValues:
+        """The free parameters that are named, or some of whose elements are, with NaN for any other element."""
+        fixed, values = self.fixed(), HostValues()
+        for given, number in init.items():
+            name = str(given).partition("[")[0]
+            if name != given and name in self.labels and given in (elements := self.elements([name])):
+                if number.size != 1:
+                    raise ValueError(f"init[{given!r}] must be one number")
+                value = values.get(name, np.full(self.shape(name), np.nan)).copy()
+                value.flat[elements.index(given)] = number.item()
+            elif given in self.labels or parameter_of(str(given)) in self.labels:
+                name, value = self._value(given, number, f"init[{given!r}]", True)
+            else:
+                known = [*self.labels, *self.elements(self.labels)] if name != given else self.labels
+                raise ValueError(f"init names {given!r}, which is not a parameter. {suggest(given, known)}")
+            if name not in fixed:
+                values[name] = value
+            elif not np.allclose(np.where(np.isnan(value), fixed[name], value), fixed[name], 1e-12, 0):
+                raise ValueError(f"init gives {name!r} another value than the one at which the priors fix it")
+        return values
+
     def parameters(self, params: Mapping[str, object], optional: Collection[str] = ()) -> HostValues:
         """A value for every parameter but the `optional`, from the user's and the fixed."""
         values = self.fixed()

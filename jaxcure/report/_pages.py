@@ -22,8 +22,9 @@ _CRITERIA = ["elpd_loo", "elpd_diff", "diff_se", "high_k", "dic", "aic", "bic"]
 
 def _verdict(shown: Presentation) -> str:
     table, problems = summary_of(shown.record), shown.record.problems
+    statistic = "nested R-hat" if shown.record.run.is_nested else "R-hat"
     facts = (
-        f"Largest R-hat {table['r_hat'].max():.3f}; smallest effective sample size "
+        f"Largest {statistic} {table['r_hat'].max():.3f}; smallest effective sample size "
         f"{table[['ess_bulk', 'ess_tail']].min(axis=None):,.0f}."
     )
     title = "The fit has NOT converged: do not rely on these results" if problems else "The fit has converged"

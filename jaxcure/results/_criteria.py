@@ -55,6 +55,10 @@ def log_likelihood_at_mean(record: Record) -> float:
     if record.stored and record.stored.log_likelihood_at_mean is not None:
         return record.stored.log_likelihood_at_mean
     means = {name: values.mean(0, keepdims=True) for name, values in record.values.items()}
+    for name, draws in record.draws.items():
+        if draws.dtype.kind == "i":  # a discrete unknown takes its commonest value, as its mean is none of them
+            commonest = pd.DataFrame(draws.reshape(record.draw_count, -1)).mode().to_numpy(float)[0]
+            means[name] = commonest.reshape(means[name].shape)
     return float(pointwise(record.problem.likelihood, record.problem.rows, means).sum())
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from .._plain import Json, Plain
 from .._version import __version__
 from ..data import Data, LifeTable, decode_life_table, encode_life_table
-from ..diagnostics import to_dataset
+from ..diagnostics import SUPERCHAINS, superchain_of, to_dataset
 from ..numerics import HostValues
 from ..posterior import Job, Prior, Problem, Shaped, encode_prior, priors_in_use
 from ..runtime import Draws, Run
@@ -127,6 +127,12 @@ class Record:
         chains, count = next(iter(draws.values())).shape[:2]
         job = replace(self.job, settings=replace(self.job.settings, chains=chains, draws=count))
         return replace(self, job=job, run=Run(draws, {}, {"sampler": "none"}), extras={})
+
+    def by_superchain(self) -> "Record":
+        """The record with each superchain's chains end to end, as many of each as the smallest has."""
+        groups = superchain_of(self.job.settings.chains)
+        members = np.searchsorted(groups, np.arange(SUPERCHAINS))[:, None] + np.arange(np.bincount(groups).min())
+        return self.with_draws({k: a[members].reshape(SUPERCHAINS, -1, *a.shape[2:]) for k, a in self.draws.items()})
 
     def thinned(self, count: int) -> "Record":
         """The record with this many evenly spaced draws, in one chain."""

@@ -12,7 +12,7 @@ from .._machine import PathLike, replacing
 from .._plain import Plain
 from .._warnings import DataWarning, warn
 from ..data import Table
-from ..diagnostics import own_name, without_slashes
+from ..diagnostics import own_name, to_dataset, without_slashes
 from ..numerics import HostValues
 from ..posterior import Job, Prior, Problem, Shaped, decode_prior, encode_prior
 from ..runtime import Draws, Run, Settings
@@ -87,7 +87,7 @@ def as_saved(shown: Presentation) -> SavedFit:
         dict(record.problem.priors),
         record.problem.table,
         record.problem.labels,
-        record.job,
+        record.job.as_saved(),
         record.run,
         stored,
         record.extras,
@@ -152,6 +152,15 @@ def rules_of_format_2(legacy: bool) -> int:
     return 1 if legacy else 2
 
 
+def _written_state(run: Run) -> "Dataset":
+    return to_dataset({f"state_{i}": leaf for i, leaf in enumerate(run.last_state)}, leading=())
+
+
+def _read_state(groups: Groups) -> list[np.ndarray]:
+    leaves = _arrays(groups["sampler_state"]) if "sampler_state" in groups else {}
+    return [leaves[f"state_{i}"] for i in range(len(leaves))]
+
+
 def _written_fit(shown: Presentation) -> tuple[Plain, Groups]:
     record, stored = shown.record, _stored(shown)
     priors = {name: encode_prior(prior) for name, prior in record.priors.items()}
@@ -179,7 +188,7 @@ def _written_fit(shown: Presentation) -> tuple[Plain, Groups]:
             "maximum": stored.maximum and stored.maximum._asdict(),
             "masked": outline.masked,
         }
-    return header, record.groups() | {"constant_data": columns}
+    return header, record.groups() | {"constant_data": columns, "sampler_state": _written_state(record.run)}
 
 
 def _write(path: PathLike, header: Plain, groups: Groups) -> None:
@@ -244,7 +253,7 @@ def _read_fit(header: Plain, groups: Groups) -> SavedFit:
         table=_read_table(header["data"], groups["constant_data"]),
         labels=header["labels"],
         job=Job(**header["job"] | {"settings": Settings(**header["job"]["settings"])}),
-        run=Run(draws, _arrays(groups["sample_stats"]), header["report"]),
+        run=Run(draws, _arrays(groups["sample_stats"]), header["report"], last_state=_read_state(groups)),
         stored=Stored(used, header["notes"], header["versions"], own.get("log_likelihood_at_mean"), maximum),
         extras={name: _arrays(groups[name]) for name in _EXTRA_GROUPS if name in groups},
         outline=outline,

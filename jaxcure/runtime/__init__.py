@@ -2,8 +2,9 @@
 
 from ._chains import Launch, Pace, run_chains
 from ._checkpoint import Entry, checkpointing, digest, first_format, read_archive, stored_identity, write_archive
+from ._clock import working_seconds
 from ._compiled import Partial, Polish, Result
-from ._drivers import End, Start, as_run, as_runs, drive
+from ._drivers import End, Start, as_run, as_runs, drive, drive_on
 from ._elementwise import elementwise
 from ._engine import Call, Engine, Item, one_blas_thread
 from ._islands import run_population
@@ -13,4 +14,4 @@ from ._points import densities_at, parameters_at
 from ._progress import progress_bar
 from ._pure import Pure, frozen
 from ._run import Draws, Run, Settings, diagnosed_together, key_words, random_stream, run_to_end
-from ._sample import AnyKernel, Init, KernelJob, UserProgram, labels_of, sample, to_arviz
+from ._sample import AnyKernel, Init, KernelJob, UserProgram, checked_kernel, labels_of, sample, to_arviz, trial_digest

@@ -3,6 +3,9 @@
 A run is a series of legs. After the warm-up, pilot runs choose the stride, each four times as long as the last until
 one is long enough to tell. While the draws then fail their diagnostics, the run is made twice as long, and the stride
 with it.
+
+Many short chains branch halfway through the warm-up: each superchain goes on from one of its members. Nested R-hat then
+sees whether the other half was enough to forget a start, however alike or unlike the first starts were.
 """
 
 import math
@@ -13,12 +16,12 @@ import jax
 import numpy as np
 
 from .._arguments import listed
-from ..diagnostics import diagnose_each, has_mixed, smallest_ess
+from ..diagnostics import SUPERCHAINS, diagnose_each, has_mixed, smallest_ess, superchain_of
 from ..samplers import Advance, Begin, Chunk, Program, Started
 from ._engine import Call, Engine
-from ._run import Draws, Run, Settings
+from ._run import Draws, Run, Settings, state_like
 
-_MOST_SLOTS, _FEWEST_SLOTS, _CHUNK_NUMBERS = 250, 8, 2**19  # a chunk's draws, which its buffers hold
+_MOST_SLOTS, _FEWEST_SLOTS, _CHUNK_NUMBERS = 250, 8, 2**21  # a chunk's draws, which its buffers hold
 _CHUNK_STEPS = 2000  # a checkpoint gets the chains' state about this often
 _PILOT_DRAWS = 250
 _PILOT_RESOLVES = 12  # a pilot of that length can measure autocorrelation times up to this many of its draws
@@ -33,6 +36,8 @@ class Pace(NamedTuple):
     warmup: int = 1000
     longest_stride: int = 1
     likely_stride: int = 1  # for the time left, until a pilot has measured it
+    branches: bool = True  # whether many short chains do
+    judges_integers: bool = False  # whether the stride heeds them too. They may be latent counts that nobody asked for.
 
 
 class Launch(NamedTuple):
@@ -41,6 +46,7 @@ class Launch(NamedTuple):
     shared: object
     starts: object
     keys: np.ndarray
+    last_state: Sequence[np.ndarray] = ()  # of a run that these chains go on from
 
 
 class _Leg(NamedTuple):
@@ -61,16 +67,36 @@ class _Chains(NamedTuple):
     sums: Draws
 
 
-def _continuous(draws: Draws) -> np.ndarray:
-    """The diagnostics of the parameters, without any latent counts."""
-    parameters = {name: a.swapaxes(0, 1) for name, a in draws.items() if a.dtype.kind == "f"}
-    return np.vstack(list(diagnose_each(parameters).values()))
+def _mixing(draws: Draws, pace: Pace, nested: bool = False) -> np.ndarray:
+    """The diagnostics that decide the stride. An integer may rightly never move."""
+    judged = {name: a.swapaxes(0, 1) for name, a in draws.items() if a.dtype.kind == "f" or pace.judges_integers}
+    tables = diagnose_each(judged, nested)
+    return np.vstack([t if draws[name].dtype.kind == "f" else t[~np.isnan(t[:, 0])] for name, t in tables.items()])
 
 
-def _after_leg(chains: _Chains, settings: Settings, longest: int) -> _Chains:
-    leg, stride = chains.leg, chains.leg.stride
+def _is_nested(settings: Settings, pace: Pace) -> bool:
+    """With no warm-up the chains cannot branch."""
+    return settings.are_short and pace.branches and settings.warmup != 0
+
+
+def _steps_to_branching(leg: _Leg, nested: bool) -> int:
+    """Positive only in the first half of short chains' first warm-up."""
+    is_first = leg.phase == _WARM_UP and leg.steps == leg.done
+    return math.ceil(leg.length / 2) - leg.done if is_first and nested else 0
+
+
+def _branched(state: object, chains: int) -> object:
+    """Each chain in the state of one of its superchain. That is picked at random, as starts may follow a pattern."""
+    groups = superchain_of(chains)
+    picked = np.searchsorted(groups, np.arange(SUPERCHAINS)) + np.random.default_rng(0).integers(np.bincount(groups))
+    return jax.tree.map(lambda a: a[picked[groups]], state)
+
+
+def _after_leg(chains: _Chains, settings: Settings, pace: Pace) -> _Chains:
+    leg, stride, longest, nested = chains.leg, chains.leg.stride, pace.longest_stride, _is_nested(settings, pace)
     if leg.phase == _SAMPLING:
-        if 2 * stride > longest or not settings.can_be_judged or has_mixed(_continuous(chains.draws)):
+        may_grow = 2 * stride <= longest and settings.can_be_judged and nested == settings.are_short
+        if not may_grow or has_mixed(_mixing(chains.draws, pace, nested)):
             return chains._replace(leg=leg._replace(phase=_FINISHED))
         spare = leg.length % 2
         draws = {name: a[spare + 1 :: 2] for name, a in chains.draws.items()}
@@ -79,7 +105,7 @@ def _after_leg(chains: _Chains, settings: Settings, longest: int) -> _Chains:
 
     phase = _PILOT if longest > 1 else _SAMPLING
     if leg.phase == _PILOT:
-        correlation_time = settings.chains * _PILOT_DRAWS / smallest_ess(_continuous(chains.draws), bulk_only=True)
+        correlation_time = settings.chains * _PILOT_DRAWS / smallest_ess(_mixing(chains.draws, pace), bulk_only=True)
         needed = math.ceil(stride * correlation_time / _DRAWS_IN_A_TIME)
         if correlation_time <= _PILOT_RESOLVES or needed >= longest:
             phase, stride = _SAMPLING, min(needed, longest)
@@ -105,17 +131,20 @@ def _expected_steps(leg: _Leg, settings: Settings, pace: Pace) -> int:
 
 
 def _blank_chunk(started: Started, keys: np.ndarray) -> Chunk:
-    numbers = sum(value[0].size for value in started.kept.values())
+    numbers = sum(value.size for value in started.kept.values())
     slots = int(np.clip(_CHUNK_NUMBERS // numbers, _FEWEST_SLOTS, _MOST_SLOTS))
     buffers = jax.tree.map(lambda a: np.zeros((len(a), slots, *a.shape[1:]), a.dtype), (started.kept, started.stats))
     return Chunk._make([started.state, keys, np.zeros(len(keys), np.int32), started.stats, *buffers])
 
 
-def _as_run(chains: _Chains, settings: Settings) -> Run:
+def _as_run(chains: _Chains, settings: Settings, pace: Pace) -> Run:
     """Over a draw's steps, statistics that are floats are averaged, and counts and flags are summed."""
     draws, sums = jax.tree.map(lambda a: np.ascontiguousarray(a.swapaxes(0, 1)), (chains.draws, chains.sums))
     stats = {name: a / _thin(chains.leg, settings) if a.dtype.kind == "f" else a for name, a in sums.items()}
-    return Run(draws, stats, {"warmup": chains.leg.before_sampling, "stride": chains.leg.stride})
+    report = {"warmup": chains.leg.before_sampling, "stride": chains.leg.stride}
+    if _is_nested(settings, pace):
+        report["superchains"] = SUPERCHAINS
+    return Run(draws, stats, report, last_state=list(map(np.asarray, jax.tree.leaves((chains.leg, chains.state)))))
 
 
 def run_chains(
@@ -133,7 +162,11 @@ def run_chains(
         settings.require_memory(sum(value[0].size for value in started.kept.values()))
         first = _Leg(_WARM_UP, pace.warmup if settings.warmup is None else settings.warmup, 1)
         nothing = jax.tree.map(lambda a: a[None][:0], (started.kept, started.stats))
-        chains = engine.resumed(type(program).__name__, _Chains(first, started.state, *nothing))
+        state = started.state
+        if launch.last_state:
+            last, state = state_like((first, state), launch.last_state)
+            first, pace = last._replace(phase=_SAMPLING, length=settings.draws, done=0), pace._replace(longest_stride=1)
+        chains = engine.resumed(type(program).__name__, _Chains(first, state, *nothing))
         every.append(chains._replace(leg=_Leg(*map(int, chains.leg))))
         blanks.append(_blank_chunk(started, launch.keys))
 
@@ -141,7 +174,7 @@ def run_chains(
         members = [i for i, chains in enumerate(every) if chains.leg == leg]
         if leg.done == leg.length:
             for i in members:
-                every[i] = _after_leg(every[i], settings, pace.longest_stride)
+                every[i] = _after_leg(every[i], settings, pace)
             continue
 
         def show(chunk: Chunk, leg: _Leg = leg) -> None:
@@ -151,6 +184,8 @@ def run_chains(
 
         thin, slots = _thin(leg, settings), min(next(iter(blanks[i].kept.values())).shape[1] for i in members)
         size = min(slots, max(_CHUNK_STEPS // thin, 1), leg.length - leg.done)
+        if (to_branching := _steps_to_branching(leg, _is_nested(settings, pace))) > 0:
+            size = min(size, to_branching)
         plan = (leg.steps, size, thin, *((leg.steps - leg.done, leg.length) if leg.phase == _WARM_UP else (0, 0)))
         calls = [
             Call(Advance(program), launches[i].shared, blanks[i]._replace(state=every[i].state), plan, together)
@@ -163,8 +198,7 @@ def run_chains(
                 (every[i].draws, every[i].sums),
                 (chunk.kept, chunk.stats),
             )
-            every[i] = _Chains(
-                leg._replace(steps=leg.steps + size * thin, done=leg.done + size), chunk.state, draws, sums
-            )
+            state = _branched(chunk.state, settings.chains) if size == to_branching else chunk.state
+            every[i] = _Chains(leg._replace(steps=leg.steps + size * thin, done=leg.done + size), state, draws, sums)
         engine.remember(type(program).__name__, every[0])
-    return [_as_run(chains, settings) for chains in every]
+    return [_as_run(chains, settings, pace) for chains in every]

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .. import samplers
-from ..diagnostics import pareto_k
+from ..diagnostics import SUPERCHAINS, pareto_k
 from ._compiled import Partial, Polish
 from ._engine import Call, Engine
 from ._points import cost_in_rows, densities_of, parameters_at, parameters_call
@@ -44,6 +44,11 @@ class End(NamedTuple):
     kept: samplers.Kept
 
 
+def _write(kept: samplers.Kept, first: Array, new: samplers.Kept) -> None:
+    for every, latest in zip(jax.tree.leaves(kept), jax.tree.leaves(new), strict=True):
+        every[int(first) : int(first) + len(latest)] = latest
+
+
 def _stepped(engine: Engine, start: Start, chains: int, request: samplers.Request, tuning: samplers.Tuning) -> End:
     densities = start.densities or densities_of(engine, start.target, start.points)  # it compiles meanwhile
     given, request = engine.cast(((start.words, start.points, start.scale), request))
@@ -59,14 +64,13 @@ def _stepped(engine: Engine, start: Start, chains: int, request: samplers.Reques
     )
     if not start.densities:
         engine.started(parameters_call(start.target, start.points))
-    state, kept = engine.resumed("auto", End(state, samplers.room_for(int(request.draws), state)))
+    state, kept = engine.resumed("auto", End(state, samplers.room_for(int(request.draws), state.offers)))
     while (needed := np.asarray(state.needed)).any():
         log_p[needed] = densities(np.asarray(state.points)[needed], np.asarray(state.seeds)[needed])
         step = exploring if np.asarray(state.exploration.lanes.is_busy).any() else drawing
         state, first, new = step(state, log_p, request)
         if int(state.drawing.steps):
-            for every, latest in zip(jax.tree.leaves(kept), jax.tree.leaves(new), strict=True):
-                every[int(first) : int(first) + len(latest)] = latest
+            _write(kept, first, new)
             engine.watch("sampling", int(first), int(request.draws))
         else:
             engine.watch("warm-up", int(state.drawing.adaptations), tuning.most_adaptations)
@@ -76,7 +80,7 @@ def _stepped(engine: Engine, start: Start, chains: int, request: samplers.Reques
 
 def _begin(_: None, lane: tuple[Array, Array, Array], chains: int, room: int, tuning: samplers.Tuning) -> End:
     state = samplers.init(*lane, chains, tuning)
-    return End(state, samplers.room_for(room, state))
+    return End(state, samplers.room_for(room, state.offers))
 
 
 def _stretch(
@@ -106,6 +110,10 @@ def _fused(
     return [jax.tree.map(lambda a: a[0], end) for end in ends]
 
 
+def _by_chain(kept: samplers.Kept, request: samplers.Request) -> samplers.Kept:
+    return jax.tree.map(lambda a: a[: request.draws].swapaxes(0, 1), kept)
+
+
 def drive(
     engine: Engine,
     starts: Sequence[Start],
@@ -119,16 +127,39 @@ def drive(
         ends = [_stepped(engine, start, chains, request, tuning) for start in starts]
     if not all(end.state.exploration.mode_count for end in ends):
         raise ValueError(ZERO_DENSITY)
-    return [End(state, jax.tree.map(lambda a: a[: request.draws].swapaxes(0, 1), kept)) for state, kept in ends]
+    return [End(state, _by_chain(kept, request)) for state, kept in ends]
 
 
-def as_run(end: End, draws: Draws) -> Run:
-    state, kept = end
-    drawing, shape = state.drawing, pareto_k(np.ravel(kept.offered_ratio))
+def drive_on(engine: Engine, start: Start, last_state: Sequence[np.ndarray], request: samplers.Request) -> Run:
+    """More draws of a finished run, from its proposal and at its stride."""
+    densities = start.densities or densities_of(engine, start.target, start.points)
+    drawing, request = engine.cast((samplers.Drawing.of_leaves(last_state), request))
+    log_p = engine.cast(densities(np.asarray(drawing.held.x), np.asarray(drawing.held.seed)))
+    drawing = engine.compiled(samplers.going_on, Polish.NONE, drawing, log_p, request)(drawing, log_p, request)
+    ask = engine.compiled(samplers.ask, Polish.SOME, drawing, request)
+    offers = jax.device_get(ask(drawing, request))
+    log_p, kept = np.zeros_like(offers.uniform), samplers.room_for(int(request.draws), offers)
+    tell = Partial.of(samplers.tell_drawing, tuning=samplers.FROZEN)
+    step = engine.compiled(tell, Polish.SOME, drawing, offers, log_p, request)
+    while offers.needed.any():
+        log_p[offers.needed] = densities(offers.x[offers.needed], offers.seed[offers.needed])
+        drawing, first, new = jax.device_get(step(drawing, offers, log_p, request))
+        _write(kept, first, new)
+        engine.watch("sampling", int(first), int(request.draws))
+        offers = jax.device_get(ask(drawing, request))
+    kept = _by_chain(kept, request)
+    (draws,) = parameters_at(engine, [start.target], [(kept.points.x, kept.points.seed)])
+    return as_run(drawing, kept, draws, request)
+
+
+def as_run(drawing: samplers.Drawing, kept: samplers.Kept, draws: Draws, request: samplers.Request) -> Run:
+    shape = pareto_k(np.ravel(kept.offered_ratio))
     problem = (
         f"The proposal misses a tail or a second region of the posterior (Pareto k = {shape:.2f}). "
         "Tighten the priors, above all that of gamma if the model has it, or simplify the model."
     )
+    with np.errstate(invalid="ignore"):
+        is_early = samplers.starts_too_soon(drawing, kept.offered_ratio, request)
     report = {
         "warmup": int(drawing.spent) // len(kept.points.x),
         "stride": float(drawing.stride),
@@ -136,11 +167,17 @@ def as_run(end: End, draws: Draws) -> Run:
         "attempts": 1 + int(drawing.restarts),
         "pareto_k": shape,
         "efficiency": float(drawing.ratios.efficiency),
-        "problems": [problem] if drawing.misses_a_tail or drawing.is_hopeless else [],
+        "problems": [problem] if drawing.misses_a_tail or drawing.is_hopeless or is_early else [],
     }
-    return Run(draws, {"lp": np.array(kept.points.log_p), "acceptance_rate": np.array(kept.acceptance_rate)}, report)
+    if request.are_short:
+        report["superchains"] = SUPERCHAINS
+    last = drawing._replace(held=jax.tree.map(lambda a: a[:, -1], kept.points))  # a screen's draws were weighed since
+    stats = {"lp": np.array(kept.points.log_p), "acceptance_rate": np.array(kept.acceptance_rate)}
+    return Run(draws, stats, report, last_state=list(map(np.array, jax.tree.leaves(last))))
 
 
-def as_runs(engine: Engine, targets: Sequence[samplers.Target], ends: Sequence[End]) -> list[Run]:
-    points = [(end.kept.points.x, end.kept.points.seed) for end in ends]
-    return list(map(as_run, ends, parameters_at(engine, targets, points)))
+def as_runs(
+    engine: Engine, targets: Sequence[samplers.Target], ends: Sequence[End], request: samplers.Request
+) -> list[Run]:
+    every = parameters_at(engine, targets, [(end.kept.points.x, end.kept.points.seed) for end in ends])
+    return [as_run(end.state.drawing, end.kept, draws, request) for end, draws in zip(ends, every, strict=True)]

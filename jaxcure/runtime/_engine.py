@@ -24,6 +24,7 @@ from .._arguments import one_of
 from .._machine import cores
 from ..numerics import Numbers, PyTree, Tree
 from ._checkpoint import Checkpoint
+from ._clock import compiling
 from ._compiled import OWN_PROGRAMS, Layout, Partial, Polish, Programs, Result
 from ._progress import Watch, unwatched
 
@@ -79,7 +80,8 @@ class Engine:
         self.width = 1  # the data sets that go under one vmap
         self.journal: Checkpoint | None = None
         self.watch: Watch = unwatched
-        self._programs = Programs(user_code=True) if user_code else OWN_PROGRAMS
+        self._users_programs = Programs(user_code=True)
+        self._programs = self._users_programs if user_code else OWN_PROGRAMS
         # An accelerator gets a second thread, which prepares and summarises while the first one's program runs.
         self._threads = self.workers if self.on_cpu else 2 * self.workers
         self._pool = ThreadPoolExecutor(len(self._threads), "jaxcure")  # its threads end when it is dropped
@@ -91,6 +93,10 @@ class Engine:
         other = copy.copy(self)
         vars(other).update(changes)
         return other
+
+    def for_user_code(self) -> "Engine":
+        """The engine for the one part of a run that calls a user's function. The rest keeps its programs."""
+        return self.changed(_programs=self._users_programs)
 
     def cast(self, tree: Tree) -> Tree:
 
@@ -104,9 +110,13 @@ class Engine:
 
     def _program(self, layout: Layout, device: Device) -> Callable[..., PyTree]:
         """Start compiling. Returns a function of the layout's leaves, which waits for that."""
-        program = self._programs.get(layout, device)
+        with compiling():
+            program = self._programs.get(layout, device)
 
         def run(*leaves: Numbers) -> PyTree:
+            if not program.future.done():
+                with compiling():
+                    wait([program.future])
             compiled = program.future.result()
             if self._stopped.is_set():
                 raise CancelledError

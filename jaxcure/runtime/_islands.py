@@ -1,6 +1,12 @@
-"""Runs the population sampler, with its islands spread over the cores."""
+"""Runs the population sampler, with its islands spread over the cores.
 
+An island is a chain. Many short chains cannot afford one each, so there an island is a superchain, whose draws are
+dealt to its members.
+"""
+
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -10,12 +16,12 @@ from jax import Array
 from scipy import special
 
 from .. import samplers
-from ..diagnostics import diagnose, has_mixed
+from ..diagnostics import SUPERCHAINS, diagnose, has_mixed, superchain_of
 from ..numerics import Values, key_from
 from ._compiled import Partial, Polish
 from ._drivers import Start
 from ._engine import Call, Engine
-from ._run import ZERO_DENSITY, Draws, Run, Settings
+from ._run import ZERO_DENSITY, Draws, Run, Settings, state_like
 
 _STRIDE_GROWTH = 3  # in a second attempt
 
@@ -77,7 +83,21 @@ def _as_run(
         "log_evidence_mcse": float(max(np.linalg.norm(info.log_evidence_mcse) / chains, between)),
     }
     rates = np.repeat(np.nan_to_num(info.acceptance_rate)[:, None], log_p.shape[1], 1)
-    return Run(draws, {"lp": log_p, "acceptance_rate": rates}, report)
+    last_state = list(map(np.array, jax.tree.leaves(_without_draws(islands))))
+    return Run(draws, {"lp": log_p, "acceptance_rate": rates}, report, last_state=last_state)
+
+
+def _without_draws(islands: samplers.Island) -> samplers.Island:
+    return islands._replace(stored=jax.tree.map(lambda _: None, islands.stored))
+
+
+def _dealt(run: Run, settings: Settings) -> Run:
+    """The run of an island for each superchain, as that of its chains."""
+    groups = superchain_of(settings.chains)
+    members = np.arange(settings.chains) - np.searchsorted(groups, groups)
+    places = groups[:, None], members[:, None] * settings.draws + np.arange(settings.draws)
+    draws, stats = jax.tree.map(lambda a: a[places], (run.draws, run.stats))
+    return run._replace(draws=draws, stats=stats, report=run.report | {"superchains": SUPERCHAINS})
 
 
 class _Attempt(NamedTuple):
@@ -86,11 +106,21 @@ class _Attempt(NamedTuple):
     islands: samplers.Island
 
 
-def run_population(engine: Engine, starts: Sequence[Start], settings: Settings, choose_stride: bool) -> list[Run]:
-    """Draws from islands that begin around each start's points.
+def run_population(
+    engine: Engine,
+    starts: Sequence[Start],
+    settings: Settings,
+    choose_stride: bool,
+    last_state: Sequence[np.ndarray] = (),
+) -> list[Run]:
+    """Draws from islands that begin around each start's points, or that go on from the `last_state` of a run.
 
     With `choose_stride`, a run that fails its diagnostics settles further, and is repeated once at a longer stride.
     """
+    asked, are_shared = settings, len(last_state[0]) < settings.chains if last_state else settings.are_short
+    if are_shared:
+        draws = math.ceil(settings.chains / SUPERCHAINS) * settings.draws
+        settings = replace(settings, chains=SUPERCHAINS, draws=draws)
     d, noise_size = len(starts[0].scale), starts[0].target.noise_size
     settings.require_memory((d + noise_size) * (1 + samplers.SLOTS * samplers.WALKERS // settings.draws))
     longest = settings.thin * (int(samplers.Effort().longest_stride) if choose_stride else 1)
@@ -99,6 +129,9 @@ def run_population(engine: Engine, starts: Sequence[Start], settings: Settings, 
     gathered = Partial.of(_harvest, draws=settings.draws)
     shared = [(start.words, np.resize(start.points, (samplers.CENTRES, d)), start.scale) for start in starts]
     islands = engine.call_each([Call(found, own, np.arange(settings.chains), polish=Polish.NONE) for own in shared])
+    if last_state:
+        last = state_like(_without_draws(islands[0]), last_state)
+        islands, choose_stride = [samplers.keeping_again(last._replace(stored=islands[0].stored))], False
     attempts = {i: engine.resumed("population", _Attempt(1, effort, own)) for i, own in enumerate(islands)}
     runs: dict[int, Run] = {}
 
@@ -116,8 +149,9 @@ def run_population(engine: Engine, starts: Sequence[Start], settings: Settings, 
         harvests = engine.call_each([Call(gathered, starts[i].target, ends[i], polish=Polish.NONE) for i in ends])
         for i, (draws, x, log_p, info) in zip(ends, harvests, strict=True):
             number = int(attempts.pop(i).number)
-            run = runs[i] = _as_run(draws, log_p, info, ends[i], number)
-            can_improve = number == 1 and choose_stride and settings.can_be_judged and info.reached_posterior.all()
+            run = _as_run(draws, log_p, info, ends[i], number)
+            runs[i] = _dealt(run, asked) if are_shared else run
+            can_improve = number == 1 and choose_stride and asked.can_be_judged and info.reached_posterior.all()
             if can_improve and (run.report["problems"] or not has_mixed(diagnose(x))):
                 slower = effort._replace(shortest_stride=min(_STRIDE_GROWTH * run.report["stride"], longest))
                 attempts[i] = _Attempt(2, slower, samplers.resettled(ends[i]))

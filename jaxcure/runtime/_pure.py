@@ -9,12 +9,13 @@ import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 from jax.tree_util import PyTreeDef
 
@@ -77,8 +78,9 @@ class Pure:
     jaxpr: Jaxpr = field(compare=False, repr=False)
 
     def __call__(self, constants: Sequence[Numbers], *arguments: object) -> PyTree:
-        """The function's result."""
-        function = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, list(map(jnp.asarray, constants))))
+        """The function's result. Constants get back the types they were traced in, which an inner loop insists on."""
+        types = [jax.dtypes.canonicalize_dtype(cast(ShapedArray, v.aval).dtype) for v in self.jaxpr.constvars]
+        function = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, list(map(jnp.asarray, constants, types))))
         return self.results.unflatten(function(*jax.tree.leaves(arguments)))
 
     def uses(self, *primitives: str) -> bool:

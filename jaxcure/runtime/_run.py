@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._arguments import whole
 from .._machine import require_memory
 from .._plain import Plain
-from ..diagnostics import MIN_ESS, diagnose, diagnose_each, problems, rightly_constant
+from ..diagnostics import MIN_ESS, are_short, diagnose, diagnose_each, problems, rightly_constant
+from ..numerics import Tree
 from ._checkpoint import Checkpoint, Entry
 from ._engine import Engine
 from ._progress import progress_bar
@@ -47,9 +49,13 @@ class Settings:
             object.__setattr__(self, "warmup", whole("warmup", self.warmup, 0))
 
     @property
+    def are_short(self) -> bool:
+        return are_short(self.chains, self.draws)
+
+    @property
     def can_be_judged(self) -> bool:
         """Whether there are so many draws that a failed diagnostic is the sampler's fault, and worth more effort."""
-        return self.chains * self.draws >= 4 * MIN_ESS and self.draws >= MIN_ESS
+        return self.chains * self.draws >= 4 * MIN_ESS and (self.draws >= MIN_ESS or self.are_short)
 
     def require_memory(self, numbers: int, copies: int = 1) -> None:
         """Refuse draws of `numbers` values each, for `copies` data sets, if they cannot be held."""
@@ -64,9 +70,15 @@ class Run(NamedTuple):
     stats: Draws
     report: Plain  # plain values: what the sampler did, and under "problems" what it saw go wrong
     tables: dict[str, np.ndarray] | None = None  # from `diagnose_each`, once they are worked out
+    last_state: Sequence[np.ndarray] = ()  # the leaves of all that the sampler needs to go on, as it was tuned
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether the sampler ran its chains in superchains, by which they are then judged."""
+        return "superchains" in self.report
 
     def diagnosed(self) -> "Run":
-        return self._replace(tables=diagnose_each(self.draws)) if self.tables is None else self
+        return self._replace(tables=diagnose_each(self.draws, self.is_nested)) if self.tables is None else self
 
     def diagnostics(self) -> np.ndarray:
         tables = self.diagnosed().tables or {}
@@ -81,19 +93,28 @@ class Run(NamedTuple):
         table, judged = self.diagnostics(), self.judged()
         names = [label for label, used in zip(labels, judged, strict=True) if used]
         divergences = int(np.sum(self.stats.get("diverging", 0)))
-        return problems(names, table[judged], divergences) + self.report.get("problems", [])
+        return problems(names, table[judged], divergences, self.is_nested) + self.report.get("problems", [])
 
     def packed(self) -> Entry:
         """The run as an entry of a checkpoint."""
         note = {"draws": list(self.draws), "stats": list(self.stats), "report": self.report}
-        return note, [*self.draws.values(), *self.stats.values(), self.diagnostics()]
+        return note, [*self.draws.values(), *self.stats.values(), self.diagnostics(), *self.last_state]
 
     @classmethod
     def unpacked(cls, note: Plain, arrays: list[np.ndarray]) -> "Run":
         remaining = iter(arrays)
         draws, stats = ({name: next(remaining) for name in note[part]} for part in ("draws", "stats"))
         ends = np.cumsum([values[0, 0].size for values in draws.values()])
-        return cls(draws, stats, note["report"], dict(zip(draws, np.split(next(remaining), ends[:-1]), strict=True)))
+        tables = dict(zip(draws, np.split(next(remaining), ends[:-1]), strict=True))
+        return cls(draws, stats, note["report"], tables, list(remaining))
+
+
+def state_like(example: Tree, leaves: Sequence[np.ndarray]) -> Tree:
+    """A run's `last_state`, in the form of a new state of the same sampler."""
+    expected, tree = jax.tree.flatten(example)
+    if list(map(np.shape, leaves)) != list(map(np.shape, expected)):
+        raise ValueError("this is not the sampler that made the fit, as its state has another form")
+    return jax.tree.unflatten(tree, leaves)
 
 
 def diagnosed_together(runs: Sequence[Run]) -> list[Run]:
@@ -101,7 +122,7 @@ def diagnosed_together(runs: Sequence[Run]) -> list[Run]:
     if len(runs) == 1:  # which may be too large to copy
         return [runs[0].diagnosed()]
     arrays = [a.reshape(*a.shape[:2], -1) for run in runs for a in run.draws.values()]
-    table = diagnose(np.concatenate(arrays, 2))
+    table = diagnose(np.concatenate(arrays, 2), runs[0].is_nested)
     parts = iter(np.split(table, np.cumsum([a.shape[2] for a in arrays])))
     return [run._replace(tables={name: next(parts) for name in run.draws}) for run in runs]
 

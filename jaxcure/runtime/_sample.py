@@ -14,6 +14,7 @@ from .._plain import Plain
 from .._warnings import ConvergenceWarning, warn
 from ..diagnostics import ArvizData, to_container, to_dataset
 from ..numerics import PyTree, Values, usual_tracing
+from ..samplers import Program
 from ._chains import Launch, Pace, run_chains
 from ._checkpoint import checkpointing, digest
 from ._engine import Engine
@@ -83,6 +84,21 @@ def _with_nan_problems(run: Run) -> Run:
     return run._replace(report=run.report | {"problems": found})
 
 
+def checked_kernel(kernel: PyTree, what: str) -> PyTree:
+    if not (hasattr(kernel, "init") and hasattr(kernel, "step")):
+        raise ValueError(f"{what} must have init(position) and step(key, state), as those of jaxcure.kernels do")
+    return kernel
+
+
+def trial_digest(engine: Engine, program: Program, launch: Launch) -> str:
+    """Functions cannot be compared, but where a few of their steps lead can."""
+    chains = len(launch.keys)
+    launch = launch._replace(keys=key_words(random_stream(0), chains))
+    settings = Settings(chains, draws=5, warmup=20, thin=1)
+    (trial,) = run_chains(engine, program, [launch], settings, Pace(branches=False))
+    return digest((trial.draws, trial.stats))
+
+
 @dataclass(frozen=True)
 class KernelJob:
     """What `sample` or `sample_many` was asked for."""
@@ -99,14 +115,11 @@ class KernelJob:
         return Launch(data, _starts(self.init, chains, rng, self.precision == "float64"), key_words(rng, chains))
 
     def runs(self, engine: Engine, launches: Sequence[Launch]) -> list[Run]:
-        return list(map(_with_nan_problems, run_chains(engine, self.program, launches, self.settings, Pace())))
+        runs = run_chains(engine, self.program, launches, self.settings, Pace())
+        return [_with_nan_problems(run._replace(last_state=())) for run in runs]
 
     def identity(self, engine: Engine, first: Launch) -> Plain:
-        """Functions cannot be compared, but where a few of their steps lead can."""
-        chains = self.settings.chains
-        launch = first._replace(keys=key_words(random_stream(0), chains))
-        (trial,) = run_chains(engine, self.program, [launch], Settings(chains, draws=5, warmup=20, thin=1), Pace())
-        own = {"kernel or init": digest((trial.draws, trial.stats)), "seed": int(self.seed)}
+        own = {"kernel or init": trial_digest(engine, self.program, first), "seed": int(self.seed)}
         return own | {"precision": self.precision} | asdict(self.settings)
 
 
@@ -146,8 +159,7 @@ def sample(
     3
     """
     no_others(sample, unknown)
-    if not (hasattr(kernel, "init") and hasattr(kernel, "step")):
-        raise ValueError("kernel must have init(position) and step(key, state), as those of jaxcure.kernels do")
+    checked_kernel(kernel, "kernel")
     engine = Engine(precision, user_code=True)
     job = KernelJob(UserProgram(lambda _: kernel, keep), init, Settings(chains, draws, warmup, thin), seed, precision)
     launch = job.launch(())

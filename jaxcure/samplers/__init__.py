@@ -2,7 +2,8 @@
 
 from ._auto import State, advance, auto, draw, explore, init, room_for, tell
 from ._chains import Advance, Begin, Chunk, Program, Started, cast_like
-from ._drawing import Kept
+from ._drawing import Drawing, Kept, ask, going_on, starts_too_soon
+from ._drawing import tell as tell_drawing
 from ._island import (
     CENTRES,
     FINISHED,
@@ -12,12 +13,13 @@ from ._island import (
     Effort,
     Island,
     advance_island,
+    keeping_again,
     new_island,
     resettled,
 )
 from ._newton import LINE, Climber, aimed, climb, is_at_mode, moved, parabola, stencil
 from ._population import PopulationInfo, harvest, population
 from ._target import BLOCK, HasDensity, Target, in_blocks, noise_of, seeded_densities, where_needed
-from ._tuning import BRIEF, USUAL, Request, Tuning
+from ._tuning import BRIEF, FROZEN, USUAL, Request, Tuning
 
 __all__ = ["auto", "population"]  # the other names are for the other folders alone

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._arguments import whole
-from ..diagnostics import diagnose, has_mixed
+from ..diagnostics import are_short, diagnose, has_mixed
 from ..kernels import Density, Position
 from ..numerics import choose, largest_of_lanes, usual_tracing, when
 from . import _drawing, _exploration
@@ -89,7 +89,7 @@ def explore(state: State, log_p: Array, request: Request, tuning: Tuning) -> Tol
         chains = len(state.drawing.held.x)
         return new._replace(drawing=_drawing.begin(state.drawing.key, exploration.places, chains, tuning))
 
-    return when(~new.is_exploring, begin, new), jnp.asarray(request.draws, jnp.int32), room_for(0, state)
+    return when(~new.is_exploring, begin, new), jnp.asarray(request.draws, jnp.int32), room_for(0, state.offers)
 
 
 def draw(state: State, log_p: Array, request: Request, tuning: Tuning) -> Told:
@@ -118,9 +118,9 @@ def tell(state: State, log_p: Array, request: Request, tuning: Tuning, phase: Ca
     return when(~new.is_exploring, offer, new), first, kept
 
 
-def room_for(draws: int, state: State) -> Kept:
+def room_for(draws: int, offers: Offers) -> Kept:
     """A buffer for so many draws, with spare slots for the rest of the last round."""
-    x, seed, number, _ = state.offers
+    x, seed, number, _ = offers
     xp, like = x.__array_namespace__(), Kept(Points(x, seed, number, number), number, number)
     return jax.tree.map(lambda a: xp.zeros((draws + len(a), *a.shape[1:]), a.dtype), like)
 
@@ -182,6 +182,7 @@ def auto(
     (3, True)
     """
     chains, draws = whole("chains", chains, 1), whole("draws", draws, 1)
+    request = Request(draws, are_short=(nested := are_short(chains, draws)))
     centre, unravel = ravel_pytree(jax.tree.map(lambda a: jnp.asarray(a, float), position))
 
     log_densities = partial(where_needed, jax.vmap(lambda point, _: log_density(unravel(point))))
@@ -192,14 +193,14 @@ def auto(
         gaps = jnp.array(_START_SPREADS)[:, None] * jax.random.normal(starts_key, (len(_START_SPREADS), len(centre)))
         starts = centre + jnp.vstack([0 * centre, gaps, -gaps]).astype(centre.dtype)
         state = init(jax.random.bits(drawing_key, (2,), jnp.uint32), starts, jnp.ones_like(centre), chains, USUAL)
-        state, kept = advance(log_densities, state, room_for(draws, state), Request(draws), 2**31 - 1, USUAL)
+        state, kept = advance(log_densities, state, room_for(draws, state.offers), request, 2**31 - 1, USUAL)
 
         drawing, has_support = state.drawing, state.exploration.mode_count > 0
         x = jnp.where(has_support, kept.points.x[:draws].swapaxes(0, 1), jnp.nan)
-        table = diagnose(x)
+        table, is_early = diagnose(x, nested), _drawing.starts_too_soon(drawing, kept.offered_ratio[:draws], request)
         _, ess_bulk, ess_tail, r_hat = table.T
         return jax.vmap(jax.vmap(unravel))(x), AutoInfo(
-            converged=has_mixed(table) & ~drawing.misses_a_tail & ~drawing.is_hopeless,
+            converged=has_mixed(table) & ~drawing.misses_a_tail & ~drawing.is_hopeless & ~is_early,
             r_hat=r_hat.max(),
             ess=jnp.minimum(ess_bulk, ess_tail).min(),
             misses_a_tail=drawing.misses_a_tail,

@@ -1,5 +1,6 @@
 """The compiled part of a chain of any kernel: its start, and a loop over draws."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
@@ -85,7 +86,9 @@ class Begin:
 
     def __call__(self, shared: object, start: object) -> Started:
         kernel = self.program.kernel(shared)
-        state = kernel.init(self.program.start(shared, start))
+        # Some of BlackJAX's kernels draw a first momentum.
+        keys = {"rng_key": jax.random.key(0)} if "rng_key" in inspect.signature(kernel.init).parameters else {}
+        state = jax.tree.map(jnp.asarray, kernel.init(self.program.start(shared, start), **keys))
         leaves = jax.tree.leaves_with_path(state)
         finite = [jnp.isfinite(v).all() for path, v in leaves if getattr(path[-1], "name", "") in _LOG_DENSITIES]
         finite += [~jnp.isnan(v).any() for v in jax.tree.leaves(state.position)]

@@ -6,6 +6,7 @@ So all the draws that are kept come from one frozen proposal.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,12 +16,14 @@ from jax.typing import DTypeLike
 
 from ..distributions import TMixture
 from ..kernels import independence_steps
-from ..numerics import key_from, open_uniforms, when
+from ..numerics import Numbers, PyTree, key_from, open_uniforms, when
 from ._exploration import Places
 from ._tuning import Request, Tuning
 
 _QUARTERS = 4  # in a step. With a stride of 5 quarters, every fourth draw takes two steps.
 _BURN_IN = 8  # steps, and as many again for each step of the stride
+_SHORT_CHAINS_BURN_IN = 32
+_MOST_UNREACHED = 0.01  # of the posterior's mass
 _OUTSTANDING, _FAILING_SHARE = 20, 0.01  # of an importance ratio: times the mean, and as a share of the sum
 _SPARE = 3  # components besides those of the places. Only they give way to new ones, so no place is forgotten.
 _FEWEST_DRAWS = 4000  # that effort and doubt are reckoned against, however few are asked for
@@ -82,6 +85,12 @@ class Drawing(NamedTuple):
     spent: Array  # evaluations before the present proposal
     is_hopeless: Array  # whether no proposal was found that serves. The chains then run only to give something.
     nan_proposals: Array
+
+    @classmethod
+    def of_leaves(cls, leaves: Sequence[Numbers]) -> "Drawing":
+        parts: dict[str, PyTree] = {"proposal": TMixture, "held": Points, "ratios": Ratios}
+        form = cls._make(parts[name]._make(parts[name]._fields) if name in parts else name for name in cls._fields)
+        return jax.tree.unflatten(jax.tree.structure(form), leaves)
 
     @property
     def stride(self) -> Array:
@@ -145,13 +154,32 @@ def begin(words: Array, places: Places, chains: int, tuning: Tuning) -> Drawing:
     )
 
 
-def _burn_in(state: Drawing) -> Array:
-    return _BURN_IN * (1 + state.quarters // _QUARTERS)
+def _burn_in(state: Drawing, request: Request) -> Array:
+    return (_BURN_IN + request.are_short * (_SHORT_CHAINS_BURN_IN - _BURN_IN)) * (1 + state.quarters // _QUARTERS)
+
+
+def starts_too_soon(state: Drawing, log_ratios: Numbers, request: Request) -> Numbers:
+    """Whether short chains begin to draw before they have reached all the mass, given some proposals' log ratios.
+
+    A point whose ratio is w times the mean holds a chain for about w steps, and takes as long to get its due share.
+    """
+    xp = log_ratios.__array_namespace__()
+    ratios = xp.exp(log_ratios - log_ratios.max()) + xp.finfo(log_ratios.dtype).eps
+    ratios /= ratios.mean()
+    return request.are_short & ((ratios * xp.exp(-_burn_in(state, request) / ratios)).mean() > _MOST_UNREACHED)
+
+
+def going_on(state: Drawing, log_p: Array, request: Request) -> Drawing:
+    """A finished state, ready for more draws under its proposal. `log_p` is the density at the points that it holds."""
+    held = state.held._replace(log_p=log_p, log_ratio=log_p - state.proposal.log_density(state.held.x))
+    key = jax.random.bits(key_from(state.key), (2,), jnp.uint32)
+    return state._replace(key=key, held=held, steps=jnp.asarray(_burn_in(state, request), jnp.int32))
 
 
 def _steps_until(draws: Array | int, state: Drawing, request: Request) -> Array:
     """How many more steps each chain must take under the present proposal, to have this many draws."""
-    return _burn_in(state) + (draws * request.thin * state.quarters + _QUARTERS - 1) // _QUARTERS - state.steps
+    after_burn_in = (draws * request.thin * state.quarters + _QUARTERS - 1) // _QUARTERS
+    return _burn_in(state, request) + after_burn_in - state.steps
 
 
 def ask(state: Drawing, request: Request) -> Offers:
@@ -176,7 +204,8 @@ def _stepped(
     rate = (taken_at == steps[:, None]).sum(0).astype(offers.uniform.dtype) / count
 
     # Slot i is for draw first + i, which is the point that a chain holds after this round's step ends[i].
-    first = jnp.clip(_QUARTERS * (state.steps - _burn_in(state)) // (state.quarters * request.thin), 0, request.draws)
+    after_burn_in = state.steps - _burn_in(state, request)
+    first = jnp.clip(_QUARTERS * after_burn_in // (state.quarters * request.thin), 0, request.draws)
     ends = jnp.minimum(_steps_until(first + 1 + steps, state, request), len(steps)) - 1
     candidates = jax.tree.map(lambda held, new: jnp.concatenate([held[None], new]), state.held, offered)
     drawn = jax.tree.map(lambda a: a[1 + taken_at[ends], chains], candidates)

@@ -291,6 +291,12 @@ def advance_island(
     return lax.while_loop(unfinished, go_on, (island, jnp.asarray(budget, jnp.int32)))[0]
 
 
+def keeping_again(island: Island) -> Island:
+    """A finished island, ready for more draws by its frozen moves."""
+    zeros = 0 * island.step
+    return island._replace(phase=zeros + KEEPING, step=zeros)
+
+
 def resettled(island: Island) -> Island:
     zeros = 0 * island.step
     return island._replace(phase=zeros + SETTLING, step=zeros, thin=zeros + _LONGEST_SETTLING_THIN)

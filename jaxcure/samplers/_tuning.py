@@ -14,6 +14,7 @@ class Request(NamedTuple):
     caution: Array | int = 1  # times the stride that seems enough
     with_noise: Array | bool = True  # otherwise every point has the seed 0
     with_walks: Array | bool = True
+    are_short: Array | bool = False  # the chains. Then every draw is an early one, and the burn-in is longer.
 
 
 class Tuning(NamedTuple):
@@ -59,3 +60,4 @@ USUAL = Tuning()
 # A log-concave density has one mode, no ridges, and tails that a t's cover. With few parameters the normal at its mode
 # nearly always serves as it is, and the program without walks and adaptation compiles in half the time.
 BRIEF = Tuning(most_legs=0, most_adaptations=0, holding=0.3, longest_stride=4)
+FROZEN = Tuning(most_adaptations=0, most_restarts=0)  # for chains that go on

@@ -55,11 +55,11 @@ class CoverageRun:
                 data = self.definition.simulate(truth, covariates, rng, self.scheme, blank)
         return self.definition.problem(by_rules(data, self.rules))
 
-    def readable_rows(self, truths: list[HostValues]) -> Iterator[HostValues]:
-        """The arrays of each replicate that has any. The others are reported when their turn comes."""
+    def readable(self, truths: list[HostValues]) -> Iterator[Problem]:
+        """The problem of each replicate that has one. The others are reported when their turn comes."""
         for index, truth in enumerate(truths):
             with suppress(ValueError):
-                yield self.problem(index, truth).rows
+                yield self.problem(index, truth)
 
     def __call__(self, engine: Engine, truths: Mapping[int, HostValues]) -> dict[int, Entry]:
         def prepare(index: int, truth: HostValues) -> Task:
@@ -67,20 +67,25 @@ class CoverageRun:
             sizes = {"rows": max(self.rows, problem.count)}
             return Task(engine, self.definition.sampling, problem, self.job, index, sizes)
 
-        return fit_each(engine, truths, prepare, lambda i, task, run: self.summary(truths[i], task.problem, run))
+        return fit_each(engine, truths, prepare, lambda i, task, run: self.summary(truths[i], task, run))
 
-    def summary(self, truth: HostValues, problem: Problem, run: Run) -> Entry:
+    def summary(self, truth: HostValues, task: Task, run: Run) -> Entry:
+        problem = task.problem
         kept = {name: values for name, values in run.draws.items() if name not in problem.incidental}
         if (found := problem.distinct_elements(kept)) != self.parameters:
             raise ValueError(f"this replicate has the terms {found}, not those of the study")
         mixing = Mixing.of(run._replace(draws=kept).diagnostics())
         true = np.concatenate([np.ravel(truth[name]) for name in kept])
         draws = flatten(kept).reshape(-1, len(true))
-        spaced = draws[np.linspace(0, len(draws) - 1, RANKED_DRAWS).astype(int)]
+        spaced = np.linspace(0, len(draws) - 1, RANKED_DRAWS).astype(int)
+        is_below = draws < true
+        if (is_tied := draws == true).any():  # as a discrete unknown is. The truth takes a place among those at random.
+            rng = task.stream("ties")
+            is_below |= is_tied & (rng.random(draws.shape) < rng.random(len(true)))
         fields = estimates(kept, self.prob)._asdict() | {
             "truth": true,
-            "below": (draws < true).mean(0),
-            "rank": (spaced < true).sum(0),
+            "below": is_below.mean(0),
+            "rank": is_below[spaced].sum(0),
             "ess": np.fmin(mixing.ess_bulk, mixing.ess_tail),
             "r_hat": mixing.r_hat,
         }

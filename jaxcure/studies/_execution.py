@@ -12,7 +12,7 @@ from .._arguments import whole
 from .._machine import PathLike
 from .._plain import Plain
 from ..fitting import Task, fitted
-from ..posterior import Job, Problem
+from ..posterior import USERS_KERNEL, Job, Problem
 from ..runtime import Engine, Entry, Item, Result, Run, checkpointing, progress_bar
 from ..samplers import BLOCK
 
@@ -57,13 +57,14 @@ class Resources:
         chains = job.settings.chains
         sweeps = BLOCK * 40 * largest.count  # a block of points, each with some 40 numbers a row
         buffers = largest.size * (8 * 1024 + 3 * chains * job.settings.draws)
-        elements = None
-        if job.sampler in ("iwls", "random_walk", "exchange"):
+        if largest.likelihood.has_loop:  # under vmap, each series would wait for the longest
+            elements = None
+        elif job.sampler in ("iwls", "random_walk", USERS_KERNEL):
             elements = BLOCK * chains * largest.count
-        elif (
-            job.sampler == "auto" and count >= _FEWEST_TO_FUSE and not (largest.effects or largest.likelihood.has_loop)
-        ):
+        elif job.sampler == "auto" and count >= _FEWEST_TO_FUSE and not largest.effects:
             elements = 2 * BLOCK * max(largest.count, 128)
+        else:
+            elements = None
         return self.size(count, elements, 8 * (sweeps + buffers + 3 * largest.count * len(largest.rows)))
 
 

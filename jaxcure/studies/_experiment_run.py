@@ -10,7 +10,7 @@ import numpy as np
 
 from .._plain import Plain
 from ..data import by_rules
-from ..diagnostics import hpd
+from ..diagnostics import diagnose, hpd, smallest_ess
 from ..fitting import Task
 from ..models import Defined, definition_of, fit_of
 from ..posterior import Job
@@ -21,6 +21,7 @@ from ._scenario import Estimand, Sample, Scenario, draws_of, named_seed
 
 Rule: TypeAlias = Callable[[np.ndarray], bool]
 MEASURED = ("truth", "mean", "sd", "hpd_low", "hpd_high", "significant")
+TIMED = ("ess", "seconds")  # where samplers are compared, these follow
 _DRAWS_FOR_CRITERIA = 1000
 
 # Lower is better in each.
@@ -54,8 +55,11 @@ class ExperimentRun:
     criteria: Sequence[str]
     job: Job
     prob: float
+    is_timed: bool = False
 
-    def _measured(self, name: str, record: Record, fit: object, truth: float | str) -> list[float] | str:
+    def _measured(
+        self, name: str, record: Record, fit: object, truth: float | str, seconds: float
+    ) -> list[float] | str:
         try:
             draws = draws_of(self.estimands[name], record, fit)
             low, high = hpd(draws, self.prob)
@@ -65,6 +69,8 @@ class ExperimentRun:
             return str(error)
         with np.errstate(invalid="ignore"):
             numbers = [math.nan if isinstance(truth, str) else truth, draws.mean(), draws.std(), low, high, significant]
+        if self.is_timed:
+            numbers += [smallest_ess(diagnose(record.by_chain(draws[:, None]), record.run.is_nested)), seconds]
         return list(map(float, numbers))
 
     def _summary(self, model: Defined, task: Task, run: Run, truths: Mapping[str, float | str]) -> Plain:
@@ -76,7 +82,7 @@ class ExperimentRun:
         )
         return {
             "converged": not record.problems,
-            "estimands": [self._measured(name, record, fit, truths[name]) for name in self.estimands],
+            "estimands": [self._measured(name, record, fit, truths[name], task.seconds) for name in self.estimands],
             "criteria": [float(CRITERIA[name](few)) if task.problem.count else math.nan for name in self.criteria],
         }
 

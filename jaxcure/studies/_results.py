@@ -13,33 +13,45 @@ from .._numbers import readable
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..numerics import HostValues
-from ._experiment_run import MEASURED, Unit
+from ._experiment_run import MEASURED, TIMED, Unit
 from ._scenario import warn_if_identical
 
-MEASURES = ("bias", "empirical_se", "rmse", "width", "coverage", "power")
+MEASURES = ("bias", "empirical_se", "rmse", "width", "coverage", "power", "converged", "ess_per_second")
 
 
 @dataclass(frozen=True)
 class Results:
-    """Arrays over (scenario, model, replicate, ...), which are NaN where there is no result."""
+    """Arrays over (scenario, model, sampler, replicate, ...), which are NaN where there is no result.
+
+    Unless samplers are compared, the one sampler is called None, and has no axis in the end.
+    """
 
     names: dict[str, list[str]]  # of the scenarios, models, estimands and criteria
+    samplers: list[str | None]
     values: np.ndarray  # then (estimand, field)
     criteria: np.ndarray
     converged: np.ndarray
     done: np.ndarray
     fingerprints: np.ndarray  # of shape (scenario, replicate)
-    errors: list[list[str | int]]  # scenario, model, replicate, estimand or "", message
+    errors: list[list[str | int]]  # scenario, model, any sampler, replicate, estimand or "", message
 
     @classmethod
     def blank(
-        cls, scenarios: list[str], models: list[str], estimands: list[str], criteria: list[str], count: int
+        cls,
+        scenarios: list[str],
+        models: list[str],
+        samplers: list[str | None],
+        estimands: list[str],
+        criteria: list[str],
+        count: int,
     ) -> "Results":
-        shape, names = (len(scenarios), len(models), count), {"scenarios": scenarios, "models": models}
-        require_memory(24.0 * math.prod(shape) * len(estimands) * len(MEASURED), "the results", "Ask for fewer.")
+        shape = (len(scenarios), len(models), len(samplers), count)
+        fields = MEASURED if None in samplers else MEASURED + TIMED
+        require_memory(24.0 * math.prod(shape) * len(estimands) * len(fields), "the results", "Ask for fewer.")
         return cls(
-            names=names | {"estimands": estimands, "criteria": criteria},
-            values=np.full((*shape, len(estimands), len(MEASURED)), np.nan),
+            names={"scenarios": scenarios, "models": models, "estimands": estimands, "criteria": criteria},
+            samplers=samplers,
+            values=np.full((*shape, len(estimands), len(fields)), np.nan),
             criteria=np.full((*shape, len(criteria)), np.nan),
             converged=np.zeros(shape, bool),
             done=np.zeros(shape, bool),
@@ -49,22 +61,24 @@ class Results:
 
     def take(self, note: Plain) -> None:
         """Enter what a replicate gave. A checkpoint may also hold parts that are not asked for now."""
-        scenario, replicate = note["scenario"], note["replicate"]
-        if scenario not in self.names["scenarios"] or replicate >= self.done.shape[2]:
+        scenario, sampler, replicate = note["scenario"], note.get("sampler"), note["replicate"]
+        if scenario not in self.names["scenarios"] or sampler not in self.samplers or replicate >= self.done.shape[3]:
             return
         place = self.names["scenarios"].index(scenario)
         if "data" in note:
             self.fingerprints[place, replicate] = note["data"]
         for model in set(note["fits"]) & set(self.names["models"]):
-            fit, cell = note["fits"][model], (place, self.names["models"].index(model), replicate)
+            fit = note["fits"][model]
+            cell = (place, self.names["models"].index(model), self.samplers.index(sampler), replicate)
+            where = [scenario, model, *([] if sampler is None else [sampler]), replicate]
             self.done[cell] = True
             if "error" in fit:
-                self.errors.append([scenario, model, replicate, "", fit["error"]])
+                self.errors.append([*where, "", fit["error"]])
                 continue
             self.converged[cell], self.criteria[cell] = fit["converged"], fit["criteria"]
             for i, (estimand, measured) in enumerate(zip(self.names["estimands"], fit["estimands"], strict=True)):
                 if isinstance(measured, str):
-                    self.errors.append([scenario, model, replicate, estimand, measured])
+                    self.errors.append([*where, estimand, measured])
                 else:
                     self.values[cell][i] = measured
 
@@ -75,16 +89,17 @@ class Results:
         significant[...] = np.where(np.isnan(significant), np.nan, (low > null) | (high < null))
         return significant
 
-    def lacking(self) -> Iterator[Unit]:
-        for place, replicate in np.argwhere(~self.done.all(1)).tolist():
-            models = tuple(compress(self.names["models"], ~self.done[place, :, replicate]))
+    def lacking(self, sampler: str | None) -> Iterator[Unit]:
+        done = self.done[:, :, self.samplers.index(sampler)]
+        for place, replicate in np.argwhere(~done.all(1)).tolist():
+            models = tuple(compress(self.names["models"], ~done[place, :, replicate]))
             yield Unit(
                 self.names["scenarios"][place], replicate, models, str(self.fingerprints[place, replicate]) or None
             )
 
     def finished(self, header: Plain) -> tuple[Plain, HostValues]:
         """The whole header and the arrays, with a warning of whatever went wrong."""
-        errors, measured = sorted(self.errors), ~np.isnan(self.values[..., -1])
+        errors, measured = sorted(self.errors), ~np.isnan(self.values[..., MEASURED.index("significant")])
         if not measured.any():
             raise ValueError(f"no replicate gave a result. The first: {errors[0][-1]}")
         if errors:
@@ -94,7 +109,9 @@ class Results:
         for name, fingerprints in zip(self.names["scenarios"], self.fingerprints, strict=True):
             warn_if_identical(fingerprints[fingerprints != ""].tolist(), f" of scenario {name!r}")
         arrays = {"values": self.values, "criteria": self.criteria, "converged": self.converged}
-        return header | self.names | {"errors": errors}, arrays
+        if None in self.samplers:
+            return header | self.names | {"errors": errors}, {name: a[:, :, 0] for name, a in arrays.items()}
+        return header | self.names | {"samplers": self.samplers, "errors": errors}, arrays
 
 
 def _mean(values: pd.Series) -> tuple[float, float]:
@@ -104,6 +121,12 @@ def _mean(values: pd.Series) -> tuple[float, float]:
 def share(flags: pd.Series) -> tuple[float, float]:
     p = flags.mean(skipna=False)
     return p, np.sqrt(p * (1 - p) / len(flags)) if len(flags) else np.nan
+
+
+def _rate(amounts: pd.Series, seconds: pd.Series) -> tuple[float, float]:
+    """The total over the total time, with its error by the delta method."""
+    rate = amounts.mean() / seconds.mean()
+    return rate, (amounts - rate * seconds).sem() / seconds.mean()
 
 
 def measures(rows: pd.DataFrame, converged_only: bool) -> dict[str, float]:
@@ -119,9 +142,9 @@ def measures(rows: pd.DataFrame, converged_only: bool) -> dict[str, float]:
         "coverage": share(inside.astype(float).where(used["truth"].notna())),
         "power": share(used["significant"]),
     }
-    columns = {
-        name + suffix: value for name in MEASURES for suffix, value in zip(("", "_mcse"), found[name], strict=True)
-    }
+    if "seconds" in rows:  # a fit that failed has not converged
+        found |= {"converged": share(rows["converged"]), "ess_per_second": _rate(used["ess"], used["seconds"])}
+    columns = {name + suffix: value for name in found for suffix, value in zip(("", "_mcse"), found[name], strict=True)}
     counts = {
         "replicates": len(used),
         "unconverged": (~measured["converged"]).sum(),
@@ -137,7 +160,7 @@ def printed_measures(summary: pd.DataFrame) -> pd.DataFrame:
             for value, error in zip(summary[name], summary[f"{name}_mcse"], strict=True)
         ]
         for name in MEASURES
-        if name != "empirical_se"
+        if name != "empirical_se" and name in summary
     }
-    counts = summary[["unconverged", "failed"]]
+    counts = summary[["failed"] if "converged" in summary else ["unconverged", "failed"]]
     return pd.DataFrame({"truth": summary["truth"].map(readable), **shown, **counts}, summary.index)

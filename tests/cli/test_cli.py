@@ -93,3 +93,22 @@ def test_help_does_not_import_jax():
     )
     assert "--formula" in done.stdout
     assert "numpy" not in done.stderr
+
+
+def test_own_kernel_starts_and_more_draws(run, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import collections, jaxcure as jc\n"
+        "State = collections.namedtuple('State', 'position')\n"
+        "def still(log_density): return jc.kernels.Kernel(State, lambda key, state: (state, None))"
+    )
+    model, mine = ["bids", "--formula", "numbids ~ whtknght + bidprem", "--family", "poisson"], "mine.py:still"
+    start = ["--init", "beta=[1, 2, 0]", "--init", "beta[bidprem]=-1", "--thin", "1", "--draws", "2"]
+    assert run("fit", *model, "--sampler", mine, *start, "--out", "a.nc")[0] == 0
+    status, out, _ = run("extend", "a.nc", "--draws", "3", "--out", "b.nc", "--sampler", mine, "--csv")
+    assert status == 0 and pd.read_csv(io.StringIO(out))["mean"].tolist() == pytest.approx([1, 2, -1])
+    assert jc.load("b.nc").info["draws"] == 5
+    assert "Did you mean 'still'" in run("fit", *model, "--sampler", "mine.py:stil")[2]
+    (tmp_path / "study.toml").write_text(
+        f'sampler = "{mine}"\n[model]\nformula = "y ~ 1"\nfamily = "poisson"\n[covariates]\nrows = 3'
+    )
+    assert "is not known" in run("coverage", "study.toml")[2]  # a study's file runs no code

@@ -46,6 +46,7 @@ def test_a_frailty_has_the_posterior_of_a_quadrature(sampler):
     np.testing.assert_array_equal(fresh[..., 2], fit.survival({"g": [99]}, 1, draws=True)[..., 0, 0])
 
 
+@pytest.mark.long
 def test_correlated_slopes_beside_a_crossed_factor(sampler, tmp_path):
     rng, rows = np.random.default_rng(1), np.arange(36)
     data = pd.DataFrame({"x": rng.normal(size=36), "g": rows % 6, "h": rows // 12})
@@ -74,6 +75,7 @@ def test_correlated_slopes_beside_a_crossed_factor(sampler, tmp_path):
     assert np.isfinite(fit.prior_predictive(draws=5)).all()
 
 
+@pytest.mark.long
 def test_many_pairs_mix_group_by_group():
     """The location and the frailty can stand for each other, so the parabolas must follow the effects."""
     model = jc.CureModel("Surv(t, e) ~ 1", "none", "exponential", hazard="~ (1 | g)")

@@ -25,9 +25,9 @@ PRIORS = {"beta": dist.Normal(0, 1.5), "sd_g": dist.Gamma(4, 3)}
     [
         ("(1 | a/b)", "a:b", "auto"),
         ("(1 | a/b)", "a:b", "groups"),
-        ("(1 | a) + (1 | b)", "b", "iwls"),
-        ("(1 | a/b)", "a:b", "random_walk"),
-        ("(1 | a) + (1 | b)", "b", "population"),
+        pytest.param("(1 | a) + (1 | b)", "b", "iwls", marks=pytest.mark.long),
+        pytest.param("(1 | a/b)", "a:b", "random_walk", marks=pytest.mark.long),
+        pytest.param("(1 | a) + (1 | b)", "b", "population", marks=pytest.mark.long),
     ],
 )
 def test_gaussian_mixed_model_matches_quadrature(terms, inner, sampler, monkeypatch):
@@ -102,6 +102,7 @@ def test_one_block_reaches_the_long_tail_of_a_group_of_zeros(options, fixed, log
     assert_matches_quadrature(fit, data, log_pmf)
 
 
+@pytest.mark.long
 def test_many_effects_far_from_normal_go_to_the_sweep():
     rng, g = np.random.default_rng(0), np.arange(900) // 3
     data = pd.DataFrame({"y": rng.binomial(1, special.expit(rng.normal(0, 3, 300)[g])), "g": g})

@@ -41,6 +41,7 @@ def test_no_batch_reaches_lapack_and_the_values_are_the_same():
     jax.tree.map(np.testing.assert_allclose, looped(matrices), jax.jit(factorisations)(matrices))
 
 
+@pytest.mark.long
 def test_a_density_that_factorises_ends_on_full_cores():
     script = """
 import jax.numpy as jnp, numpy as np, jaxcure as jc
@@ -73,6 +74,7 @@ jc.sample(kernel, {"x": 0.0}, draws=1, thin=2 * 10**9, checkpoint=sys.argv[1], p
     assert read_archive(tmp_path / "run")[1]["state.3"] == 1000  # the steps that the chains have taken
 
 
+@pytest.mark.long
 def test_where_the_slices_are_cut_changes_nothing(monkeypatch):
     kernel = jc.kernels.nuts(lambda p: -(p["x"] ** 4).sum())
 
@@ -112,6 +114,7 @@ def test_dropped_data_are_freed():
     assert [reference() is None for reference in held] == [True] * 3
 
 
+@pytest.mark.long
 def test_a_fit_works_under_strict_promotion(tmp_path):
     script = """
 import jax, jaxcure as jc, numpy as np, numpyro.distributions as dist, sys

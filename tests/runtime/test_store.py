@@ -96,6 +96,7 @@ def test_with_no_place_nothing_is_kept(tmp_path, monkeypatch, place):
     assert in_a_new_process(shifted).tolist() == [-1, 2] and os.listdir(tmp_path) == ["file"]
 
 
+@pytest.mark.long
 def test_a_fresh_process_can_run_what_it_loads_beside_the_cache_of_jax(tmp_path):
     """It has not yet lowered a call of LAPACK. And a program from JAX's cache would be written without its code."""
     code = (

@@ -84,8 +84,8 @@ def start_of(target, points=((0.1, 0.1),), seed=0):
 
 
 def sample(target, tuning=USUAL, draws=5000, thin=1, chains=4, **start):
-    ends = drive(engine := Engine(), [start_of(target, **start)], chains, Request(draws, thin), tuning)
-    return as_runs(engine, [target], ends)[0]
+    ends = drive(engine := Engine(), [start_of(target, **start)], chains, request := Request(draws, thin), tuning)
+    return as_runs(engine, [target], ends, request)[0]
 
 
 def test_thin_curved_ridge_is_followed_into_its_tails():

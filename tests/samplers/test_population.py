@@ -35,6 +35,7 @@ def test_noise_gets_its_own_law():
     assert_follows(draws["z"] - 0.4 * draws["x"][..., 0], stats.norm(0.3, 0.8))
 
 
+@pytest.mark.long
 def test_a_whole_fit_is_pure_and_gives_the_evidence():
     def fit(key, gap):
         def log_density(p):

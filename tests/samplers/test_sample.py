@@ -93,6 +93,7 @@ def test_interrupted_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
         )
 
 
+@pytest.mark.long
 def test_lanes_and_data_sets_use_every_device():
     script = """
 import jax; jax.config.update("jax_num_cpu_devices", 3)

@@ -91,6 +91,7 @@ def assert_lowers_for_cuda(function, *arguments):
     return "stablehlo.while" in text
 
 
+@pytest.mark.long
 def test_a_whole_default_batch_lowers_for_cuda_and_returns_to_the_host_four_times(monkeypatch, melanoma):
     """Once from its start, once from its one stretch, and twice with the parameters."""
     returns, program = [], Engine._program
@@ -118,7 +119,7 @@ def test_the_default_models_loop_lowers_for_cuda(melanoma, sampler):
 
     def by_auto(target, words):
         state = init(words, jnp.asarray(task.starts), jnp.asarray(task.scale), 4, USUAL)
-        return advance(partial(seeded_densities, target), state, room_for(9, state), Request(9), 99, USUAL)
+        return advance(partial(seeded_densities, target), state, room_for(9, state.offers), Request(9), 99, USUAL)
 
     def by_exchange(target, words):
         program, shared = definition.sampling.program(sampler, task.job), (target, np.eye(task.size), None)
@@ -131,13 +132,13 @@ def test_the_default_models_loop_lowers_for_cuda(melanoma, sampler):
 
 
 def test_the_data_sets_that_a_sampler_does_not_serve_go_on_together(monkeypatch):
-    runs, serves, calls = _fall_backs._runs, _fall_backs._serves, []
+    runs, serves, calls = _fall_backs.runs_by, _fall_backs._serves, []
 
     def spying(engine, sampler, tasks):
         calls.append((sampler, engine.width, [task.problem.count for task in tasks]))
         return runs(engine, sampler, tasks)
 
-    monkeypatch.setattr(_fall_backs, "_runs", spying)
+    monkeypatch.setattr(_fall_backs, "runs_by", spying)
     monkeypatch.setattr(
         _fall_backs, "_serves", lambda run, task: serves(run, task) and (len(calls) > 1 or task.problem.count == 4)
     )
@@ -147,6 +148,7 @@ def test_the_data_sets_that_a_sampler_does_not_serve_go_on_together(monkeypatch)
         assert_exact(fit, data)
 
 
+@pytest.mark.long
 def test_a_killed_batch_goes_on_to_the_same_result(tmp_path):
     path = tmp_path / "batch.ckpt"
     script = (
@@ -169,6 +171,7 @@ def test_a_killed_batch_goes_on_to_the_same_result(tmp_path):
             jc.fit_many(model, sets, seed=seed, checkpoint=path, progress=False)
 
 
+@pytest.mark.long
 def test_a_cluster_that_loses_a_worker_gives_the_same_result(tmp_path):
     path, sets, left = tmp_path / "batch.ckpt", datasets(60), []
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
@@ -183,6 +186,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(tmp_path):
         (killer := threading.Thread(target=kill_one, daemon=True)).start()
         remote = jc.fit_many(MODEL, sets, client=client, checkpoint=path, progress=False)
         killer.join()
+        own = {"sampler": lambda log_density: jc.kernels.random_walk(log_density), "progress": False}
+        for fit, data in zip(jc.fit_many(MODEL, sets[:2], client=client, batch_size=2, **own), sets, strict=False):
+            assert_exact(fit, data)
     assert left[0] > 0
     pd.testing.assert_frame_equal(remote.summary(), jc.fit_many(MODEL, sets, progress=False).summary())
 

@@ -62,6 +62,7 @@ def test_a_study_grows_and_runs_only_what_is_new(tmp_path):
         run(5, models={"wide": TIGHT}, checkpoint=path)
 
 
+@pytest.mark.long
 def test_a_killed_experiment_and_a_lost_worker_change_nothing(tmp_path):
     from distributed import Client, LocalCluster
 
@@ -162,3 +163,28 @@ def test_a_label_that_means_something_else_in_the_generator(terms, count, latenc
     labels = {label: label for label in ("beta[g[T.b]]", "beta[x]", "sigma")}
     notes = label_notes("s", own, own.sample(0), {"m": model}, labels)
     assert differing in notes[0] if differing else not notes
+
+
+def test_samplers_side_by_side_on_the_same_data(tmp_path):
+    def too_cold(log_density):
+        return jc.kernels.random_walk(lambda position: 16 * log_density(position))
+
+    options = {"models": {"wide": WIDE}, "checkpoint": tmp_path / "study.ckpt", "batch_size": 1}
+    first = run(6, samplers=["auto"], **options)
+    found = run(6, samplers={"auto": "auto", "cold": too_cold}, **options)
+    auto, cold = (found.replicates.xs(name, level="sampler") for name in ("auto", "cold"))
+    pd.testing.assert_frame_equal(auto, first.replicates.droplevel("sampler"))  # with its seconds, so it was kept
+    plain = run(6, models={"wide": WIDE}, batch_size=1)
+    pd.testing.assert_frame_equal(auto.drop(columns=["ess", "seconds"]), plain.replicates)
+    assert "ess_per_second" not in plain.summary() and (auto["seconds"] > 0).all()
+    assert (abs(cold["mean"] - auto["mean"]) < Z * 0.25 * np.sqrt(1 / auto["ess"] + 1 / 16 / cold["ess"])).all()
+    np.testing.assert_allclose(cold["sd"], 0.25 / 4, rtol=Z / (2 * 400) ** 0.5)
+
+    found.save(tmp_path / "study.npz")
+    row = jc.load(tmp_path / "study.npz").summary().loc["n=16", "wide", "cold", "beta[Intercept]"]
+    assert row["ess_per_second"] == pytest.approx(cold["ess"].sum() / cold["seconds"].sum())
+    assert row["converged"] == cold["converged"].mean()
+    assert found.choices().loc[("n=16", "cold", "loo", "wide"), "replicates"] == 6
+    assert [text.get_text() for text in found.plot("ess_per_second").legends[0].texts] == ["wide, auto", "wide, cold"]
+    with pytest.raises(ValueError, match="another sampler 'cold'"):
+        run(6, samplers={"cold": "nuts"}, **options)

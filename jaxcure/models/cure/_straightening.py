@@ -6,13 +6,13 @@ the sampler moves what the data do fix, and the sheet lies along the axes. Each 
 Jacobian, so a poor choice could cost time, but never accuracy.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ...distributions import gev_from_gumbel
 from ...numerics import Values, log, softplus
@@ -28,6 +28,16 @@ _TYPICAL_LATE, _TYPICAL_RISE = -1.0, 2.0  # for starts: three in four latencies 
 
 def _is_unbounded(site: Site | None) -> bool:
     return site is not None and site.basis is not None
+
+
+def _solved(rising: Callable[[Array], Array], target: Array) -> Array:
+    """Where a rising function meets the target, or NaN. The bisection is on the scale of arcsinh, up to about 1,500."""
+
+    def halve(i: Array, t: Array) -> Array:
+        return t + jnp.where(rising(jnp.sinh(t)) < target, 4, -4) * 0.5 ** i.astype(t.dtype)
+
+    root = jnp.sinh(lax.fori_loop(0, 60, halve, jnp.zeros_like(target)))
+    return jnp.where(jnp.isclose(rising(root), target, 1e-4, 1e-4), root, jnp.nan)
 
 
 @jax.tree_util.register_dataclass
@@ -88,20 +98,24 @@ class Straightening:
             start[places["alpha"]], start[places["sigma"]] = _TYPICAL_LATE, np.log(_TYPICAL_RISE)
         return start
 
+    def _gev_scale(self, gumbel: Array, xi: Array) -> tuple[Array, Array]:
+        """w at these points of the Gumbel scale, and the log of its slope."""
+        # The GEV's own scale reaches only the laws with both times inside their support. If the others are possible
+        # too, it is continued along its tangents, which cross the edges.
+        curved = gumbel if self.events_are_inside else jnp.clip(gumbel, *_CURVED_RANGE)
+        return gev_from_gumbel(curved, xi) + (gumbel - curved) * jnp.exp(xi * curved), xi * curved
+
     def _from_times(self, position: Values, xi: Array) -> tuple[Values, Array, Array]:
         """The position, the log-Jacobian, and -log F(late)."""
         at_late = softplus(position["alpha"][0])
         gumbel = -log(jnp.stack([at_late + position["sigma"], at_late]))
-        # The GEV's own scale reaches only the laws with both times inside their support. If the others are possible
-        # too, it is continued along its tangents, which cross the edges.
-        curved = gumbel if self.events_are_inside else jnp.clip(gumbel, *_CURVED_RANGE)
-        w_early, w_late = gev_from_gumbel(curved, xi) + (gumbel - curved) * jnp.exp(xi * curved)
+        (w_early, w_late), log_slopes = self._gev_scale(gumbel, xi)
         sigma = (self.late - self.early) / (w_late - w_early)
         # Either time gives the location. From the farther one, rounding could move it by more than a small sigma.
         is_early_nearer = jnp.abs(w_early) < jnp.abs(w_late)
         location = jnp.where(is_early_nearer, self.early - sigma * w_early, self.late - sigma * w_late)
         alpha = location / self.location_unit
-        log_jacobian = 3 * log(sigma) + (gumbel + xi * curved).sum() - softplus(-position["alpha"][0])
+        log_jacobian = 3 * log(sigma) + (gumbel + log_slopes).sum() - softplus(-position["alpha"][0])
         constant = -log((self.late - self.early) * self.location_unit)
         return position | {"alpha": alpha[None], "sigma": sigma}, log_jacobian + constant, at_late
 
@@ -136,3 +150,20 @@ class Straightening:
             beta, stretch = self._from_log_mean(position["beta"], position["gamma"][0])
             position, log_jacobian = position | {"beta": beta}, log_jacobian + stretch
         return position, log_jacobian
+
+    def inverse(self, position: Values, fixed: Values) -> Values:
+        values, position = fixed | position, dict(position)
+        if self.by_mean:
+            beta, delta = position["beta"], position["gamma"][0]
+            first = _solved(lambda b: self._from_log_mean(b[None], delta)[0][0], beta[0])
+            _, log_slope = self._from_log_mean(first[None], delta)
+            position["beta"] = (beta * jnp.exp(-log_slope)).at[0].set(first)
+        if self.by_times:
+            w = (jnp.stack([self.early, self.late]) - self.location_unit * values["alpha"][0]) / values["sigma"]
+            at_early, shear = jnp.exp(-_solved(lambda gumbel: self._gev_scale(gumbel, values["xi"])[0], w))
+            position |= {"alpha": (shear + jnp.log(-jnp.expm1(-shear)))[None], "sigma": at_early - shear}
+        elif self.sheared:
+            shear = jnp.minimum(-self._late_log_cdf(values), _MOST_SHEAR)
+        if self.sheared:
+            position["beta"] = position["beta"].at[0].add(-shear)
+        return position

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -12,11 +12,12 @@ import numpy as np
 import numpy.typing as npt
 import pandas as pd
 from jax import Array, lax
+from numpyro.primitives import Messenger
 
 from ..._arguments import listed
 from ...data import Columns, Data, Table, as_array, as_frame, as_given
 from ...numerics import HostValues, Values, key_from, on_host
-from ...posterior import Prior, Problem, Shaped
+from ...posterior import Prior, Problem
 from ...results import Description, Outline
 from .. import Definition, Params, Scheme, bare_problem
 from ._presentation import OwnPresentation
@@ -26,10 +27,10 @@ from ._tracing import (
     Bound,
     Message,
     batch_shape,
+    declared_by,
     is_latent,
     is_observation,
     masked_rows,
-    site_axes,
     site_log_prob,
     sites_at,
     surveyed,
@@ -54,14 +55,25 @@ def _bound(function: Callable[..., object], arguments: Mapping[str, object]) -> 
     return partial(function, **arguments)
 
 
+class _ObservedInJax(Messenger):
+    """NumPyro checks NumPy's data with NumPy, which fails where a bound is an unknown, as a binomial's total may be."""
+
+    def process_message(self, site: Message) -> None:
+        if site["type"] == "sample" and site["is_observed"] and not isinstance(site["value"], Array):
+            with jax.ensure_compile_time_eval():
+                site["value"] = jnp.asarray(site["value"])
+
+
 @dataclass(frozen=True)
 class _NumPyroSource:
     function: Callable[..., object]
     arguments: Mapping[str, object]
     has_rows: bool = False
+    has_discrete: bool = False
 
     def model(self, rows: int | None = None) -> Bound:
-        return _bound(self.function, self.arguments)
+        model = _bound(self.function, self.arguments)
+        return _ObservedInJax(model) if self.has_discrete else model
 
     def pointwise(self, values: Values, rows: int | None = None) -> Array:
         sites = filter(is_observation, sites_at(self.model(), values).values())
@@ -72,6 +84,8 @@ class _NumPyroSource:
         with users_code():
             survey = surveyed(self.model())
             masked = masked_rows(self.model()) if survey.has_masks else []
+        for name in set(survey.discrete) & set(inspect.signature(self.function).parameters) - set(self.arguments):
+            raise ValueError(f"the data lack {name!r}, so that discrete site would be an unknown. Pass its data.")
         count = survey.observation_count
         columns = {name: np.asarray(a) for name, a in self.arguments.items() if getattr(a, "shape", None) == (count,)}
         numeric = {name: a for name, a in columns.items() if a.dtype.kind in "biuf"}
@@ -81,7 +95,7 @@ class _NumPyroSource:
         if survey.observations and survey.factors:
             readings.append(f"criteria count the factors as prior: {listed(survey.factors, 4)}")
         table = Table(pd.DataFrame(numeric, range(count)), readings=tuple(readings))
-        return OwnProblem.of(self, survey, outline, table, {})
+        return OwnProblem.of(replace(self, has_discrete=bool(survey.discrete)), survey, outline, table, {})
 
     def replicated(self, values: HostValues, rng: np.random.Generator) -> HostValues:
         """Each observed site, drawn given the data before it."""
@@ -132,7 +146,7 @@ class NumPyroDefinition(Definition):
 
     def blank(self, covariates: Data) -> Problem:
         parameters, responses = self._run(covariates, {}, 0)
-        declared = {name: Shaped(site_axes(site), not is_latent(site)) for name, site in parameters.items()}
+        declared = {name: declared_by(site) for name, site in parameters.items()}
         rows = range(sum(math.prod(batch_shape(site)) for site in responses.values()))
         return bare_problem(Outline(declared, {}, None), Table(pd.DataFrame(index=rows)), {})
 

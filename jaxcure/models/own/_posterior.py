@@ -1,4 +1,4 @@
-"""The posterior of a user's own model, and where to look for it when nothing is known of its scale."""
+"""The posterior of a user's own model."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from ...numerics import Values, key_from
-from ...runtime import Call, Engine, Partial, Polish, Pure, densities_at, key_words
+from ...runtime import Call, Engine, Partial, Polish, Pure, key_words
 from ...samplers import BLOCK
 from ._tracing import Frozen, Joint
 
-_PRIOR_DRAWS, _STARTS = 64, 8
-_NORMAL_IQR = 1.349
+_PRIOR_DRAWS = 64
 
 
 @jax.tree_util.register_dataclass
@@ -52,8 +51,19 @@ class OwnPosterior:
         joint = self._at(x)
         return joint.log_likelihood, joint.log_density - joint.log_jacobian - joint.log_likelihood
 
-    def constrain(self, x: Array) -> Values:
+    def values_at(self, x: Array) -> Values:
+        """Every site's value."""
         return self._at(x).values
+
+    def constrain(self, x: Array) -> Values:
+        return self.values_at(x)
+
+    def at_prior_draw(self, draw: Array) -> Values:
+        return self.values_at(draw)
+
+    def starts_among(self, draws: np.ndarray) -> np.ndarray:
+        """The x of each of the prior's draws."""
+        return draws
 
     def parameters(self, x: Array, noise: Array) -> Values:
         return lax.map(self.constrain, x, batch_size=math.gcd(len(x), BLOCK))
@@ -68,6 +78,8 @@ class OwnLikelihood:
     has_loop: bool = False
 
     def __call__(self, values: Values, rows: Values) -> Array:
+        if missing := [name for name in self.names if name not in values]:
+            raise ValueError(f"params lacks {', '.join(missing)}")
         constants = [rows[str(i)] for i in range(len(rows) - 1)]
         return self.function(constants, {name: values[name] for name in self.names})
 
@@ -77,23 +89,8 @@ def _prior_draws(constants: tuple[Array, ...], words: Array, draw: Pure) -> Arra
     return lax.map(lambda key: draw(constants, key), keys)
 
 
-def starting_points(
-    engine: Engine, posterior: OwnPosterior, draw: Frozen, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Points of positive density, first near the prior's centre and then spread over it; and the prior's spread."""
-    (prior,) = engine.call(
-        Call(Partial.of(_prior_draws, draw=draw.function), draw.constants, key_words(rng, 1), polish=Polish.NONE)
-    )
-    prior = np.nan_to_num(prior, posinf=0, neginf=0)
-    low, middle, high = np.quantile(prior, [0.25, 0.5, 0.75], axis=0)
-    spread = np.maximum((high - low) / _NORMAL_IQR, 1e-8)
-    # The centre itself is often a saddle between modes that mirror each other.
-    near = middle + np.minimum(spread, 1) * rng.uniform(-1, 1, prior.shape)
-    candidates = np.vstack([near[:1], rng.uniform(-2, 2, (1, posterior.size)), prior, near[1:]])
-    inside = candidates[np.isfinite(densities_at(engine, posterior, candidates))]
-    if not len(inside):
-        raise ValueError(
-            f"the model's density is NaN or zero at all of {len(candidates)} starting points. Check that the data lie "
-            "in the likelihood's support, and that each prior allows only valid values, such as a positive scale."
-        )
-    return np.resize(inside, (_STARTS, posterior.size)), spread
+def prior_draws(engine: Engine, draw: Frozen, rng: np.random.Generator) -> np.ndarray:
+    """Rows of all the latent sites, on the real line."""
+    stage = Partial.of(_prior_draws, draw=draw.function)
+    (prior,) = engine.call(Call(stage, draw.constants, key_words(rng, 1), polish=Polish.NONE))
+    return np.nan_to_num(prior, posinf=0, neginf=0)

@@ -67,12 +67,16 @@ class OwnPresentation(Presentation):
         posterior, draw = own_problem(self.record.problem).posterior("float64")
         words = key_words(rng, count)
         with users_code():
-            drawn = on_host(lax.map(lambda key: posterior.constrain(draw.function(draw.constants, key)), words))
+            drawn = on_host(lax.map(lambda key: posterior.at_prior_draw(draw.function(draw.constants, key)), words))
         return {name: drawn[name][None] for name in self.record.draws}
 
     def replicated(self, seed: int) -> Draws:
         problem, record = own_problem(self.record.problem), self.record
-        values = {name: values for name, values in record.values.items() if name not in problem.incidental}
+        values = {
+            name: values
+            for name, values in record.values.items()
+            if name in problem.survey.free_shapes or name in problem.priors
+        }
         copies = problem.source.replicated(values, random_stream(seed))
         return {name: record.by_chain(copy) for name, copy in copies.items()}
 

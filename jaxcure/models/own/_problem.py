@@ -1,9 +1,9 @@
 """One data set under a user's own model."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Protocol
 
@@ -13,13 +13,20 @@ import numpy as np
 from jax import Array
 from jax.experimental import checkify
 
+from ..._arguments import listed
+from ..._warnings import warn
 from ...data import Table
-from ...numerics import HostValues, Values, on_host
+from ...numerics import HostValues, PyTree, Values, on_host
 from ...posterior import Likelihood, Prior, Problem, pointwise
 from ...results import Outline
 from ...runtime import Engine, Pure, digest, frozen, random_stream
 from .. import NO_CODE, bare_problem
-from ._posterior import OwnLikelihood, OwnPosterior, starting_points
+from ._planning import summed_posterior
+from ._posterior import OwnLikelihood, OwnPosterior
+from ._starts import starting_points
+from ._summed import SummedPosterior
+from ._summed_rows import summed_pointwise
+from ._terms import Range, ranges_of, terms_function
 from ._tracing import Bound, Frozen, Survey, joint_of, surveyed, users_code
 
 
@@ -43,27 +50,39 @@ class Source(Protocol):
         """Whether the data are a table."""
 
 
-def _examples(survey: Survey) -> HostValues:
-    return {name: np.zeros(tuple(map(len, survey.declared[name].axes.values()))) for name in survey.free_shapes}
+def _likelihood(
+    function: Callable[[Values], Array], survey: Survey, count: int, without: Collection[str] = ()
+) -> tuple[Likelihood, HostValues]:
+    names = tuple(name for name in survey.free_shapes if name not in without)
+    pure, constants = frozen(function, {n: np.zeros(tuple(map(len, survey.declared[n].axes.values()))) for n in names})
+    arrays = {str(i): constant for i, constant in enumerate(constants)} | {"weight": np.ones(count)}
+    return OwnLikelihood(pure, names), arrays
 
 
-def _likelihood(source: Source, survey: Survey, count: int, rows: int | None = None) -> tuple[Likelihood, HostValues]:
-    function, constants = frozen(partial(source.pointwise, rows=rows), _examples(survey))
-    arrays = {str(i): constant for i, constant in enumerate(constants)} | {"weight": np.ones(rows or count)}
-    return OwnLikelihood(function, tuple(survey.free_shapes)), arrays
+def _frozen_joint(model: Bound, survey: Survey) -> Frozen:
+    return terms_function(model, survey) if survey.discrete else joint_of(model, survey)
+
+
+def _readings(summed: SummedPosterior) -> tuple[str, ...]:
+    kinds = {"summed out": [*summed.options.shared, *summed.options.local], "moved as counts": summed.count_names}
+    return tuple(f"{kind}: {listed(names, 4)}" for kind, names in kinds.items() if names)
 
 
 @partial(jax.jit, static_argnums=0)
-def _index_error(function: Pure, constants: tuple[Array, ...], x: Array) -> checkify.Error:
-    return checkify.checkify(lambda: function(constants, x).log_density, checkify.index_checks)()[0]
+def _index_error(function: Pure, constants: tuple[Array, ...], x: Array | Values) -> checkify.Error:
+    return checkify.checkify(lambda: function(constants, x)[0], checkify.index_checks)()[0]
 
 
-def _index_cautions(joint: Frozen, size: int) -> tuple[str, ...]:
+def _index_cautions(joint: Frozen, survey: Survey, ranges: Mapping[str, Range]) -> tuple[str, ...]:
     """JAX raises no error at an index past the end, be it a constant or from a column."""
     if not joint.function.uses("gather", "dynamic_slice", "scatter", "scatter-add"):
         return ()
+    x: PyTree = np.zeros(sum(map(math.prod, survey.free_shapes.values())))
+    if ranges:  # at their greatest values
+        highest = {name: np.nan_to_num(span.high, posinf=max(span.low, 0)) for name, span in ranges.items()}
+        x = {name: np.full(shape, highest.get(name, 0), float) for name, shape in survey.free_shapes.items()}
     with suppress(Exception):  # the check cannot go through every kind of loop
-        if message := _index_error(*joint, np.zeros(size)).get():
+        if message := _index_error(*joint, x).get():
             reason = message.strip().splitlines()[0]
             return (f"The model has an {reason} JAX then reads the nearest element. Indices count from 0.",)
     return ()
@@ -76,6 +95,7 @@ class OwnProblem(Problem):
     source: Source
     survey: Survey
     joint: Frozen
+    summed: SummedPosterior | None  # if it has discrete unknowns
 
     @classmethod
     def of(
@@ -83,13 +103,20 @@ class OwnProblem(Problem):
     ) -> "OwnProblem":
         """`outline` and `table` describe its parameters and its data."""
         with users_code():
-            likelihood, rows = _likelihood(source, survey, len(table.frame))
-            joint = joint_of(source.model(), survey)
-            cautions = _index_cautions(joint, sum(map(math.prod, survey.free_shapes.values())))
+            joint, ranges = _frozen_joint(source.model(), survey), ranges_of(source.model()) if survey.discrete else {}
+            cautions = _index_cautions(joint, survey, ranges)
+        summed = summed_posterior(joint, survey, ranges) if ranges else None
+        with users_code():
+            if summed and (by_rows := summed_pointwise(source.model(), survey, summed)):
+                likelihood, rows = _likelihood(by_rows, survey, len(table.frame), summed.options.local)
+            else:
+                likelihood, rows = _likelihood(source.pointwise, survey, len(table.frame))
+        if summed:
+            table = table._replace(readings=(*table.readings, *_readings(summed)))
         bare = bare_problem(outline, table, priors)
         parts = {part.name: getattr(bare, part.name) for part in fields(Problem)}
         parts |= {"likelihood": likelihood, "rows": rows | bare.rows, "cautions": (*table.cautions, *cautions)}
-        return cls(**parts, source=source, survey=survey, joint=joint)
+        return cls(**parts, source=source, survey=survey, joint=joint, summed=summed)
 
     def __reduce__(self) -> tuple[Callable[[], "OwnProblem"], tuple[()]]:
         return self.source.problem, ()  # a worker traces it again
@@ -108,9 +135,20 @@ class OwnProblem(Problem):
         if precision == "float32" or rows not in (None, self.count):
             with users_code(precision == "float64"):
                 survey = surveyed(self.source.model(rows))
-                joint = joint_of(self.source.model(rows), survey)
+                joint = _frozen_joint(self.source.model(rows), survey)
+        if self.summed:
+            return replace(self.summed, joint=joint.function, constants=joint.constants), survey.draw
         layout = tuple(survey.free_shapes.items())
         return OwnPosterior(joint.function, layout, max(rows or self.count, 1), joint.constants), survey.draw
+
+    def starting_values(self, init: HostValues) -> HostValues:
+        values = super().starting_values(init)
+        for name in set(values) - set(self.survey.free_shapes):
+            raise ValueError(f"init names {name!r}, which follows from the parameters. Give those instead.")
+        if self.summed and (unused := [name for name in values if name not in self.summed.shapes]):
+            warn(f"The init of {listed(unused, 4)} has no effect, as that is summed out.", UserWarning)
+            return {name: value for name, value in values.items() if name not in unused}
+        return values
 
     def can_be_filled_up(self, rows: int) -> bool:
         """Whether more rows leave each one's likelihood as it is. They would not if it used a column's mean, say."""
@@ -118,7 +156,7 @@ class OwnProblem(Problem):
             return False
         try:
             with users_code():
-                longer = _likelihood(self.source, self.survey, self.count, rows)
+                longer = _likelihood(partial(self.source.pointwise, rows=rows), self.survey, rows)
         except (TypeError, ValueError):  # it has an array of its own with a value for each row
             return False
         posterior, draw = self.posterior("float64")

@@ -211,7 +211,7 @@ class _RowSource:
 def _checked_prior(name: str, prior: object) -> Prior:
     if isinstance(prior, dist.Distribution):
         if prior.support.is_discrete:
-            raise ValueError(f"the prior of {name!r} is discrete. Sum that parameter out in log_likelihood.")
+            raise ValueError(f"the prior of {name!r} is discrete. Sum it out in log_likelihood, or use from_numpyro.")
         return prior
     try:
         return np.asarray(prior, float)

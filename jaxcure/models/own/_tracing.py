@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro import handlers
-from numpyro.distributions import biject_to
+from numpyro.distributions import biject_to, constraints
 from numpyro.infer import init_to_sample
 from numpyro.infer.util import potential_energy
 
@@ -51,6 +51,10 @@ def is_latent(site: Message) -> bool:
     return bool(site["type"] == "sample" and not site["is_observed"])
 
 
+def is_discrete(site: Message) -> bool:
+    return is_latent(site) and bool(site["fn"].support.is_discrete)
+
+
 def is_observation(site: Message) -> bool:
     return bool(site["type"] == "sample" and site["is_observed"] and not isinstance(_base(site["fn"]), dist.Unit))
 
@@ -69,20 +73,27 @@ def site_log_prob(site: Message) -> Array:
     return site["fn"].log_prob(site["value"]) * (1.0 if site["scale"] is None else site["scale"])
 
 
+def element_support(site: Message) -> constraints.Constraint:
+    support = site["fn"].support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
 def _refuse_unsupported(site: Message) -> None:
     name = site["name"]
     if site["type"] == "param":
         raise ValueError(f"{name!r} is a numpyro.param, which has no posterior. Give it a prior with numpyro.sample.")
     if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
         raise ValueError(f"plate {name!r} takes a subsample, which would give a wrong posterior. Remove that.")
-    if is_latent(site) and site["fn"].support.is_discrete:
+    if is_discrete(site) and element_support(site).event_dim:
         raise ValueError(
-            f"the latent site {name!r} is discrete. Sum it out, as dist.MixtureSameFamily does, or pass its data if "
-            "it is observed."
+            f"the latent site {name!r} holds whole numbers that are bound together, as a multinomial's are. Write it "
+            "as a series of binomials, or sum it out."
         )
 
 
-def site_axes(site: Message) -> NamedAxes:
+def _site_axes(site: Message) -> NamedAxes:
     shape = jnp.shape(site["value"])
     batch_rank = len(shape) - (site["fn"].event_dim if site["type"] == "sample" else 0)
     plates = {batch_rank + frame.dim: frame for frame in site.get("cond_indep_stack", ())}
@@ -91,6 +102,11 @@ def site_axes(site: Message) -> NamedAxes:
         for i, size in enumerate(shape)
     ]
     return {name: list(map(str, range(size))) for name, size in zip(names, shape, strict=True)}
+
+
+def declared_by(site: Message) -> Shaped:
+    """Discrete sites in a plate are labels or counts of the rows, and are shown only on request."""
+    return Shaped(_site_axes(site), not is_latent(site) or (is_discrete(site) and bool(site["cond_indep_stack"])))
 
 
 class Frozen(NamedTuple):
@@ -105,46 +121,68 @@ class Survey(NamedTuple):
 
     declared: dict[str, Shaped]
     free_shapes: dict[str, tuple[int, ...]]  # of the latent sites on the real line
-    observation_count: int
+    discrete: list[str]  # those among them that are whole numbers, which stand there as they are
+    observation_sizes: dict[str, int]  # how many each observed site holds
     observed: HostValues
     improper: list[str]
-    observations: list[str]  # the names of the observed sites
     factors: list[str]
     has_masks: bool
     draw: Frozen  # from a key to x: a draw from the prior, or near 0 where that is improper
 
+    @property
+    def observations(self) -> list[str]:
+        return list(self.observation_sizes)
 
-def _sites_from_prior(model: Bound, words: Array) -> dict[str, Message]:
-    started = handlers.substitute(handlers.seed(model, key_from(words)), substitute_fn=init_to_sample)
+    @property
+    def observation_count(self) -> int:
+        return sum(self.observation_sizes.values())
+
+
+def _from_prior(site: Message) -> ArrayLike | None:
+    """None leaves a site to draw its own value."""
+    if not is_discrete(site):
+        return init_to_sample(site)
+    if isinstance(_base(site["fn"]), dist.ImproperUniform):
+        return jnp.full(site["fn"].shape(), getattr(element_support(site), "lower_bound", 0), int)
+    return None
+
+
+def sites_from_prior(model: Bound, words: Array) -> dict[str, Message]:
+    started = handlers.substitute(handlers.seed(model, key_from(words)), substitute_fn=_from_prior)
     return dict(handlers.trace(started).get_trace())
+
+
+def free_value(site: Message) -> Array:
+    """A latent site's value on the real line."""
+    return jnp.asarray(site["value"] if is_discrete(site) else biject_to(site["fn"].support).inv(site["value"]))
 
 
 def surveyed(model: Bound) -> Survey:
     sites: dict[str, Message] = {}
     free_shapes: dict[str, tuple[int, ...]] = {}
-    sizes: list[int] = []
+    sizes: dict[str, int] = {}
 
     def draw(words: Array) -> Array:
-        sites.update(_sites_from_prior(model, words))
+        sites.update(sites_from_prior(model, words))
         for site in sites.values():
             _refuse_unsupported(site)
-        free = {name: biject_to(s["fn"].support).inv(s["value"]) for name, s in sites.items() if is_latent(s)}
+        free = {name: free_value(site) for name, site in sites.items() if is_latent(site)}
         if not free:
             raise ValueError("the model has no parameter with a prior, so there is nothing to fit")
         free_shapes.update({name: value.shape for name, value in free.items()})
-        sizes.extend(math.prod(batch_shape(site)) for site in sites.values() if is_observation(site))
+        sizes.update({name: math.prod(batch_shape(site)) for name, site in sites.items() if is_observation(site)})
         return jnp.concatenate([value.ravel() for value in free.values()]).astype(float)
 
     function = Frozen(*frozen(draw, np.zeros(2, np.uint32)))
     kept = {name: site for name, site in sites.items() if is_latent(site) or site["type"] == "deterministic"}
     given = {name: site["value"] for name, site in sites.items() if is_observation(site)}
     return Survey(
-        declared={name: Shaped(site_axes(site), not is_latent(site)) for name, site in kept.items()},
+        declared={name: declared_by(site) for name, site in kept.items()},
         free_shapes=free_shapes,
-        observation_count=sum(sizes),
+        discrete=[name for name in free_shapes if is_discrete(sites[name])],
+        observation_sizes=sizes,
         observed={name: np.asarray(value) for name, value in given.items() if not isinstance(value, jax.core.Tracer)},
         improper=[name for name in free_shapes if isinstance(_base(sites[name]["fn"]), dist.ImproperUniform)],
-        observations=list(given),
         factors=[name for name, s in sites.items() if s["type"] == "sample" and s["is_observed"] and name not in given],
         has_masks=any(isinstance(law, dist.MaskedDistribution) for name in given for law in _layers(sites[name]["fn"])),
         draw=function,
@@ -176,7 +214,7 @@ def masked_rows(model: Bound) -> list[int]:
 
     def run(words: Array) -> None:
         with jax.ensure_compile_time_eval():  # so all that does not depend on a parameter is worked out
-            found.extend(map(_is_masked, filter(is_observation, _sites_from_prior(model, words).values())))
+            found.extend(map(_is_masked, filter(is_observation, sites_from_prior(model, words).values())))
 
     jax.eval_shape(run, np.zeros(2, np.uint32))
     return np.flatnonzero(np.concatenate(found)).tolist()
@@ -209,4 +247,12 @@ def joint_of(model: Bound, survey: Survey) -> Frozen:
 
 
 def sites_at(model: Bound, values: Mapping[str, ArrayLike], key: Array | int = 0) -> dict[str, Message]:
-    return dict(handlers.trace(handlers.substitute(handlers.seed(model, key), dict(values))).get_trace())
+    def value_of(site: Message) -> ArrayLike | None:
+        value = values.get(site.get("name", ""))
+        if value is None or not is_discrete(site):
+            return value
+        if not isinstance(value, jax.core.Tracer) and np.any(np.asarray(value) % 1):
+            raise ValueError(f"{site['name']!r} must hold whole numbers")
+        return jnp.asarray(value).astype(int)
+
+    return dict(handlers.trace(handlers.substitute(handlers.seed(model, key), substitute_fn=value_of)).get_trace())

@@ -66,8 +66,8 @@ def test_too_few_draws_warn_with_a_remedy(default_fit, melanoma):
     ("count", "latency", "sampler"),
     [
         ("compoisson", "loggev", "auto"),
-        ("compoisson", "loggev", "population"),
-        ("compoisson_rate", "weibull", "exchange"),
+        pytest.param("compoisson", "loggev", "population", marks=pytest.mark.long),
+        pytest.param("compoisson_rate", "weibull", "exchange", marks=pytest.mark.long),
     ],
 )
 def test_posterior_matches_quadrature(count, latency, sampler):
@@ -105,6 +105,7 @@ def test_falls_back_on_the_population_where_no_proposal_is_good(monkeypatch):
     assert_follows(np.exp(-fit.idata.posterior["alpha"][..., 0]), stats.gamma(3, scale=1 / 27))
 
 
+@pytest.mark.long
 def test_the_plateau_is_found_where_counts_are_all_but_fixed():
     # Every subject has exactly two causes. That is likelier on the plateau than anywhere the default start leads.
     rng = np.random.default_rng(3)
@@ -129,6 +130,7 @@ def test_a_named_sampler_chooses_its_stride_unless_thin_is_given(mixture_fit, me
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.long
 def test_a_mode_at_the_edge_of_the_plateau_is_found_under_the_default_prior(seed):
     """N is all but fixed in these data, and the climbs from the usual starts all end at a lower mode."""
     model, rng = jc.CureModel("Surv(t, e) ~ x"), np.random.default_rng(6)

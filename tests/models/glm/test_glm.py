@@ -82,6 +82,7 @@ def test_a_bounded_prior_truncates_the_posterior(sampler):
     assert_follows(fit.idata.posterior["beta"][..., 0], stats.truncnorm(-0.2 / sd, 6.8 / sd, 2.2, sd))
 
 
+@pytest.mark.long
 def test_exchange_agrees_with_the_series():
     model, bids = jc.GLM("numbids ~ whtknght", "compoisson"), jc.datasets.load("bids")
     auto, exchange = (model.fit(bids, sampler=s, thin=k, progress=False) for s, k in [("auto", 1), ("exchange", 6)])

@@ -89,6 +89,7 @@ def test_a_distant_second_mode_gets_its_share():
 
 
 @pytest.mark.parametrize(("thin", "seed"), [(1, 0), (4, 5)])
+@pytest.mark.long
 def test_a_funnel_is_sampled_rightly_or_flagged(thin, seed):
     def funnel():
         numpyro.sample("x", dist.Normal(0, jnp.exp(numpyro.sample("v", dist.Normal(0, 3)) / 2)).expand([5]))
@@ -142,8 +143,6 @@ def test_mistakes_are_explained(function, message):
         jc.Model(function, MODEL.priors).fit(DATA, progress=False)
 
 
-def test_a_discrete_site_is_refused_and_an_index_past_the_end_announced():
-    with pytest.raises(ValueError, match="'k' is discrete"):
-        jc.Model.from_numpyro(lambda: numpyro.sample("k", dist.Poisson(1.0))).fit({})
+def test_an_index_past_the_end_is_announced():
     with pytest.warns(jc.DataWarning, match="Indices count from 0"):
         jc.Model(lambda p, d: -(p["u"][d["g"]] ** 2), {"u": dist.Normal(np.zeros(2))}).log_density({"g": [1, 2]})

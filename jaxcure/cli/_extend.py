@@ -1,0 +1,16 @@
+"""jaxcure extend"""
+
+from argparse import Namespace
+
+from ..api import Fit, load
+from ..posterior import checked_maker
+from . import _inputs
+from ._fit import save_and_show
+
+
+def run(arguments: Namespace) -> None:
+    _inputs.require_distinct([arguments.fit], [arguments.out])
+    if not isinstance(fit := load(arguments.fit), Fit):
+        raise ValueError(f"{arguments.fit} is not a saved fit")
+    sampler = checked_maker(_inputs.sampler(arguments.sampler)) if arguments.sampler else None
+    save_and_show(fit.extend(arguments.draws, progress=not arguments.quiet, sampler=sampler), arguments)
