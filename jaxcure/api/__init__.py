@@ -4,7 +4,7 @@ from ._comparison import Average, average, checked_weights, compare, stack_of
 from ._coverage import coverage
 from ._cure import CureModel
 from ._experiment import experiment
-from ._fit import Fit, presentation_of, record_of
+from ._fit import Fit, presentation_of, record_of, sensitivity_exhibit
 from ._fit_many import fit_many
 from ._glm import GLM
 from ._load import load

@@ -18,7 +18,7 @@ from ..data import by_rules
 from ..fitting import kernel_digest
 from ..models import Censoring, Points, Scheme, definition_of
 from ..numerics import HostValues
-from ..posterior import GivenPriors, Job, Sampler, joint_priors, priors_in_use
+from ..posterior import GivenPriors, Job, Sampler, joint_priors, precision_name, priors_in_use
 from ..runtime import Entry, digest, first_format, random_stream, stored_identity, write_archive
 from ._lazy import report
 from ._model import BaseModel
@@ -224,6 +224,8 @@ def coverage(
         # Default priors follow the response. Calibration needs the same ones for drawing and for fitting.
         definition.priors = priors_in_use(blank)
         truth = joint_priors(blank, definition.priors)
+        if not set(truth) <= {*blank.declared, *map(precision_name, blank.declared)}:  # a prior on what they decide
+            truth = {}
         if not truth:
             streams = (
                 (studies.covariates_of(covariates, seed, i), random_stream(seed, i, studies.FOR_TRUTH))

@@ -191,7 +191,7 @@ class CureFit(Fit):
 
         >>> cure_fit.report("fit.html", by="sex")
         """
-        report.write_report(path, self._presentation, self.info, self._figures(by), self.plot_forest, self.plot_trace)
+        self._report(path, self._figures(by))
 
     def _figures(self, by: By | None = None) -> Iterator[tuple["Axes", str]]:
         """The curves by group, and each check that the design allows."""
@@ -232,7 +232,7 @@ class CureModel(FormulaModel[CureFit]):
     - `cure_time`: no latent event comes later. A spline's is by default just past the last event.
     - `life_table`: it gives the background hazard. `time_unit`: "years", "months", "weeks" or "days".
     - `priors`: for a parameter's name, a NumPyro distribution, or a number that fixes it. One coefficient may have
-      its own, as "beta[arm]".
+      its own, as "beta[arm]", and so may the "cure_fraction" at the predictors' averages.
     - `weights`, `background_hazard`: names of columns. The latter is the population's hazard at the row's time.
     - `background_cumulative_hazard`: its integral over (left, right], which interval-censored rows then need.
 

@@ -1,8 +1,9 @@
 """The result of fitting a model."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from .. import results
 from .._arguments import probability, suggest, whole
-from .._machine import PathLike
+from .._machine import PathLike, writable
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Data
@@ -18,9 +19,10 @@ from ..diagnostics import ArvizData, ArvizLoo, RowScores, set_group, to_containe
 from ..fitting import extended
 from ..models import Defined, definition_of, unpickled, with_code
 from ..posterior import MakeKernel, Prior
-from ..results import NO_MAXIMUM, Maximum, Prediction, Presentation, Record, printed_summary, summary_of
+from ..results import NO_MAXIMUM, Exhibit, Maximum, Prediction, Presentation, Record, printed_summary, summary_of
 from ..runtime import Draws, Engine, progress_bar, random_stream
 from ._lazy import report
+from ._sensitivity import Estimands, Sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,11 +52,12 @@ class Fit:
 
     @cached_property
     def _idata(self) -> ArvizData:
+        self._presentation.keep_log_prior()
         return to_container(self._record.groups())
 
     @property
     def idata(self) -> ArvizData:
-        """ArviZ's own container, with the posterior, the sampler's statistics and the observed data.
+        """ArviZ's own container, with the posterior, the sampler's statistics, the observed data and the log prior.
 
         >>> fit.idata.posterior["beta"].dims
         ('chain', 'draw', 'beta_term')
@@ -301,6 +304,23 @@ class Fit:
             warn(caution, DataWarning)
         return table
 
+    @cached_property
+    def _sensitivity(self) -> Sensitivity:
+        return Sensitivity(self._presentation, definition_of(self.model).sampling, partial(type(self), self.model))
+
+    def sensitivity(self, estimands: Estimands | None = None, *, progress: bool = True) -> pd.DataFrame:
+        """Each parameter's posterior `mean`, the means if the prior counts half or twice, and a `verdict`.
+
+        `estimands` takes the parameters' place: by name, functions from a fit to draws. The draws are reweighted, and
+        the model is fitted again where the weights are too uneven.
+
+        >>> fit.sensitivity()["verdict"].tolist()
+        ['the data decide', 'the data decide']
+        >>> list(cure_fit.sensitivity({"cure": lambda fit: fit.cure_fraction(average=True, draws=True)}))
+        ['mean', 'half_prior', 'double_prior', 'verdict']
+        """
+        return self._sensitivity.table(estimands, progress)
+
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `jaxcure.load` and ArviZ open.
 
@@ -314,7 +334,16 @@ class Fit:
 
         >>> fit.report("fit.html")
         """
-        report.write_report(path, self._presentation, self.info, self._figures(), self.plot_forest, self.plot_trace)
+        self._report(path, self._figures())
+
+    def _report(self, path: PathLike, figures: Iterator[tuple["Axes", str]]) -> None:
+        writable(path)  # before any refit
+        try:
+            tables = [sensitivity_exhibit(self, progress=False)]
+        except ValueError as error:
+            warn(f"The report has no table of sensitivity to the prior: {error}", UserWarning)
+            tables = []
+        report.write_report(path, self._presentation, self.info, tables, figures, self.plot_forest, self.plot_trace)
 
     def _figures(self) -> Iterator[tuple["Axes", str]]:
         """The report's plots of the fit against the data, with their captions. Each is drawn when it is asked for."""
@@ -394,6 +423,17 @@ def record_of(fit: Fit) -> Record:
 
 def presentation_of(fit: Fit) -> Presentation:
     return fit._presentation
+
+
+def sensitivity_exhibit(fit: Fit, progress: bool) -> Exhibit:
+    """The sensitivity of the parameters, and of the model's main answers."""
+    tables = [fit.sensitivity(progress=progress)]
+    if answers := fit._presentation.main_answers():
+        estimands = {name: lambda own, answer=answer: answer(own._record) for name, answer in answers.items()}
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the first table has said it
+            tables.append(fit.sensitivity(estimands, progress=progress))
+    caption = "Posterior means as they are, and with the prior's density raised to 0.5 and to 2"
+    return Exhibit("Sensitivity to the prior", caption, pd.concat(tables))
 
 
 def warn_if_unconverged(fit: Fit) -> None:

@@ -117,6 +117,10 @@ def _extend(parser: argparse.ArgumentParser) -> None:
     add("--sampler", metavar="FILE.py:FUNCTION", help="your own kernel, if that made the fit")
 
 
+def _sensitivity(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("fit", help="a saved fit")
+
+
 def _compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "fits", nargs="+", help="saved fits of the same data, or a saved average; or with --formula, the data"
@@ -173,6 +177,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "fit": (_fit, "fit a model to a data file"),
         "extend": (_extend, "add draws to a saved fit"),
         "predict": (_predict, "predict from a saved fit, as CSV"),
+        "sensitivity": (_sensitivity, "show how far a saved fit's means move with the prior's weight"),
         "compare": (_compare, "rank and average saved fits, or cure models of a data file"),
         "coverage": (_coverage, "run a coverage study"),
         "experiment": (_experiment, "run a simulation study of several scenarios and models"),

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from ..data import Columns, Data, Table
 from ..fitting import Sampling
 from ..numerics import HostValues
-from ..posterior import Job, Prior, Problem
+from ..posterior import Job, Prior, Problem, drawn_from_priors, priors_in_use
 from ..results import Description, Presentation, Record
 from ..runtime import Run, random_stream
 
@@ -75,8 +75,9 @@ class Definition:
         raise ValueError(NO_SIMULATOR)
 
     def drawn_parameters(self, covariates: Data, rng: np.random.Generator) -> HostValues:
-        """A draw of those parameters whose priors are not among the blank problem's, as they depend on each other."""
-        return {}
+        """One draw of the free parameters, where their priors depend on each other."""
+        blank = self.blank(covariates)
+        return {name: values[0] for name, values in drawn_from_priors(blank, priors_in_use(blank), 1, rng).items()}
 
     def derived(self, params: HostValues, covariates: Data) -> HostValues:
         """The quantities that a posterior has beside these parameters, as they follow from them."""

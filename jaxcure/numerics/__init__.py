@@ -19,6 +19,7 @@ from ._elementary import (
 )
 from ._factorisation import cholesky, eigh, lower_inverse
 from ._loops import Pointwise, differentiable, with_fallback
+from ._roots import solved
 from ._tracing import largest_of_lanes, usual_tracing, when
 from ._types import (
     AnyArray,

@@ -1,7 +1,7 @@
 """A likelihood and priors to one log-density, and its coordinates."""
 
 from ._amended import joint_priors
-from ._defaults import Coefficients, Correlation, Declared, Effects, NamedAxes, Scalar, Shaped
+from ._defaults import Coefficients, Correlation, Declared, Effects, NamedAxes, Probability, Scalar, Shaped
 from ._exchange import exchange_moves, unnormalized_counts
 from ._few_rows import Pilot, few_rows
 from ._hosted import HostedDensity
@@ -10,6 +10,7 @@ from ._job import USERS_KERNEL, GivenStarts, Job, MakeKernel, Sampler, checked_m
 from ._likelihood import Likelihood, Rowwise, Stage, linear, weighted
 from ._mode import LogDensity, Mode, Parameterised, find_mode
 from ._posterior import Posterior
+from ._prior_draws import drawn_from, drawn_from_priors, in_lanes, log_priors_at
 from ._prior_text import UnsavedPrior, decode_prior, describe_prior, encode_prior, holds_own_class
 from ._priors import (
     GivenPriors,
@@ -23,6 +24,6 @@ from ._priors import (
     prior_moments,
 )
 from ._problem import Problem
-from ._setup import Setup, drawn_from, filled_up, priors_in_use, set_up
+from ._setup import Setup, filled_up, priors_in_use, set_up
 from ._site import Site
 from ._tiles import POINTS, ROWS, pointwise, summed

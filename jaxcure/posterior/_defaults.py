@@ -1,9 +1,23 @@
 """The kinds of parameter that a model can declare, each with its default prior."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
+
+
+@dataclass(frozen=True)
+class Probability:
+    """One that falls as a predictor rises, and on which users may put a prior in the place of that predictor's level.
+
+    `log_value` takes the predictor's average over the rows, and then the averages of the predictors that are `given`.
+    """
+
+    name: str
+    log_value: Callable[..., Array]
+    given: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -18,6 +32,7 @@ class Coefficients:
     slope: float
     centre: float = 0.0
     unit: float = 1.0
+    decides: Probability | None = None
 
 
 @dataclass(frozen=True)

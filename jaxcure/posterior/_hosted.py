@@ -1,7 +1,6 @@
 """A posterior's log-density at points that the host holds: a small program for the priors, and tiles for the rows."""
 
 import copy
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -49,7 +48,7 @@ class HostedDensity:
         if "gamma" in rows:  # a tile's rows share the length of their series, which follows these predictors
             places = places[np.lexsort(np.vstack([rows["beta"], rows["gamma"]])[:, places])]
         self._take({name: a[..., places] for name, a in rows.items()})
-        prior = engine.cast(replace(posterior, likelihood=None, rows={}))  # type: ignore[arg-type]  # so it is shared
+        prior = engine.cast(posterior.without_data())
         example = engine.cast(np.zeros((_POINTS_IN_A_CALL, posterior.size)))
         self._locate = engine.compiled(_located, Polish.SOME, prior, example, np.int32(0))
         self._prior = jax.tree.leaves(prior)  # which is all that the program reads, and slow to list

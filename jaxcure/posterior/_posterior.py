@@ -5,7 +5,7 @@ for coefficients, those of an orthonormal design. The *free* vector x lays all o
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import jax
@@ -15,6 +15,7 @@ from jax import Array, lax
 from numpyro.distributions import biject_to, constraints
 
 from ..numerics import Values
+from ._level import LevelPrior
 from ._likelihood import CHUNKED_FROM, ROW_CHUNK, Likelihood, Uneven, some_rows, weighted
 from ._site import Site
 
@@ -42,6 +43,11 @@ class Posterior:
     fixed: Values
     rows: Values
     warp: Warp | None = None
+    level: LevelPrior | None = None
+
+    def without_data(self) -> "Posterior":
+        """Its priors and coordinates alone, whose programs then serve any likelihood and rows."""
+        return replace(self, likelihood=None, rows={})  # type: ignore[arg-type]
 
     @property
     def row_count(self) -> int:
@@ -119,7 +125,16 @@ class Posterior:
                 total += site.log_prob(position[site.name])
                 if site.prior_on == "effects":
                     total += site.log_probs(self.fixed | position).sum()
+                if self.level and site.name == self.level.coefficients:
+                    total += site.powered(self.level.log_prob(self.fixed | position))
         return total
+
+    def log_priors(self, position: Values) -> Values:
+        """The log prior density of each site's value, up to a constant."""
+        found = {site.name: site.log_prior(position[site.name]) for site in self.sites}
+        if self.level:
+            found[self.level.coefficients] += self.level.log_prob(self.fixed | position)
+        return found
 
     def log_likelihood(self, position: Values) -> Array:
         """The weighted sum over rows. Long data go a chunk at a time, which stays in cache and bounds memory."""

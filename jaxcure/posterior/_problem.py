@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress, product
 
@@ -34,6 +34,10 @@ class Problem:
     cautions: tuple[str, ...] = ()  # readings that may not be what the user meant
     response: str | None = "y"  # the entry of `observed` that the rows' likelihoods are of, if it is known
     context: object = None  # whatever else the model has learnt from these data
+    prior_power: float = 1.0  # to which the priors' density is raised. That of group effects is part of the model.
+
+    def with_prior_power(self, power: float) -> "Problem":
+        return replace(self, prior_power=power)
 
     @property
     def count(self) -> int:

@@ -15,12 +15,12 @@ from scipy import special
 
 from .._arguments import listed
 from ..numerics import HostValues, for_device, usual_tracing
-from ..runtime import Engine, Partial, Polish
+from ..runtime import Call, Engine, Polish
 from ._amended import amended, element_names, whole_priors
 from ._defaults import Coefficients, Correlation, Effects, Scalar, Shaped
+from ._level import LevelPrior
 from ._likelihood import usual_size
 from ._posterior import Posterior
-from ._prior_text import holds_own_class
 from ._priors import (
     Prior,
     between,
@@ -152,15 +152,25 @@ def set_up(problem: Problem, flat: bool = False, sizes: Mapping[str, int] | None
             shape = (sizes.get(name, len(kind.levels)), *problem.shape(name)[1:])
             site = Site(name, shape, "effects", None, constraints.real, None, kind.scale, kind.correlation)
             start = np.zeros(site.size)
-        sites.append(site)
+        sites.append(site if problem.prior_power == 1 else replace(site, power=np.asarray(problem.prior_power)))
         starts.append(start)
     if not sites:
         raise ValueError("priors fixes every parameter, so there is nothing to fit")
     designs = {site.name: site.basis.T @ problem.rows[site.name] for site in sites if site.basis is not None}
     rows = filled_up(problem.rows | designs, sizes.get("rows", problem.count))
-    return Setup(
-        Posterior(problem.likelihood, tuple(sites), for_device(fixed), for_device(rows)), np.concatenate(starts)
-    )
+    level = None if flat else LevelPrior.of(problem, problem.rows | designs, problem.priors)
+    posterior = Posterior(problem.likelihood, tuple(sites), for_device(fixed), for_device(rows), level=level)
+    start = np.concatenate(starts)
+    if level:
+        call = Call(_shift_inside, posterior.without_data(), start[None], polish=Polish.NONE)
+        start[posterior.slices[level.coefficients].start] += Engine(user_code=problem.runs_user_code).call(call)[0]
+    return Setup(posterior, start)
+
+
+def _shift_inside(prior: Posterior, x: Array) -> Array:
+    """What takes the intercept to the middle of a level prior's support, which may be narrow."""
+    assert prior.level is not None
+    return prior.level.shift(prior.fixed | prior.coordinates(x)[0], prior.level.middle)
 
 
 def filled_up(rows: HostValues, count: int) -> HostValues:
@@ -186,27 +196,18 @@ def prior_of_value(site: Site) -> dist.Distribution | None:
 
 
 def priors_in_use(problem: Problem) -> dict[str, Prior]:
-    """The user's priors and the defaults, in the parameters' order."""
+    """The user's priors and the defaults, in the parameters' order. A level prior stands for its coefficients."""
     if all(isinstance(kind, Shaped) for kind in problem.declared.values()):
         return dict(problem.priors)
     unamended = replace(problem, priors=whole_priors(problem, problem.priors))
-    defaults = {site.name: prior_of_value(site) for site in set_up(unamended).posterior.sites}
+    posterior = set_up(unamended).posterior
+    defaults = {site.name: prior_of_value(site) for site in posterior.sites}
     found = {}
     for name in problem.declared:
         key = precision_name(name) if precision_name(name) in problem.priors else name
+        if posterior.level and name == posterior.level.coefficients:
+            key = posterior.level.site.name
         if (prior := problem.priors.get(key, defaults.get(name))) is not None:
             found[key] = prior
         found |= {single: problem.priors[single] for single in element_names(problem, problem.priors, name)}
     return found
-
-
-def _draws(law: dist.Distribution, seeds: Array, batch: tuple[int, ...]) -> Array:
-    return jax.vmap(law.expand(batch).sample)(jax.vmap(jax.random.key)(seeds))
-
-
-def drawn_from(law: dist.Distribution, shape: tuple[int, ...], seeds: np.ndarray) -> np.ndarray:
-    """One draw of a parameter of this shape for each seed. A scalar law applies to each element."""
-    draws = Partial.of(_draws, batch=shape[: len(shape) - law.event_dim] if shape else law.batch_shape)
-    engine = Engine(user_code=holds_own_class(law))
-    law, seeds = engine.cast((in_floats(law), seeds))
-    return np.asarray(engine.compiled(draws, Polish.NONE, law, seeds)(law, seeds))

@@ -60,15 +60,16 @@ class Site:
     scale: str = ""  # for effects, the parameter that is their standard deviation
     correlation: str = ""  # and that of their terms
     unit: np.ndarray | None = None  # of its part of x
+    power: np.ndarray | None = None  # to which the prior's density on the parameter's own scale is raised
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         static = (self.name, self.shape, self.prior_on, self.scale, self.correlation)
-        return (_sorted(self.prior), self.support, self.basis, self.unit), static
+        return (_sorted(self.prior), self.support, self.basis, self.unit, self.power), static
 
     @classmethod
     def tree_unflatten(cls, static: tuple[str, tuple[int, ...], PriorOn, str, str], children: tuple) -> "Site":
-        (name, shape, prior_on, scale, correlation), (prior, support, basis, unit) = static, children
-        return cls(name, shape, prior_on, _restored(prior), support, basis, scale, correlation, unit)
+        (name, shape, prior_on, scale, correlation), (prior, support, basis, unit, power) = static, children
+        return cls(name, shape, prior_on, _restored(prior), support, basis, scale, correlation, unit, power)
 
     @property
     def free_shape(self) -> tuple[int, ...]:
@@ -105,13 +106,27 @@ class Site:
         root = self.root(values)
         return -((effects[:, None] * lower_inverse(root)).sum(2) ** 2).sum(1) / 2 - jnp.log(jnp.diag(root)).sum()
 
-    def log_prob(self, coordinates: Array) -> Array:
-        """The log density of the site's own prior, up to a constant."""
+    def _log_jacobian(self, coordinates: Array) -> Array | float:
+        """Of the map to the value, but for a constant."""
+        if self.prior_on != "root":
+            return 0.0
+        return jnp.sum(np.arange(len(coordinates))[::-1] * jnp.log(jnp.diag(coordinates)))
+
+    def log_prior(self, coordinates: Array) -> Array:
+        """The log prior density of the value, up to a constant."""
         if self.prior is None:
             return jnp.zeros((), coordinates.dtype)
         if self.prior_on == "precision":
             return jnp.sum(self.prior.log_prob(coordinates**-2)) + jnp.sum(math.log(2) - 3 * jnp.log(coordinates))
-        return jnp.sum(self.prior.log_prob(self.value(coordinates) if self.prior_on == "value" else coordinates))
+        point = self.value(coordinates) if self.prior_on == "value" else coordinates
+        return jnp.sum(self.prior.log_prob(point)) - self._log_jacobian(coordinates)
+
+    def powered(self, log_prior: Array) -> Array:
+        return log_prior if self.power is None else self.power * log_prior
+
+    def log_prob(self, coordinates: Array) -> Array:
+        """The log prior density of the coordinates, up to a constant."""
+        return self.powered(self.log_prior(coordinates)) + self._log_jacobian(coordinates)
 
     @property
     def precision_matrix(self) -> Array:

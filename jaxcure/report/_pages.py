@@ -54,6 +54,7 @@ def write_report(
     path: PathLike,
     shown: Presentation,
     info: Plain,
+    tables: Iterable[Exhibit],
     checks: Iterable[tuple[Axes, str]],
     plot_forest: Callable[[], Axes],
     plot_trace: Callable[[], Figure],
@@ -66,7 +67,7 @@ def write_report(
         yield "Priors", pairs_html({name: describe_prior(prior) for name, prior in record.priors.items()})
         forest = figure_html(plot_forest(), "Posterior means and intervals.")
         yield "Parameters", f"<p>With 95% HPD intervals.</p>{table_html(summary)}{forest}"
-        yield from map(_section, shown.exhibits())
+        yield from map(_section, [*shown.exhibits(), *tables])
         if figures := "".join(figure_html(drawn, caption) for drawn, caption in checks):
             yield "Fit to the data", figures
         if len(summary) <= _MOST_TRACES:

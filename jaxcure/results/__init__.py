@@ -4,6 +4,7 @@ from ._criteria import NO_MAXIMUM, deviance_criterion, dic, has_small_table, log
 from ._presentation import Exhibit, Presentation, Ratio, printed_summary, summary_of
 from ._prior_notes import prior_notes
 from ._record import Description, Maximum, Record, Stored
+from ._sensitivity import sensitivity_table
 from ._stack import Stack, stacking_weights
 from ._storage import (
     Outline,

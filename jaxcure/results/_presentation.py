@@ -1,18 +1,19 @@
 """What a model wants shown of its fit, and how it replicates its data."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 
 from .._arguments import listed
 from .._numbers import readable
 from ..diagnostics import SUMMARY_COLUMNS, RowScores, hpd, summarise
 from ..effects import with_drawn_effects
-from ..posterior import drawn_from, joint_priors, parameter_of
+from ..numerics import HostValues
+from ..posterior import drawn_from_priors, log_priors_at
 from ..runtime import Draws
 from ._criteria import counted, maximum_from_draws, scores_of
 from ._prior_notes import prior_notes
@@ -58,7 +59,21 @@ class Presentation:
         return ", ".join([f"{problem.count:,} rows", *groups])
 
     def doubts(self) -> list[str]:
-        return prior_notes(self.record)
+        return prior_notes(self.record, self.log_prior())
+
+    def _log_priors(self) -> HostValues:
+        return log_priors_at(self.record.problem, self.record.values)
+
+    def log_prior(self) -> Draws:
+        """Each parameter's log prior density, of shape (chain, draw). It is worked out once, and kept in the record."""
+        record = self.record
+        if "log_prior" not in record.extras:
+            record.extras["log_prior"] = {name: record.by_chain(a) for name, a in self._log_priors().items()}
+        return record.extras["log_prior"]
+
+    def keep_log_prior(self) -> None:
+        with suppress(ValueError):  # an older file has neither the group nor the user's code that would give it
+            self.log_prior()
 
     @cached_property
     def notes(self) -> list[str]:
@@ -83,6 +98,10 @@ class Presentation:
             if len(table)
             else []
         )
+
+    def main_answers(self) -> dict[str, Callable[[Record], np.ndarray]]:
+        """By name, the draws of what most users want from such a fit besides its parameters."""
+        return {}
 
     def ratio_kinds(self) -> dict[str, Ratio]:
         """For some coefficients: what e to their power means."""
@@ -120,12 +139,8 @@ class Presentation:
         return None if self.record.problem.effects else maximum_from_draws(self.record)
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> Draws:
-        problem, drawn = self.record.problem, {}
-        for key, law in joint_priors(problem, self.record.priors).items():
-            if isinstance(law, dist.Distribution):
-                name = key if key in problem.declared else parameter_of(key)
-                values = drawn_from(law, problem.shape(name), rng.integers(2**31, size=count))
-                drawn[name] = (values if name == key else values**-0.5).reshape(count, *problem.shape(name))
+        problem = self.record.problem
+        drawn = drawn_from_priors(problem, self.record.priors, count, rng)
         each = [problem.fixed() | {name: values[i] for name, values in drawn.items()} for i in range(count)]
         each = [with_drawn_effects(problem, values, rng) for values in each]
         return {name: np.array([[values[name] for values in each]]) for name in self.record.draws}

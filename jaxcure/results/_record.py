@@ -165,5 +165,10 @@ class Record:
             "posterior": self.dataset(self.run.draws),
             "sample_stats": to_dataset(self.run.stats),
             "observed_data": self.dataset(self.problem.observed, ()),
-            **{name: self.dataset(arrays) for name, arrays in self.extras.items()},
+            **{
+                name: to_dataset(arrays)
+                if name == "log_prior"
+                else self.dataset(arrays)  # that is summed over elements
+                for name, arrays in self.extras.items()
+            },
         }

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 FIT_FORMAT = 3
 Groups: TypeAlias = dict[str, "Dataset"]  # by their paths in the file
-_EXTRA_GROUPS = ("log_likelihood", "posterior_predictive", "prior", "prior_predictive")
+_EXTRA_GROUPS = ("log_likelihood", "log_prior", "posterior_predictive", "prior", "prior_predictive")
 
 
 class SavedFit(NamedTuple):
@@ -67,6 +67,7 @@ def _outline(problem: Problem) -> Outline | None:
 def _stored(shown: Presentation) -> Stored:
     """For a user's own model, this also works out all that criteria need of the likelihood."""
     record = shown.record
+    shown.keep_log_prior()
     stored = Stored(record.priors, shown.notes, record.versions)
     if _outline(record.problem) is None:
         return stored

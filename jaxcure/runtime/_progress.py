@@ -1,23 +1,46 @@
-"""Progress bars, on stderr."""
+"""Progress, on stderr: a bar where it can be redrawn, and otherwise a line now and then."""
 
+import sys
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from tqdm import tqdm
 
 Watch = Callable[[str, int, int], None]  # is told the phase, how much of it is done, and its total
 _FORMAT = "{desc:<12}{percentage:3.0f}%|{bar:24}| {n_fmt}/{total_fmt} [{elapsed}, {remaining} left]"
+_FIRST_LINE, _LONGEST_SILENCE = 5.0, 300.0  # seconds. Between these, each wait is as long as all before it.
 
 
 def unwatched(phase: str, done: int, total: int) -> None:
     """The `Watch` that shows nothing."""
 
 
+def _can_redraw() -> bool:
+    """A notebook's stream is no terminal, but its page redraws a line as one does."""
+    return type(sys.stderr).__module__.startswith("ipykernel") or bool(sys.stderr and sys.stderr.isatty())
+
+
 @contextmanager
-def progress_bar(shown: bool) -> Iterator[Watch]:
-    if not shown:
-        yield unwatched
-        return
+def _in_lines() -> Iterator[Watch]:
+    """The last state is shown too, so that even a short run leaves one line."""
+    began, due, unshown = time.monotonic(), _FIRST_LINE, ""
+
+    def watch(phase: str, done: int, total: int) -> None:
+        nonlocal due, unshown
+        elapsed = time.monotonic() - began
+        unshown = f"{phase}: {done:,} of {total:,}, after {tqdm.format_interval(elapsed)}"
+        if elapsed >= due:
+            print(unshown, file=sys.stderr, flush=True)
+            due, unshown = elapsed + min(elapsed, _LONGEST_SILENCE), ""
+
+    yield watch
+    if unshown:
+        print(unshown, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _as_bar() -> Iterator[Watch]:
     with tqdm(total=1, desc="compiling", bar_format=_FORMAT, smoothing=0.1) as bar:
 
         def watch(phase: str, done: int, total: int) -> None:
@@ -30,3 +53,9 @@ def progress_bar(shown: bool) -> Iterator[Watch]:
 
         yield watch
         bar.update(bar.total - bar.n)
+
+
+def progress_bar(shown: bool) -> AbstractContextManager[Watch]:
+    if not shown:
+        return nullcontext(unwatched)
+    return _as_bar() if _can_redraw() else _in_lines()

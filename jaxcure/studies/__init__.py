@@ -15,5 +15,6 @@ from ._scenario import (
     covariates_of,
     replicate_count,
     truths_of,
+    unchecked_draws,
     warn_if_identical,
 )

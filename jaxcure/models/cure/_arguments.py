@@ -4,19 +4,23 @@ import numbers
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 
 from ..._arguments import one_of
 from ..._plain import Plain
 from ...data import Formula, LifeTable
 from ...numerics import HostValues
-from ...posterior import Coefficients, Declared, Scalar
+from ...posterior import Coefficients, Declared, GivenPriors, Probability, Scalar, prior_bounds
+from ...runtime import Partial
 from .. import COUNTS
 from ._background import YEARS_IN
 from ._laws import LATENCIES, CureLaws
 from ._likelihood import Context
 
+CURE_FRACTION = "cure_fraction"  # the key of its prior
 _STEP_SD = 0.7  # of the log hazard, from one of a spline's weights to the next
 
 
@@ -90,6 +94,30 @@ class CureArguments:
         return {name: value for name, value in vars(self).items() if value is not None or name not in later}
 
 
+def check_cure_prior(priors: GivenPriors, count: str) -> None:
+    """Refuse a prior on the cure fraction that does not go with the count and the other priors."""
+    if not COUNTS[count].allows_cure:
+        raise ValueError(f"priors names {CURE_FRACTION!r}, but count='none' has no cure. Choose another count.")
+    for rival in {"beta", "beta[Intercept]"} & set(priors):
+        raise ValueError(
+            f"priors gives both {CURE_FRACTION!r} and {rival!r}, and each would decide the intercept. Keep one. "
+            "A slope can have a prior of its own, as 'beta[arm]'."
+        )
+    law = priors[CURE_FRACTION]
+    if isinstance(law, dist.Distribution) and law.shape() in ((), (1,)) and not law.support.is_discrete:
+        low, high = prior_bounds(law)
+        if low >= 0 and high <= 1:
+            return
+    raise ValueError(
+        f"the prior of {CURE_FRACTION!r} must be a density of one number between 0 and 1, such as Beta(6, 14)"
+    )
+
+
+def _log_cure_fraction(predictor: Array, delta: Array | float = 0.0, *, count: str) -> Array:
+    law, delta = COUNTS[count], jnp.asarray(delta, predictor.dtype)
+    return law.log_zero(law.eta(predictor, delta), delta)
+
+
 def _log_time_scale(observed: HostValues) -> tuple[float, float]:
     if not observed or not (seen := np.isfinite(observed["right"]) & (observed["weight"] > 0)).any():
         return 0.0, 1.0
@@ -103,8 +131,10 @@ def declared_parameters(
     laws: CureLaws, names: Collection[str], context: Context, observed: HostValues
 ) -> dict[str, Declared]:
     (centre, spread), latency = _log_time_scale(observed), laws.latency
+    log_value = Partial.of(_log_cure_fraction, count=laws.count_name)
+    cure_fraction = Probability(CURE_FRACTION, log_value, given=laws.count.parameters[1:])
     coefficients = {
-        "beta": Coefficients(2.0, 1.5),
+        "beta": Coefficients(2.0, 1.5, decides=cure_fraction),
         "gamma": Coefficients(1.0, 0.5),
         "alpha": Coefficients(2.0, 1.0, centre, spread),
         "omega": Coefficients(0.75, 0.5, np.log(spread)),

@@ -1,5 +1,6 @@
 """A cure model's response, its problem and its simulator."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +25,7 @@ from ...data import (
 from ...numerics import HostValues
 from ...results import Description
 from .. import COUNTS, Definition, Outcome, Params, Predictors, Scheme, true_values, with_columns
-from ._arguments import CureArguments, declared_parameters
+from ._arguments import CURE_FRACTION, CureArguments, check_cure_prior, declared_parameters
 from ._background import Background
 from ._curves import Curves
 from ._laws import LATENCIES, CureLaws
@@ -58,7 +59,9 @@ class CureDefinition(Definition):
         self.description = Description("CureModel", formula, given.options())
         law, latency = COUNTS[given.count], LATENCIES[given.latency]
         scalars = [name for name in latency.parameters if name != "sigma" or "omega" not in formulas]
-        self.priors = self.predictors.checked_priors(priors, scalars)
+        if isinstance(priors, Mapping) and CURE_FRACTION in priors:
+            check_cure_prior(priors, given.count)
+        self.priors = self.predictors.checked_priors(priors, [*scalars, CURE_FRACTION] if law.allows_cure else scalars)
         if latency.clock == "gompertz" and law.allows_cure and (shape := self.priors.get("xi")) is not None:
             lowest = posterior.prior_bounds(shape)[0] if isinstance(shape, dist.Distribution) else shape
             if (lowest < 0).any():

@@ -103,6 +103,11 @@ def discrete_covariates(record: Record) -> list[str]:
     return [name for name in in_terms if frame[name].nunique() <= _FEW_VALUES]
 
 
+def sample_cure_fraction(record: Record) -> np.ndarray:
+    """The draws of the cure fraction, averaged over the sample."""
+    return np.ravel(cure_fraction(record, members(record), average=True, draws=True))
+
+
 def cure_table(record: Record) -> tuple[str, pd.DataFrame]:
     """A caption, and the cure fraction of the sample as it is and with each discrete covariate set to each level."""
     sample, rows = members(record), {}

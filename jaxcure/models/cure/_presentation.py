@@ -1,13 +1,15 @@
 """What is shown of a cure fit."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ...results import Exhibit, Presentation, Ratio, prior_notes
+from ...results import Exhibit, Presentation, Ratio, Record, prior_notes
 from ...runtime import Draws, random_stream
 from ._checks import replicated_times
 from ._likelihood import context_of, likelihood_of, observed_times
 from ._notes import follow_up_notes, rounding_notes
-from ._populations import cure_table
+from ._populations import cure_table, sample_cure_fraction
 from ._prediction import PREDICTIONS
 
 _OF_COUNT = {"bernoulli": "odds ratio of no cure", "compoisson": "ratio of mu", "compoisson_rate": "ratio of lambda"}
@@ -31,11 +33,18 @@ class CurePresentation(Presentation):
         notes = follow_up_notes(self.record) if self._allows_cure else []
         context = context_of(self.record.problem)
         level = ["alpha[Intercept]"] if context.spline and context.cure_time else []  # the steps can make up for it
-        return notes + rounding_notes(*observed_times(self.record.problem)) + prior_notes(self.record, level)
+        return (
+            notes
+            + rounding_notes(*observed_times(self.record.problem))
+            + prior_notes(self.record, self.log_prior(), level)
+        )
 
     def exhibits(self) -> list[Exhibit]:
         cured = [Exhibit("Cure fraction", *cure_table(self.record))] if self._allows_cure else []
         return cured + super().exhibits()
+
+    def main_answers(self) -> dict[str, Callable[[Record], np.ndarray]]:
+        return {"cure fraction": sample_cure_fraction} if self._allows_cure else {}
 
     def ratio_kinds(self) -> dict[str, Ratio]:
         """A ratio of hazards or of times is one number only if the covariate changes the latency in no other way."""

@@ -6,16 +6,16 @@ the sampler moves what the data do fix, and the sheet lies along the axes. Each 
 Jacobian, so a poor choice could cost time, but never accuracy.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ...distributions import gev_from_gumbel
-from ...numerics import Values, log, softplus
+from ...numerics import Values, log, softplus, solved
 from ...posterior import Posterior, Problem, Site, bounds
 from ._laws import CureLaws, gompertz_logs
 from ._likelihood import CureLikelihood, context_of
@@ -28,16 +28,6 @@ _TYPICAL_LATE, _TYPICAL_RISE = -1.0, 2.0  # for starts: three in four latencies 
 
 def _is_unbounded(site: Site | None) -> bool:
     return site is not None and site.basis is not None
-
-
-def _solved(rising: Callable[[Array], Array], target: Array) -> Array:
-    """Where a rising function meets the target, or NaN. The bisection is on the scale of arcsinh, up to about 1,500."""
-
-    def halve(i: Array, t: Array) -> Array:
-        return t + jnp.where(rising(jnp.sinh(t)) < target, 4, -4) * 0.5 ** i.astype(t.dtype)
-
-    root = jnp.sinh(lax.fori_loop(0, 60, halve, jnp.zeros_like(target)))
-    return jnp.where(jnp.isclose(rising(root), target, 1e-4, 1e-4), root, jnp.nan)
 
 
 @jax.tree_util.register_dataclass
@@ -82,6 +72,7 @@ class Straightening:
             by_times=bool(laws.latency.is_gev and early < late and one_location and any_scale and is_uncut),
             sheared=free >= {"alpha", "beta"}
             and is_uncut
+            and posterior.level is None  # a prior on the cure fraction fixes the intercept by itself
             and laws.latency.clock != "spline"
             and laws.count_name != "bernoulli",
             by_mean=free >= {"beta", "gamma"} and laws.count_name in ("compoisson", "compoisson_rate"),
@@ -155,12 +146,12 @@ class Straightening:
         values, position = fixed | position, dict(position)
         if self.by_mean:
             beta, delta = position["beta"], position["gamma"][0]
-            first = _solved(lambda b: self._from_log_mean(b[None], delta)[0][0], beta[0])
+            first = solved(lambda b: self._from_log_mean(b[None], delta)[0][0], beta[0])
             _, log_slope = self._from_log_mean(first[None], delta)
             position["beta"] = (beta * jnp.exp(-log_slope)).at[0].set(first)
         if self.by_times:
             w = (jnp.stack([self.early, self.late]) - self.location_unit * values["alpha"][0]) / values["sigma"]
-            at_early, shear = jnp.exp(-_solved(lambda gumbel: self._gev_scale(gumbel, values["xi"])[0], w))
+            at_early, shear = jnp.exp(-solved(lambda gumbel: self._gev_scale(gumbel, values["xi"])[0], w))
             position |= {"alpha": (shear + jnp.log(-jnp.expm1(-shear)))[None], "sigma": at_early - shear}
         elif self.sheared:
             shear = jnp.minimum(-self._late_log_cdf(values), _MOST_SHEAR)

@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 from jax import lax
 
 from ...fitting import Sampling
-from ...numerics import on_host
+from ...numerics import HostValues, on_host
 from ...posterior import Prior, pointwise, prior_moments
 from ...results import Description, Maximum, Presentation
 from ...runtime import Draws, key_words, random_stream
@@ -35,6 +35,9 @@ class OwnPresentation(Presentation):
             f"log_likelihood does not depend on {', '.join(ignored)}, so that is drawn from its prior. Look for a "
             "condition that no row meets, such as a column of numbers compared with text."
         ]
+
+    def _log_priors(self) -> HostValues:
+        return own_problem(self.record.problem).log_priors(self.record.values)
 
     def _ignored(self, names: list[str]) -> list[str]:
         """Those of the parameters that can swap their draws with no change in any row's likelihood."""

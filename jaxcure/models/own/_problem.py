@@ -23,6 +23,7 @@ from ...runtime import Engine, Pure, digest, frozen, random_stream
 from .. import NO_CODE, bare_problem
 from ._planning import summed_posterior
 from ._posterior import OwnLikelihood, OwnPosterior
+from ._prior_power import Powered, log_priors_of, prior_sites
 from ._starts import starting_points
 from ._summed import SummedPosterior
 from ._summed_rows import summed_pointwise
@@ -129,13 +130,30 @@ class OwnProblem(Problem):
     def fingerprint(self) -> str:
         return digest((np.frombuffer(self.joint.function.key.encode(), np.uint8), self.joint.constants))
 
+    def _model(self, rows: int | None = None) -> Bound:
+        model = self.source.model(rows)
+        return model if self.prior_power == 1 else Powered(model, prior_sites(model), self.prior_power)
+
+    def _require_unchanged(self) -> None:
+        """For work that runs the user's code again."""
+        if self.source.problem().fingerprint() != self.fingerprint():
+            raise ValueError("the model's code, or something that it reads, has changed since the fit. Fit it again.")
+
+    def with_prior_power(self, power: float) -> "OwnProblem":
+        self._require_unchanged()
+        return replace(self, prior_power=power)
+
+    def log_priors(self, values: HostValues) -> HostValues:
+        self._require_unchanged()
+        return log_priors_of(self.source.model(), {name: values[name] for name in self.survey.free_shapes})
+
     def posterior(self, precision: str, rows: int | None = None) -> tuple[OwnPosterior, Frozen]:
         """The posterior, and the function that draws from its prior."""
         survey, joint = self.survey, self.joint
-        if precision == "float32" or rows not in (None, self.count):
+        if precision == "float32" or rows not in (None, self.count) or self.prior_power != 1:
             with users_code(precision == "float64"):
                 survey = surveyed(self.source.model(rows))
-                joint = _frozen_joint(self.source.model(rows), survey)
+                joint = _frozen_joint(self._model(rows), survey)
         if self.summed:
             return replace(self.summed, joint=joint.function, constants=joint.constants), survey.draw
         layout = tuple(survey.free_shapes.items())

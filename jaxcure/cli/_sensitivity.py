@@ -1,0 +1,17 @@
+"""jaxcure sensitivity"""
+
+from argparse import Namespace
+
+from ..api import Fit, load, sensitivity_exhibit
+from ..files import to_csv
+from . import _inputs
+
+
+def run(arguments: Namespace) -> None:
+    if not isinstance(fit := load(arguments.fit), Fit):
+        raise ValueError(f"{arguments.fit} is not a saved fit")
+    exhibit = sensitivity_exhibit(fit, progress=not arguments.quiet)
+    if arguments.csv:
+        print(to_csv(exhibit.table.reset_index(names="parameter")).rstrip())
+    else:
+        _inputs.show_exhibits([exhibit])
