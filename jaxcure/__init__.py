@@ -9,7 +9,20 @@ from ._warnings import ConvergenceWarning, DataWarning
 
 if TYPE_CHECKING:
     from . import datasets, distributions, kernels, samplers
-    from .api import GLM, CureModel, Fit, Model, average, compare, coverage, experiment, fit_many, load, sample_many
+    from .api import (
+        GLM,
+        CureModel,
+        Fit,
+        Model,
+        average,
+        compare,
+        coverage,
+        experiment,
+        fit_grid,
+        fit_many,
+        load,
+        sample_many,
+    )
     from .data import LifeTable
     from .files import read_table
     from .runtime import check_kernel, sample
@@ -29,6 +42,7 @@ __all__ = [
     "datasets",
     "distributions",
     "experiment",
+    "fit_grid",
     "fit_many",
     "kernels",
     "load",

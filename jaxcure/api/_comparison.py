@@ -8,13 +8,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._arguments import listed, suggest
+from .._arguments import listed, one_of, suggest
 from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
-from ..models.cure import BACKGROUND, By, Candidates, background_log_survival
+from ..models.cure import (
+    BACKGROUND,
+    By,
+    Candidates,
+    background_log_survival,
+    some_cure_fractions,
+    tail_scores,
+    tail_start,
+)
 from ..posterior import Problem
-from ..results import NO_MAXIMUM, Prediction, Stack, save_average, stacking_weights
+from ..results import NO_MAXIMUM, Prediction, Stack, cautious_weights, save_average, stacking_weights
+from ._cure import CureFit
 from ._fit import Fit, presentation_of, record_of
 from ._lazy import report
 
@@ -22,7 +31,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 UNRELIABLE_K = 0.7
-_STACKING, _GIVEN = "stacking", "given"
+_STACKING, _CAUTIOUS, _GIVEN = "stacking", "cautious", "given"
+_HOW = {
+    _STACKING: "by stacking, with the weights",
+    _CAUTIOUS: "of all that the data cannot rule out, with the cautious weights",
+    _GIVEN: "with the given weights",
+}
 _SUM_TOLERANCE = 1e-6
 
 
@@ -133,7 +147,7 @@ class Average:
 
     def __init__(self, fits: Mapping[str, Fit], weights: np.ndarray, method: str) -> None:
         self._method = method
-        self.fits, self.weights = dict(fits), pd.Series(weights, pd.Index(fits, name="model"), name="weight")
+        self.fits, self.weights = dict(fits), pd.Series(weights, pd.Index(list(fits), name="model"), name="weight")
         self._stack = Stack({name: record_of(fit) for name, fit in fits.items()}, weights)
         first, *others = (presentation_of(fit).predictions for fit in fits.values())
         self._predictions = {name: own for name, own in first.items() if all(name in other for other in others)}
@@ -153,8 +167,7 @@ class Average:
         return [*super().__dir__(), *self._predictions]
 
     def __repr__(self) -> str:
-        how = "with the given weights" if self._method == _GIVEN else f"by {self._method}, with the weights"
-        return f"An average {how}\n{self.weights.round(3).to_string(header=False)}"
+        return f"An average {_HOW[self._method]}\n{self.weights.round(3).to_string(header=False)}"
 
     def plot_survival(self, by: By | None = None, *, horizon: float | None = None) -> "Figure":
         """Every cure model and the average over Kaplan-Meier, up to `horizon`, with a panel for each level of `by`."""
@@ -183,7 +196,7 @@ class Average:
             table = compare(self.fits).assign(weight=self.weights)
         shown = {name: presentation_of(fit) for name, fit in self.fits.items()}
         charts = models.survival(by, horizon), models.hazard(by)
-        report.write_comparison(path, shown, table, charts, answers, self._method == _GIVEN)
+        report.write_comparison(path, shown, table, charts, answers, self._method)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file with the fits and the weights, which `jaxcure.load` opens."""
@@ -214,16 +227,33 @@ def checked_weights(weights: Mapping[str, float] | Sequence[float], names: Seque
     return values
 
 
-def average(fits: Mapping[str, Fit], *, weights: Mapping[str, float] | Sequence[float] | None = None) -> Average:
-    """Weigh the named fits by stacking on PSIS-LOO, or by the given `weights`, which sum to 1.
+def _cautious_weights(fits: Mapping[str, Fit]) -> np.ndarray:
+    records = list(map(record_of, fits.values()))
+    if not all(isinstance(fit, CureFit) for fit in fits.values()):  # they have no tail, and are judged by all rows
+        return cautious_weights(np.stack([presentation_of(fit).scores.elpd for fit in fits.values()], 1))
+    if any(map(np.any, _left_out(fits).values())):
+        raise ValueError("method='cautious' compares tails of relative survival, so the fits need one life table")
+    start = min(map(tail_start, records))
+    scores = np.stack([tail_scores(record, start) for record in records], 1)
+    return cautious_weights(scores, np.stack(list(map(some_cure_fractions, records)), 1))
 
-    The result has `weights`, the fits' predictions, plots, `report` and `save`.
+
+def average(
+    fits: Mapping[str, Fit], *, weights: Mapping[str, float] | Sequence[float] | None = None, method: str = _STACKING
+) -> Average:
+    """Weigh the named fits by a `method`, or by the given `weights`, which sum to 1.
+
+    "stacking" predicts best within follow-up, by PSIS-LOO. "cautious" keeps every tail that the late data cannot rule
+    out, and is the one for cure fractions and extrapolation. The result has `weights`, the fits' predictions, plots,
+    `report` and `save`.
 
     >>> other = jc.CureModel("Surv(years, event) ~ ulcer", "poisson", "weibull").fit(melanoma, progress=False)
     >>> mixed = jc.average({"mixture": cure_fit, "promotion": other})
     >>> mixed.cure_fraction({"ulcer": [0, 1]})["median"].round(1).tolist()
     [0.8, 0.4]
     """
+    if one_of("method", method, [_STACKING, _CAUTIOUS]) != _STACKING and weights is not None:
+        raise ValueError(f"give either weights or method={method!r}, not both")
     require_same_data(fits)
     relative = [name for name, fit in fits.items() if "hazard" in record_of(fit).problem.observed]
     if relative and len(relative) < len(fits) and all(record_of(fit).problem.designs for fit in fits.values()):
@@ -235,6 +265,8 @@ def average(fits: Mapping[str, Fit], *, weights: Mapping[str, float] | Sequence[
         warn(f"These fits have not converged, so the average may be wrong: {unconverged}.", ConvergenceWarning)
     if weights is not None:
         return Average(fits, checked_weights(weights, list(fits)), _GIVEN)
+    if method == _CAUTIOUS:
+        return Average(fits, _cautious_weights(fits), _CAUTIOUS)
     scores, left_out = {name: presentation_of(fit).scores for name, fit in fits.items()}, _left_out(fits)
     if shaky := [name for name, score in scores.items() if (score.pareto_k > UNRELIABLE_K).any()]:
         warn(f"For {listed(shaky, 6)}, LOO is unreliable in some rows, and so the weights may be.", DataWarning)

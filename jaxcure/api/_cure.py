@@ -225,11 +225,11 @@ class CureModel(FormulaModel[CureFit]):
     - `count`: "compoisson", "compoisson_rate", "compoisson_mean", "poisson", "negbin", "bernoulli" (mixture cure)
       or "none".
     - `latency`: "loggev", "weibull", "exponential", "lognormal", "loglogistic", "gengamma", "gamma", "gompertz", or
-      "spline", whose `knots` are by default at quantiles of the event times.
+      "spline" and "open_spline", whose `knots` are by default at quantiles of the event times.
     - `dispersion` and `location`: the terms of `gamma`, and of `alpha`, the location of log latency.
     - `scale`: the terms of `omega`, which give log sigma. `hazard`: those of `theta`, the latency's log hazard ratios.
       Any of the formulas may hold group effects, such as `(1 | centre)`.
-    - `cure_time`: no latent event comes later. A spline's is by default just past the last event.
+    - `cure_time`: no latent event comes later. That of a "spline" is by default just past the last event.
     - `life_table`: it gives the background hazard. `time_unit`: "years", "months", "weeks" or "days".
     - `priors`: for a parameter's name, a NumPyro distribution, or a number that fixes it. One coefficient may have
       its own, as "beta[arm]", and so may the "cure_fraction" at the predictors' averages.

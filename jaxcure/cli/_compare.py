@@ -1,71 +1,67 @@
 """jaxcure compare"""
 
 import sys
-import warnings
 from argparse import Namespace
+from collections.abc import Mapping
 from contextlib import redirect_stdout
-from itertools import product
 
 import numpy as np
 
-from .._arguments import one_of
 from .._machine import replacing
-from .._plain import Plain
-from .._warnings import warn
-from ..api import Average, BaseModel, Fit, average, checked_weights, compare, load, record_of, stack_of
+from .._warnings import DataWarning, warn
+from ..api import Average, Fit, average, checked_weights, compare, fitted_grid, load, own_notes, record_of, stack_of
 from ..files import to_csv
-from ..models import COUNTS
-from ..models.cure import LATENCIES, Candidates, CureLaws, discrete_covariates
-from . import _inputs
+from ..models.cure import CAUTIOUS_AVERAGE, Candidates, CureLaws, discrete_covariates, grid_laws, unused
+from . import _console, _inputs
 
 _COUNTS, _LATENCIES = ["bernoulli", "poisson"], ["weibull", "lognormal", "loglogistic", "spline"]
 _CURVE_STEPS, _CURVE_DRAWS = 100, 1000
 
 
-def _suited(options: Plain, count: str, latency: str) -> Plain:
-    laws = CureLaws(one_of("count", count, COUNTS), one_of("latency", latency, LATENCIES))
-    has = {
-        "dispersion": "gamma" in laws.count.parameters,
-        "scale": laws.latency.has_sigma,
-        "knots": latency == "spline",
-    }
-    return {name: value for name, value in options.items() if has.get(name, True)} | {
-        "count": count,
-        "latency": latency,
-    }
-
-
-def _models(arguments: Namespace) -> dict[str, BaseModel]:
+def _grid(arguments: Namespace) -> list[CureLaws]:
     if len(arguments.fits) != 1:
         raise ValueError("with --formula, give one data file")
-    options, priors = _inputs.model_options(arguments)
     counts, latencies = (
-        " ".join(options.pop(name, default)).replace(",", " ").split()
-        for name, default in (("count", _COUNTS), ("latency", _LATENCIES))
+        words and " ".join(words).replace(",", " ").split() for words in (arguments.count, arguments.latency)
     )
-    options, models = _inputs.with_life_table(options), {}
-    for count, latency in product(counts, latencies):
-        own, formula = _suited(options, count, latency), arguments.formula
-        if count == "none" and len(counts) > 1:  # it has no cure part, so the terms act on the latency
-            response, _, terms = formula.partition("~")
-            formula = f"{response}~ 1"
-            own = own if {"location", "hazard"} & set(own) else own | {"location": f"~{terms}"}
-        models[f"{count} {latency}"] = _inputs.model(formula, own, priors)
-    if len(models) < 2:
+    if arguments.method != "cautious":
+        counts, latencies = counts or _COUNTS, latencies or _LATENCIES
+    if len(grid := grid_laws(counts, latencies)) < 2:
         raise ValueError("give two or more counts or latencies to compare")
-    return models
+    return grid
 
 
-def _fitted(models: dict[str, BaseModel], arguments: Namespace) -> dict[str, Fit]:
-    data = _inputs.table(arguments.fits[0], arguments, _inputs.factor_columns(next(iter(models.values()))))
-    fits: dict[str, Fit] = {}
-    for name, model in models.items():
-        with warnings.catch_warnings(record=True) as seen:
-            fits[name] = model.fit(data, progress=not arguments.quiet, **_inputs.sampling_options(arguments))
-        for warning in seen:
-            warn(f"{name}: {warning.message}", warning.category)
-    _inputs.show_readings(dict.fromkeys(text for fit in fits.values() for text in record_of(fit).problem.readings))
+def _fitted(grid: list[CureLaws], arguments: Namespace) -> Mapping[str, Fit]:
+    options, priors = _inputs.model_options(arguments)
+    options = _inputs.with_life_table({k: v for k, v in options.items() if k not in ("count", "latency")})
+    for name in unused(options, grid):
+        warn(f"{_inputs.flag(name)} has no effect, as none of these models has that part.", UserWarning)
+        del options[name]
+    factors = _inputs.factors_in(arguments.formula, options)
+    options["priors"] = {name: _inputs.distribution(name, text) for name, text in priors.items()}
+    options |= _inputs.sampling_options(arguments) | {"progress": not arguments.quiet}
+    fits = fitted_grid(arguments.formula, _inputs.table(arguments.fits[0], arguments, factors), grid, options)
+    if fits.errors and (len(fits) < 2 or arguments.model_weights):
+        raise ValueError(f"too few of the models could be fitted. {next(iter(fits.errors.values()))}")
+    _show_doubts(fits, arguments.method == "cautious")
     return fits
+
+
+def _show_doubts(fits: Mapping[str, Fit], is_cautious: bool) -> None:
+    """Each reading once, and each note that only some fits have. Those on the tail come to one line."""
+    readings = {name: record_of(fit).problem.readings for name, fit in fits.items()}
+    for text in dict.fromkeys(text for own in readings.values() for text in own):
+        names = [name for name, own in readings.items() if text in own]
+        _console.show_readings([text if len(names) == len(fits) else f"{', '.join(names)}: {text}"])
+    doubted = []
+    for note, names in own_notes(fits).items():
+        if CAUTIOUS_AVERAGE in note:
+            doubted += names
+        else:
+            warn(f"{', '.join(names)}: {note}", DataWarning)
+    if doubted:
+        remedy = "Rely on the average's interval" if is_cautious else "Average the tails with --method cautious"
+        warn(f"The cure fraction rests on the latency's tail in {', '.join(doubted)}. {remedy}.", DataWarning)
 
 
 def _loaded(paths: list[str]) -> dict[str, Fit] | Average:
@@ -95,8 +91,9 @@ def _asks_for_answers(arguments: Namespace) -> bool:
         "by": arguments.curves,
         "horizon": arguments.curves and not arguments.times,
         "model_weights": arguments.curves or arguments.out,
+        "method": arguments.curves or arguments.out,
     }
-    given = _inputs.given(arguments, "by", "control", "horizon", "discount", "model_weights")
+    given = _inputs.given(arguments, "by", "control", "horizon", "discount", "model_weights", "method")
     return not arguments.report and not all(used.get(name) for name in given)
 
 
@@ -114,7 +111,7 @@ def _write(mixed: Average, arguments: Namespace) -> None:
         answers = models.answers(by, arguments.control, horizon, discount)
         with redirect_stdout(sys.stderr if arguments.csv else sys.stdout):  # CSV holds one table
             print(f"\n{mixed}")
-            _inputs.show_exhibits(own._replace(caption=f"{own.title}. {own.caption}") for own in answers)
+            _console.show_exhibits(own._replace(caption=f"{own.title}. {own.caption}") for own in answers)
     if arguments.curves:
         times = np.array(arguments.times or np.linspace(0, horizon, _CURVE_STEPS + 1))
         with replacing(arguments.curves) as scratch:
@@ -128,9 +125,12 @@ def run(arguments: Namespace) -> None:
         warn(
             "--times is for --curves, and has no effect here. For life-years up to a time, use --horizon.", UserWarning
         )
+    if arguments.method and arguments.model_weights:
+        raise ValueError("give either --method or --model-weights, not both")
     if arguments.formula:
-        weights = _given_weights(arguments.model_weights, list(models := _models(arguments)))
-        fits, mixed = _fitted(models, arguments), None
+        grid = _grid(arguments)
+        weights = _given_weights(arguments.model_weights, [laws.name for laws in grid])
+        fits, mixed = _fitted(grid, arguments), None
     else:
         loaded = _loaded(arguments.fits)
         fits, mixed = (loaded.fits, loaded) if isinstance(loaded, Average) else (loaded, None)
@@ -138,4 +138,6 @@ def run(arguments: Namespace) -> None:
     table = compare(fits)
     print(to_csv(table.reset_index()).rstrip() if arguments.csv else table.to_string(float_format="{:.1f}".format))
     if any(written) or _asks_for_answers(arguments):
-        _write(average(fits, weights=weights) if weights or mixed is None else mixed, arguments)
+        if mixed is None or weights or arguments.method:
+            mixed = average(fits, weights=weights, **_inputs.given(arguments, "method"))
+        _write(mixed, arguments)

@@ -1,6 +1,7 @@
 """jaxcure extend"""
 
 from argparse import Namespace
+from functools import partial
 
 from ..api import Fit, load
 from ..posterior import checked_maker
@@ -13,4 +14,4 @@ def run(arguments: Namespace) -> None:
     if not isinstance(fit := load(arguments.fit), Fit):
         raise ValueError(f"{arguments.fit} is not a saved fit")
     sampler = checked_maker(_inputs.sampler(arguments.sampler)) if arguments.sampler else None
-    save_and_show(fit.extend(arguments.draws, progress=not arguments.quiet, sampler=sampler), arguments)
+    save_and_show(partial(fit.extend, arguments.draws, progress=not arguments.quiet, sampler=sampler), arguments)

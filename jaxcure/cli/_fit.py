@@ -1,23 +1,32 @@
 """jaxcure fit"""
 
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 
 from .._numbers import readable
 from ..api import CureModel, Fit, fit_many, presentation_of, record_of
 from ..data import find_column
 from ..files import to_csv
-from . import _inputs
+from . import _console, _inputs
 
 
-def save_and_show(fit: Fit, arguments: Namespace) -> None:
-    if arguments.out:
-        fit.save(arguments.out)
-    print(to_csv(fit.summary().reset_index(names="parameter")).rstrip() if arguments.csv else fit)
-    if arguments.csv:
-        _inputs.show_readings(record_of(fit).problem.readings)
-    else:
-        _inputs.show_exhibits(presentation_of(fit).exhibits())
+def save_and_show(make_fit: Callable[[], Fit], arguments: Namespace) -> Fit:
+    """What the printed fit says is not given as a warning too."""
+    with _console.said_once() as shown:
+        fit = make_fit()
+        readings = record_of(fit).problem.readings
+        if arguments.out:
+            fit.save(arguments.out)
+        if arguments.csv:
+            print(to_csv(fit.summary().reset_index(names="parameter")).rstrip())
+            _console.show_readings(readings)
+        else:
+            print(fit)
+            shown += [*fit.problems, *fit.notes]
+            _console.show_exhibits(presentation_of(fit).exhibits())
+        shown += readings
+    return fit
 
 
 def run(arguments: Namespace) -> None:
@@ -40,7 +49,7 @@ def run(arguments: Namespace) -> None:
         table = batch.summary()
         readings = dict.fromkeys(text for fit in batch if fit for text in record_of(fit).problem.readings)
         if arguments.csv:
-            _inputs.show_readings(readings)
+            _console.show_readings(readings)
         shown = table.to_string(
             float_format=partial(readable, digits=4), columns=None if batch.errors else list(table)[:-1]
         )
@@ -50,7 +59,6 @@ def run(arguments: Namespace) -> None:
             else "\n".join([repr(model), *readings, repr(batch), "", shown])
         )
         return
-    fit = model.fit(data, progress=not arguments.quiet, **settings)
-    save_and_show(fit, arguments)
+    fit = save_and_show(partial(model.fit, data, progress=not arguments.quiet, **settings), arguments)
     if arguments.report:
         fit.report(arguments.report, **({"by": arguments.report_by} if arguments.report_by else {}))

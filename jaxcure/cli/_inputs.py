@@ -3,9 +3,8 @@
 import ast
 import re
 import runpy
-import sys
 from argparse import Namespace
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -19,7 +18,6 @@ from ..data import Formula, LifeTable
 from ..files import read_table
 from ..models import definition_of
 from ..posterior import Sampler, decode_prior
-from ..results import Exhibit
 
 CURE_OPTIONS = (
     "count", "latency", "location", "scale", "hazard", "cure_time", "knots", "background_hazard",
@@ -126,23 +124,17 @@ def model(formula: str, options: Plain, priors: Plain) -> BaseModel:
     return (CureModel if cure else GLM)(formula, **options, priors={k: distribution(k, v) for k, v in priors.items()})
 
 
+def factors_in(formula: str, options: Mapping[str, object]) -> set[str]:
+    """The columns that a model's formulas use as factors or groups, where 1.1 and 1.10 are two levels."""
+    texts = [text for text in options.values() if isinstance(text, str) and text.lstrip().startswith("~")]
+    formulas = [Formula(formula, "formula", True), *(Formula(text, "formula") for text in texts)]
+    return {name for own in formulas for name in (*own.factors, *own.grouping_columns)}
+
+
 def factor_columns(model: BaseModel) -> set[str]:
-    """The columns that the model's formulas use as factors or groups, where 1.1 and 1.10 are two levels."""
     description = definition_of(model).description
-    texts = [text for text in description.options.values() if isinstance(text, str) and text.lstrip().startswith("~")]
-    formulas = [Formula(description.formula, "formula", True), *(Formula(text, "formula") for text in texts)]
-    return {name for formula in formulas for name in (*formula.factors, *formula.grouping_columns)}
-
-
-def show_exhibits(exhibits: Iterable[Exhibit]) -> None:
-    for exhibit in exhibits:
-        print(f"\n{exhibit.caption}\n{exhibit.table.to_string(float_format='{:,.3f}'.format)}")
+    return factors_in(description.formula, description.options)
 
 
 def flag(option: str) -> str:
     return f"--{option.replace('_', '-')}"
-
-
-def show_readings(readings: Iterable[str]) -> None:
-    for reading in readings:
-        print(f"jaxcure: {reading}", file=sys.stderr)

@@ -29,7 +29,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
 
 
 _COUNTS = "compoisson, compoisson_rate, compoisson_mean, poisson, negbin, bernoulli or none"
-_LATENCIES = "loggev, weibull, exponential, lognormal, loglogistic, gengamma, gamma, gompertz or spline"
+_LATENCIES = "loggev, weibull, exponential, lognormal, loglogistic, gengamma, gamma, gompertz, spline or open_spline"
 
 
 def _cure_model(parser: argparse.ArgumentParser) -> None:
@@ -140,7 +140,12 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     add("--report", metavar="FILE", help="write an HTML report")
     add("--by", metavar="COLUMN", help="the arms; by default the first covariate with few values")
     add("--control", metavar="LEVEL", help="the arm that gains are over; by default the formula's reference level")
-    add("--model-weights", nargs="+", metavar="W", help="of the average, in order or as NAME=W; by default by stacking")
+    add(
+        "--method",
+        choices=["stacking", "cautious"],
+        help="of the average; by default stacking. With cautious, the default models are five with different tails",
+    )
+    add("--model-weights", nargs="+", metavar="W", help="of the average, in order or as NAME=W")
     add("--out", metavar="FILE", help="save the average, as netCDF")
     add("--horizon", type=float, metavar="T", help="of the extrapolation; by default three times the follow-up")
     add("--discount", type=float, metavar="RATE", help="of life-years, such as 0.035")

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from ..api import Fit, load, sensitivity_exhibit
 from ..files import to_csv
-from . import _inputs
+from . import _console
 
 
 def run(arguments: Namespace) -> None:
@@ -14,4 +14,4 @@ def run(arguments: Namespace) -> None:
     if arguments.csv:
         print(to_csv(exhibit.table.reset_index(names="parameter")).rstrip())
     else:
-        _inputs.show_exhibits([exhibit])
+        _console.show_exhibits([exhibit])

@@ -59,7 +59,7 @@ def drawn_from_priors(
         if not np.isfinite(shifts).all():
             raise ValueError(f"the prior of {level.site.name!r} has draws too near 0 or 1 for any intercept to give")
         drawn[level.coefficients] = drawn[level.coefficients] + np.outer(
-            shifts, np.eye(*problem.shape(level.coefficients))[0]
+            shifts, np.eye(len(level.mean_rows[level.coefficients]))[0]
         )
     return drawn
 

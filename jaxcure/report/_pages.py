@@ -18,6 +18,11 @@ from ._survival import plot_candidates
 
 _MOST_LEVELS, _MOST_TRACES = 8, 30
 _CRITERIA = ["elpd_loo", "elpd_diff", "diff_se", "high_k", "dic", "aic", "bic"]
+_WEIGHTS = {
+    "stacking": "come from stacking",
+    "cautious": "are cautious: they keep every tail that the late data cannot rule out",
+    "given": "were given",
+}
 
 
 def _verdict(shown: Presentation) -> str:
@@ -79,10 +84,10 @@ def write_report(
     write_page(path, f"{shown.title}: {record.description.formula}", _verdict(shown), sections())
 
 
-def _criteria(table: pd.DataFrame, are_weights_given: bool) -> str:
+def _criteria(table: pd.DataFrame, method: str) -> str:
     shown = table[_CRITERIA].round(1).astype(str).replace("nan", "").assign(weight=table["weight"].map("{:.2f}".format))
     text = "Best first. Higher elpd is better, and lower DIC, AIC and BIC. "
-    text += "The average's weights were given." if are_weights_given else "The average's weights come from stacking."
+    text += f"The average's weights {_WEIGHTS[method]}."
     if (endless := ~table["has_maximum"] & table["aic"].notna()).any():
         shown.loc[endless, ["aic", "bic"]] += "*"
         text += f" With a star, the likelihood {NO_MAXIMUM}"
@@ -95,14 +100,18 @@ def write_comparison(
     criteria: pd.DataFrame,
     charts: tuple[Chart, Chart],
     answers: Iterable[Exhibit],
-    are_weights_given: bool,
+    method: str,
 ) -> None:
     """`charts` are of survival and of the hazard."""
     failed = [f"{name}: {own.record.problems[0]}" for name, own in shown.items() if own.record.problems]
     best = str(criteria["weight"].idxmax())
     title = f"{len(failed)} of the fits have NOT converged" if failed else f"All {len(shown)} fits have converged"
     facts = f"The model of most weight is {best}, with {criteria['weight'][best]:.0%}."
-    verdict = verdict_html(not failed, title, facts, [*failed, *(f"{best}: {note}" for note in shown[best].notes)])
+    notes = [f"{best}: {note}" for note in shown[best].notes]
+    if method == "cautious":  # no one fit leads
+        facts = f"The average keeps {(criteria['weight'] > 0).sum()} of them, whose tails the data cannot rule out."
+        notes = [note for note in shown[best].notes if all(note in own.notes for own in shown.values())]
+    verdict = verdict_html(not failed, title, facts, [*failed, *notes])
     record = shown[best].record
     captions = [
         "Each model's mean, and the average with its 95% band. The dotted line ends the follow-up.",
@@ -111,7 +120,7 @@ def write_comparison(
     survival, hazard = (figure_html(plot_candidates(c), text) for c, text in zip(charts, captions, strict=True))
     sections = [
         ("Data", f"<p>{escape(shown[best].headline())}.</p>{list_html(record.problem.readings)}"),
-        ("Criteria", _criteria(criteria, are_weights_given)),
+        ("Criteria", _criteria(criteria, method)),
         ("Survival", survival),
         ("Hazard", hazard),
         *map(_section, answers),

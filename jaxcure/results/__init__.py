@@ -5,7 +5,7 @@ from ._presentation import Exhibit, Presentation, Ratio, printed_summary, summar
 from ._prior_notes import prior_notes
 from ._record import Description, Maximum, Record, Stored
 from ._sensitivity import sensitivity_table
-from ._stack import Stack, stacking_weights
+from ._stack import Stack, cautious_weights, stacking_weights
 from ._storage import (
     Outline,
     SavedAverage,

@@ -52,5 +52,7 @@ def prior_notes(record: Record, log_priors: Draws, by_design: Collection[str] = 
         parts.append(f"The data say little about {listed(vague, _MOST_NAMED)} beyond the prior.")
     if held:
         parts.append(f"The prior decides {listed(held, _MOST_NAMED)}: a wider one would give clearly other values.")
-    parts.append("See with fit.sensitivity() how far your answers move, and give priors that say what you know.")
+    parts.append(
+        "See how far the answers move with fit.sensitivity() or jaxcure sensitivity, and set priors of your own."
+    )
     return [" ".join([*parts, remedy]).strip()]

@@ -11,6 +11,9 @@ from ..runtime import random_stream
 from ._record import Record
 from ._tables import INTERVAL_COLUMNS, Prediction, intervals
 
+_SMALL_GAP, _STANDARD_ERRORS = 4.0, 2.0  # a fit is ruled out if its log score falls short of the best by more than both
+_LEAST_SD = 1e-4  # of an answer, which without cure is exactly 0
+
 
 def stacking_weights(elpd: np.ndarray) -> np.ndarray:
     """The weights whose mixture has the best leave-one-out density (Yao and others 2018), for (row, fit)."""
@@ -28,6 +31,23 @@ def stacking_weights(elpd: np.ndarray) -> np.ndarray:
     )
     weights = np.maximum(best.x, 0)
     return weights / weights.sum()
+
+
+def cautious_weights(scores: np.ndarray, answers: np.ndarray | None = None) -> np.ndarray:
+    """One vote for each fit that its log scores, of shape (row, fit), do not rule out.
+
+    With `answers` of shape (draw, fit), fits share a vote as far as theirs overlap, so that many like tails cannot
+    outvote one that differs. The overlap is Bhattacharyya's, of normals.
+    """
+    gaps = scores[:, [scores.sum(0).argmax()]] - scores
+    is_kept = gaps.sum(0) <= np.maximum(_SMALL_GAP, _STANDARD_ERRORS * np.sqrt(len(gaps)) * gaps.std(0))
+    votes = is_kept.astype(float)
+    if answers is not None:
+        mean, sd = answers.mean(0), np.maximum(answers.std(0), _LEAST_SD)
+        variance = sd[:, None] ** 2 + sd**2
+        overlap = np.sqrt(2 * np.outer(sd, sd) / variance) * np.exp(-((mean[:, None] - mean) ** 2) / (4 * variance))
+        votes[is_kept] /= overlap[np.ix_(is_kept, is_kept)].sum(1)
+    return votes / votes.sum()
 
 
 class Stack:

@@ -23,20 +23,19 @@ def _can_redraw() -> bool:
 
 @contextmanager
 def _in_lines() -> Iterator[Watch]:
-    """The last state is shown too, so that even a short run leaves one line."""
-    began, due, unshown = time.monotonic(), _FIRST_LINE, ""
+    began, due = time.monotonic(), _FIRST_LINE
+
+    def show(text: str) -> None:
+        print(f"{text} after {tqdm.format_interval(time.monotonic() - began)}", file=sys.stderr, flush=True)
 
     def watch(phase: str, done: int, total: int) -> None:
-        nonlocal due, unshown
-        elapsed = time.monotonic() - began
-        unshown = f"{phase}: {done:,} of {total:,}, after {tqdm.format_interval(elapsed)}"
-        if elapsed >= due:
-            print(unshown, file=sys.stderr, flush=True)
-            due, unshown = elapsed + min(elapsed, _LONGEST_SILENCE), ""
+        nonlocal due
+        if (elapsed := time.monotonic() - began) >= due:
+            due = elapsed + min(elapsed, _LONGEST_SILENCE)
+            show(f"{phase}: {done:,} of {total:,}")
 
     yield watch
-    if unshown:
-        print(unshown, file=sys.stderr, flush=True)
+    show("sampling: done")
 
 
 @contextmanager

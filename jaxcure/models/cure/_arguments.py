@@ -76,8 +76,9 @@ class CureArguments:
             isinstance(self.cure_time, numbers.Real) and 0 < self.cure_time < np.inf
         ):
             raise ValueError(f"cure_time must be a positive number, in the unit of the times, not {self.cure_time!r}")
-        if self.knots is not None and (self.latency != "spline" or np.ndim(self.knots) != 1 or not len(self.knots)):
-            raise ValueError("knots must be a list of times, for latency='spline'")
+        is_spline = LATENCIES[one_of("latency", self.latency, LATENCIES)].clock == "spline"
+        if self.knots is not None and (not is_spline or np.ndim(self.knots) != 1 or not len(self.knots)):
+            raise ValueError("knots must be a list of times, for latency='spline' or 'open_spline'")
         if self.knots is not None and not (np.isfinite(self.knots) & (np.diff(self.knots, prepend=0) > 0)).all():
             raise ValueError(f"knots must be positive and increasing, not {self.knots!r}")
         if self.life_table is not None and self.background_hazard:

@@ -122,7 +122,8 @@ class CureDefinition(Definition):
                 raise ValueError(f"{self.response.first.text!r} counts days, so time_unit cannot be {unit!r}")
             unit = "days"
         context = Context(given.cure_time, None, self.mortality and Background(self.mortality, unit or "years"), unit)
-        if given.latency != "spline":
+        laws = self.likelihood.laws
+        if laws.latency.clock != "spline":
             return context
         seen = np.empty((2, 0)) if times is None else np.array([times.left, times.right])[:, np.isfinite(times.right)]
         last = max([*seen[1:].max(1, initial=0), *(given.knots or [])])
@@ -131,7 +132,7 @@ class CureDefinition(Definition):
         end = min(last, given.cure_time or np.inf)
         middles = seen.mean(0)
         spline = Spline(np.array(given.knots)) if given.knots else Spline.at_quantiles(middles[middles < end], end)
-        if given.cure_time is None and self.likelihood.laws.count.allows_cure:
+        if given.cure_time is None and laws.count.allows_cure and laws.latency.ends_at_last_event:
             end = spline.knots[-1] if last < _PAST_LAST_EVENT * spline.knots[-1] else last
             context = context._replace(cure_time=float(_PAST_LAST_EVENT * end))
         return context._replace(spline=spline)

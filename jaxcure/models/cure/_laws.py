@@ -36,6 +36,7 @@ class Latency(NamedTuple):
     # How a time gives w: as (log t - location) / sigma, or as the log of a cumulative hazard, less the location.
     clock: Literal["log", "gompertz", "spline"] = "log"
     xi_is_sigma: bool = False
+    ends_at_last_event: bool = False  # by a default cure time, if the count allows cure
 
     @property
     def parameters(self) -> list[str]:
@@ -79,7 +80,8 @@ LATENCIES = {
     "gengamma": Latency(gengamma_law, _gengamma_inverse, xi=_GENGAMMA_SHAPE, has_loop=True),
     "gamma": Latency(gengamma_law, _gengamma_inverse, has_loop=True, xi_is_sigma=True),
     "gompertz": _WEIBULL._replace(has_sigma=False, xi=_GOMPERTZ_SHAPE, clock="gompertz"),
-    "spline": _WEIBULL._replace(has_sigma=False, clock="spline"),
+    "spline": _WEIBULL._replace(has_sigma=False, clock="spline", ends_at_last_event=True),
+    "open_spline": _WEIBULL._replace(has_sigma=False, clock="spline"),
 }
 
 
@@ -118,6 +120,10 @@ class CureLaws:
     count_name: str
     latency_name: str
     plateau: bool = False  # the prior lets a COM-Poisson's nu grow so large that N is all but fixed
+
+    @property
+    def name(self) -> str:
+        return f"{self.count_name} {self.latency_name}"
 
     @property
     def count(self) -> Count:

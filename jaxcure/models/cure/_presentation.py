@@ -8,12 +8,17 @@ from ...results import Exhibit, Presentation, Ratio, Record, prior_notes
 from ...runtime import Draws, random_stream
 from ._checks import replicated_times
 from ._likelihood import context_of, likelihood_of, observed_times
-from ._notes import follow_up_notes, rounding_notes
+from ._notes import rounding_notes
 from ._populations import cure_table, sample_cure_fraction
 from ._prediction import PREDICTIONS
+from ._trust import tail_notes
 
 _OF_COUNT = {"bernoulli": "odds ratio of no cure", "compoisson": "ratio of mu", "compoisson_rate": "ratio of lambda"}
 _OF_MEANS = "ratio of mean counts"
+_OF_DISPERSION = (
+    "Coefficients trade off against a dispersion that is hardly seen, so report contrasts of survival, or take "
+    "count='bernoulli' or 'poisson'."
+)
 
 
 class CurePresentation(Presentation):
@@ -30,14 +35,12 @@ class CurePresentation(Presentation):
         return f"{super().headline()}, {np.isfinite(times.right).sum():,} events"
 
     def doubts(self) -> list[str]:
-        notes = follow_up_notes(self.record) if self._allows_cure else []
-        context = context_of(self.record.problem)
+        record, context = self.record, context_of(self.record.problem)
+        notes = tail_notes(record) if self._allows_cure else []
         level = ["alpha[Intercept]"] if context.spline and context.cure_time else []  # the steps can make up for it
-        return (
-            notes
-            + rounding_notes(*observed_times(self.record.problem))
-            + prior_notes(self.record, self.log_prior(), level)
-        )
+        remedy = _OF_DISPERSION if "gamma" in record.draws else ""
+        notes += rounding_notes(*observed_times(record.problem))
+        return notes + prior_notes(record, self.log_prior(), level, remedy)
 
     def exhibits(self) -> list[Exhibit]:
         cured = [Exhibit("Cure fraction", *cure_table(self.record))] if self._allows_cure else []

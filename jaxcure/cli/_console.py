@@ -1,0 +1,35 @@
+"""What the commands print."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from .._warnings import warn
+from ..results import Exhibit
+
+
+def show_exhibits(exhibits: Iterable[Exhibit]) -> None:
+    for exhibit in exhibits:
+        print(f"\n{exhibit.caption}\n{exhibit.table.to_string(float_format='{:,.3f}'.format)}")
+
+
+def show_readings(readings: Iterable[str]) -> None:
+    for reading in readings:
+        print(f"jaxcure: {reading}", file=sys.stderr)
+
+
+@contextmanager
+def said_once() -> Iterator[list[str]]:
+    """Hold back warnings. At the end they are given, less any text that has been added to the list as shown."""
+    shown: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True) as seen:
+            yield shown
+    finally:
+        for warning in seen:
+            rest = str(warning.message)
+            for text in shown:
+                rest = rest.replace(text, "")
+            if rest.strip():
+                warn(rest.strip(), warning.category)

@@ -1,0 +1,115 @@
+"""What the late events alone say of the tail, whatever the model.
+
+A model's tail follows mostly from its early events, as they are so many. Here only the rows at risk after a late time
+count, without covariates. At x after it, their cumulative (excess) hazard is total * F(x), where F is a generalised
+Pareto law. Its shapes run from a sudden end, through the exponential, to tails too heavy to have a mean.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...posterior import Problem
+from ._likelihood import observed_times
+
+# The prior is flat on the shape, on the log of the scale over the median late event, and on exp(-total).
+_SHAPES, _LOG_SCALES = (-0.5, 1.5), (-2.0, 4.0)
+_LOG_LEVELS = (-6.0, 2.0)  # of the expected over the observed late events. With other deaths, it may be far under 1.
+_CELLS, _ZOOMS, _NEGLIGIBLE = 16, 4, 12.0  # on each axis of a grid, which closes in on log-densities so near the top
+_MOST_ROWS = 1000  # of one kind. More are stood for by their quantiles.
+
+
+class FreeTails(NamedTuple):
+    """FreeTails from a time, along the first axis. None goes on past `end`."""
+
+    start: float
+    end: float
+    shape: np.ndarray
+    scale: np.ndarray
+    total: np.ndarray
+
+    @np.errstate(divide="ignore")
+    def log_sf(self, time: np.ndarray | float) -> np.ndarray:
+        x = (np.minimum(time, self.end) - self.start) / self.scale
+        return -np.log1p(np.maximum(self.shape * x, -1)) / self.shape
+
+    def between(self, earlier: np.ndarray | float, later: np.ndarray | float) -> np.ndarray:
+        """The cumulative hazard between two times."""
+        return self.total * (np.exp(self.log_sf(earlier)) - np.exp(self.log_sf(later)))
+
+    def hazard(self, time: np.ndarray) -> np.ndarray:
+        return self.total * np.exp((1 + self.shape) * self.log_sf(time)) / self.scale * (time < self.end)
+
+
+def _thinned(weights: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
+    """The same, or evenly spaced quantiles of the first column with their rows of the others."""
+    if len(weights) <= _MOST_ROWS:
+        return [weights, *columns]
+    order, shares = np.argsort(columns[0]), (np.arange(_MOST_ROWS) + 0.5) / _MOST_ROWS
+    chosen = order[np.searchsorted(np.cumsum(weights[order]), shares * weights.sum())]
+    return [np.full(_MOST_ROWS, weights.sum() / _MOST_ROWS), *(column[chosen] for column in columns)]
+
+
+class _LateRows:
+    """The rows that are at risk after `start`. An interval across it counts on the side of its middle."""
+
+    def __init__(self, problem: Problem, start: float) -> None:
+        times, weights = observed_times(problem)
+        is_event = np.isfinite(times.right)
+        middle = np.where(is_event, (times.left + times.right) / 2, times.left)
+        is_late, left = (middle > start) & (weights > 0), np.maximum(times.left, start)
+        background = np.where(
+            times.exact, problem.observed.get("hazard", 0), problem.observed.get("cumulative_hazard", 0)
+        )
+
+        def of(kind: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
+            return _thinned(weights[kind & is_late], *(column[kind & is_late] for column in columns))
+
+        self.entries, self.exits = of(times.entry > start, times.entry), of(is_late, left)
+        self.exact, self.bracketed = (
+            of(times.exact, left, background),
+            of(times.bracketed, left, times.right, background),
+        )
+        self.events, self.typical_gap = weights[is_late & is_event].sum(), np.median(middle[is_late & is_event]) - start
+
+    def exposure(self, tails: FreeTails) -> np.ndarray:
+        """The cumulative hazard that the rows are known to have come through."""
+        out, into = (tails.between(tails.start, time) @ weights for weights, time in (self.exits, self.entries))
+        return np.maximum(out - into, 0)
+
+    def expected_events(self, tails: FreeTails) -> np.ndarray:
+        weights, left, right, _ = self.bracketed
+        return self.exposure(tails) + tails.between(left, right) @ weights / 2
+
+    def log_likelihood(self, tails: FreeTails, multiples: np.ndarray) -> np.ndarray:
+        """Of shape (tail, multiple), with each tail's hazard times each of its multiples."""
+        (weights, time, others), times = self.exact, multiples[..., None]
+        total = np.log(times * tails.hazard(time)[:, None] + others) @ weights
+        weights, left, right, others = self.bracketed
+        total += np.log(-np.expm1(-times * tails.between(left, right)[:, None] - others)) @ weights
+        return total - multiples * self.exposure(tails)[:, None]
+
+
+@np.errstate(all="ignore")
+def free_tails(problem: Problem, start: float, end: float, count: int, rng: np.random.Generator) -> FreeTails:
+    """Draws from the posterior, by a grid over shape, scale and level. Some event must come after `start`."""
+    rows = _LateRows(problem, start)
+    limits = box = np.array([_SHAPES, _LOG_SCALES, _LOG_LEVELS]).T
+
+    def with_totals(shape: np.ndarray, log_scale: np.ndarray, log_level: np.ndarray) -> tuple[FreeTails, np.ndarray]:
+        scale = rows.typical_gap * np.exp(log_scale)
+        unit = FreeTails(start, end, np.where(shape == 0, 1e-9, shape)[:, None], scale[:, None], np.ones(1))
+        return unit, rows.events * np.exp(log_level) / rows.expected_events(unit)[:, None]
+
+    for _ in range(_ZOOMS):
+        step = (box[1] - box[0]) / _CELLS
+        shapes, log_scales, log_levels = (box[0] + step * (np.arange(_CELLS)[:, None] + 0.5)).T
+        unit, totals = with_totals(np.repeat(shapes, _CELLS), np.tile(log_scales, _CELLS), log_levels)
+        log_p = np.nan_to_num(rows.log_likelihood(unit, totals) + np.log(totals) - totals, nan=-np.inf).ravel()
+        cells = np.stack(np.meshgrid(shapes, log_scales, log_levels, indexing="ij"), -1).reshape(-1, 3)
+        likely = cells[log_p >= log_p.max() - _NEGLIGIBLE]
+        box = np.clip([likely.min(0) - 1.5 * step, likely.max(0) + 1.5 * step], *limits)
+    chosen = rng.choice(len(cells), count, p=special.softmax(log_p))
+    shape, scale = (np.repeat(values, _CELLS, 0)[chosen] for values in (unit.shape, unit.scale))
+    return FreeTails(start, end, shape, scale, totals.reshape(-1, 1)[chosen])

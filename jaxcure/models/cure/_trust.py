@@ -1,0 +1,104 @@
+"""Whether a cure fraction rests on its model's tail: the note on one fit, and the tails of several side by side."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._numbers import readable
+from ...diagnostics import hpd
+from ...posterior import pointwise
+from ...results import Record
+from ...runtime import random_stream
+from ._checks import some_curves
+from ._curves import Curves
+from ._free_tail import free_tails
+from ._likelihood import last_time, likelihood_of, observed_times
+from ._readings import blocks_of
+
+_EARLY_SHARE, _FEWEST_LATE = 0.85, 10  # of the events, before the tail; and in it, if there are so many
+_ROWS, _DRAWS, _TAILS = 32, 512, 4096  # that stand for the sample, the posterior and the free tail
+_OUTSIDE = 0.15  # of the free tail's cure fractions, outside the fit's 95% interval
+_STILL_TO_COME = 0.1  # of all events, after the last time
+CAUTIOUS_AVERAGE = "jaxcure.average(jaxcure.fit_grid(...), method='cautious'), or jaxcure compare --method cautious"
+
+
+def _survivals(record: Record, times: Sequence[float]) -> np.ndarray:
+    """The sample's survival, of shape (time, draw)."""
+    weights = record.problem.observed["weight"]
+    # Sorted by the count's predictor, so that a few rows have the average of all.
+    risk = record.values["beta"].mean(0) @ record.problem.rows["beta"] if "beta" in record.values else weights
+    order = np.argsort(risk, kind="stable")
+    rows = order[np.searchsorted(np.cumsum(weights[order]), (np.arange(_ROWS) + 0.5) / _ROWS * weights.sum())]
+    curves = some_curves(record, rows, _DRAWS)
+    return np.array([np.exp(curves.log_survival(np.log(time))).mean(0) for time in times])
+
+
+def tail_start(record: Record) -> float:
+    """The time at which the tail begins. Some event is known to come after it, and it is 0 if none is earlier."""
+    times, weights = observed_times(record.problem)
+    is_event = np.isfinite(times.right) & (weights > 0)
+    order = np.argsort(times.left[is_event])
+    lefts, shares = times.left[is_event][order], np.cumsum(weights[is_event][order]) / weights[is_event].sum()
+    if likelihood_of(record.problem).background:  # only the fit can tell its own events from other deaths
+        marks = np.quantile(times.right[is_event], np.linspace(0.1, 1, 10))
+        fall = np.maximum.accumulate(1 - _survivals(record, marks).mean(1))
+        shares = np.interp(lefts, [0, *marks], [0, *fall]) / fall[-1]
+    first_late = lefts[max(min(np.searchsorted(shares, _EARLY_SHARE), len(lefts) - _FEWEST_LATE), 0)]
+    is_interval_end = times.bracketed[is_event][order][lefts == first_late].any()
+    return float(first_late if is_interval_end else lefts[lefts < first_late].max(initial=0))
+
+
+def tail_notes(record: Record) -> list[str]:
+    """The fit is held against itself with a free tail, which takes over at the typical time of late censoring."""
+    problem, start = record.problem, tail_start(record)
+    (times, weights), last = observed_times(problem), last_time(problem)
+    end = record.description.options.get("cure_time") or np.inf  # a spline's default is no knowledge
+    if end <= start:
+        return []
+    censored = times.left[np.isinf(times.right) & (weights > 0) & (times.left > start)]
+    joint = float(np.median(censored)) if len(censored) else last
+    at_joint, at_last, cured = _survivals(record, [joint, last, np.inf])
+    tails = free_tails(problem, start, end, _TAILS, random_stream(0))
+    free_at_last, free_cured = (
+        np.resize(at_joint, _TAILS) * np.exp(-tails.between(joint, time)[:, 0]) for time in (last, np.inf)
+    )
+    to_come, free_to_come = (
+        np.mean((alive - left) / np.maximum(1 - left, 1e-12))
+        for alive, left in ((at_last, cured), (free_at_last, free_cured))
+    )
+    low, high = hpd(cured, 0.95)
+    outside = np.mean((free_cured < low) | (free_cured > high))
+    if outside < _OUTSIDE and max(to_come, free_to_come) <= _STILL_TO_COME:
+        return []
+    free_low, free_high = hpd(free_cured, 0.95)
+    finding = (
+        f"a tail fitted to the events after {readable(start, 3)} alone gives about {free_low:.0%} to {free_high:.0%}"
+    )
+    if free_to_come > _STILL_TO_COME:
+        return [
+            f"Follow-up may be too short to tell the cure fraction: {finding}. Report survival within follow-up, or "
+            f"average several tails: {CAUTIOUS_AVERAGE}."
+        ]
+    return [f"The cure fraction rests on the latency's tail: {finding}. Average several tails: {CAUTIOUS_AVERAGE}."]
+
+
+def tail_scores(record: Record, start: float) -> np.ndarray:
+    """For each row that is known to outlast `start`: its mean log-likelihood over the draws, given that it does."""
+    problem, some = record.problem, record.thinned(_DRAWS)
+    times, weights = observed_times(problem)
+    late = np.flatnonzero(((times.left > start) | (times.bracketed & (times.left == start))) & (weights > 0))
+
+    def of_block(places: np.ndarray) -> np.ndarray:
+        rows = {name: a[..., places] for name, a in problem.rows.items()}
+        curves, entry = Curves.of(problem, rows, some.values), times.entry[places, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_reached = curves.log_survival(np.log(np.maximum(entry, start))) - curves.log_survival(np.log(entry))
+        log_reached = np.where(entry < start, log_reached, 0)
+        return pointwise(problem.likelihood, rows, some.values).mean(0) - rows["weight"] * log_reached.mean(1)
+
+    return np.concatenate([of_block(late[block]) for block in blocks_of(len(late), some)]) if len(late) else np.zeros(1)
+
+
+def some_cure_fractions(record: Record) -> np.ndarray:
+    """Draws of about the sample's cure fraction."""
+    return _survivals(record, [np.inf])[0]
