@@ -6,7 +6,6 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import lax
 
-from ...fitting import Sampling
 from ...numerics import HostValues, on_host
 from ...posterior import Prior, pointwise, prior_moments
 from ...results import Description, Maximum, Presentation
@@ -88,7 +87,7 @@ class WithoutCode(Definition):
     presenter = OwnPresentation
 
     def __init__(self, description: Description, priors: dict[str, Prior]) -> None:
-        self.description, self.priors, self.sampling = description, priors, Sampling()
+        self.description, self.priors, self.sampling = description, priors, OwnSampling()
 
 
 _WithoutCode = WithoutCode  # the name in older pickles

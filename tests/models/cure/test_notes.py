@@ -24,7 +24,9 @@ def test_short_follow_up_and_coarse_times(end, unit, word):
 def test_a_curve_that_still_falls_is_noted_whatever_the_model_says():
     late = np.where(np.isinf(TIME), np.random.default_rng(1).uniform(8, 16, 600), TIME)
     model = jc.CureModel("Surv(t, e) ~ 1", "bernoulli", "weibull", priors={"alpha": 0.7, "sigma": 0.7})
-    assert "observed curve's fall" in model.fit({"t": np.minimum(late, 12), "e": late < 12}, progress=False).notes[0]
+    assert (
+        "Follow-up may be too short" in model.fit({"t": np.minimum(late, 12), "e": late < 12}, progress=False).notes[0]
+    )
 
 
 @pytest.mark.parametrize(("prior_sd", "noted"), [(10.0, False), (0.3, True)])
