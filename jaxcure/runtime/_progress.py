@@ -23,19 +23,22 @@ def _can_redraw() -> bool:
 
 @contextmanager
 def _in_lines() -> Iterator[Watch]:
-    began, due = time.monotonic(), _FIRST_LINE
+    began, due, last = time.monotonic(), _FIRST_LINE, ("sampling", 1)
 
-    def show(text: str) -> None:
-        print(f"{text} after {tqdm.format_interval(time.monotonic() - began)}", file=sys.stderr, flush=True)
+    def show(phase: str, done: int, total: int) -> None:
+        elapsed = tqdm.format_interval(time.monotonic() - began)
+        print(f"{phase}: {done}/{total} after {elapsed}", file=sys.stderr, flush=True)
 
     def watch(phase: str, done: int, total: int) -> None:
-        nonlocal due
-        if (elapsed := time.monotonic() - began) >= due:
+        nonlocal due, last
+        last = phase, total
+        if (elapsed := time.monotonic() - began) >= due and done < total:
             due = elapsed + min(elapsed, _LONGEST_SILENCE)
-            show(f"{phase}: {done:,} of {total:,}")
+            show(phase, done, total)
 
     yield watch
-    show("sampling: done")
+    phase, total = last
+    show(phase, total, total)
 
 
 @contextmanager

@@ -114,17 +114,19 @@ def test_own_kernel_starts_and_more_draws(run, tmp_path):
     assert "is not known" in run("coverage", "study.toml")[2]  # a study's file runs no code
 
 
+@pytest.mark.filterwarnings("always::jaxcure.DataWarning")
 def test_each_note_is_shown_once_and_progress_is_not_redrawn(run):
     status, out, err = run("fit", "melanoma", *MIXTURE, "--prior", "cure_fraction=Beta(6, 14)", "--out", "a.nc")
     notes = jc.load("a.nc").notes
     assert status == 0 and notes and "\r" not in err
     assert [(out + err).count(note) for note in notes] == [1] * len(notes)
-    assert all(run("fit", "melanoma", *MIXTURE, "--csv")[2].count(word) == 1 for word in ("Follow-up", "1 = event"))
+    assert all(run("fit", "melanoma", *MIXTURE, "--csv")[2].count(word) == 1 for word in ("several tails", "1 = event"))
     table = pd.read_csv(io.StringIO(run("sensitivity", "a.nc", "--csv")[1]), index_col="parameter")
     pd.testing.assert_frame_equal(table.iloc[:-1], jc.load("a.nc").sensitivity(), check_names=False)
     assert table.loc["cure fraction", "half_prior"] > table.loc["cure fraction", "double_prior"]
 
 
+@pytest.mark.filterwarnings("always::jaxcure.DataWarning")
 def test_a_cautious_average_of_a_file(run, melanoma):
     words = [*MIXTURE, "lognormal", "--method", "cautious", "--knots", "1", "2", "--out", "mixed.nc", "--by", "ulcer"]
     status, out, err = run("compare", "melanoma", *words)

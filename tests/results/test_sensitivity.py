@@ -27,7 +27,7 @@ def assert_means(row, law_at):
     [
         (400, 0.5, "the data decide", 0),
         (100, 0.8, "the prior matters a little", 0),
-        (4, 0.0, "the data say little", 0),
+        (4, 0.0, "the prior limits its spread", 0),
         (4, 12.0, "the prior decides", 2),
     ],
 )
@@ -35,7 +35,7 @@ def test_a_normal_mean(rows, centre, verdict, refits, capsys):
     fit = NORMAL_MEAN.fit({"y": centre + np.linspace(-1, 1, rows)}, progress=False)
     row = fit.sensitivity().loc["beta[Intercept]"]
     assert_means(row, lambda power: stats.norm(rows * centre / (rows + 4 * power), (rows + 4 * power) ** -0.5))
-    assert row["verdict"] == verdict and capsys.readouterr().err.count("done") == refits
+    assert row["verdict"] == verdict and capsys.readouterr().err.count("1000/1000") == refits
 
 
 def test_estimands_with_several_numbers_after_loading(tmp_path):

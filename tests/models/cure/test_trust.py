@@ -61,9 +61,10 @@ def test_a_light_tail_on_heavy_tailed_data_misses_and_says_so():
     assert "cure fraction" in fit.notes[0] and "method='cautious'" in fit.notes[0]
 
 
-def test_a_cure_time_that_is_given_is_taken_as_known():
-    model = jc.CureModel("Surv(t, e) ~ 1", "bernoulli", "weibull", cure_time=8)
-    assert not any("cure fraction" in note for note in model.fit(HEAVY, progress=False).notes)
+@pytest.mark.parametrize("cure_time", [None, 8])
+def test_a_cure_time_that_is_given_is_taken_as_known(cure_time):
+    fit = jc.CureModel("Surv(t, e) ~ 1", "bernoulli", "loglogistic", cure_time=cure_time).fit(HEAVY, progress=False)
+    assert any("cure fraction" in note for note in fit.notes) == (cure_time is None)
 
 
 def test_a_heavy_tail_on_a_clear_plateau_misses_and_says_so():
