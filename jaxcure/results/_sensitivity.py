@@ -46,9 +46,9 @@ def _verdicts(own: _Moments, half: _Moments, double: _Moments) -> np.ndarray:
     verdicts = {
         "it is constant": is_constant,
         "the prior decides": shift > SENSITIVE * own.sd,
-        "the prior limits its spread": double.sd < _NARROWED * own.sd,
+        "the prior narrows it": double.sd < _NARROWED * own.sd,
         "not known": ~np.isfinite(own.sd + half.sd + double.sd),
-        "the prior matters a little": shift > _NOTICEABLE * own.sd,
+        "the prior matters": shift > _NOTICEABLE * own.sd,
     }
     return np.select(list(verdicts.values()), list(verdicts), "the data decide")
 

@@ -54,6 +54,7 @@ def test_users_text_is_escaped_and_failure_comes_first(tmp_path):
     assert "<script>" not in page
     assert "<b>" not in page
     assert "&lt;script&gt;" in page
+    assert "double_prior" in page
     assert "NOT converged" in re.search("<h2>(.*?)</h2>", page)[1]
 
 

@@ -26,8 +26,8 @@ def assert_means(row, law_at):
     ("rows", "centre", "verdict", "refits"),
     [
         (400, 0.5, "the data decide", 0),
-        (100, 0.8, "the prior matters a little", 0),
-        (4, 0.0, "the prior limits its spread", 0),
+        (100, 0.8, "the prior matters", 0),
+        (4, 0.0, "the prior narrows it", 0),
         (4, 12.0, "the prior decides", 2),
     ],
 )

@@ -135,8 +135,12 @@ class OwnProblem(Problem):
         return model if self.prior_power == 1 else Powered(model, prior_sites(model), self.prior_power)
 
     def _require_unchanged(self) -> None:
-        """For work that runs the user's code again."""
-        if self.source.problem().fingerprint() != self.fingerprint():
+        """For work that runs the user's code again. What a callback does cannot be told."""
+        if self.joint.function.uses("pure_callback", "io_callback", "debug_callback"):
+            return
+        with users_code():
+            now = _frozen_joint(self.source.model(), self.survey)
+        if now.function.key != self.joint.function.key or digest(now.constants) != digest(self.joint.constants):
             raise ValueError("the model's code, or something that it reads, has changed since the fit. Fit it again.")
 
     def with_prior_power(self, power: float) -> "OwnProblem":
