@@ -21,7 +21,6 @@ from ._laws import LATENCIES, CureLaws
 from ._likelihood import Context
 
 CURE_FRACTION = "cure_fraction"  # the key of its prior
-_STEP_SD = 0.7  # of the log hazard, from one of a spline's weights to the next
 
 
 @dataclass(frozen=True)
@@ -161,7 +160,7 @@ def declared_parameters(
             )
     elif latency.xi:
         declared["xi"] = latency.xi
-    if spline:
-        steps = tuple(map(str, range(1, spline.size)))
-        declared["steps"] = Scalar(dist.Normal(0.0, _STEP_SD, validate_args=False), typical=0.0, terms=steps)
+    if spline and latency.spline:
+        prior = dist.Normal(0.0, latency.spline.step_sd, validate_args=False)
+        declared["steps"] = Scalar(prior, typical=0.0, terms=tuple(map(str, range(1, spline.size))))
     return declared

@@ -123,7 +123,7 @@ class CureDefinition(Definition):
             unit = "days"
         context = Context(given.cure_time, None, self.mortality and Background(self.mortality, unit or "years"), unit)
         laws = self.likelihood.laws
-        if laws.latency.clock != "spline":
+        if (defaults := laws.latency.spline) is None:
             return context
         seen = np.empty((2, 0)) if times is None else np.array([times.left, times.right])[:, np.isfinite(times.right)]
         last = max([*seen[1:].max(1, initial=0), *(given.knots or [])])
@@ -131,8 +131,11 @@ class CureDefinition(Definition):
             raise ValueError("a spline's knots come from the event times. To simulate, or with no event, give knots=.")
         end = min(last, given.cure_time or np.inf)
         middles = seen.mean(0)
-        spline = Spline(np.array(given.knots)) if given.knots else Spline.at_quantiles(middles[middles < end], end)
-        if given.cure_time is None and laws.count.allows_cure and laws.latency.ends_at_last_event:
+        if given.knots:
+            spline = Spline(np.array(given.knots))
+        else:
+            spline = Spline.at_quantiles(middles[middles < end], end, defaults.shares)
+        if given.cure_time is None and laws.count.allows_cure and defaults.ends_at_last_event:
             end = spline.knots[-1] if last < _PAST_LAST_EVENT * spline.knots[-1] else last
             context = context._replace(cure_time=float(_PAST_LAST_EVENT * end))
         return context._replace(spline=spline)

@@ -18,6 +18,7 @@ from ...distributions import LogLaw, Tails, gengamma_law, gev_law, logistic_law,
 from ...numerics import expm1_excess, log, once
 from ...posterior import Scalar
 from .. import COUNTS, Count
+from ._spline import CLOSED_SPLINE, OPEN_SPLINE, SplineDefaults
 
 _LOG_FOR_EVER = 600.0  # it stands for an infinite time, so that xi = 0 gives no 0 * inf
 _SERIES_FALL = 30.0  # of the log of a term, from the largest to the last that counts
@@ -36,7 +37,7 @@ class Latency(NamedTuple):
     # How a time gives w: as (log t - location) / sigma, or as the log of a cumulative hazard, less the location.
     clock: Literal["log", "gompertz", "spline"] = "log"
     xi_is_sigma: bool = False
-    ends_at_last_event: bool = False  # by a default cure time, if the count allows cure
+    spline: SplineDefaults | None = None
 
     @property
     def parameters(self) -> list[str]:
@@ -80,8 +81,8 @@ LATENCIES = {
     "gengamma": Latency(gengamma_law, _gengamma_inverse, xi=_GENGAMMA_SHAPE, has_loop=True),
     "gamma": Latency(gengamma_law, _gengamma_inverse, has_loop=True, xi_is_sigma=True),
     "gompertz": _WEIBULL._replace(has_sigma=False, xi=_GOMPERTZ_SHAPE, clock="gompertz"),
-    "spline": _WEIBULL._replace(has_sigma=False, clock="spline", ends_at_last_event=True),
-    "open_spline": _WEIBULL._replace(has_sigma=False, clock="spline"),
+    "spline": _WEIBULL._replace(has_sigma=False, clock="spline", spline=CLOSED_SPLINE),
+    "open_spline": _WEIBULL._replace(has_sigma=False, clock="spline", spline=OPEN_SPLINE),
 }
 
 

@@ -11,8 +11,19 @@ import scipy
 
 from ...numerics import AnyArray
 
-_DEGREE, _INTERVALS = 2, 6
+_DEGREE = 2
 _GRID_STEPS, _NEWTON_STEPS = 32, 4  # in an interval, and from there to rounding error
+
+
+class SplineDefaults(NamedTuple):
+    shares: tuple[float, ...]  # of the events, before each knot
+    step_sd: float  # of the log hazard, from one weight to the next
+    ends_at_last_event: bool  # by a cure time, if the count allows cure
+
+
+CLOSED_SPLINE = SplineDefaults(tuple(knot / 6 for knot in range(1, 7)), 0.7, True)
+# With late knots and longer steps, the hazard can fall to that of a few slow relapses, which would pass for cure.
+OPEN_SPLINE = SplineDefaults((0.25, 0.5, 0.7, 0.85, 0.95, 1.0), 1.0, False)
 
 
 class Spline(NamedTuple):
@@ -21,11 +32,10 @@ class Spline(NamedTuple):
     knots: np.ndarray
 
     @classmethod
-    def at_quantiles(cls, event_times: np.ndarray, last: float) -> "Spline":
+    def at_quantiles(cls, event_times: np.ndarray, last: float, shares: tuple[float, ...]) -> "Spline":
         """The knots are at quantiles of the distinct times, so that ties cannot merge two."""
         distinct = np.unique(np.append(event_times, last))
-        shares = np.arange(1, _INTERVALS + 1) / _INTERVALS
-        return cls(np.quantile(distinct, shares) if len(distinct) > 1 else last * shares)
+        return cls(np.quantile(distinct, shares) if len(distinct) > 1 else last * np.array(shares))
 
     @property
     def size(self) -> int:
