@@ -65,7 +65,7 @@ def judged(setting: Setting, seed: int) -> pd.DataFrame:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    trials = int(sys.argv[1]) if sys.argv[1:] else 200
+    trials = int(sys.argv[1]) if sys.argv[1:] else 120
     for title, setting in SETTINGS.items():
         table = pd.concat(judged(setting, seed) for seed in range(trials)).groupby(level=0, sort=False).mean()
         print(f"{title}, in percent of {trials} trials\n{table.round(1).to_string()}\n", flush=True)

@@ -15,7 +15,8 @@ from ._free_tail import free_tails
 from ._likelihood import last_time, likelihood_of, observed_times
 from ._readings import blocks_of
 
-_EARLY_SHARE, _FEWEST_LATE = 0.85, 10  # of the events, before the tail; and in it, if there are so many
+# Of n events, the tail has 1.5 sqrt(n), and ten if there are so many. More data then look both further out and closer.
+_LATE_PER_ROOT, _FEWEST_LATE = 1.5, 10
 _ROWS, _DRAWS, _TAILS = 32, 512, 4096  # that stand for the sample, the posterior and the free tail
 _OUTSIDE = 0.15  # of the free tail's cure fractions, outside the fit's 95% interval
 _STILL_TO_COME = 0.1  # of all events, after the last time
@@ -43,7 +44,8 @@ def tail_start(record: Record) -> float:
         marks = np.quantile(times.right[is_event], np.linspace(0.1, 1, 10))
         fall = np.maximum.accumulate(1 - _survivals(record, marks).mean(1))
         shares = np.interp(lefts, [0, *marks], [0, *fall]) / fall[-1]
-    first_late = lefts[max(min(np.searchsorted(shares, _EARLY_SHARE), len(lefts) - _FEWEST_LATE), 0)]
+    early_share = 1 - _LATE_PER_ROOT / np.sqrt(weights[is_event].sum())
+    first_late = lefts[max(min(np.searchsorted(shares, early_share), len(lefts) - _FEWEST_LATE), 0)]
     is_interval_end = times.bracketed[is_event][order][lefts == first_late].any()
     return float(first_late if is_interval_end else lefts[lefts < first_late].max(initial=0))
 

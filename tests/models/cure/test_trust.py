@@ -86,7 +86,7 @@ def test_tail_scores_are_conditional_on_reaching_the_tail():
     record = record_of(at_values(model, {"beta": 0.0, "alpha": 0.0, "sigma": 0.5}, data))
     start, law = tail_start(record), stats.weibull_min(2)
     late = data[data["t"] > start]
-    assert late["e"].sum() / data["e"].sum() == pytest.approx(0.15, abs=1 / data["e"].sum())
+    assert 2 * late["e"].sum() == pytest.approx(1.5 * np.sqrt(2 * data["e"].sum()), abs=2)
     own = np.where(late["e"], law.pdf(late["t"]), 1 + law.sf(late["t"])) / (1 + law.sf(np.fmax(late["entry"], start)))
     np.testing.assert_allclose(tail_scores(record, start), 2 * np.log(own), atol=1e-9)
 
