@@ -224,8 +224,8 @@ def coverage(
         # Default priors follow the response. Calibration needs the same ones for drawing and for fitting.
         definition.priors = priors_in_use(blank)
         truth = joint_priors(blank, definition.priors)
-        if not set(truth) <= {*blank.declared, *map(precision_name, blank.declared)}:  # a prior on what they decide
-            truth = {}
+        if not set(truth) <= {*blank.declared, *map(precision_name, blank.declared)}:
+            truth = {}  # one on the cure fraction, say, ties the parameters together, so they are drawn as one
         if not truth:
             streams = (
                 (studies.covariates_of(covariates, seed, i), random_stream(seed, i, studies.FOR_TRUTH))

@@ -15,7 +15,7 @@ from ._free_tail import free_tails
 from ._likelihood import last_time, likelihood_of, observed_times
 from ._readings import blocks_of
 
-# Of n events, the tail has 1.5 sqrt(n), and ten if there are so many. More data then look both further out and closer.
+# Of n events, the tail has 1.5 sqrt(n), or at least ten. So a larger trial has more of them, and later ones.
 _LATE_PER_ROOT, _FEWEST_LATE = 1.5, 10
 _ROWS, _DRAWS, _TAILS = 32, 512, 4096  # that stand for the sample, the posterior and the free tail
 _OUTSIDE = 0.15  # of the free tail's cure fractions, outside the fit's 95% interval

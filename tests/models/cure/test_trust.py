@@ -152,3 +152,20 @@ def test_each_model_of_a_grid_takes_its_own_options_and_one_that_fails_leaves_th
 def test_a_mistake_in_all_of_a_grid_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         jc.fit_grid("Surv(t, e) ~ 1", LIGHT, progress=False, **options)
+
+
+def test_an_open_spline_with_no_steps_is_an_exponential_that_never_ends():
+    model = jc.CureModel("Surv(t, e) ~ 1", "bernoulli", "open_spline")
+    fit = at_values(model, {"beta": 0.0, "alpha": np.log(20), "steps": np.zeros(7)}, LIGHT)
+    times = np.array([1.0, 50])
+    np.testing.assert_allclose(fit.survival(times=times, average=True)["mean"], (1 + np.exp(-times / 20)) / 2)
+
+
+def test_a_few_slow_relapses_do_not_pass_for_cure():
+    rng = np.random.default_rng(0)
+    time = np.where(rng.random(3000) < 0.4, np.inf, rng.exponential(np.where(rng.random(3000) < 0.8, 0.7, 8)))
+    data = {"t": np.minimum(time, 8), "e": time < 8}
+    fits = jc.fit_grid("Surv(t, e) ~ 1", data, latency=["lognormal", "open_spline"], progress=False)
+    lowest = {name: fit.cure_fraction(average=True)["hpd_low"].item() for name, fit in fits.items()}
+    assert lowest["bernoulli open_spline"] < 0.4 < lowest["bernoulli lognormal"]
+    assert "cure fraction" in fits["bernoulli lognormal"].notes[0]
