@@ -78,8 +78,8 @@ def tail_notes(record: Record) -> list[str]:
     )
     if free_to_come > _STILL_TO_COME:
         return [
-            f"Follow-up may be too short to tell the cure fraction: {finding}. Report survival within follow-up, or "
-            f"average several tails: {CAUTIOUS_AVERAGE}."
+            f"Follow-up may be too short, so the cure fraction rests on the latency's tail: {finding}. Report survival "
+            f"within follow-up, or average several tails: {CAUTIOUS_AVERAGE}."
         ]
     return [f"The cure fraction rests on the latency's tail: {finding}. Average several tails: {CAUTIOUS_AVERAGE}."]
 
