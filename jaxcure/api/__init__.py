@@ -7,7 +7,7 @@ from ._experiment import experiment
 from ._fit import Fit, presentation_of, record_of, sensitivity_exhibit
 from ._fit_many import fit_many
 from ._glm import GLM
-from ._grid import fit_grid, fitted_grid, own_notes
+from ._grid import fit_grid, fitted_grid, names_by_item, own_notes
 from ._load import load
 from ._model import BaseModel
 from ._own import Model

@@ -2,8 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from .._arguments import listed, suggest
 from .._plain import Json, Plain
@@ -12,6 +13,8 @@ from ..data import Data
 from ..models.cure import CureLaws, grid_laws, suited
 from ._cure import CureFit, CureModel
 from ._fit import Fit
+
+Item = TypeVar("Item")
 
 
 def _keywords(function: object) -> list[str]:
@@ -48,6 +51,15 @@ class Grid(Mapping[str, CureFit]):
         return "\n".join(f"{name:<{max(map(len, states))}}  {state}" for name, state in states.items())
 
 
+def names_by_item(items: Mapping[str, Iterable[Item]]) -> dict[Item, list[str]]:
+    """From each model's notes, say, to the models that have each note."""
+    found: dict[Item, list[str]] = {}
+    for name, own in items.items():
+        for item in dict.fromkeys(own):
+            found.setdefault(item, []).append(name)
+    return found
+
+
 def _fit(formula: str, data: Data, laws: CureLaws, grid: Sequence[CureLaws], options: Plain) -> CureFit:
     formula, own = suited(formula, options, laws, grid)
     if own.get("checkpoint") is not None:
@@ -59,18 +71,17 @@ def _fit(formula: str, data: Data, laws: CureLaws, grid: Sequence[CureLaws], opt
 
 def fitted_grid(formula: str, data: Data, grid: Sequence[CureLaws], options: Plain) -> Grid:
     """Each warning is given once, with the models that it is for unless those are all. Notes of only some are not."""
-    fits, errors, heard = {}, {}, dict[tuple[str, type[Warning]], list[str]]()
+    fits, errors, heard = {}, {}, {}
     for laws in grid:
         with warnings.catch_warnings(record=True, action="always") as seen:
             try:
                 fits[laws.name] = _fit(formula, data, laws, grid, options)
             except ValueError as error:
                 errors[laws.name] = str(error)
-        for key in dict.fromkeys((str(warning.message), warning.category) for warning in seen or ()):
-            heard.setdefault(key, []).append(laws.name)
+        heard[laws.name] = [(str(warning.message), warning.category) for warning in seen or ()]
     if not fits:
         raise ValueError(next(iter(errors.values())))
-    for (text, category), names in heard.items():
+    for (text, category), names in names_by_item(heard).items():
         if set(names) >= set(fits):
             warn(text, category)
         elif not any(text in fit.notes for fit in fits.values()):
@@ -82,8 +93,7 @@ def fitted_grid(formula: str, data: Data, grid: Sequence[CureLaws], options: Pla
 
 def own_notes(fits: Mapping[str, Fit]) -> dict[str, list[str]]:
     """Each note that only some of the fits have, with their names."""
-    notes = dict.fromkeys(note for fit in fits.values() for note in fit.notes)
-    names = {note: [name for name, fit in fits.items() if note in fit.notes] for note in notes}
+    names = names_by_item({name: fit.notes for name, fit in fits.items()})
     return {note: own for note, own in names.items() if len(own) < len(fits)}
 
 

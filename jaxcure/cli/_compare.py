@@ -9,7 +9,19 @@ import numpy as np
 
 from .._machine import replacing
 from .._warnings import DataWarning, warn
-from ..api import Average, Fit, average, checked_weights, compare, fitted_grid, load, own_notes, record_of, stack_of
+from ..api import (
+    Average,
+    Fit,
+    average,
+    checked_weights,
+    compare,
+    fitted_grid,
+    load,
+    names_by_item,
+    own_notes,
+    record_of,
+    stack_of,
+)
 from ..files import to_csv
 from ..models.cure import CAUTIOUS_AVERAGE, Candidates, CureLaws, discrete_covariates, grid_laws, unused
 from . import _console, _inputs
@@ -50,8 +62,7 @@ def _fitted(grid: list[CureLaws], arguments: Namespace) -> Mapping[str, Fit]:
 def _show_doubts(fits: Mapping[str, Fit], is_cautious: bool) -> None:
     """Each reading once, and each note that only some fits have. Those on the tail come to one line."""
     readings = {name: record_of(fit).problem.readings for name, fit in fits.items()}
-    for text in dict.fromkeys(text for own in readings.values() for text in own):
-        names = [name for name, own in readings.items() if text in own]
+    for text, names in names_by_item(readings).items():
         _console.show_readings([text if len(names) == len(fits) else f"{', '.join(names)}: {text}"])
     doubted = []
     for note, names in own_notes(fits).items():

@@ -58,9 +58,8 @@ def drawn_from_priors(
         shifts = Engine(user_code=problem.runs_user_code).call(call)
         if not np.isfinite(shifts).all():
             raise ValueError(f"the prior of {level.site.name!r} has draws too near 0 or 1 for any intercept to give")
-        drawn[level.coefficients] = drawn[level.coefficients] + np.outer(
-            shifts, np.eye(len(level.mean_rows[level.coefficients]))[0]
-        )
+        drawn[level.coefficients] = coefficients = drawn[level.coefficients].copy()
+        coefficients[:, 0] += shifts
     return drawn
 
 

@@ -165,10 +165,9 @@ class Record:
             "posterior": self.dataset(self.run.draws),
             "sample_stats": to_dataset(self.run.stats),
             "observed_data": self.dataset(self.problem.observed, ()),
-            **{
-                name: to_dataset(arrays)
-                if name == "log_prior"
-                else self.dataset(arrays)  # that is summed over elements
-                for name, arrays in self.extras.items()
-            },
+            **{name: self._extra_group(name) for name in self.extras},
         }
+
+    def _extra_group(self, name: str) -> "Dataset":
+        """The log prior is summed over each parameter's elements, so it has none of their axes."""
+        return to_dataset(self.extras[name]) if name == "log_prior" else self.dataset(self.extras[name])

@@ -6,7 +6,7 @@ from ._candidates import Candidates
 from ._checks import replicated_curves, survival_residuals
 from ._definition import CureDefinition
 from ._grid import grid_laws, suited, unused
-from ._laws import LATENCIES, CureLaws
+from ._laws import CureLaws
 from ._likelihood import background_log_survival, context_of, last_time, likelihood_of
 from ._populations import By, discrete_covariates, over_covariate, over_time, time_label
 from ._prediction import PREDICTIONS, Options, time_grid

@@ -19,6 +19,11 @@ def _spaced(record: Record, count: int) -> np.ndarray:
     return np.linspace(0, record.draw_count - 1, count).astype(int)
 
 
+def spread_by_weight(order: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """The places of so many rows, which stand for equal shares of the weight when the rows are taken in this order."""
+    return order[np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + 0.5) / count * weights.sum())]
+
+
 def some_curves(record: Record, rows: np.ndarray, draws: int) -> Curves:
     designs = {name: values[..., rows] for name, values in record.problem.rows.items()}
     values = {name: values[_spaced(record, draws)] for name, values in record.values.items()}

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from ...posterior import Problem
+from ._checks import spread_by_weight
 from ._likelihood import observed_times
 
 # The prior is flat on the shape, on the log of the scale over the median late event, and on exp(-total).
@@ -21,7 +22,7 @@ _MOST_ROWS = 1000  # of one kind. More are stood for by their quantiles.
 
 
 class FreeTails(NamedTuple):
-    """FreeTails from a time, along the first axis. None goes on past `end`."""
+    """Tails from a time, along the first axis. None goes on past `end`."""
 
     start: float
     end: float
@@ -46,8 +47,7 @@ def _thinned(weights: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
     """The same, or evenly spaced quantiles of the first column with their rows of the others."""
     if len(weights) <= _MOST_ROWS:
         return [weights, *columns]
-    order, shares = np.argsort(columns[0]), (np.arange(_MOST_ROWS) + 0.5) / _MOST_ROWS
-    chosen = order[np.searchsorted(np.cumsum(weights[order]), shares * weights.sum())]
+    chosen = spread_by_weight(np.argsort(columns[0]), weights, _MOST_ROWS)
     return [np.full(_MOST_ROWS, weights.sum() / _MOST_ROWS), *(column[chosen] for column in columns)]
 
 
@@ -78,17 +78,17 @@ class _LateRows:
         out, into = (tails.between(tails.start, time) @ weights for weights, time in (self.exits, self.entries))
         return np.maximum(out - into, 0)
 
-    def expected_events(self, tails: FreeTails) -> np.ndarray:
+    def half_exposure_within(self, tails: FreeTails) -> np.ndarray:
+        """Half of the cumulative hazard in the intervals that hold an event."""
         weights, left, right, _ = self.bracketed
-        return self.exposure(tails) + tails.between(left, right) @ weights / 2
+        return tails.between(left, right) @ weights / 2
 
-    def log_likelihood(self, tails: FreeTails, multiples: np.ndarray) -> np.ndarray:
-        """Of shape (tail, multiple), with each tail's hazard times each of its multiples."""
+    def log_events(self, tails: FreeTails, multiples: np.ndarray) -> np.ndarray:
+        """The log-likelihood but for the exposure, of shape (tail, multiple), with each hazard times its multiples."""
         (weights, time, others), times = self.exact, multiples[..., None]
         total = np.log(times * tails.hazard(time)[:, None] + others) @ weights
         weights, left, right, others = self.bracketed
-        total += np.log(-np.expm1(-times * tails.between(left, right)[:, None] - others)) @ weights
-        return total - multiples * self.exposure(tails)[:, None]
+        return total + np.log(-np.expm1(-times * tails.between(left, right)[:, None] - others)) @ weights
 
 
 @np.errstate(all="ignore")
@@ -97,16 +97,15 @@ def free_tails(problem: Problem, start: float, end: float, count: int, rng: np.r
     rows = _LateRows(problem, start)
     limits = box = np.array([_SHAPES, _LOG_SCALES, _LOG_LEVELS]).T
 
-    def with_totals(shape: np.ndarray, log_scale: np.ndarray, log_level: np.ndarray) -> tuple[FreeTails, np.ndarray]:
-        scale = rows.typical_gap * np.exp(log_scale)
-        unit = FreeTails(start, end, np.where(shape == 0, 1e-9, shape)[:, None], scale[:, None], np.ones(1))
-        return unit, rows.events * np.exp(log_level) / rows.expected_events(unit)[:, None]
-
     for _ in range(_ZOOMS):
         step = (box[1] - box[0]) / _CELLS
         shapes, log_scales, log_levels = (box[0] + step * (np.arange(_CELLS)[:, None] + 0.5)).T
-        unit, totals = with_totals(np.repeat(shapes, _CELLS), np.tile(log_scales, _CELLS), log_levels)
-        log_p = np.nan_to_num(rows.log_likelihood(unit, totals) + np.log(totals) - totals, nan=-np.inf).ravel()
+        shape = np.repeat(np.where(shapes == 0, 1e-9, shapes), _CELLS)[:, None]
+        unit = FreeTails(start, end, shape, rows.typical_gap * np.exp(np.tile(log_scales, _CELLS))[:, None], np.ones(1))
+        exposure = rows.exposure(unit)[:, None]
+        totals = rows.events * np.exp(log_levels) / (exposure + rows.half_exposure_within(unit)[:, None])
+        log_likelihood = rows.log_events(unit, totals) - totals * exposure
+        log_p = np.nan_to_num(log_likelihood + np.log(totals) - totals, nan=-np.inf).ravel()
         cells = np.stack(np.meshgrid(shapes, log_scales, log_levels, indexing="ij"), -1).reshape(-1, 3)
         likely = cells[log_p >= log_p.max() - _NEGLIGIBLE]
         box = np.clip([likely.min(0) - 1.5 * step, likely.max(0) + 1.5 * step], *limits)

@@ -11,6 +11,7 @@ from ..._numbers import readable
 from ...data import Formula, SurvivalResponse, as_frame, find_column, level_label, levels_of, matching_labels, shape_of
 from ...results import Chart, Group, Record
 from .. import Predictors, WeightedRows
+from ._checks import spread_by_weight
 from ._likelihood import context_of, last_time, likelihood_of, observed_times
 from ._prediction import PREDICTIONS, cure_fraction
 
@@ -81,8 +82,7 @@ def member_places(record: Record, rows: np.ndarray | slice, most: int) -> tuple[
     name = "beta" if "beta" in record.values else "alpha"
     risk = problem.designs[name].fitted[rows] @ record.values[name].mean(0)
     order = np.lexsort([frame["age"], risk] if context_of(problem).background else [risk])
-    chosen = np.searchsorted(np.cumsum(weights[order]), (np.arange(most) + 0.5) / most * weights.sum())
-    return places[order[chosen]], np.ones(most)
+    return places[spread_by_weight(order, weights, most)], np.ones(most)
 
 
 def members(record: Record, rows: np.ndarray | slice = _ALL, most: int = _MOST_ROWS) -> WeightedRows:

@@ -9,7 +9,7 @@ from ...diagnostics import hpd
 from ...posterior import pointwise
 from ...results import Record
 from ...runtime import random_stream
-from ._checks import some_curves
+from ._checks import some_curves, spread_by_weight
 from ._curves import Curves
 from ._free_tail import free_tails
 from ._likelihood import last_time, likelihood_of, observed_times
@@ -28,9 +28,7 @@ def _survivals(record: Record, times: Sequence[float]) -> np.ndarray:
     weights = record.problem.observed["weight"]
     # Sorted by the count's predictor, so that a few rows have the average of all.
     risk = record.values["beta"].mean(0) @ record.problem.rows["beta"] if "beta" in record.values else weights
-    order = np.argsort(risk, kind="stable")
-    rows = order[np.searchsorted(np.cumsum(weights[order]), (np.arange(_ROWS) + 0.5) / _ROWS * weights.sum())]
-    curves = some_curves(record, rows, _DRAWS)
+    curves = some_curves(record, spread_by_weight(np.argsort(risk, kind="stable"), weights, _ROWS), _DRAWS)
     return np.array([np.exp(curves.log_survival(np.log(time))).mean(0) for time in times])
 
 
