@@ -64,6 +64,10 @@ def _frozen_joint(model: Bound, survey: Survey) -> Frozen:
     return terms_function(model, survey) if survey.discrete else joint_of(model, survey)
 
 
+def _fingerprint(joint: Frozen) -> str:
+    return digest((np.frombuffer(joint.function.key.encode(), np.uint8), joint.constants))
+
+
 def _readings(summed: SummedPosterior) -> tuple[str, ...]:
     kinds = {"summed out": [*summed.options.shared, *summed.options.local], "moved as counts": summed.count_names}
     return tuple(f"{kind}: {listed(names, 4)}" for kind, names in kinds.items() if names)
@@ -128,7 +132,7 @@ class OwnProblem(Problem):
         return False
 
     def fingerprint(self) -> str:
-        return digest((np.frombuffer(self.joint.function.key.encode(), np.uint8), self.joint.constants))
+        return _fingerprint(self.joint)
 
     def _model(self, rows: int | None = None) -> Bound:
         model = self.source.model(rows)
@@ -140,7 +144,7 @@ class OwnProblem(Problem):
             return
         with users_code():
             now = _frozen_joint(self.source.model(), self.survey)
-        if now.function.key != self.joint.function.key or digest(now.constants) != digest(self.joint.constants):
+        if _fingerprint(now) != self.fingerprint():
             raise ValueError("the model's code, or something that it reads, has changed since the fit. Fit it again.")
 
     def with_prior_power(self, power: float) -> "OwnProblem":
