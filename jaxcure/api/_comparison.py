@@ -72,6 +72,18 @@ def _left_out(fits: Mapping[str, Fit]) -> dict[str, np.ndarray | float]:
     return found
 
 
+def _require_same_episodes(fits: Mapping[str, Fit]) -> None:
+    """Or the fits would read one table of new rows as different paths."""
+
+    def layout(fit: Fit) -> object:
+        episodes = record_of(fit).problem.table.episodes
+        return episodes and (episodes.id, episodes.places.tolist(), episodes.since.tolist())
+
+    (first, reference), *others = ((name, layout(fit)) for name, fit in fits.items())
+    for name in (name for name, own in others if own != reference):
+        raise ValueError(f"{name!r} and {first!r} have different episodes. For an average, fit one table with one id.")
+
+
 def require_same_data(fits: Mapping[str, Fit]) -> None:
     if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ValueError("fits must be a dict of two or more fits, such as {'mixture': a, 'promotion': b}")
@@ -255,6 +267,7 @@ def average(
     if one_of("method", method, [_STACKING, _CAUTIOUS]) != _STACKING and weights is not None:
         raise ValueError(f"give either weights or method={method!r}, not both")
     require_same_data(fits)
+    _require_same_episodes(fits)
     relative = [name for name, fit in fits.items() if "hazard" in record_of(fit).problem.observed]
     if relative and len(relative) < len(fits) and all(record_of(fit).problem.designs for fit in fits.values()):
         raise ValueError(

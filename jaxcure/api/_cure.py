@@ -39,13 +39,17 @@ class CureFit(Fit):
     - `effects`: "fitted" for each row's own group, with a fresh effect from `seed` if that was not fitted; "new" for
       fresh effects in all; "zero"; or "average" over their law.
 
+    If the model has an `id`, rows with that column and the start's are a path, and give one answer for each id.
+
     >>> gap = cure_fit.cure_fraction(average=True, contrast={"ulcer": (1, 0)})
     >>> bool(gap["hpd_high"].item() < 0)
     True
     """
 
     def cure_fraction(self, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
-        """The probability of never having the event.
+        """The probability of never having the event, if nothing that the data count as censoring could come first.
+
+        With competing events, the share who never have this one is larger: see `jaxcure.multistate`.
 
         >>> cure_fit.cure_fraction({"ulcer": [0, 1]})["median"].round(1).tolist()
         [0.8, 0.4]
@@ -229,6 +233,8 @@ class CureModel(FormulaModel[CureFit]):
     - `dispersion` and `location`: the terms of `gamma`, and of `alpha`, the location of log latency.
     - `scale`: the terms of `omega`, which give log sigma. `hazard`: those of `theta`, the latency's log hazard ratios.
       Any of the formulas may hold group effects, such as `(1 | centre)`.
+      In `hazard`, `arm:period(0.5, 2)` gives `arm` one effect up to time 0.5, another up to 2, and a third after.
+    - `id`: the column whose rows with one value are a subject's episodes. Covariates of `hazard` may change in them.
     - `cure_time`: no latent event comes later. That of a "spline" is by default just past the last event.
     - `life_table`: it gives the background hazard. `time_unit`: "years", "months", "weeks" or "days".
     - `priors`: for a parameter's name, a NumPyro distribution, or a number that fixes it. One coefficient may have
@@ -259,12 +265,13 @@ class CureModel(FormulaModel[CureFit]):
         knots: Sequence[float] | None = None,
         life_table: LifeTable | None = None,
         time_unit: str | None = None,
+        id: str | None = None,
         **unknown: object,
     ) -> None:
         no_others(CureModel.__init__, unknown)
         arguments = CureArguments(
             count, latency, dispersion, location, weights, background_hazard, background_cumulative_hazard,
-            hazard, scale, cure_time, knots, life_table, time_unit,
+            hazard, scale, cure_time, knots, life_table, time_unit, id,
         )  # fmt: skip
         super().__init__(CureDefinition(formula, arguments, priors), CureFit)
 
@@ -290,7 +297,8 @@ class CureModel(FormulaModel[CureFit]):
           `dropout`: the times to it, or a number for its hazard.
         - `analysis_date`, `analysis_events`: follow-up ends at the first of them. Rows recruited later are left out.
 
-        Entry times and background hazards come from the covariates; such a hazard is taken as constant.
+        Entry times and background hazards come from the covariates; such a hazard is taken as constant. With an `id`,
+        the covariates are episodes. Each subject's last goes on until censoring, and those after its exit are left out.
 
         >>> truth = {"beta": [0.0, 1.0], "alpha": 1.0, "sigma": 0.8}
         >>> list(cure_fit.model.simulate(truth, {"ulcer": [0, 1]}, censoring=10))

@@ -76,7 +76,7 @@ class Fit:
         >>> list(fit.data)
         ['numbids', 'whtknght']
         """
-        return self._record.problem.table.frame.copy()
+        return self._record.problem.table.by_row().frame.copy()
 
     @property
     def priors(self) -> dict[str, Prior]:

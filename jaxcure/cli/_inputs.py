@@ -21,7 +21,7 @@ from ..posterior import Sampler, decode_prior
 
 CURE_OPTIONS = (
     "count", "latency", "location", "scale", "hazard", "cure_time", "knots", "background_hazard",
-    "background_cumulative_hazard", "life_table", "life_hazard", "life_probability", "time_unit",
+    "background_cumulative_hazard", "life_table", "life_hazard", "life_probability", "time_unit", "id",
 )  # fmt: skip
 GLM_OPTIONS = ("family", "link", "trials", "zero_inflation", "hurdle")
 
@@ -128,7 +128,8 @@ def factors_in(formula: str, options: Mapping[str, object]) -> set[str]:
     """The columns that a model's formulas use as factors or groups, where 1.1 and 1.10 are two levels."""
     texts = [text for text in options.values() if isinstance(text, str) and text.lstrip().startswith("~")]
     formulas = [Formula(formula, "formula", True), *(Formula(text, "formula") for text in texts)]
-    return {name for own in formulas for name in (*own.factors, *own.grouping_columns)}
+    ids = {name} if isinstance(name := options.get("id"), str) else set()
+    return ids | {name for own in formulas for name in (*own.factors, *own.grouping_columns)}
 
 
 def factor_columns(model: BaseModel) -> set[str]:

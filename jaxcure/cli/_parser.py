@@ -37,7 +37,8 @@ def _cure_model(parser: argparse.ArgumentParser) -> None:
     add("--dispersion", metavar="FORMULA", help="the terms of gamma, such as '~ x'")
     add("--location", metavar="FORMULA", help="the terms of alpha")
     add("--scale", metavar="FORMULA", help="the terms of omega, which give log sigma")
-    add("--hazard", metavar="FORMULA", help="the terms of theta, for proportional hazards")
+    add("--hazard", metavar="FORMULA", help="the terms of theta, for proportional hazards; or '~ x:period(1, 3)'")
+    add("--id", metavar="COLUMN", help="rows with one value of it are a subject's episodes")
     add("--cure-time", type=float, metavar="T", help="no latent event comes later")
     add("--knots", type=float, nargs="+", metavar="T", help="of a spline")
     for name in ("--weights", "--background-hazard", "--background-cumulative-hazard"):

@@ -4,6 +4,7 @@ from ._columns import (
     RULES,
     Columns,
     Data,
+    Episodes,
     Table,
     as_array,
     as_frame,
@@ -19,11 +20,14 @@ from ._columns import (
 )
 from ._conversion import Uses, checked_table, conformed
 from ._design import Design, group_codes
+from ._episodes import Gaps, by_subject, changing_columns, gaps_between, paths_in, subjects_of
 from ._events import Events, indicator
 from ._expression import Expression
 from ._formula import Formula
 from ._life_table import LifeTable, cells_of, decode_life_table, encode_life_table
+from ._missing_id import missing_id_cautions
 from ._mortality import OLDEST, Mortality, Paths, Subjects
 from ._nonparametric import at_risk, kaplan_meier, smoothed_hazard, turnbull
 from ._offsets import offset_cautions, refuse_impossible_offsets
+from ._path_design import CHANGES, PathDesign
 from ._survival import SurvivalResponse, Times

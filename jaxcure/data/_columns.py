@@ -39,6 +39,25 @@ Data: TypeAlias = pd.DataFrame | Mapping[str, npt.ArrayLike] | OtherFrame | Lega
 Columns: TypeAlias = pd.DataFrame | dict[str, npt.ArrayLike]  # what a simulator is given, and returns
 
 
+class Episodes(NamedTuple):
+    """Rows that belong to fewer subjects, sorted by subject in the order of first appearance, and then by time."""
+
+    id: str  # the column that tells the subjects apart
+    frame: pd.DataFrame
+    places: np.ndarray  # of its rows, among those that were given
+    subject: np.ndarray  # counted from 0
+    since: np.ndarray  # a row's covariates hold from the last one's stop, or from 0
+    stop: np.ndarray
+
+    @property
+    def is_first(self) -> np.ndarray:
+        return np.diff(self.subject, prepend=-1) != 0
+
+    @property
+    def is_last(self) -> np.ndarray:
+        return np.diff(self.subject, append=-1) != 0
+
+
 class Table(NamedTuple):
     """Checked columns, under the names that the model gives them. Dates and durations are in days."""
 
@@ -51,6 +70,14 @@ class Table(NamedTuple):
     rest: tuple[str, ...] = ()  # the columns that a dot in a formula stands for
     rules: int = RULES
     kept: np.ndarray | None = None  # the places of its rows in the data, if some were dropped. It is not saved.
+    episodes: Episodes | None = None  # with these, `frame` has a row for each subject: its first
+    since: np.ndarray | None = None  # the time at which each row begins, if the rows are pieces of subjects' time
+
+    def by_row(self) -> "Table":
+        """The table with the rows that were given, rather than one for each subject."""
+        if self.episodes is None:
+            return self
+        return self._replace(frame=self.episodes.frame.iloc[np.argsort(self.episodes.places)], episodes=None)
 
 
 def as_array(column: object) -> np.ndarray:

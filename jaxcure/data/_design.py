@@ -15,6 +15,7 @@ from formulaic.materializers.types import FactorValues
 from .._arguments import MOST_DESIGN_COLUMNS, require_within
 from .._machine import require_memory
 from .._plain import Plain
+from ..numerics import HostValues
 from ._columns import Table, level_label, refuse, refuse_new_levels
 from ._evaluation import Evaluator
 from ._formula import Formula
@@ -45,9 +46,12 @@ class Design:
         self._learnt: dict[str, Plain] = {}
         for tree in formula.calls.values():
             formula.aliases.check_comparisons(tree, frame)
+        whole = self._whole_matrix(table)
         # A relative predictor's factors are coded as beside an intercept, which is then left out.
         self._first = 1 if formula.is_relative and "1" in terms else 0
-        self.fitted = self._whole_matrix(table)[:, self._first :]
+        if self._spec is not None and formula.unseen_terms:
+            self._first = sum(map(len, list(self._spec.term_indices.values())[: 1 + formula.unseen_terms]))
+        self.fitted = whole[:, self._first :]
         names = terms if self._spec is None else self._spec.column_names
         self.labels = ["Intercept" if name == "1" else _shown(name, formula) for name in names[self._first :]]
         if table.rules < 3:
@@ -92,7 +96,8 @@ class Design:
             bare[alias] = factors[alias] if is_factor else own[alias]
         if table.rules == 1:  # C(k) made k a factor in every term
             own, bare = own | factors, bare | factors
-        evaluator = Evaluator(own, table.rules, factors, self._learnt, self._counted)
+        since = np.zeros(len(frame)) if table.since is None else table.since
+        evaluator = Evaluator(own, table.rules, factors, self._learnt, self._counted, since)
         for name in dict.fromkeys(factor.expr for term in formula.terms for factor in term.factors):
             if name in formula.calls:
                 try:
@@ -106,6 +111,14 @@ class Design:
         matrix = self._whole_matrix(table)[:, self._first :]
         self._refuse_undefined(matrix, table.frame)
         return matrix
+
+    def arrays(self, name: str, table: Table | None = None) -> HostValues:
+        """What a likelihood reads of the fitted rows or a table's: under this name, a design of shape (terms, rows)."""
+        return {name: (self.fitted if table is None else self.matrix(table)).T}
+
+    def row_weights(self, weights: np.ndarray) -> np.ndarray:
+        """From the weights of the table's rows to those of the rows of `fitted`."""
+        return weights
 
     def _whole_matrix(self, table: Table) -> np.ndarray:
         with np.errstate(all="ignore"):

@@ -13,7 +13,17 @@ import pandas as pd
 
 from .._plain import Plain
 from ._columns import RULES
-from ._functions import CODINGS, ELEMENTWISE, FUNCTIONS, LEARNING, Value, checked_arguments, marked_as_spanning
+from ._functions import (
+    CODINGS,
+    ELEMENTWISE,
+    FUNCTIONS,
+    LEARNING,
+    Value,
+    checked_arguments,
+    marked_as_spanning,
+    period_at,
+    period_cuts,
+)
 
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
@@ -55,6 +65,7 @@ class Evaluator:
     factors: Mapping[str, pd.Categorical] = field(default_factory=dict)  # what C makes of a bare column
     learnt: dict[str, Plain] = field(default_factory=dict)  # each transform's state. It gains those that it lacks.
     counted: np.ndarray | None = None  # the rows that transforms learn from, unless that is all
+    since: np.ndarray | None = None  # as a `Table` has it
 
     def value(self, node: ast.AST) -> Value:
         match node:
@@ -75,6 +86,8 @@ class Evaluator:
             case ast.Compare(left, signs, others):
                 pairs = pairwise(map(self.value, [left, *others]))
                 return reduce(operator.and_, map(self._compared, signs, pairs))
+            case ast.Call(ast.Name("period"), cuts) if self.since is not None:
+                return period_at(self.since, period_cuts(*map(self.value, cuts)))
             case ast.Call(ast.Name(name)):
                 return self._call(name, node)
         raise TypeError(f"{type(node).__name__} is not allowed in a formula")
@@ -101,6 +114,13 @@ class Evaluator:
                 raise TypeError("its levels have no order. Make it an ordered factor, or list them with %in% c(...).")
         return OPERATORS[type(sign)](*map(_plain, pair))
 
+    def _learnt_from(self, column: np.ndarray) -> np.ndarray:
+        """The rows that count. A subject's value counts once, however many pieces of its time share it."""
+        counted = np.array(True) if self.counted is None else self.counted
+        if self.since is None or np.shape(column) != self.since.shape:
+            return counted
+        return counted & ((self.since == 0) | (column != np.roll(column, 1)))
+
     def _call(self, name: str, node: ast.Call) -> Value:
         arguments = [self.value(argument) for argument in node.args]
         options = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
@@ -117,8 +137,8 @@ class Evaluator:
         state = self.learnt.setdefault(ast.dump(node), {})
         column, *_ = given.values()
         settings = dict(list(given.items())[1:])
-        if self.counted is not None and not state:
+        if not state and not (counted := self._learnt_from(column)).all():
             ends = {"lower_bound": column.min(), "upper_bound": column.max()} if name == "bs" else {}  # it needs them
-            LEARNING[name](column[self.counted], **ends | settings, _state=state)
+            LEARNING[name](column[counted], **ends | settings, _state=state)
         result = LEARNING[name](column, **settings, _state=state)
         return marked_as_spanning(result) if name == "cr" and self.rules > 1 else result

@@ -30,6 +30,7 @@ class Events(NamedTuple):
     reading: str
     coded_one_two: frozenset[str] = frozenset()  # the column, if it was read as 2 = event
     cautions: tuple[str, ...] = ()
+    other_kinds: int = 1  # how many of the column's values are no event
 
 
 def _unexplained(expression: Expression, column: pd.Series, happened: np.ndarray) -> list[object]:
@@ -63,7 +64,8 @@ def _by_comparison(expression: Expression, table: Table, happened: np.ndarray) -
     yes, no = (
         ", ".join(map(level_label, column[side].drop_duplicates().sort_values())) for side in (happened, ~happened)
     )
-    events = events._replace(reading=f"{name} is read as {yes or 'nothing'} = event; {no or 'nothing'} = none")
+    reading = f"{name} is read as {yes or 'nothing'} = event; {no or 'nothing'} = none"
+    events = events._replace(reading=reading, other_kinds=column[~happened].nunique())
     if isinstance(expression.tree.body, ast.Compare) and isinstance(expression.tree.body.ops[0], ast.In):
         return events
     if odd := _unexplained(expression, column, happened):
@@ -122,5 +124,7 @@ def indicator(expression: Expression, table: Table, template: str | None) -> Eve
     remedy = f"Say which value is the event, as in {(template or '{} ~ ...').format(f'{name} == {example}')}."
     if template is None:
         remedy += " For counts of successes, give trials=."
+    elif len(levels) > 2:
+        remedy += " If they are competing causes, fit each in that way, and join the fits with jaxcure.multistate."
     refuse(~np.isin(codes, usual), table.frame, f"{found}, more than two values:", remedy, values)
     raise ValueError(f"{found}, which is not a known coding. {remedy}")

@@ -36,7 +36,7 @@ _LACKING = {
     "strata": "Write the column as a factor in formula, and in location= and scale= to give each level its own curve.",
     "cluster": "For subjects who are alike within a group g, write (1 | g).",
     "frailty": "Write (1 | g).",
-    "tt": "For an effect that changes with time, put the covariate in scale= as well as in location=.",
+    "tt": "For an effect that changes with time, write hazard='~ x:period(1, 3)'.",
     "ifelse": "A comparison counts as 1 or 0, so write I(x > 0), or I(a * (x > 0)).",
     "min": "For the smallest in each row, write minimum(a, b).",
     "max": "For the largest in each row, write maximum(a, b).",

@@ -4,15 +4,16 @@ import ast
 import math
 import re
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 
 from .. import _arguments
+from ._evaluation import Evaluator
 from ._expression import STRING, Aliases, Expression
-from ._functions import FUNCTIONS
+from ._functions import FUNCTIONS, period_cuts
 
 _PIECE = re.compile(rf"{STRING}|.", re.DOTALL)
 _CALL_START = re.compile(rf"{STRING}|(?P<call>[^\W\d][\w.]*\s*\(|\{{)")
@@ -79,6 +80,8 @@ class Formula:
         self.offsets: list[Expression] = []
         self.groups: dict[str, GroupTerm] = {}  # by the grouping factor's name
         self.calls: dict[str, ast.Expression] = {}
+        self.cuts: list[float] = []  # the times at which a `period` changes
+        self.unseen_terms = 0  # those after the intercept that only decide how others are coded
         where = f"{argument} {text if len(text) <= _FIRST_CHARACTERS else text[:_FIRST_CHARACTERS] + '...'!r}"
         try:
             *left, right = _split(self.aliases.hide(_with_dots_as(text, "`.`")), "~")
@@ -106,7 +109,7 @@ class Formula:
 
     @property
     def is_constant(self) -> bool:
-        return not (self.columns or self.groups or self.has_dot)
+        return not (self.columns or self.groups or self.has_dot or self.cuts)
 
     def expanded(self, rest: Sequence[str]) -> "Formula":
         """The formula with these columns in the place of its dot."""
@@ -130,9 +133,27 @@ class Formula:
         tree = self.aliases.parse(code[1:-1] if code.startswith("{") else code, tuple(FUNCTIONS))
         if isinstance(tree.body, ast.Name):
             return tree.body.id
+        for node in filter(_is_period, ast.walk(tree)):
+            self._note_cuts(node)
         same = (name for name, known in self.calls.items() if ast.dump(known) == ast.dump(tree))
         self.calls[name := next(same, f"f{len(self.calls)}_")] = tree
         return name
+
+    def _note_cuts(self, call: ast.Call) -> None:
+        try:
+            given = [] if call.keywords else list(map(Evaluator({}).value, call.args))
+        except (KeyError, TypeError, ArithmeticError):  # a column, say
+            given = []
+        self.cuts = sorted({*self.cuts, *period_cuts(*given)})
+
+    def _with_periods_first(self, terms: formulaic.SimpleFormula) -> formulaic.SimpleFormula:
+        """Time's own effect is the baseline's. So g:period(...) is coded as if period(...) stood before it."""
+        texts, used = list(map(str, terms)), {factor.expr for term in terms for factor in term.factors}
+        unseen = [name for name, tree in self.calls.items() if _is_period(tree.body) and name in used - set(texts)]
+        if not unseen:
+            return terms
+        self.unseen_terms = len(unseen)
+        return formulaic.Formula(" + ".join(["1", *unseen, *texts]), _ordering="none")
 
     def _without_calls(self, term: str) -> str:
         start = next((match for match in _CALL_START.finditer(term) if match["call"]), None)
@@ -156,7 +177,7 @@ class Formula:
         for factor in (factor for term in terms for factor in term.factors):
             if factor.eval_method is Factor.EvalMethod.PYTHON or not re.fullmatch(r"[vf]\d+_|[\d.]+", factor.expr):
                 raise ValueError(f"{self.show(factor.expr)!r} is not allowed in a formula")
-        return terms
+        return self._with_periods_first(terms)
 
     def _takes(self, term: str) -> bool:
         """Whether the term is an offset or holds group effects, and so is noted here."""
@@ -212,6 +233,10 @@ class ResponseCall(NamedTuple):
     name: str
     arguments: list[Expression]
     named: dict[str, Expression]
+
+
+def _is_period(node: ast.AST) -> TypeGuard[ast.Call]:
+    return isinstance(node, ast.Call) and ast.unparse(node.func) == "period"
 
 
 def _with_dots_as(text: str, replacement: str) -> str:

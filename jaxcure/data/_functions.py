@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -124,6 +125,23 @@ def _factor(data: Value, contrasts: Value = None, *, levels: Value = None, spans
     return TRANSFORMS["C"](data, coding, levels=levels, spans_intercept=spans_intercept)
 
 
+def period_cuts(*cuts: Value) -> list[float]:
+    try:
+        times = np.hstack([[], *cuts])
+    except (TypeError, ValueError):
+        times = np.empty(0)
+    if times.dtype.kind != "f" or not len(times) or not (np.isfinite(times) & (np.diff(times, prepend=0) > 0)).all():
+        raise ValueError("period takes the times at which an effect changes, positive and increasing: period(0.5, 2)")
+    return times.tolist()
+
+
+def period_at(since: np.ndarray, cuts: list[float]) -> pd.Categorical:
+    """The factor `period(*cuts)`, for pieces of time that begin at `since`."""
+    ends = [f"{cut:.12g}" for cut in (0, *cuts)]
+    labels = [*(f"{low} to {high}" for low, high in pairwise(ends)), f"after {ends[-1]}"]
+    return pd.Categorical.from_codes(np.searchsorted(cuts, since, "right"), pd.Index(labels))
+
+
 CODINGS: dict[str, Callable[..., Value]] = {
     "Treatment": TRANSFORMS["Treatment"],
     "contr_treatment": _treatment_of_r,
@@ -135,7 +153,7 @@ LEARNING: dict[str, Callable[..., Value]] = {
     **{name: TRANSFORMS[name] for name in ("center", "scale", "standardize", "poly", "bs", "cr")},
     "ns": natural_spline,
 }
-FUNCTIONS = ELEMENTWISE | {"C": _factor} | LEARNING | CODINGS
+FUNCTIONS: dict[str, Callable[..., Value]] = {**ELEMENTWISE, "C": _factor, "period": period_cuts, **LEARNING, **CODINGS}
 
 
 def _require_small_basis(name: str, given: Mapping[str, Value], rows: int) -> None:

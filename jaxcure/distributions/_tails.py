@@ -80,10 +80,19 @@ class LogLaw(NamedTuple):
         log_hazard = jnp.where(by_cdf, log_pdf, self.log_hazard) - log_gap
         return LogLaw(log_sf, log_cdf, log_pdf, log_hazard).within(inside, ~is_before | (self.log_sf == -jnp.inf))
 
-    def with_hazard_ratio(self, log_ratio: Array) -> "LogLaw":
-        """The law whose S is this one's to the power of the ratio."""
+    def with_hazard_ratio(self, log_ratio: Array, since: tuple[Array, Array] | None = None) -> "LogLaw":
+        """The law whose hazard is this one's times the ratio.
+
+        If that has not always held, `since` has two cumulative hazards from when it began: this law's and the result's.
+        """
         spent, is_early = self.log_sf == -jnp.inf, jnp.maximum(self.log_cdf, self.log_cdf + log_ratio) < TINY
-        log_sf = jnp.where(spent, -1, self.log_sf) * jnp.exp(log_ratio)
+        log_sf = jnp.where(spent, -1, self.log_sf)
+        if since is None:
+            log_sf *= jnp.exp(log_ratio)
+        else:
+            baseline, cumulative = since
+            log_sf = jnp.minimum(log_sf + baseline, 0) * jnp.exp(log_ratio) - cumulative
+            is_early &= cumulative == 0
         log_cdf = jnp.where(is_early, self.log_cdf + log_ratio, log1mexp(log_sf))
         log_hazard = jnp.where(spent, 0, self.log_hazard) + log_ratio
         return LogLaw(log_sf, log_cdf, log_hazard + log_sf, log_hazard).within(~spent, spent)

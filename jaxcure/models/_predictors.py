@@ -9,7 +9,19 @@ import pandas as pd
 
 from .. import posterior
 from .._arguments import one_of
-from ..data import Data, Design, Events, Formula, Table, Uses, as_frame, checked_table, matching_labels
+from ..data import (
+    Data,
+    Design,
+    Events,
+    Formula,
+    PathDesign,
+    Table,
+    Times,
+    Uses,
+    as_frame,
+    checked_table,
+    matching_labels,
+)
 from ..effects import EFFECTS, group_rows, groupings_of, with_drawn_effects
 from ..files import tidy
 from ..numerics import HostValues
@@ -22,6 +34,7 @@ class Outcome(NamedTuple):
     rows: HostValues
     observed: HostValues
     events: Events | None = None
+    times: Times | None = None  # of a survival response
 
 
 class Predictors:
@@ -31,6 +44,12 @@ class Predictors:
         for name, formula in formulas.items():
             if name != "beta" and formula.offsets:
                 raise ValueError(f"{formula.argument} cannot have an offset")
+            slopes = [term.slopes for term in formula.groups.values() if term.slopes]
+            if (formula.cuts and not formula.is_relative) or any(own.cuts for own in slopes):
+                raise ValueError(
+                    f"in {formula.argument}, period(...) is out of place. It is for the fixed terms of a cure model's "
+                    "hazard, as in hazard='~ arm:period(0.5, 2)'."
+                )
             if not len(formula.terms) and not formula.is_relative:
                 raise ValueError(f"{formula.argument} has no terms. Keep the intercept, and fix {name} in priors.")
         self.formulas, self._slopes = dict(formulas), groupings_of(formulas)
@@ -40,6 +59,9 @@ class Predictors:
         self.covariates = list(dict.fromkeys(in_terms + grouped_by))
         self.factors = {*(name for formula in formulas.values() for name in formula.factors), *grouped_by}
         self.groups_alone = set(grouped_by) - set(in_terms)
+        # The covariates that may not change between a subject's episodes.
+        steady = [*(f for f in formulas.values() if not f.is_relative), *filter(None, self._slopes.values())]
+        self.constant = {*grouped_by, *(name for formula in steady for name in formula.columns)}
 
     @classmethod
     def of(cls, problem: posterior.Problem) -> "Predictors":
@@ -65,11 +87,11 @@ class Predictors:
                 name.casefold() for name in (*before, *after, *own, *uses.times, *uses.factors) if name not in also
             }
             rest = tuple(str(name) for name in as_frame(data) if tidy(str(name)).casefold() not in taken)
-        whole = self._expanded(rest)
+        whole = self.expanded(rest)
         uses = uses._replace(factors={*uses.factors, *whole.factors})
         return checked_table(data, [*before, *whole.covariates, *after, *also], uses, dropna)._replace(rest=rest)
 
-    def _expanded(self, rest: Sequence[str]) -> "Predictors":
+    def expanded(self, rest: Sequence[str]) -> "Predictors":
         return Predictors({name: formula.expanded(rest) for name, formula in self.formulas.items()})
 
     def checked_priors(
@@ -90,7 +112,9 @@ class Predictors:
         return [name for name in self.covariates if name not in self.groups_alone - kept]
 
     def new_designs(self, problem: posterior.Problem, table: Table, effects: str) -> HostValues:
-        rows = {name: design.matrix(table).T for name, design in problem.designs.items()}
+        rows: HostValues = {}
+        for name, design in problem.designs.items():
+            rows |= design.arrays(name, table)
         if "offset" in problem.rows:
             rows["offset"] = problem.designs["beta"].offset(table)
         return rows | group_rows(problem, self.groupings, table, effects)
@@ -107,9 +131,13 @@ class Predictors:
         weights = outcome.observed.get("weight", np.ones(len(table.frame)))
         formulas = {name: formula.expanded(table.rest) for name, formula in self.formulas.items()}
         formulas |= {grouping.slopes: slopes for grouping, slopes in self._slopes.items() if slopes}
-        designs = {name: Design(formula, table, weights) for name, formula in formulas.items()}
+        designs = {
+            name: PathDesign(own, table, weights, outcome.times) if own.is_relative else Design(own, table, weights)
+            for name, own in formulas.items()
+        }
         rows = {"weight": np.ones(len(table.frame)), **outcome.rows}
-        rows |= {name: design.fitted.T for name, design in designs.items()}
+        for name, design in designs.items():
+            rows |= design.arrays(name)
         if "beta" in designs and designs["beta"].formula.offsets:
             rows["offset"] = designs["beta"].offset(table)
         declared = declare(rows, outcome.observed)
@@ -131,8 +159,8 @@ class Predictors:
 
 
 def predictor_draws(name: str, rows: HostValues, values: HostValues, effects: HostValues) -> np.ndarray:
-    """A linear predictor of shape (row, draw), with its offset and its effects' part. One that is absent is 0."""
-    total = rows[name].T @ values[name].T if name in values else np.zeros((1, 1))
+    """A linear predictor of shape ([step, ]row, draw), with its offset and its effects. One that is absent is 0."""
+    total = rows[name].swapaxes(-1, -2) @ values[name].T if name in values else np.zeros((1, 1))
     if name == "beta" and "offset" in rows:
         total = total + rows["offset"][:, None]
     return total + effects[name] if name in effects else total

@@ -1,5 +1,6 @@
 """What any model's predictions share: whose rows, set to what, averaged or contrasted, and the table that results."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -11,7 +12,23 @@ import pandas as pd
 from .._arguments import probability, suggest
 from .._machine import require_memory
 from .._warnings import DataWarning, warn
-from ..data import Data, Expression, Table, Uses, as_frame, checked_table, conformed, levels_of, matching_labels
+from ..data import (
+    Data,
+    Episodes,
+    Expression,
+    Formula,
+    SurvivalResponse,
+    Table,
+    Uses,
+    as_frame,
+    by_subject,
+    changing_columns,
+    checked_table,
+    conformed,
+    levels_of,
+    matching_labels,
+    paths_in,
+)
 from ..results import INTERVAL_COLUMNS, Prediction, Record, beside, intervals
 from ._predictors import Predictors, with_columns
 
@@ -33,41 +50,81 @@ class Grid(NamedTuple):
     values: np.ndarray
 
 
-class Needs(NamedTuple):
-    """The columns that a prediction reads besides the covariates, and those of them that may have new levels."""
+class Source(NamedTuple):
+    """A fit that a prediction uses, the columns that it reads besides its covariates, and those with new levels."""
 
-    columns: Sequence[str] = ()
+    record: Record
+    other_columns: Sequence[str] = ()
     open_factors: Sequence[str] = ()
 
+    def columns(self, rows: Data | None, effects: str) -> list[str]:
+        return list(dict.fromkeys([*Predictors.of(self.record.problem).needed(rows, effects), *self.other_columns]))
 
-# From the rows under each side of a contrast, and their weights if they are averaged, to `Question.finished` values
-# of shape (row, point, ...).
-Evaluation: TypeAlias = Callable[[list[Table], np.ndarray | None], np.ndarray]
+    def table(self, frame: pd.DataFrame, episodes: Episodes | None, columns: Sequence[str]) -> Table:
+        """New rows, read as the fitted ones were. If they are episodes, they come in the order of those."""
+        predictors = Predictors.of(self.record.problem)
+        for name in predictors.groups_alone & set(columns):
+            if not matching_labels(frame.columns, name):
+                raise ValueError(
+                    f"newdata has no column {name!r}, which gives each row its group. Add it, or choose "
+                    "effects='average' for all groups, 'zero' for a typical one, or 'new' (--effects)."
+                )
+        table = conformed(frame, self.record.problem.table, columns, {*predictors.groups_alone, *self.open_factors})
+        return by_subject(table, episodes, {*predictors.constant, *self.other_columns}) if episodes else table
+
+
+# From the rows under each side of a contrast, as each source reads them, and their weights if they are averaged, to
+# `Question.finished` values of shape (row, point, ...).
+Evaluation: TypeAlias = Callable[[list[list[Table]], np.ndarray | None], np.ndarray]
 Marks: TypeAlias = Callable[[Table], dict[str, np.ndarray]]
 
 
-def _weights(record: Record, newdata: Data | WeightedRows | None) -> np.ndarray:
-    """The rows' weights. New rows count alike, unless they have the model's column of weights."""
+def _paths(records: Sequence[Record], frame: pd.DataFrame) -> Episodes | None:
+    """New rows as episodes, if they have the id and the start of one of the fits."""
+    for record in records:
+        if fitted := record.problem.table.episodes:
+            response = SurvivalResponse(Formula(record.description.formula, "formula", True))
+            if episodes := paths_in(frame, fitted.id, response):
+                return episodes
+    return None
+
+
+def _weights(record: Record, newdata: Data | WeightedRows | None, episodes: Episodes | None) -> np.ndarray:
+    """The subjects' weights. New ones count alike, unless they have the model's column of weights."""
     if newdata is None:
         return record.problem.observed.get("weight", np.ones(record.problem.count))
     if isinstance(newdata, WeightedRows):
         return newdata.weights
-    frame, name = as_frame(newdata, "newdata"), record.description.options.get("weights")
+    frame, name = (
+        episodes.frame if episodes else as_frame(newdata, "newdata"),
+        record.description.options.get("weights"),
+    )
     if name is None or not matching_labels(frame.columns, name):
-        return np.ones(len(frame))
-    weights = Expression.of_column(name, "weights").non_negative(checked_table(frame, [name], Uses()))
-    if not weights.any():
+        return np.ones(episodes.is_first.sum() if episodes else len(frame))
+    table = checked_table(frame, [name], Uses())
+    table = by_subject(table, episodes, [name]) if episodes else table
+    if not (weights := Expression.of_column(name, "weights").non_negative(table)).any():
         raise ValueError(f"the weights {name!r} of newdata are all 0, so the rows have no average")
     return weights
 
 
-def _settable(record: Record, columns: Sequence[str], argument: str, name: object) -> pd.Series:
-    """The fitted column that a contrast or `by` sets. In an average, it is enough that one of the models has it."""
-    known = {**record.peers, **{own: record.problem.table.frame[own] for own in columns}}
+def _settable(known: Mapping[str, pd.Series], argument: str, name: object) -> pd.Series:
+    """The fitted column that a contrast or `by` sets."""
     if not isinstance(name, str) or name not in known:
         hint = suggest(name, known) if known else "The model has none."
         raise ValueError(f"{argument} names {name!r}, which is not a covariate. {hint}")
     return known[name]
+
+
+def _covariates(tables: Sequence[Table]) -> pd.DataFrame:
+    """The tables' columns side by side. Those of paths begin with the id, and lack any that change along them."""
+    frames, episodes = [table.frame for table in tables], tables[0].episodes
+    frame = pd.concat(frames, axis=1) if len(frames) > 1 else frames[0]
+    frame = frame.loc[:, ~frame.columns.duplicated()]
+    if episodes is None:
+        return frame
+    changing = {name for table in tables if table.episodes for name in changing_columns(table.episodes, table.frame)}
+    return frame[[episodes.id, *(name for name in frame if name not in {episodes.id, *changing})]]
 
 
 @dataclass(frozen=True)
@@ -100,15 +157,15 @@ class Question:
                 values = sides[0] / sides[1] if self.ratio else sides[0] - sides[1]
         return values if self.draws else intervals(values, self.prob)
 
-    def _levels(self, record: Record, columns: Sequence[str]) -> list[dict[str, Hashable]]:
+    def _levels(self, records: Sequence[Record], known: Mapping[str, pd.Series]) -> list[dict[str, Hashable]]:
         """Each combination of the levels of `by`, in the fitted data's order."""
         if self.by is None:
             return [{}]
         levels = {}
         for name in self.by if isinstance(self.by, list | tuple) else [self.by]:
-            column = _settable(record, columns, "by", name)
+            column = _settable(known, "by", name)
             levels[str(name)] = own = levels_of(column)
-            is_factor = column.dtype == "category" or name in Predictors.of(record.problem).factors
+            is_factor = column.dtype == "category" or any(name in Predictors.of(r.problem).factors for r in records)
             if name in (self.contrast or ()):
                 raise ValueError(f"by and contrast both set {name!r}. Keep one.")
             if not is_factor and len(own) > _MOST_NUMBERS:
@@ -117,51 +174,53 @@ class Question:
                 )
         return [dict(zip(levels, chosen, strict=True)) for chosen in product(*levels.values())]
 
-    def _sides(
-        self, record: Record, rows: Data | None, columns: list[str], needs: Needs, levels: Mapping[str, object]
-    ) -> list[Table]:
+    def _frames(self, frame: pd.DataFrame, levels: Mapping[str, object]) -> list[pd.DataFrame]:
         """The rows at these levels; for a contrast, under each of its two settings."""
-        predictors, fitted = Predictors.of(record.problem), record.problem.table
-        if rows is None and not levels and not self.contrast:
-            return [fitted._replace(frame=fitted.frame[columns])]
-        frame, tables = fitted.frame if rows is None else as_frame(rows, "newdata"), []
-        for side in range(2 if self.contrast else 1):
-            own = with_columns(frame, {**levels, **{name: pair[side] for name, pair in (self.contrast or {}).items()}})
-            for name in predictors.groups_alone & set(columns):
-                if not matching_labels(own.columns, name):
-                    raise ValueError(
-                        f"newdata has no column {name!r}, which gives each row its group. Add it, or choose "
-                        "effects='average' for all groups, 'zero' for a typical one, or 'new' (--effects)."
-                    )
-            tables.append(conformed(own, fitted, columns, {*predictors.groups_alone, *needs.open_factors}))
-        return tables
+        if not self.contrast:
+            return [with_columns(frame, levels)]
+        settings = ({name: pair[side] for name, pair in self.contrast.items()} for side in range(2))
+        return [with_columns(frame, {**levels, **own}) for own in settings]
 
-    def _settings(self, table: Table, marks: Marks) -> pd.DataFrame:
+    def _settings(self, tables: Sequence[Table], marks: Marks) -> pd.DataFrame:
         """The columns that say whom each answer is for."""
         if self.average:
             return pd.DataFrame(index=[0])
-        return beside(table.frame.drop(columns=list(self.contrast or ()), errors="ignore"), marks(table))
+        return beside(_covariates(tables).drop(columns=list(self.contrast or ()), errors="ignore"), marks(tables[0]))
 
     def answer(
         self,
-        record: Record,
+        sources: Sequence[Source],
         newdata: Data | WeightedRows | None,
-        needs: Needs,
-        grid: Grid | None,
+        grids: Sequence[Grid],
         evaluate: Evaluation,
         marks: Marks = lambda _: {},
     ) -> Prediction:
-        """A table, or the draws. `marks` gives further columns for rows that are not averaged."""
-        rows = newdata.frame if isinstance(newdata, WeightedRows) else newdata
-        columns = list(dict.fromkeys([*Predictors.of(record.problem).needed(rows, self.effects), *needs.columns]))
+        """A table, or the draws, with the chains of the first source, whose rows are the default.
+
+        The points are all combinations of the `grids`. `marks` gives further columns for rows that are not averaged.
+        """
+        records = [source.record for source in sources]
+        record, rows = records[0], newdata.frame if isinstance(newdata, WeightedRows) else newdata
+        columns, known = [source.columns(rows, self.effects) for source in sources], dict[str, pd.Series]()
+        for own, names in zip(records, columns, strict=True):  # in an average, it is enough that one model has it
+            known = {**own.peers, **own.problem.table.by_row().frame[names], **known}
         for name in self.contrast or ():
-            _settable(record, columns, "contrast", name)
-        every, weights = self._levels(record, columns), _weights(record, newdata) if self.average else None
-        points, results, settings = 1 if grid is None else len(grid.values), [], []
+            _settable(known, "contrast", name)
+        fitted = record.problem.table
+        frame = fitted.frame if rows is None else as_frame(rows, "newdata")
+        episodes = fitted.episodes if rows is None else _paths(records, frame)
+        weights = _weights(record, newdata, episodes) if self.average else None
+        every, shape, results, settings = self._levels(records, known), [len(grid.values) for grid in grids], [], []
         for levels in every:
-            sides = self._sides(record, rows, columns, needs, levels)
-            count = len(every) * (1 if self.average else len(sides[0].frame))
-            size = count * points * (record.draw_count if self.draws else 10)
+            if rows is None and not (levels or self.contrast or episodes or sources[1:]):
+                sides = [[fitted._replace(frame=frame[columns[0]])]]
+            else:
+                sides = [
+                    [source.table(own, episodes, names) for source, names in zip(sources, columns, strict=True)]
+                    for own in self._frames(episodes.frame if episodes else frame, levels)
+                ]
+            count = len(every) * (1 if self.average else len(sides[0][0].frame))
+            size = count * math.prod(shape) * (record.draw_count if self.draws else 10)
             require_memory(16 * size, "these predictions", "Ask for fewer, or for no draws.")
             results.append(evaluate(sides, weights))
             if not self.draws:
@@ -173,13 +232,14 @@ class Question:
                 DataWarning,
             )
         if self.draws:
-            return record.by_chain(np.moveaxis(result if grid else result[:, 0], -1, 0))
-        return _table(pd.concat(settings, ignore_index=self.by is not None), grid, result)
+            return record.by_chain(np.moveaxis(result.reshape(len(result), *shape, -1), -1, 0))
+        return _table(pd.concat(settings, ignore_index=self.by is not None), grids, result)
 
 
-def _table(settings: pd.DataFrame, grid: Grid | None, result: np.ndarray) -> pd.DataFrame:
+def _table(settings: pd.DataFrame, grids: Sequence[Grid], result: np.ndarray) -> pd.DataFrame:
     columns = dict(zip(INTERVAL_COLUMNS, result.reshape(-1, len(INTERVAL_COLUMNS)).T, strict=True))
-    if grid is None:
+    if not grids:
         return beside(settings, columns)
-    repeated = settings.iloc[np.repeat(np.arange(len(settings)), len(grid.values))].reset_index(drop=True)
-    return beside(repeated, {grid.name: np.tile(grid.values, len(settings)), **columns})
+    row, *places = np.indices([len(settings), *(len(grid.values) for grid in grids)]).reshape(1 + len(grids), -1)
+    points = {grid.name: grid.values[own] for grid, own in zip(grids, places, strict=True)}
+    return beside(settings.iloc[row].reset_index(drop=True), points | columns)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..data import CHANGES
 from ..numerics import HostValues, Numbers, Values, on_host
 from ..runtime import Engine, Polish
 from ..samplers import in_blocks
@@ -47,6 +48,9 @@ class HostedDensity:
         places = np.flatnonzero(rows["weight"] > 0)
         if "gamma" in rows:  # a tile's rows share the length of their series, which follows these predictors
             places = places[np.lexsort(np.vstack([rows["beta"], rows["gamma"]])[:, places])]
+        if CHANGES in rows:  # and the number of their steps, here in a few classes
+            steps = np.isfinite(rows[CHANGES][:, places]).sum(0)
+            places = places[np.argsort(np.ceil(np.log2(1 + steps)), kind="stable")]
         self._take({name: a[..., places] for name, a in rows.items()})
         prior = engine.cast(posterior.without_data())
         example = engine.cast(np.zeros((_POINTS_IN_A_CALL, posterior.size)))

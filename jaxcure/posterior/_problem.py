@@ -108,7 +108,7 @@ class Problem:
 
     def fingerprint(self) -> str:
         hasher = hashlib.sha256()
-        for name, column in self.table.frame.items():
+        for name, column in self.table.by_row().frame.items():
             if column.dtype == "category":
                 content = repr([level_label(value) for value in column]).encode()
             else:

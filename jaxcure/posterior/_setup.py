@@ -74,7 +74,8 @@ def _given_prior(problem: Problem, name: str) -> tuple[str, dist.Distribution | 
 
 
 def _coefficient_site(problem: Problem, name: str, default: Coefficients, flat: bool) -> tuple[Site, np.ndarray]:
-    design, weights = problem.designs[name], problem.rows["weight"] / problem.rows["weight"].sum()
+    design = problem.designs[name]
+    weights = design.row_weights(problem.rows["weight"] / problem.rows["weight"].sum())
     basis, (_, prior) = design.orthonormal_basis(weights), _given_prior(problem, name)
     mean = default.centre / default.unit * (weights @ design.fitted @ basis)
     basis = basis * default.unit

@@ -38,7 +38,8 @@ def _verdict(shown: Presentation) -> str:
 
 def _data(shown: Presentation) -> str:
     rows = {}
-    for name, column in shown.record.problem.table.frame.items():
+    table = shown.record.problem.table.by_row()
+    for name, column in table.frame.drop(columns=shown.record.description.options.get("id") or []).items():
         if column.dtype == "category" or column.nunique() <= 2:
             counts = column.value_counts(sort=False).sort_index()
             rows[name] = listed([f"{level}: {count:,}" for level, count in counts.items()], _MOST_LEVELS)

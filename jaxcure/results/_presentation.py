@@ -56,7 +56,9 @@ class Presentation:
     def headline(self) -> str:
         problem = self.record.problem
         groups = [f"{len(e.levels):,} levels of {name.removeprefix('u_')}" for name, e in problem.effects.items()]
-        return ", ".join([f"{problem.count:,} rows", *groups])
+        episodes = problem.table.episodes
+        rows = f"subjects in {len(episodes.frame):,} episodes" if episodes else "rows"
+        return ", ".join([f"{problem.count:,} {rows}", *groups])
 
     def doubts(self) -> list[str]:
         return prior_notes(self.record, self.log_prior())

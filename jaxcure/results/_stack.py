@@ -55,7 +55,7 @@ class Stack:
 
     def __init__(self, records: Mapping[str, Record], weights: np.ndarray) -> None:
         peers = {
-            name: record.problem.table.frame[name]
+            name: record.problem.table.by_row().frame[name]
             for record in records.values()
             for design in record.problem.designs.values()
             for name in (*design.formula.columns, *design.formula.grouping_columns)

@@ -86,7 +86,7 @@ def as_saved(shown: Presentation) -> SavedFit:
     return SavedFit(
         record.description,
         dict(record.problem.priors),
-        record.problem.table,
+        record.problem.table.by_row(),
         record.problem.labels,
         record.job.as_saved(),
         record.run,
@@ -169,7 +169,7 @@ def _written_fit(shown: Presentation) -> tuple[Plain, Groups]:
         warn(
             f"The priors of {unsaved} cannot be written as plain data, so the file holds only their names.", DataWarning
         )
-    table, columns = _written_table(record.problem.table)
+    table, columns = _written_table(record.problem.table.by_row())
     header = {
         "model": record.description.plain(record.problem.priors),
         "priors": priors,

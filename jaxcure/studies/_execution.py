@@ -65,7 +65,7 @@ class Resources:
             elements = 2 * BLOCK * max(largest.count, 128)
         else:
             elements = None
-        return self.size(count, elements, 8 * (sweeps + buffers + 3 * largest.count * len(largest.rows)))
+        return self.size(count, elements, 8 * (sweeps + buffers + 3 * sum(a.size for a in largest.rows.values())))
 
 
 class _Parcel(NamedTuple, Generic[Item]):

@@ -7,7 +7,8 @@ from ._checks import replicated_curves, survival_residuals
 from ._definition import CureDefinition
 from ._grid import grid_laws, suited, unused
 from ._laws import CureLaws
-from ._likelihood import background_log_survival, context_of, last_time, likelihood_of
+from ._likelihood import likelihood_of
+from ._observed import background_log_survival, context_of, last_time
 from ._populations import By, discrete_covariates, over_covariate, over_time, time_label
 from ._prediction import PREDICTIONS, Options, time_grid
 from ._trust import CAUTIOUS_AVERAGE, some_cure_fractions, tail_scores, tail_start

@@ -18,7 +18,7 @@ from ...runtime import Partial
 from .. import COUNTS
 from ._background import YEARS_IN
 from ._laws import LATENCIES, CureLaws
-from ._likelihood import Context
+from ._observed import Context
 
 CURE_FRACTION = "cure_fraction"  # the key of its prior
 
@@ -41,6 +41,7 @@ class CureArguments:
     knots: Sequence[float] | None = None
     life_table: LifeTable | None = None
     time_unit: str | None = None
+    id: str | None = None
 
     def formulas(self, main: Formula) -> dict[str, Formula]:
         """Each formula by the name of its coefficients, once the arguments are seen to go together."""
@@ -80,6 +81,8 @@ class CureArguments:
             raise ValueError("knots must be a list of times, for latency='spline' or 'open_spline'")
         if self.knots is not None and not (np.isfinite(self.knots) & (np.diff(self.knots, prepend=0) > 0)).all():
             raise ValueError(f"knots must be positive and increasing, not {self.knots!r}")
+        if self.id is not None and not (isinstance(self.id, str) and self.id):
+            raise ValueError("id must be the name of a column")
         if self.life_table is not None and self.background_hazard:
             raise ValueError("give either life_table or background_hazard, not both")
         return replace(

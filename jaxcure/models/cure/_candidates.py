@@ -13,8 +13,9 @@ from ...diagnostics import hpd
 from ...results import Chart, Exhibit, Prediction, Stack
 from .. import WeightedRows
 from ._background import YEARS_IN
-from ._likelihood import CureLikelihood, context_of, last_time
-from ._populations import MOST_LEVELS, By, member_places, time_chart
+from ._likelihood import CureLikelihood
+from ._observed import context_of, last_time
+from ._populations import MOST_LEVELS, By, chosen_rows, member_places, time_chart
 from ._prediction import PREDICTIONS
 
 _PLOTTED_DRAWS, _PLOTTED_ROWS = 400, 40  # that stand for a fit, and for a group
@@ -39,9 +40,10 @@ class Candidates:
         self.default_horizon = float(f"{3 * self.follow_up:.2g}")
 
     def _sample(self, rows: np.ndarray | slice, most: int) -> WeightedRows:
-        frames = [record.problem.table.frame.reset_index(drop=True) for record in self._stack.records.values()]
-        frame, (places, weights) = pd.concat(frames, axis=1), member_places(self.lead, rows, most)
-        return WeightedRows(frame.loc[places, ~frame.columns.duplicated()], weights)
+        frames = [record.problem.table.by_row().frame.reset_index(drop=True) for record in self._stack.records.values()]
+        frame = pd.concat(frames, axis=1)
+        frame = frame.loc[:, ~frame.columns.duplicated()]
+        return chosen_rows(self.lead.problem.table, frame, *member_places(self.lead, rows, most))
 
     def _sources(self, what: str, draws: int) -> dict[str, Callable[..., Prediction]]:
         each = {name: partial(PREDICTIONS[what], record.thinned(draws)) for name, record in self._stack.records.items()}

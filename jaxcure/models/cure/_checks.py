@@ -1,18 +1,22 @@
 """Holding a cure fit against its data: residuals, replicated curves, and the length of follow-up."""
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from ..._arguments import one_of
-from ...data import Times, kaplan_meier
+from ...data import Gaps, Times, kaplan_meier
 from ...results import Record
 from ...runtime import Engine
 from ._curves import Curves
-from ._likelihood import last_time, likelihood_of, observed_times
+from ._likelihood import likelihood_of
+from ._observed import gaps_of, last_time, observed_times
 from ._readings import blocks_of
+
+_MOST_TRIES = 10_000
 
 
 def _spaced(record: Record, count: int) -> np.ndarray:
@@ -37,6 +41,16 @@ def _require_all_cause(record: Record, what: str) -> None:
         )
 
 
+@np.errstate(divide="ignore", invalid="ignore")
+def log_unobserved(curves: Curves, entry: np.ndarray, gaps: Gaps, until: float = np.inf) -> np.ndarray | float:
+    """The part of the log survival up to a time that comes before the entry or in a gap, and so is taken as given."""
+
+    def at(times: np.ndarray) -> np.ndarray | float:
+        return curves.log_survival(np.log(np.minimum(times, until))[:, None]) if times.any() else 0.0
+
+    return sum((at(back) - at(left) for left, back in zip(*gaps, strict=True)), at(entry))
+
+
 def survival_residuals(record: Record, kind: str, rng: np.random.Generator) -> pd.Series:
     one_of("kind", kind, ["quantile", "cox_snell", "martingale", "deviance"])
     _require_all_cause(record, "residuals")
@@ -48,7 +62,7 @@ def survival_residuals(record: Record, kind: str, rng: np.random.Generator) -> p
     def of_block(at: np.ndarray) -> list[np.ndarray]:
         curves = Curves.of(record.problem, {name: a[..., at] for name, a in record.problem.rows.items()}, record.values)
         with np.errstate(divide="ignore"):
-            entry = curves.log_survival(np.log(times.entry[at, None])) if times.entry.any() else 0
+            entry = log_unobserved(curves, times.entry[at], gaps_of(record.problem).of_rows(at))
             upper = lower = np.exp(curves.log_survival(np.log(times.left[at, None])) - entry).mean(1)
             if times.bracketed.any():
                 lower = np.exp(curves.log_survival(np.log(times.right[at, None])) - entry).mean(1)
@@ -67,11 +81,22 @@ def survival_residuals(record: Record, kind: str, rng: np.random.Generator) -> p
 def after_entry(curves: Curves, entry: np.ndarray, draw: Callable[[Curves, np.ndarray], np.ndarray]) -> np.ndarray:
     """`draw(curves, rows)` gives the exits as its first row. A row is drawn again until it exits after its entry."""
     result, pending = draw(curves, np.arange(len(entry))), np.arange(len(entry))
-    for _ in range(10_000):
+    for _ in range(_MOST_TRIES):
         if not len(pending := pending[~(result[0, pending] > entry[pending])]):
             return result
         result[:, pending] = draw(curves.of_rows(pending), pending)
     raise ValueError(f"row {pending[0]} is almost never still at risk at its entry time, so it cannot be simulated")
+
+
+def outside_gaps(times: np.ndarray, gaps: Gaps, draw: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """A time that falls in a gap is drawn again, by `draw(rows)`, until it comes after that gap."""
+    times, passed = times.copy(), np.full(len(times), -1.0)
+    for _ in range(_MOST_TRIES):
+        passed = np.where((ends := gaps.end_of(times)) > 0, np.maximum(passed, ends), passed)
+        if not len(pending := np.flatnonzero(times <= passed)):
+            return times
+        times[pending] = draw(pending)
+    raise ValueError(f"subject {pending[0]} is almost never still at risk after its gap, so it cannot be simulated")
 
 
 def replicated_times(record: Record, draws: Iterable[int], rng: np.random.Generator) -> Iterator[Times]:
@@ -87,9 +112,14 @@ def replicated_times(record: Record, draws: Iterable[int], rng: np.random.Genera
         )
     censoring = kaplan_meier(times._replace(right=np.where(times.exact, np.inf, times.left)), weights)
     later_times = np.append(censoring.time, last_time(problem))
+
+    def event_times(curves: Curves, rows: np.ndarray) -> np.ndarray:
+        gaps, first = gaps_of(problem).of_rows(rows), curves.draw_times(rng)[:, 0]
+        return outside_gaps(first, gaps, lambda again: curves.of_rows(again).draw_times(rng)[:, 0])[None]
+
     for i in draws:
         one = Curves.of(problem, problem.rows, {name: a[[i]] for name, a in record.values.items()})
-        drawn = after_entry(one, times.entry, lambda curves, _: curves.draw_times(rng).T)[0]
+        drawn = after_entry(one, times.entry, event_times)[0]
         later = np.searchsorted(-censoring.survival, -censoring.at(times.left) * rng.random(problem.count), "right")
         end = np.where(times.exact, later_times[later], times.left)
         yield Times(times.entry, np.minimum(drawn, end), np.where(drawn <= end, drawn, np.inf))
@@ -99,8 +129,7 @@ def replicated_curves(
     record: Record, when: np.ndarray, replicates: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Kaplan-Meier curve of the data, and those of replicated data sets, of shape (time, replicate)."""
-    times, weights = observed_times(record.problem)
-    curves = [
-        kaplan_meier(copy, weights).at(when) for copy in replicated_times(record, _spaced(record, replicates), rng)
-    ]
-    return kaplan_meier(times, weights).at(when), np.stack(curves, 1)
+    (times, weights), gaps = observed_times(record.problem), gaps_of(record.problem)
+    copies = replicated_times(record, _spaced(record, replicates), rng)
+    observed, *curves = (kaplan_meier(*gaps.spells(own, weights)).at(when) for own in chain([times], copies))
+    return observed, np.stack(curves, 1)

@@ -10,14 +10,17 @@ import jax
 import numpy as np
 from jax import Array
 
+from ...data import CHANGES
 from ...effects import fitted_effects
 from ...numerics import HostValues, PyTree
 from ...posterior import Problem
 from ...runtime import elementwise
 from .. import predictor_draws
 from ._background import Expected
+from ._history import History
 from ._laws import CureLaws, Place, gompertz_logs, series_effort
-from ._likelihood import Context, context_of, likelihood_of, log_survivals
+from ._likelihood import likelihood_of, log_survivals
+from ._observed import Context, context_of
 from ._spline import spline_weights
 
 LogTime: TypeAlias = np.ndarray | float
@@ -27,6 +30,7 @@ _BELOW_HORIZON = np.array([0, 1, 2.5, 5, 9, 15, 30])
 _WORTH_SORTING = 2**15  # numbers
 _FEWEST_TO_TILE = 32  # rows. Fewer would leave most of a tile empty.
 _BEFORE_CURE = np.log1p(-np.array([0, 0.002, 0.03, 0.2]))  # under a hazard ratio, S may fall steeply at the very end
+_AFTER_CHANGE = np.array([0, 0.03, 0.25])  # in log time
 _AGEING = np.arange(5.0, 125, 5)  # years. Survival from other causes and the discount are smooth between these.
 
 
@@ -67,6 +71,7 @@ class Curves(NamedTuple):
     # From a time for each row to log G(S), by the likelihood's programs, which a fit has compiled already.
     by_likelihood: Callable[[np.ndarray], np.ndarray] | None = None
     is_vast: bool = False  # whether the whole prediction is large enough for a quicker program of its own to pay
+    history: History | None = None  # in the place of `log_ratio`, if that changes over time
 
     @classmethod
     def of(cls, problem: Problem, rows: HostValues, values: HostValues, effects: HostValues | None = None) -> "Curves":
@@ -83,19 +88,27 @@ class Curves(NamedTuple):
 
         sigma = np.exp(predictor("omega")) if "omega" in rows else values.get("sigma", np.ones(1))
         xi = sigma if likelihood.laws.latency.xi_is_sigma else values.get("xi", np.zeros(1))
-        log_ratio = predictor("theta") if "theta" in rows else None
+        log_ratio = predictor("theta") if "theta" in rows and CHANGES not in rows else None
         eta = likelihood.laws.count.eta_on_host(predictor("beta"), delta := predictor("gamma"))
         curves = cls(likelihood.laws, eta, delta, predictor("alpha"), sigma, xi, log_ratio, context)
         if not likelihood.groupings and min(shape) >= _FEWEST_TO_TILE:
             curves = curves._replace(by_likelihood=partial(log_survivals, problem, rows, values))
         if context.spline:
-            return curves._replace(weights=spline_weights(values["steps"], context.spline.scaled_middle()))
+            curves = curves._replace(weights=spline_weights(values["steps"], context.spline.scaled_middle()))
+        if CHANGES in rows:
+            count = max(np.isfinite(rows[CHANGES]).sum(0).max(), 1)
+            log_ratios = predictor_draws("theta", {"theta": rows["theta"][: count + 1]}, values, effects)
+            return curves._along(log_ratios, rows[CHANGES][:count, :, None])
         return curves
+
+    def _along(self, log_ratios: np.ndarray, log_changes: np.ndarray) -> "Curves":
+        return self._replace(history=History(log_ratios, log_changes, partial(self._at, "latent_cumulative_hazard")))
 
     def of_rows(self, rows: np.ndarray) -> "Curves":
         fields = {name: getattr(self, name) for name in ("eta", "delta", "location", "sigma", "xi", "log_ratio")}
         chosen = {name: values[rows] for name, values in fields.items() if np.ndim(values) == 2}
-        return self._replace(**chosen, by_likelihood=None)
+        curves, history = self._replace(**chosen, by_likelihood=None, history=None), self.history
+        return curves._along(history.log_ratios[:, rows], history.log_changes[:, rows]) if history else curves
 
     @np.errstate(divide="ignore", over="ignore", invalid="ignore")
     def _clock(self, log_time: LogTime) -> tuple[np.ndarray, np.ndarray]:
@@ -129,6 +142,8 @@ class Curves(NamedTuple):
 
     def _at(self, quantity: str, log_time: LogTime) -> np.ndarray:
         extras = {} if self.log_ratio is None else {"log_ratio": self.log_ratio}
+        if self.history:
+            extras = self.history.at(log_time)._asdict()
         if self.context.cure_time is not None:
             extras["w_cure"] = self._clock(np.log(self.context.cure_time))[0]
         function, w = Quantity(self.laws, quantity, tuple(extras)), self._clock(log_time)[0]
@@ -189,6 +204,8 @@ class Curves(NamedTuple):
             bends.append(self.log_time_of(np.divide(-1, self.xi)))
         if self.context.cure_time is not None:
             bends.extend(np.log(self.context.cure_time) + _BEFORE_CURE)
+        if self.history:  # under a large ratio, the curve falls soon after a change
+            bends.extend(log_change + later for log_change in self.history.log_changes for later in _AFTER_CHANGE)
         return bends
 
     @np.errstate(divide="ignore")
@@ -215,6 +232,9 @@ class Curves(NamedTuple):
         log_s = -rng.standard_exponential(counts.shape) / np.maximum(counts, 1)
         if self.log_ratio is not None:
             log_s = log_s * np.exp(-self.log_ratio)
+        if self.history:
+            stretch = self.history.reaching(-log_s)
+            log_s = (log_s + stretch.cumulative) * np.exp(-stretch.log_ratio) - stretch.baseline
         if self.context.cure_time is not None:  # the baseline's F is the cut one's, times its own at the cure time
             log_sf_end, log_cdf_end = self._at("tails_at_cure", 0.0)
             cdf = -np.expm1(log_s) * np.exp(log_cdf_end)

@@ -13,14 +13,21 @@ from ...data import (
     Data,
     Expression,
     Formula,
+    Gaps,
     SurvivalResponse,
     Table,
     Times,
     Uses,
+    as_frame,
+    by_subject,
     cells_of,
+    gaps_between,
+    missing_id_cautions,
     offset_cautions,
+    paths_in,
     refuse,
     refuse_impossible_offsets,
+    subjects_of,
 )
 from ...numerics import HostValues
 from ...results import Description
@@ -29,15 +36,20 @@ from ._arguments import CURE_FRACTION, CureArguments, check_cure_prior, declared
 from ._background import Background
 from ._curves import Curves
 from ._laws import LATENCIES, CureLaws
-from ._likelihood import Context, CureLikelihood, context_of, observed_times
+from ._likelihood import CureLikelihood
 from ._notes import baseline_cautions
+from ._observed import Context, context_of, gaps_of, observed_times
 from ._presentation import CurePresentation
 from ._sampling import CureSampling
-from ._simulation import simulate_response
+from ._simulation import by_episode, response_columns, simulated_exits
 from ._spline import Spline
 
 _PAST_LAST_EVENT = 1.01
 _PLATEAU_EDGE = -3  # of gamma's intercept: past nu = e^3, a COM-Poisson's N is all but fixed
+_OTHER_CAUSES = (
+    "if a censored value is a competing event, the cure fraction is as if that never came, and multistate gives the "
+    "share who never have this one"
+)
 
 
 def _reaches_plateau(prior: posterior.Prior | None) -> bool:
@@ -90,17 +102,22 @@ class CureDefinition(Definition):
         given = [name for part in (self.weights, self.hazard, response.entry) if part for name in part.columns]
         cumulative = self.cumulative_hazard.columns if self.cumulative_hazard else []
         open_ended = {*response.open_ended, *cumulative} - {*self.predictors.covariates, *given}
-        strata = self.mortality.strata if self.mortality else []
+        strata, ids = self.mortality.strata if self.mortality else [], [self.given.id] if self.given.id else []
         uses = Uses(
-            [*response.labels, *strata],
+            [*response.labels, *strata, *ids],
             open_ended,
             response.time_columns,
             response.labels if response.second.column else (),
         )
-        before = [*response.columns, *cumulative] if with_response else []
+        before = [*ids, *response.columns, *cumulative] if with_response else ids
         return self.predictors.table(
             data, before, given, uses, dropna, self.mortality.columns if self.mortality else ()
         )
+
+    def _constant_columns(self, table: Table) -> set[str]:
+        """Those that may not change between a subject's episodes."""
+        others = [name for part in (self.weights, self.mortality) if part for name in part.columns]
+        return {*self.predictors.expanded(table.rest).constant, *others}
 
     def _background(self, table: Table, times: Times) -> HostValues:
         found = {}
@@ -140,17 +157,21 @@ class CureDefinition(Definition):
             context = context._replace(cure_time=float(_PAST_LAST_EVENT * end))
         return context._replace(spline=spline)
 
-    def _outcome(self, table: Table) -> tuple[Outcome, Context]:
-        times, events = self.response.read(table)
+    def _outcome(self, table: Table, times: Times, gaps: Gaps) -> tuple[Outcome, Context]:
         weight = self.weights.non_negative(table) if self.weights else np.ones(len(times.left))
-        context = self._context(table, times.of_rows(weight > 0) if table.rules >= 3 else times)
-        background = self._background(table, times)
+        context = self._context(table, times.of_rows(weight > 0) if table.rules >= 3 else times)._replace(gaps=gaps)
+        at_exit = table._replace(frame=episodes.frame[episodes.is_last]) if (episodes := table.episodes) else table
+        background = self._background(at_exit, times)
         if context.background:
             background = context.background.of_outcome(table, times, self.response.interval)
         informative = (times.left > times.entry) | times.bracketed  # a row that leaves as it enters has likelihood 1
-        rows = self.likelihood.time_rows(times, context) | background | {"weight": np.where(informative, weight, 0)}
+        starts, stops, last_spell = gaps.earlier_spells(times)
+        rows = self.likelihood.time_rows(last_spell, context) | self.likelihood.spell_rows(starts, stops, context)
+        rows |= background | {"weight": np.where(informative, weight, 0)}
         observed = {"y": times.left, "right": times.right, "entry": times.entry, "weight": weight, **background}
-        return Outcome(rows, observed, events), context
+        if len(gaps.left):
+            observed["away"] = (gaps.back - gaps.left).sum(0)
+        return Outcome(rows, observed, times=times), context
 
     def _problem(self, table: Table, outcome: Outcome, context: Context) -> posterior.Problem:
         def declare(_: HostValues, observed: HostValues) -> dict[str, posterior.Declared]:
@@ -162,13 +183,26 @@ class CureDefinition(Definition):
             readings.append(f"the spline's knots are {', '.join(map(readable, context.spline.knots))}")
         if context.cure_time != self.given.cure_time:
             readings.append(f"the cure time is {readable(context.cure_time or 0, 4)}, just past the last event")
-        problem = replace(problem, context=context, readings=(*problem.readings, *readings))
+        if outcome.events and outcome.events.other_kinds > 1 and self.likelihood.laws.count.allows_cure:
+            readings.append(_OTHER_CAUSES)
+        if "away" in outcome.observed:
+            away = np.count_nonzero(outcome.observed["away"])
+            readings.append(f"{away:,} of the subjects have gaps between episodes, in which they are not at risk")
+        rows, readings = context.with_change_areas(problem.rows), [*problem.readings, *readings]
+        problem = replace(problem, rows=rows, context=context, readings=tuple(readings))
         offsets = [text for formula in self.predictors.formulas.values() for text in offset_cautions(formula, table)]
         return replace(problem, cautions=(*problem.cautions, *offsets, *baseline_cautions(problem)))
 
     def problem(self, data: Data | Table, dropna: bool = False) -> posterior.Problem:
-        table = data if isinstance(data, Table) else self._table(data, True, dropna)
-        return self._problem(table, *self._outcome(table))
+        table = data.by_row() if isinstance(data, Table) else self._table(data, True, dropna)
+        (times, events), gaps, cautions = self.response.read(table), Gaps.none(len(table.frame)), []
+        if name := self.given.id:
+            table, times, gaps = subjects_of(table, name, self.response, times, self._constant_columns(table))
+        elif not isinstance(data, Table):
+            cautions = missing_id_cautions(data, table, times, self.response.columns)
+        outcome, context = self._outcome(table, times, gaps)
+        problem = self._problem(table, outcome._replace(events=events), context)
+        return replace(problem, cautions=(*problem.cautions, *cautions))
 
     def check(self, problem: posterior.Problem) -> None:
         times, weights = observed_times(problem)
@@ -193,7 +227,16 @@ class CureDefinition(Definition):
 
     def blank(self, covariates: Data) -> posterior.Problem:
         table = self._table(covariates, False)
-        return self._problem(table, Outcome({}, {}), self._context(table, None))
+        context = self._context(table, None)
+        if self.given.id:
+            if (episodes := paths_in(as_frame(covariates), self.given.id, self.response)) is None:
+                raise ValueError(f"{self.given.id!r} repeats a subject. For episodes, write Surv(start, stop, event).")
+            table = table._replace(frame=table.frame.iloc[episodes.places])
+            if self.response.entry:
+                context = context._replace(gaps=gaps_between(episodes, self.response.entry.non_negative(table)))
+            constant = {*self._constant_columns(table), *(self.hazard.columns if self.hazard else ())}
+            table = by_subject(table, episodes, constant)
+        return self._problem(table, Outcome({}, {}), context)
 
     def meaning(self, name: str, is_intercept: bool) -> str | None:
         laws, latency = self.likelihood.laws, self.given.latency.replace("exponential", "weibull")
@@ -235,8 +278,13 @@ class CureDefinition(Definition):
 
         curves = Curves.of(blank, blank.rows, values)
         others = other_deaths if self.likelihood.background else None
-        columns, recruited = simulate_response(response, curves, entry, others, rng, scheme)
+        time, event = simulated_exits(response, curves, entry, gaps_of(blank), others, rng, scheme)
+        is_kept, subject = time >= 0, np.arange(blank.count)
+        if episodes := blank.table.episodes:
+            start = response.entry.non_negative(blank.table.by_row()) if response.entry else entry
+            time, event, is_kept, subject = by_episode(episodes, start, time, event)
+        columns = response_columns(response, time, event, scheme)
         if self.cumulative_hazard:
             left, right = columns.values()
-            columns[self.cumulative_hazard.text] = hazard * np.where(np.isfinite(right), right - left, 0)
-        return with_columns(covariates, columns)[recruited]
+            columns[self.cumulative_hazard.text] = hazard[subject] * np.where(np.isfinite(right), right - left, 0)
+        return with_columns(covariates, columns)[is_kept]

@@ -11,8 +11,9 @@ import numpy as np
 from scipy import special
 
 from ...posterior import Problem
+from ._background import BACKGROUND
 from ._checks import spread_by_weight
-from ._likelihood import observed_times
+from ._observed import observed_spells
 
 # The prior is flat on the shape, on the log of the scale over the median late event, and on exp(-total).
 _SHAPES, _LOG_SCALES = (-0.5, 1.5), (-2.0, 4.0)
@@ -55,13 +56,13 @@ class _LateRows:
     """The rows that are at risk after `start`. An interval across it counts on the side of its middle."""
 
     def __init__(self, problem: Problem, start: float) -> None:
-        times, weights = observed_times(problem)
+        times, weights = observed_spells(problem, np.arange(problem.count))
         is_event = np.isfinite(times.right)
         middle = np.where(is_event, (times.left + times.right) / 2, times.left)
         is_late, left = (middle > start) & (weights > 0), np.maximum(times.left, start)
-        background = np.where(
-            times.exact, problem.observed.get("hazard", 0), problem.observed.get("cumulative_hazard", 0)
-        )
+        # The subjects' last spells come first, and only those have events.
+        at_exit, within = (np.resize(problem.observed.get(name, 0.0), len(weights)) for name in BACKGROUND)
+        background = np.where(times.exact, at_exit, within)
 
         def of(kind: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
             return _thinned(weights[kind & is_late], *(column[kind & is_late] for column in columns))

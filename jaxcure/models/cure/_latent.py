@@ -42,14 +42,14 @@ class LatentCounts:
 
         def draw_counts(key: Array, position: Values) -> Array:
             log_mu, nu = law(position)
-            s, _ = likelihood.latency_at("exit", values(position), rows)
+            s, _ = likelihood.latencies(values(position), rows)["exit"]
             counts = draw_compoisson(key, log_mu + s.log_sf / nu, nu, event.shape, event > 0)
             return jnp.where(counts == INVALID_COUNT, jnp.nan, counts)
 
         def prior_and_times(position: Values) -> Array:
             """All of the joint density but the law of N."""
             coordinates, log_jacobian = posterior.coordinates(position["x"])
-            s, log_pdf = likelihood.latency_at("exit", posterior.fixed | coordinates, rows)
+            s, log_pdf = likelihood.latencies(posterior.fixed | coordinates, rows)["exit"]
             waiting = position[LATENT] - event
             terms = jnp.where(event > 0, log_pdf, 0) + jnp.where(waiting > 0, waiting * s.log_sf, 0)
             return posterior.log_prior(coordinates) + log_jacobian + weighted(terms, rows).sum()

@@ -21,6 +21,7 @@ from .. import COUNTS, Count
 from ._spline import CLOSED_SPLINE, OPEN_SPLINE, SplineDefaults
 
 _LOG_FOR_EVER = 600.0  # it stands for an infinite time, so that xi = 0 gives no 0 * inf
+_ALL_ENDED = 1e30  # a cumulative hazard that is finite, so that differences are, even in single precision
 _SERIES_FALL = 30.0  # of the log of a term, from the largest to the last that counts
 Numeric = TypeVar("Numeric", np.ndarray, Array)
 
@@ -112,6 +113,9 @@ class Place(NamedTuple):
     xi: Array
     w_cure: Array | None = None  # the cure time on that scale
     log_ratio: Array | None = None  # of the hazard
+    # If that has changed: the cumulative hazards when it last did, the baseline's and the subject's own.
+    baseline: Array | None = None
+    cumulative: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -160,7 +164,16 @@ class CureLaws:
         """The baseline's law, cut at the cure time, and then under the hazard ratio."""
         if place.w_cure is not None:
             law = law.cut(self.latency.law(place.w_cure, place.xi).tails, place.w < place.w_cure)
-        return law if place.log_ratio is None else law.with_hazard_ratio(place.log_ratio)
+        if place.log_ratio is None:
+            return law
+        if place.baseline is None or place.cumulative is None:
+            return law.with_hazard_ratio(place.log_ratio)
+        return law.with_hazard_ratio(place.log_ratio, (place.baseline, place.cumulative))
+
+    def cumulative_hazard(self, place: Place) -> Array:
+        """The latency's, at a finite w. Where every latency has ended, a number far past any other stands for it."""
+        log_sf = self.adjusted(self.latency.law(place.w, place.xi), place).log_sf
+        return jnp.minimum(-log_sf, _ALL_ENDED)
 
     def _law(self, place: Place) -> LogLaw:
         finite = ~jnp.isinf(place.w)
@@ -172,6 +185,9 @@ class CureLaws:
     def tails_at_cure(self, eta: Array, delta: Array, place: Place) -> Tails:
         assert place.w_cure is not None
         return self.latency.law(place.w_cure, place.xi).tails
+
+    def latent_cumulative_hazard(self, eta: Array, delta: Array, place: Place) -> Array:
+        return self.cumulative_hazard(place)
 
     def log_survival(self, eta: Array, delta: Array, place: Place) -> Array:
         """log G(S)."""

@@ -14,19 +14,29 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...data import Times
+from ...data import CHANGES, Times
 from ...distributions import Tails
 from ...effects import Grouping, plus_effects
 from ...numerics import AnyArray, HostValues, Values, log, log1mexp, log_add, once
 from ...posterior import Problem, Stage, linear, pointwise
 from ...runtime import Engine, Partial
-from ._background import Background
+from ._history import stretches_at
 from ._laws import CureLaws, Place, Query, gompertz_logs, series_effort
-from ._spline import Spline, spline_weights
+from ._observed import Context, context_of
+from ._spline import spline_weights
 
 FOR_EVER = -1.0  # in a row's `timed`: its time is infinite
 _WORTH_A_PROGRAM = 100_000  # rows times draws
 _READ_BY_COUNT = ("weight", "event", "hazard", "hazard_share", "cumulative_hazard")
+_OF_SPELLS = ("came", "went")  # the starts and the stops of the spells at risk that ended in a gap
+
+
+class Moment(NamedTuple):
+    """A time for each row, and a spline's integrals up to it. Where `timed` is 0, any time stands in for time 0."""
+
+    log_time: Array
+    areas: Array | None
+    timed: ArrayLike = 1
 
 
 def _with_other_causes(log_own: Array, log_alive: Array, rows: Values) -> Array:
@@ -60,7 +70,7 @@ class CureLikelihood:
         """The times of a row at which the latency is needed."""
         return [name for name, used in {"exit": True, "right": self.interval, "entry": self.entry}.items() if used]
 
-    def time_rows(self, times: Times, context: "Context") -> HostValues:
+    def time_rows(self, times: Times, context: Context) -> HostValues:
         """The `points` as logs, of shape (point, row). Where one is 0 or absent, `timed` is 0.
 
         A cure time follows them as one more point. A spline has its bases at each, one under another.
@@ -77,6 +87,16 @@ class CureLikelihood:
             rows["heights"], rows["areas"] = heights[0].T, np.concatenate(areas, 1).T
             rows["middle"] = np.repeat(spline.scaled_middle()[:, None], len(right), 1)
         return {"log_time": np.log(points), **rows}
+
+    def spell_rows(self, starts: np.ndarray, stops: np.ndarray, context: Context) -> HostValues:
+        """The spells before the subjects' gaps, of shape (spell, row), in the form that `time_rows` has."""
+        rows: HostValues = {}
+        for name, times in zip(_OF_SPELLS, (starts, stops), strict=True) if stops.any() else ():
+            rows[f"{name} timed"], times = (times > 0).astype(float), np.where(times > 0, times, stops.max())
+            rows[name] = np.log(times)
+            if context.spline:
+                rows[f"{name} areas"] = context.spline.bases(times)[1].swapaxes(1, 2)
+        return rows
 
     def predictor(self, name: str, values: Values, rows: Values) -> Array:
         design = rows[name][:, :1] if name == "gamma" and self.shared_dispersion else rows[name]
@@ -99,46 +119,73 @@ class CureLikelihood:
         log_mu = cast(AnyArray, log_mu_of(eta, delta.__array_namespace__().exp(-delta)))
         return series_effort(log_mu.max(-1), delta.max(-1))
 
-    def _clock(self, place: int, sigma: ArrayLike, values: Values, rows: Values) -> tuple[Array, Array]:
-        """w and log dw/dt at one of the points. For a spline, the second is right only at the exit."""
-        log_time, location = rows["log_time"][place], self.predictor("alpha", values, rows)
+    def _clock(self, moment: Moment, sigma: ArrayLike, values: Values, rows: Values) -> tuple[Array, Array]:
+        """w and log dw/dt. For a spline, the second is right only at the exit."""
+        log_time, location = moment.log_time, self.predictor("alpha", values, rows)
         if self.laws.latency.clock == "log":
             return (log_time - location) * (1 / sigma), -jnp.log(sigma) - log_time
         if self.laws.latency.clock == "gompertz":
             log_cumulative, log_hazard = gompertz_logs(log_time, values["xi"])
         else:
+            assert moment.areas is not None
             weights = spline_weights(jnp.asarray(values["steps"]), rows["middle"][:, 0])
-            areas = rows["areas"][place * len(weights) : (place + 1) * len(weights)]
-            log_cumulative, log_hazard = log(weights @ areas), log(weights @ rows["heights"])
+            log_cumulative, log_hazard = log(weights @ moment.areas), log(weights @ rows["heights"])
         return log_cumulative - location, log_hazard - log_cumulative
 
-    def latency_at(self, point: str, values: Values, rows: Values) -> tuple[Tails, Array]:
-        """The latency's survival and its log-density in time, at each row's "exit", "right" or "entry"."""
-        laws, number = self.laws, self.points.index(point)
+    def _moments(self, rows: Values) -> dict[str, Moment]:
+        """The `points`, any "cure" time, and the times at which subjects "came" and "went" before their gaps."""
+        names = [*self.points, "cure"][: len(rows["log_time"])]
+        areas = jnp.split(rows["areas"], len(names)) if "areas" in rows else [None] * len(names)
+        found = dict(zip(names, map(Moment, rows["log_time"], areas, [*rows["timed"], 1]), strict=False))
+        for name in _OF_SPELLS if _OF_SPELLS[0] in rows else ():
+            found[name] = Moment(rows[name], rows.get(f"{name} areas"), rows[f"{name} timed"])
+        return found
+
+    def latencies(self, values: Values, rows: Values) -> dict[str, tuple[Tails, Array]]:
+        """The latency's survival and its log-density in time, at each of the rows' moments, such as "exit"."""
+        laws, moments = self.laws, self._moments(rows)
         sigma = jnp.exp(self.predictor("omega", values, rows)) if "omega" in rows else values.get("sigma", 1.0)
-        w, log_slope = self._clock(number, sigma, values, rows)
-        place = Place(w, jnp.asarray(sigma) if laws.latency.xi_is_sigma else values.get("xi", jnp.zeros(())))
-        if len(rows["log_time"]) > len(self.points):
-            place = place._replace(w_cure=self._clock(len(self.points), sigma, values, rows)[0])
-        if "theta" in rows:
-            place = place._replace(log_ratio=self.predictor("theta", values, rows))
-        law = laws.adjusted(laws.latency.law(w, place.xi), place)
-        timed = rows["timed"][number]
-        s = Tails.before_any().unless(timed > 0, law.tails).unless(timed == FOR_EVER, Tails.after_all())
-        return s._replace(log_sf=once(s.log_sf)), law.log_pdf + log_slope
+        xi = jnp.asarray(sigma) if laws.latency.xi_is_sigma else values.get("xi", jnp.zeros(()))
+        w_cure = self._clock(moments.pop("cure"), sigma, values, rows)[0] if "cure" in moments else None
+
+        def log_ratio(design: Array) -> Array:
+            return self.predictor("theta", values, rows | {"theta": design})
+
+        def begun(log_change: Array, step: tuple[Array, Array | None]) -> tuple[Array, Array]:
+            design, areas = step
+            w, _ = self._clock(Moment(jnp.where(log_change < jnp.inf, log_change, 0), areas), sigma, values, rows)
+            return log_ratio(design), laws.cumulative_hazard(Place(w, xi, w_cure))
+
+        ratios: Sequence[tuple[Array, ...]]
+        if CHANGES in rows:
+            log_times, steps = [own.log_time for own in moments.values()], (rows["theta"][1:], rows.get("change areas"))
+            ratios = stretches_at(log_times, log_ratio(rows["theta"][0]), rows[CHANGES], steps, begun)
+        else:
+            ratios = [(log_ratio(rows["theta"]),) if "theta" in rows else ()] * len(moments)
+
+        found = {}
+        for (name, moment), ratio in zip(moments.items(), ratios, strict=True):
+            w, log_slope = self._clock(moment, sigma, values, rows)
+            law = laws.adjusted(laws.latency.law(w, xi), Place(w, xi, w_cure, *ratio))
+            timed = jnp.asarray(moment.timed)
+            s = Tails.before_any().unless(timed > 0, law.tails).unless(timed == FOR_EVER, Tails.after_all())
+            found[name] = s._replace(log_sf=once(s.log_sf)), law.log_pdf + log_slope
+        return found
 
     def parts(self, values: Values, rows: Values) -> Values:
         """All that the count needs: its predictors, the latency's tails at each point, and its density at the exit."""
         found = dict(zip(("predictor", "delta"), self._predictors(values, rows), strict=True))
         if self.shared_latency:
             rows = {name: a[..., :1] for name, a in rows.items()}
-        for point in self.points:
-            (found[f"{point} log_sf"], found[f"{point} log_cdf"]), log_pdf = self.latency_at(point, values, rows)
+        for point, (tails, log_pdf) in self.latencies(values, rows).items():
+            found[f"{point} log_sf"], found[f"{point} log_cdf"] = tails
             found.setdefault("log_pdf", log_pdf)
         return found
 
     def stages(self, names: Sequence[str]) -> tuple[Stage, ...]:
         """`parts` and then `given_parts`. Each is rid of what only the other reads, so that models share it."""
+        if _OF_SPELLS[0] in names:  # then the parts have no one shape
+            return (Stage(self, tuple(names)),)
         of_latency = replace(self, laws=CureLaws("none", self.laws.latency_name), background=False)
         of_count = replace(self, laws=replace(self.laws, latency_name="weibull"), groupings=(), shared_latency=False)
         tails = [f"{point} {tail}" for point in self.points for tail in Tails._fields]
@@ -186,6 +233,11 @@ class CureLikelihood:
             if "cumulative_hazard" in rows:
                 within = log_add(log1mexp(-rows["cumulative_hazard"]), within - rows["cumulative_hazard"])
             result += jnp.where(rows["timed"][self.points.index("right")] > 0, within, 0)
+        if f"{_OF_SPELLS[0]} log_sf" in parts:
+            came, went = (Tails(parts[f"{name} log_sf"], parts[f"{name} log_cdf"]) for name in _OF_SPELLS)
+            result += laws.log_pgfs(delta, {"spells": Query(*laws.survivors(eta, delta, came, went), 0.0)})[
+                "spells"
+            ].sum(0)
         if self.entry and not laws.count.allows_cure:
             result = jnp.where(spent, -jnp.inf, result)  # nobody could have entered
         return result
@@ -204,45 +256,13 @@ def likelihood_of(problem: Problem) -> CureLikelihood:
     return problem.likelihood
 
 
-def observed_times(problem: Problem) -> tuple[Times, np.ndarray]:
-    observed = problem.observed
-    return Times(observed["entry"], observed["y"], observed["right"]), observed["weight"]
-
-
-def last_time(problem: Problem) -> float:
-    """The end of follow-up, among the rows of some weight."""
-    times, weights = observed_times(problem)
-    return times.of_rows(weights > 0).last
-
-
-class Context(NamedTuple):
-    """What a cure model's curves need besides the parameters."""
-
-    cure_time: float | None = None
-    spline: Spline | None = None
-    background: Background | None = None
-    time_unit: str | None = None
-
-
-def context_of(problem: Problem) -> Context:
-    assert isinstance(problem.context, Context)
-    return problem.context
-
-
-def background_log_survival(problem: Problem) -> np.ndarray | None:
-    """Each row's log chance of outliving other causes, which its likelihood leaves out. Only a life table gives it."""
-    if (background := context_of(problem).background) is None:
-        return None if np.any(problem.observed.get("hazard", 0)) else np.zeros(problem.count)
-    times, _ = observed_times(problem)
-    return -background.between(background.cells.subjects(problem.table), times.entry, times.left)
-
-
 def log_survivals(problem: Problem, rows: HostValues, values: HostValues, times: np.ndarray) -> np.ndarray:
     """log G(S) of shape (row, draw), at a time for each row. It is the likelihood of rows that are censored there."""
     plain = replace(likelihood_of(problem), interval=False, entry=False, background=False)
     censored = Times(np.zeros(len(times)), np.where(np.isinf(times), 1, times), np.full(len(times), np.inf))
-    own = {name: a for name, a in rows.items() if name not in _READ_BY_COUNT}
+    own = {name: a for name, a in rows.items() if name not in _READ_BY_COUNT and name.split()[0] not in _OF_SPELLS}
     own |= plain.time_rows(censored, context_of(problem)) | {"weight": np.ones(len(times))}
+    own = context_of(problem).with_change_areas(own)
     own["timed"][0, np.isinf(times)] = FOR_EVER
     if len(times) * len(values["alpha"]) >= _WORTH_A_PROGRAM:
         of_latency = [a for name, a in own.items() if name not in ("beta", "gamma", "offset")]

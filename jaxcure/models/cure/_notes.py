@@ -5,7 +5,8 @@ import numpy as np
 from ...data import Times
 from ...posterior import Problem
 from ._laws import LATENCIES
-from ._likelihood import context_of, likelihood_of
+from ._likelihood import likelihood_of
+from ._observed import context_of
 
 _SHARED_TIME = 0.05  # the chance that two events have one time, as among 20 equally likely times
 _FEWEST_TIED = 10

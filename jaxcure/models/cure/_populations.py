@@ -8,12 +8,25 @@ import pandas as pd
 
 from ..._arguments import suggest
 from ..._numbers import readable
-from ...data import Formula, SurvivalResponse, as_frame, find_column, level_label, levels_of, matching_labels, shape_of
+from ...data import (
+    CHANGES,
+    Formula,
+    SurvivalResponse,
+    Table,
+    as_frame,
+    changing_columns,
+    find_column,
+    level_label,
+    levels_of,
+    matching_labels,
+    shape_of,
+)
 from ...results import Chart, Group, Record
 from .. import Predictors, WeightedRows
-from ._checks import spread_by_weight
-from ._likelihood import context_of, last_time, likelihood_of, observed_times
-from ._prediction import PREDICTIONS, cure_fraction
+from ._checks import some_curves, spread_by_weight
+from ._likelihood import likelihood_of
+from ._observed import context_of, last_time, observed_spells, observed_times
+from ._prediction import PREDICTIONS, cure_fraction, distinct_rows
 
 By: TypeAlias = str | pd.Series | np.ndarray  # a column's name, or a value for each fitted row
 MOST_LEVELS, _MOST_ROWS = 8, 250
@@ -28,12 +41,11 @@ _MOST_AGES = 2000  # subjects who are followed through a life table
 def covariate_column(record: Record, name: str, argument: str) -> pd.Series:
     if name not in (covariates := Predictors.of(record.problem).covariates):
         raise ValueError(f"{argument}={name!r} is not a covariate of the model. {suggest(name, covariates)}")
-    return record.problem.table.frame[name]
+    return record.problem.table.by_row().frame[name]
 
 
-def _of_fitted_rows(record: Record, by: By) -> pd.Series:
-    """A column of the data, or the given values, for the rows that were fitted."""
-    table = record.problem.table
+def _of_fitted_rows(record: Record, by: By, table: Table) -> pd.Series:
+    """A column of the data, or the given values, for the rows of the table."""
     if isinstance(by, str):
         if matching_labels(table.frame.columns, by):
             return table.frame[find_column(table.frame, by)]
@@ -52,12 +64,26 @@ def _of_fitted_rows(record: Record, by: By) -> pd.Series:
     return pd.Series(by)
 
 
+def _of_subjects(record: Record, by: By) -> pd.Series:
+    """The same for each subject. A value that changes between episodes is taken at entry, and named so."""
+    table = record.problem.table
+    if (episodes := table.episodes) is None:
+        return _of_fitted_rows(record, by, table)
+    is_by_id = isinstance(by, pd.Series) and by.index.name == episodes.id
+    if not isinstance(by, str) and (is_by_id or shape_of(by) == (len(table.frame),) != (len(episodes.frame),)):
+        return _of_fitted_rows(record, by, table)
+    column = _of_fitted_rows(record, by, table.by_row()).iloc[episodes.places]
+    if changing_columns(episodes._replace(frame=column.to_frame("by")), ["by"]):
+        column = column.rename(f"{column.name or ''} at entry".strip())
+    return column[episodes.is_first]
+
+
 def groups_by(record: Record, by: By | None) -> tuple[str | None, dict[str, np.ndarray]]:
     """The column's name, and each group's rows of some weight. A continuous column is cut into thirds."""
     counts = record.problem.observed["weight"] > 0
     if by is None:
         return None, {"All": counts}
-    column = _of_fitted_rows(record, by).reset_index(drop=True)
+    column = _of_subjects(record, by).reset_index(drop=True)
     name, levels = "" if column.name is None else str(column.name), levels_of(column[counts])
     if len(levels) + column[counts].hasnans <= MOST_LEVELS:
         groups = {level_label(level): column.isin([level]) for level in levels}
@@ -75,30 +101,43 @@ def member_places(record: Record, rows: np.ndarray | slice, most: int) -> tuple[
     """The rows that stand for these, with their weights: all if they have few designs, else `most`, spread by risk."""
     problem, covariates = record.problem, Predictors.of(record.problem).covariates
     frame, weights, places = problem.table.frame[rows], problem.observed["weight"][rows], np.arange(problem.count)[rows]
-    if not covariates or len(frame[covariates].drop_duplicates()) <= most:
+    has_paths = problem.table.episodes is not None and CHANGES in problem.rows
+    paths = len(distinct_rows(problem.rows[name][..., rows] for name in (CHANGES, "theta"))[0]) if has_paths else 1
+    if not covariates or len(frame[covariates].drop_duplicates()) * paths <= most:
         if not context_of(problem).background or len(places) <= _MOST_AGES:
             return places, weights
         most = _MOST_AGES
-    name = "beta" if "beta" in record.values else "alpha"
-    risk = problem.designs[name].fitted[rows] @ record.values[name].mean(0)
+    if has_paths:
+        risk = some_curves(record, places, 1).log_survival(np.log(last_time(problem) / 2))[:, 0]
+    else:
+        name = "beta" if "beta" in record.values else "alpha"
+        risk = problem.designs[name].fitted[rows] @ record.values[name].mean(0)
     order = np.lexsort([frame["age"], risk] if context_of(problem).background else [risk])
     return places[spread_by_weight(order, weights, most)], np.ones(most)
 
 
+def chosen_rows(table: Table, frame: pd.DataFrame, places: np.ndarray, weights: np.ndarray) -> WeightedRows:
+    """Some of the table's subjects, from a frame with its rows as they were given."""
+    if (episodes := table.episodes) is None:
+        return WeightedRows(frame.iloc[places], weights)
+    once, repeats = np.unique(places, return_inverse=True)
+    return WeightedRows(frame.iloc[episodes.places[np.isin(episodes.subject, once)]], np.bincount(repeats, weights))
+
+
 def members(record: Record, rows: np.ndarray | slice = _ALL, most: int = _MOST_ROWS) -> WeightedRows:
-    places, weights = member_places(record, rows, most)
-    return WeightedRows(record.problem.table.frame.iloc[places], weights)
+    table = record.problem.table
+    return chosen_rows(table, table.by_row().frame, *member_places(record, rows, most))
 
 
 def _plotted(record: Record, rows: np.ndarray) -> tuple[Record, WeightedRows]:
     """The draws and the rows behind a group's curve. Where some rows stand for all, so do some draws."""
     sample = members(record, rows, _PLOTTED_ROWS)
-    is_thinned = len(sample.frame) < rows.sum() and record.draw_count > _PLOTTED_DRAWS
+    is_thinned = len(sample.weights) < rows.sum() and record.draw_count > _PLOTTED_DRAWS
     return record.thinned(_PLOTTED_DRAWS) if is_thinned else record, sample
 
 
 def discrete_covariates(record: Record) -> list[str]:
-    predictors, frame = Predictors.of(record.problem), record.problem.table.frame
+    predictors, frame = Predictors.of(record.problem), record.problem.table.by_row().frame
     in_terms = [name for name in predictors.covariates if name not in predictors.groups_alone]
     return [name for name in in_terms if frame[name].nunique() <= _FEW_VALUES]
 
@@ -116,7 +155,7 @@ def cure_table(record: Record) -> tuple[str, pd.DataFrame]:
         table = cure_fraction(record, sample, average=True, by=name)
         for place, level in enumerate(table.iloc[:, 0].tolist()):
             rows[f"{name} = {level_label(level)}"] = table.iloc[[place], 1:]
-    size = len(sample.frame)
+    size = len(sample.weights)
     over = "the sample" if size == record.problem.count else f"{size} rows spread through the sample"
     return f"Cure fraction, averaged over {over}, with 95% HPD intervals", pd.concat(rows).droplevel(1)
 
@@ -129,11 +168,10 @@ def time_label(record: Record) -> str:
 def time_chart(
     record: Record, what: str, by: By | None, tables: Callable[[np.ndarray], dict[str, pd.DataFrame]], all_cause: bool
 ) -> Chart:
-    (times, weights), groups = observed_times(record.problem), {}
-    title, members_of = groups_by(record, by)
+    (title, members_of), groups = groups_by(record, by), {}
     for name, rows in members_of.items():
         own = {label: table.rename(columns={"time": "x"}) for label, table in tables(rows).items()}
-        groups[name] = Group(own, times.of_rows(rows), weights[rows])
+        groups[name] = Group(own, *observed_spells(record.problem, rows))
     is_relative = likelihood_of(record.problem).background and not all_cause
     return Chart(
         groups, title, time_label(record), _RELATIVE[what] if is_relative else what.capitalize(), not is_relative
@@ -164,7 +202,6 @@ def over_covariate(record: Record, covariate: str, by: By | None, prob: float) -
         samples = (WeightedRows(frame.assign(**{covariate: x}), weights) for x in grid)
         table = pd.concat(cure_fraction(shown, sample, average=True, prob=prob) for sample in samples)
         table["x"] = list(map(level_label, grid)) if is_discrete else grid
-        groups[name] = Group(
-            {"": table}, *observed_times(record.problem), None if is_discrete else np.unique(column[rows])
-        )
+        rug = None if is_discrete else np.unique(record.problem.table.frame[covariate][rows])
+        groups[name] = Group({"": table}, *observed_times(record.problem), rug)
     return Chart(groups, title, covariate, "Cure fraction")

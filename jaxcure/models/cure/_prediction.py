@@ -13,10 +13,11 @@ from ..._warnings import DataWarning, warn
 from ...data import OLDEST, Data, Formula, SurvivalResponse, Table
 from ...results import Prediction, Record
 from ...runtime import Engine
-from .. import Contrast, Grid, Needs, Points, Predictors, Question, WeightedRows
+from .. import Contrast, Grid, Points, Predictors, Question, Source, WeightedRows
 from ._background import YEARS_IN
 from ._curves import Curves
-from ._likelihood import context_of, last_time, likelihood_of
+from ._likelihood import likelihood_of
+from ._observed import context_of, last_time
 from ._readings import (
     Averaged,
     Reading,
@@ -54,7 +55,7 @@ class Options(TypedDict, total=False):
     seed: int
 
 
-def _points(argument: str, given: Points, may_be_zero: bool, below: float = np.inf) -> np.ndarray:
+def checked_points(argument: str, given: Points, may_be_zero: bool, below: float = np.inf) -> np.ndarray:
     try:
         values = np.atleast_1d(np.asarray(given, float))
     except (TypeError, ValueError):
@@ -81,15 +82,24 @@ def in_model_time(record: Record, times: Points, argument: str) -> Points:
 
 def time_grid(record: Record, times: Points | None, may_be_zero: bool = True) -> Grid:
     if times is not None:
-        return Grid("time", _points("times", in_model_time(record, times, "times"), may_be_zero))
+        return Grid("time", checked_points("times", in_model_time(record, times, "times"), may_be_zero))
     values = np.linspace(0, last_time(record.problem), _GRID_STEPS + 1)
     return Grid("time", values if may_be_zero else values[1:])
 
 
-def _distinct(arrays: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(arrays: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The first of each distinct row, and each row's place among those."""
-    _, first, inverse = np.unique(np.vstack(list(arrays)), axis=1, return_index=True, return_inverse=True)
+    keys = np.vstack([array.reshape(-1, array.shape[-1]) for array in arrays])
+    _, first, inverse = np.unique(keys, axis=1, return_index=True, return_inverse=True)
     return first, inverse.ravel()  # NumPy 2.0 gives it another axis
+
+
+def source_of(record: Record, all_cause: bool) -> Source:
+    """The fit, with the columns that its life table reads if that is to count."""
+    if not all_cause or (background := context_of(record.problem).background) is None:
+        return Source(record)
+    cells, covariates = background.cells, Predictors.of(record.problem).covariates
+    return Source(record, cells.columns, [name for name in cells.strata if name not in covariates])
 
 
 def _terms(record: Record, quantity: Reading, all_cause: bool, given: float, discount: float) -> Terms:
@@ -102,7 +112,7 @@ def _terms(record: Record, quantity: Reading, all_cause: bool, given: float, dis
         raise ValueError("given is for cure_fraction, survival, uncured_survival, restricted_mean and time_quantile")
     if not (isinstance(discount, numbers.Real) and 0 <= discount < 1):
         raise ValueError(f"discount must be a yearly rate from 0 to under 1, such as 0.035, not {discount!r}")
-    if len(start := _points("given", in_model_time(record, given, "given"), True)) != 1:
+    if len(start := checked_points("given", in_model_time(record, given, "given"), True)) != 1:
         raise ValueError("given must be one time")
     if discount and not (context.time_unit or context.background):
         if last_time(record.problem) > OLDEST:
@@ -139,36 +149,26 @@ def predict(
     if all_cause and points is None:
         raise ValueError("all_cause is for predictions at given times, as in the end nobody survives")
     question = Question(average, contrast, ratio, by, draws, prob, effects)
-    problem, terms = record.problem, _terms(record, quantity, all_cause, given, discount)
-    cells = background.cells if all_cause and (background := context_of(problem).background) else None
-    predictors = Predictors.of(problem)
+    terms, source = _terms(record, quantity, all_cause, given, discount), source_of(record, all_cause)
 
     def finished(curves: Sequence[Curves | Averaged]) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             grid = points.values if points else [np.inf]
             return np.stack([question.finished([quantity(side, x, terms) for side in curves]) for x in grid], 1)
 
-    def evaluate(tables: list[Table], weights: np.ndarray | None) -> np.ndarray:
-        sides = [
-            Side(
-                record, predictors.new_designs(problem, table, effects), cells and cells.subjects(table), effects, seed
-            )
-            for table in tables
-        ]
+    def evaluate(tables: list[list[Table]], weights: np.ndarray | None) -> np.ndarray:
+        sides = [Side.of(record, table, all_cause, effects, seed) for (table,) in tables]
         keys = [array for side in sides for array in side.rows.values()]
         if weights is not None:
-            distinct, inverse = _distinct(keys)
+            distinct, inverse = distinct_rows(keys)
             return finished([side.population(distinct, inverse, weights) for side in sides])
-        distinct, inverse = _distinct(keys + [array for side in sides for array in side.subjects or ()])
+        distinct, inverse = distinct_rows(keys + [array for side in sides for array in side.subjects or ()])
         parts = Engine(threads=_BLOCKS_AT_ONCE).side_by_side(
             lambda places: finished([side.each(distinct[places]) for side in sides]), blocks_of(len(distinct), record)
         )
         return np.concatenate(parts)[inverse]
 
-    needs = (
-        Needs(cells.columns, [name for name in cells.strata if name not in predictors.covariates]) if cells else Needs()
-    )
-    return question.answer(record, newdata, needs, points, evaluate)
+    return question.answer([source], newdata, [points] if points else [], evaluate)
 
 
 def cure_fraction(record: Record, newdata: Data | WeightedRows | None = None, **options: Unpack[Options]) -> Prediction:
@@ -189,7 +189,7 @@ def _over_times(
 def _time_quantile(
     record: Record, newdata: Data | None = None, q: Points = 0.5, **options: Unpack[Options]
 ) -> Prediction:
-    return predict(record, time_quantile, newdata, Grid("q", _points("q", q, False, below=1)), **options)
+    return predict(record, time_quantile, newdata, Grid("q", checked_points("q", q, False, below=1)), **options)
 
 
 def _restricted_mean(

@@ -7,8 +7,9 @@ import numpy as np
 from ...results import Exhibit, Presentation, Ratio, Record, prior_notes
 from ...runtime import Draws, random_stream
 from ._checks import replicated_times
-from ._likelihood import context_of, likelihood_of, observed_times
+from ._likelihood import likelihood_of
 from ._notes import rounding_notes
+from ._observed import context_of, observed_times
 from ._populations import cure_table, sample_cure_fraction
 from ._prediction import PREDICTIONS
 from ._trust import tail_notes

@@ -7,15 +7,17 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import special
 
-from ...data import Subjects
+from ...data import Subjects, Table
 from ...effects import chosen_effects
 from ...numerics import HostValues
 from ...posterior import ROWS
 from ...results import Record
 from ...runtime import Engine
+from .. import Predictors
 from ._background import Expected
 from ._curves import Curves, LogTime, Span
-from ._likelihood import context_of, likelihood_of
+from ._likelihood import likelihood_of
+from ._observed import context_of
 
 _BLOCK_NUMBERS = 2**18
 _VAST = 2**20  # rows times draws
@@ -157,6 +159,12 @@ class Side(NamedTuple):
     subjects: Subjects | None  # for survival from all causes
     effects: str
     seed: int
+
+    @classmethod
+    def of(cls, record: Record, table: Table, all_cause: bool, effects: str, seed: int) -> "Side":
+        background = context_of(record.problem).background if all_cause else None
+        rows = Predictors.of(record.problem).new_designs(record.problem, table, effects)
+        return cls(record, rows, background.cells.subjects(table) if background else None, effects, seed)
 
     def curves(
         self, rows: np.ndarray, members: np.ndarray, curve: np.ndarray, share: np.ndarray

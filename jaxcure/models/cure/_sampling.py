@@ -35,7 +35,8 @@ def merged_rows(rows: HostValues) -> HostValues:
         return rows
     rows = {name: values[..., rows["weight"] > 0] for name, values in rows.items()}
     hazard = np.where(rows["event"] > 0, rows.get("hazard", 0.0), 0)
-    keys = np.vstack([hazard > 0, *(values for name, values in rows.items() if name not in ("weight", "hazard"))])
+    others = (values for name, values in rows.items() if name not in ("weight", "hazard"))
+    keys = np.vstack([hazard > 0, *(values.reshape(-1, len(hazard)) for values in others)])
     order = np.lexsort(keys)
     is_new = np.append(True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(0))
     places = np.arange(len(order))
@@ -70,7 +71,7 @@ class CureSampling(Sampling):
         if job.sampler == "exchange" and not self.plain:
             raise ValueError(
                 "sampler='exchange' takes only right-censored data, with no interval censoring, delayed entry, "
-                "weights, background_hazard or group effects. Use sampler='auto'."
+                "episodes, weights, background_hazard or group effects. Use sampler='auto'."
             )
         super().check(job)
 

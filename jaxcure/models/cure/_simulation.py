@@ -8,10 +8,10 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ..._arguments import whole
-from ...data import SurvivalResponse
+from ...data import Episodes, Gaps, SurvivalResponse
 from ...numerics import HostValues, usual_tracing
 from .. import Censoring, Scheme
-from ._checks import after_entry
+from ._checks import after_entry, outside_gaps
 from ._curves import Curves
 
 _STILL_WAITING = 1e-3  # the share of latencies that outlast the default follow-up
@@ -60,44 +60,69 @@ def _in_a_trial(time: np.ndarray, event: np.ndarray, rng: np.random.Generator, s
     return np.stack([np.where(in_time, time, date - recruited), event * in_time])
 
 
-def simulate_response(
+def _visits(response: SurvivalResponse, scheme: Scheme) -> np.ndarray | None:
+    if scheme.visits is None:
+        return None
+    visits = np.atleast_1d(np.asarray(scheme.visits, float))
+    if not response.interval or response.entry or not (np.diff(visits, prepend=0) > 0).all():
+        raise ValueError("visits must be increasing positive times, for an Interval(left, right) response")
+    return visits
+
+
+def simulated_exits(
     response: SurvivalResponse,
     curves: Curves,
     entry: np.ndarray,
+    gaps: Gaps,
     other_deaths: Callable[[np.ndarray], np.ndarray] | None,
     rng: np.random.Generator,
     scheme: Scheme,
-) -> tuple[HostValues, np.ndarray]:
-    """The response's columns, from curves with one draw, and which rows are in the study.
+) -> np.ndarray:
+    """Each subject's time and event, from curves with one draw. The time is negative for one who is not in the study.
 
     `other_deaths(rows)` draws the times of death from other causes.
     """
     count, censoring = len(entry), scheme.censoring
-    visits = None if scheme.visits is None else np.atleast_1d(np.asarray(scheme.visits, float))
-    if visits is not None:
-        if not response.interval or response.entry or not (np.diff(visits, prepend=0) > 0).all():
-            raise ValueError("visits must be increasing positive times, for an Interval(left, right) response")
-        censoring = visits[-1] if censoring is None else censoring
+    if (visits := _visits(response, scheme)) is not None and censoring is None:
+        censoring = visits[-1]
     if censoring is None:
         has_analysis = scheme.analysis_date is not None or scheme.analysis_events is not None
         censoring = np.finfo(float).max if has_analysis else _default_end(curves, entry)
+
+    def event_times(curves: Curves, rows: np.ndarray) -> np.ndarray:
+        time = curves.draw_times(rng)[:, 0]
+        return np.minimum(time, other_deaths(rows)) if other_deaths else time
 
     def draw(curves: Curves, rows: np.ndarray) -> np.ndarray:
         time, end = curves.draw_times(rng)[:, 0], _censoring_times(censoring, rng, count)[rows]
         if other_deaths:
             time = np.minimum(time, other_deaths(rows))
+        time = outside_gaps(time, gaps.of_rows(rows), lambda again: event_times(curves.of_rows(again), rows[again]))
         return np.stack([np.minimum(time, end), time <= end])
 
-    time, event = after_entry(curves, np.where(entry > 0, entry, -1), draw)
-    if scheme._replace(censoring=None, visits=None).is_given:
-        if response.entry:
-            raise ValueError("accrual, dropout and an analysis are for a response with no delayed entry")
-        time, event = _in_a_trial(time, event, rng, scheme)
+    time, event = exits = after_entry(curves, np.where(entry > 0, entry, -1), draw)
+    if not scheme._replace(censoring=None, visits=None).is_given:
+        return exits
+    if entry.any():
+        raise ValueError("accrual, dropout and an analysis are for data with no delayed entry")
+    return _in_a_trial(time, event, rng, scheme)
+
+
+def by_episode(episodes: Episodes, start: np.ndarray, time: np.ndarray, event: np.ndarray) -> list[np.ndarray]:
+    """For each episode, in the given order: its stop, its event, whether it ever began, and its subject."""
+    time, event = time[episodes.subject], event[episodes.subject]
+    stop = np.where(episodes.is_last, np.inf, episodes.stop)
+    has_begun = np.where(episodes.is_first, time >= 0, start[episodes.places] < time)
+    found = np.minimum(time, stop), event * (time <= stop), has_begun, episodes.subject
+    return [values[np.argsort(episodes.places)] for values in found]
+
+
+def response_columns(response: SurvivalResponse, time: np.ndarray, event: np.ndarray, scheme: Scheme) -> HostValues:
     if not response.interval:
         first, second = time, event.astype(int)
-    elif visits is None:
+    elif (visits := _visits(response, scheme)) is None:
         first, second = time, np.where(event > 0, time, np.inf)
     else:
         place = np.where(event > 0, np.searchsorted(visits, time), np.searchsorted(visits, time, "right"))
         first, second = np.append(0, visits)[place], np.where(event > 0, np.append(visits, np.inf)[place], np.inf)
-    return response.first.columns_for(first, "censored") | response.second.columns_for(second, "censored"), time >= 0
+    return response.first.columns_for(first, "censored") | response.second.columns_for(second, "censored")

@@ -18,7 +18,8 @@ from ...distributions import gev_from_gumbel
 from ...numerics import Values, log, softplus, solved
 from ...posterior import Posterior, Problem, Site, bounds
 from ._laws import CureLaws, gompertz_logs
-from ._likelihood import CureLikelihood, context_of
+from ._likelihood import CureLikelihood
+from ._observed import context_of
 
 _EARLY_SHARE = 0.1  # of the events. The very first is an extreme, and says less about the curve's rise.
 _MOST_SHEAR = 50.0  # keeps the shear finite where F = 0. Any bound would be valid.

@@ -9,10 +9,11 @@ from ...diagnostics import hpd
 from ...posterior import pointwise
 from ...results import Record
 from ...runtime import random_stream
-from ._checks import some_curves, spread_by_weight
+from ._checks import log_unobserved, some_curves, spread_by_weight
 from ._curves import Curves
 from ._free_tail import free_tails
-from ._likelihood import last_time, likelihood_of, observed_times
+from ._likelihood import likelihood_of
+from ._observed import gaps_of, last_time, observed_times
 from ._readings import blocks_of
 
 # Of n events, the tail has 1.5 sqrt(n), or at least ten. So a larger trial has more of them, and later ones.
@@ -91,8 +92,9 @@ def tail_scores(record: Record, start: float) -> np.ndarray:
     def of_block(places: np.ndarray) -> np.ndarray:
         rows = {name: a[..., places] for name, a in problem.rows.items()}
         curves, entry = Curves.of(problem, rows, some.values), times.entry[places, None]
+        given = log_unobserved(curves, entry[:, 0], gaps_of(problem).of_rows(places), start)
         with np.errstate(divide="ignore", invalid="ignore"):
-            log_reached = curves.log_survival(np.log(np.maximum(entry, start))) - curves.log_survival(np.log(entry))
+            log_reached = curves.log_survival(np.log(np.full_like(entry, start))) - given
         log_reached = np.where(entry < start, log_reached, 0)
         return pointwise(problem.likelihood, rows, some.values).mean(0) - rows["weight"] * log_reached.mean(1)
 

@@ -13,7 +13,7 @@ from ...effects import chosen_effects, group_rows
 from ...posterior import Problem
 from ...results import Prediction, Presentation, Ratio, Record, rank_residuals
 from ...runtime import Draws, random_stream
-from .. import Contrast, Needs, Predictors, Question
+from .. import Contrast, Predictors, Question, Source
 from ._likelihood import likelihood_of
 from ._responses import Responses, Trials
 
@@ -76,8 +76,8 @@ def predict_response(
         effects = "new"  # a response that is averaged over the effects is one in a new group
     question = Question(average, contrast, ratio, by, draws, prob, effects)
 
-    def evaluate(tables: list[Table], weights: np.ndarray | None) -> np.ndarray:
-        sides = [predicted_blocks(record, table, kind, seed, effects) for table in tables]
+    def evaluate(tables: list[list[Table]], weights: np.ndarray | None) -> np.ndarray:
+        sides = [predicted_blocks(record, table, kind, seed, effects) for (table,) in tables]
         if weights is not None:
             return question.finished([_weighted_mean(blocks, weights) for blocks in sides])[None, None]
         return np.concatenate([question.finished(blocks) for blocks in zip(*sides, strict=True)])[:, None]
@@ -86,8 +86,8 @@ def predict_response(
         new = [places < 0 for places in group_rows(problem, Predictors.of(problem).groupings, table, effects).values()]
         return {"new_group": np.asarray(np.any(new, 0))} if new and effects == "fitted" else {}
 
-    needs = Needs(_trials_of(problem).columns if _needs_trials(problem, kind) else ())
-    return question.answer(record, newdata, needs, None, evaluate, marks)
+    source = Source(record, _trials_of(problem).columns if _needs_trials(problem, kind) else ())
+    return question.answer([source], newdata, [], evaluate, marks)
 
 
 def _weighted_mean(blocks: Iterator[np.ndarray], weights: np.ndarray) -> np.ndarray:

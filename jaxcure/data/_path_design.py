@@ -1,0 +1,82 @@
+"""The design of a predictor that may change over time: between a subject's episodes, and at the cuts of `period`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._machine import require_memory
+from ..numerics import HostValues
+from ._columns import Table
+from ._design import Design
+from ._formula import Formula
+from ._survival import Times
+
+CHANGES = "changes"  # the rows' array of the log times at which their design changes
+
+
+class _Pieces(NamedTuple):
+    """A row for each stretch of time in which a subject's terms stay the same, by subject and then by time."""
+
+    table: Table
+    subject: np.ndarray
+    since: np.ndarray
+
+    @classmethod
+    def of(cls, table: Table, cuts: list[float]) -> "_Pieces":
+        if episodes := table.episodes:
+            frame, subject, since = episodes.frame, episodes.subject, episodes.since
+            until = np.where(episodes.is_last, np.inf, episodes.stop)
+        else:
+            frame, subject = table.frame, np.arange(len(table.frame))
+            since, until = np.zeros(len(frame)), np.full(len(frame), np.inf)
+        edges = np.array([0, *cuts, np.inf])
+        starts, stops = np.maximum(since[:, None], edges[:-1]), np.minimum(until[:, None], edges[1:])
+        row, period = np.nonzero(starts < stops)
+        since = starts[row, period]
+        return cls(table._replace(frame=frame.iloc[row], episodes=None, since=since), subject[row], since)
+
+    def shares(self, times: Times | None) -> np.ndarray:
+        """Each piece's part of its subject's time at risk. With no such time, the pieces count alike."""
+        lengths = np.zeros(len(self.since))
+        if times is not None:
+            entry, end = times.entry[self.subject], np.where(times.bracketed, times.right, times.left)[self.subject]
+            until = np.append(np.where(self.since[1:] > 0, self.since[1:], np.inf), np.inf)
+            lengths = np.clip(until, entry, end) - np.clip(self.since, entry, end)
+        lengths = np.where(np.bincount(self.subject, lengths)[self.subject] > 0, lengths, 1)
+        return lengths / np.bincount(self.subject, lengths)[self.subject]
+
+    def arrays(self, name: str, matrix: np.ndarray) -> HostValues:
+        """The design, of shape (step, term, subject), and the `CHANGES`, which are infinite in steps that fill up.
+
+        If nobody's design changes, it is a plain one.
+        """
+        is_step = (self.since == 0) | (matrix != np.roll(matrix, 1, 0)).any(1)
+        matrix, subject, since = matrix[is_step], self.subject[is_step], self.since[is_step]
+        step, is_first = np.arange(len(subject)) - np.searchsorted(subject, subject), since == 0
+        if is_first.all():
+            return {name: matrix.T}
+        most = 1 << int(step.max() - 1).bit_length()  # a power of 2, so that like data sets share their programs
+        what = f"a subject with {step.max():,} changes in hazard"
+        require_memory(32.0 * most * matrix[is_first].size, what, "Round the covariates, so that they change less.")
+        design, changes = np.tile(matrix[is_first].T, (most + 1, 1, 1)), np.full((most, is_first.sum()), np.inf)
+        design[step, :, subject] = matrix
+        changes[step[~is_first] - 1, subject[~is_first]] = np.log(since[~is_first])
+        return {name: design, CHANGES: changes}
+
+
+class PathDesign(Design):
+    """Its `fitted` matrix has a row for each piece of a subject's time, and goes on past the subject's exit."""
+
+    def __init__(self, formula: Formula, table: Table, weights: np.ndarray, times: Times | None) -> None:
+        self._pieces = pieces = _Pieces.of(table, formula.cuts)
+        self._shares = pieces.shares(times)
+        super().__init__(formula, pieces.table, weights[pieces.subject])
+
+    def row_weights(self, weights: np.ndarray) -> np.ndarray:
+        return weights[self._pieces.subject] * self._shares
+
+    def arrays(self, name: str, table: Table | None = None) -> HostValues:
+        if table is None:
+            return self._pieces.arrays(name, self.fitted)
+        pieces = _Pieces.of(table, self.formula.cuts)
+        return pieces.arrays(name, self.matrix(pieces.table))
