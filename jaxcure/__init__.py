@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         fit_grid,
         fit_many,
         load,
+        multistate,
         sample_many,
     )
     from .data import LifeTable
@@ -46,6 +47,7 @@ __all__ = [
     "fit_many",
     "kernels",
     "load",
+    "multistate",
     "read_table",
     "sample",
     "sample_many",

@@ -25,8 +25,11 @@ def names(melanoma):
     fit = jc.GLM("numbids ~ whtknght", "poisson").fit(bids, progress=False)
     cure_fit = jc.CureModel("Surv(years, event) ~ ulcer", "bernoulli", "weibull").fit(melanoma, progress=False)
     study = jc.coverage(fit.model, bids[["whtknght"]], truth={"beta": [0, 0.5]}, replicates=4, progress=False)
+    other = jc.CureModel("Surv(years, status == 3) ~ 1", "none", "exponential").fit(melanoma, progress=False)
+    causes = jc.multistate({("alive", "melanoma"): cure_fit, ("alive", "other"): other})
     modules = {"jc": jc, "jax": jax, "jnp": jnp, "np": np, "dist": dist}
-    return modules | {"bids": bids, "melanoma": melanoma, "fit": fit, "cure_fit": cure_fit, "study": study}
+    results = {"fit": fit, "cure_fit": cure_fit, "study": study, "causes": causes}
+    return modules | {"bids": bids, "melanoma": melanoma} | results
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
@@ -43,6 +46,11 @@ def test_every_public_function_and_method_has_one(names):
     for thing in public:
         if not inspect.ismodule(thing) and not thing.__name__.endswith("Warning"):
             assert ">>>" in thing.__doc__, thing
-    for kind in (jc.CureModel, jc.GLM, jc.Model, *(type(names[name]) for name in ("fit", "cure_fit", "study"))):
+    for kind in (
+        jc.CureModel,
+        jc.GLM,
+        jc.Model,
+        *(type(names[name]) for name in ("fit", "cure_fit", "study", "causes")),
+    ):
         for name in dir(kind):
             assert name.startswith("_") or ">>>" in inspect.getdoc(getattr(kind, name)), (kind, name)

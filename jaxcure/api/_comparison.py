@@ -22,7 +22,7 @@ from ..models.cure import (
     tail_start,
 )
 from ..posterior import Problem
-from ..results import NO_MAXIMUM, Prediction, Stack, cautious_weights, save_average, stacking_weights
+from ..results import NO_MAXIMUM, Prediction, Stack, Written, cautious_weights, stacking_weights, write, written_average
 from ._cure import CureFit
 from ._fit import Fit, presentation_of, record_of
 from ._lazy import report
@@ -212,8 +212,12 @@ class Average:
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file with the fits and the weights, which `jaxcure.load` opens."""
-        shown = {name: presentation_of(fit) for name, fit in self.fits.items()}
-        save_average(shown, self.weights.tolist(), self._method, path)
+        write(written(self), path)
+
+
+def written(mixed: Average) -> Written:
+    shown = {name: presentation_of(fit) for name, fit in mixed.fits.items()}
+    return written_average(shown, mixed.weights.tolist(), mixed._method)
 
 
 def stack_of(mixed: Average) -> Stack:

@@ -327,7 +327,7 @@ class Fit:
         >>> fit.save("fit.nc")
         """
         self._add_owed_log_likelihood()
-        results.save_fit(self._presentation, path)
+        results.write(results.written_fit(self._presentation), path)
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page about the fit.

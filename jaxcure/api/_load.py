@@ -9,7 +9,7 @@ import numpy as np
 from .._machine import PathLike
 from ..models import definition_of, fit_of, restored
 from ..models.own import WithoutCode
-from ..results import SavedFit, read_saved
+from ..results import SavedAverage, SavedFit, SavedStates, read_saved
 from ..runtime import read_archive
 from ._comparison import Average
 from ._coverage import Study
@@ -19,9 +19,10 @@ from ._fit import Fit
 from ._glm import GLM
 from ._model import BaseModel, rebuilt
 from ._own import own_model
+from ._states import States
 
 _MODELS: dict[str, Callable[..., BaseModel]] = {"CureModel": CureModel, "GLM": GLM}
-Loaded: TypeAlias = Any  # a Study, an Average, or a Fit of the saved model's kind, which no type can foresee
+Loaded: TypeAlias = Any  # a Study, an Average, States, or a Fit of the saved model's kind, which no type can foresee
 
 
 def _fit(saved: SavedFit) -> Fit:
@@ -33,11 +34,17 @@ def _fit(saved: SavedFit) -> Fit:
     return fit_of(model, restored(definition_of(model), saved))
 
 
-def _fit_or_average(path: Path) -> Fit | Average:
+def _fit_or_average(saved: SavedFit | SavedAverage) -> Fit | Average:
+    if isinstance(saved, SavedFit):
+        return _fit(saved)
+    return Average({name: _fit(own) for name, own in saved.fits.items()}, np.array(saved.weights), saved.method)
+
+
+def _of_fits(path: Path) -> Fit | Average | States:
     try:
-        if isinstance(saved := read_saved(path), SavedFit):
-            return _fit(saved)
-        return Average({name: _fit(own) for name, own in saved.fits.items()}, np.array(saved.weights), saved.method)
+        if isinstance(saved := read_saved(path), SavedStates):
+            return States({transition: _fit_or_average(own) for transition, own in saved.fits.items()}, saved.clock)
+        return _fit_or_average(saved)
     except KeyError as error:
         raise ValueError(f"cannot load {path}: it lacks {error}") from None
     except (TypeError, ValueError) as error:
@@ -45,7 +52,7 @@ def _fit_or_average(path: Path) -> Fit | Average:
 
 
 def load(path: PathLike) -> Loaded:
-    """Open a saved fit, average, study or experiment. No code from the file is run.
+    """Open a saved fit, average, model of states, study or experiment. No code from the file is run.
 
     >>> fit.save("fit.nc")
     >>> jc.load("fit.nc").summary().equals(fit.summary())
@@ -56,7 +63,7 @@ def load(path: PathLike) -> Loaded:
     with path.open("rb") as file:
         is_archive = file.read(2) == b"PK"
     if not is_archive:
-        return _fit_or_average(path)
+        return _of_fits(path)
     header, arrays = read_archive(path)
     if header["kind"] == "experiment result":
         return Experiment(header, arrays)

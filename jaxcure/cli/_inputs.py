@@ -68,6 +68,11 @@ def _assignments(texts: Iterable[str], form: str) -> Plain:
     return found
 
 
+def utilities(texts: Iterable[str]) -> Plain:
+    given = _assignments(texts, "--utility needs STATE=NUMBER, such as well=0.9")
+    return {state: distribution(f"the utility of {state}", text) for state, text in given.items()}
+
+
 def sampler(text: str) -> Sampler:
     """A name as it is, or the function that FILE.py:FUNCTION names. That runs the file, so no study's file may ask."""
     path, _, name = text.rpartition(":")

@@ -9,7 +9,7 @@ from .._version import __version__
 
 _QUANTITIES = (
     "cure_fraction", "survival", "hazard", "uncured_survival", "cure_probability", "time_quantile", "restricted_mean",
-    "latent_count", "mean", "link", "response", "zero",
+    "latent_count", "occupancy", "time_in", "mean", "link", "response", "zero",
 )  # fmt: skip
 
 
@@ -93,9 +93,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
 def _predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("fit", help="a saved fit or average")
+    add("fit", help="a saved fit, average or model of states")
     add("data", nargs="?", help="a file of new rows; by default the fitted rows")
-    add("--what", help=f"{', '.join(_QUANTITIES)}; by default cure_fraction, or mean for a regression")
+    add("--what", help=f"{', '.join(_QUANTITIES)}; by default cure_fraction, occupancy for states, or mean")
     add("--times", type=float, nargs="+", metavar="T")
     add("--q", type=float, nargs="+", help="the shares for time_quantile")
     add("--average", action="store_true", help="over the rows, with their weights")
@@ -103,8 +103,10 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--contrast", nargs=3, metavar=("COLUMN", "A", "B"), help="the value at A less that at B")
     add("--ratio", action="store_true", help="contrast by division")
     add("--given", type=float, metavar="T", help="among those with no event by then")
-    add("--all-cause", action="store_true", help="with the life table's deaths")
-    add("--discount", type=float, metavar="RATE", help="yearly, for restricted_mean")
+    add("--all-cause", action=argparse.BooleanOptionalAction, help="with the life table's deaths, as states are")
+    add("--discount", type=float, metavar="RATE", help="yearly, for restricted_mean and time_in")
+    add("--state", help="for occupancy and time_in; by default each")
+    add("--utility", action="append", metavar="STATE=U", help="for time_in, such as well=0.9. Other states count 0.")
     add("--effects", help="of groups: fitted (default), new, zero or average")
     add("--prob", type=float, help="of the HPD intervals; default: 0.95")
     _reading(parser)
@@ -155,6 +157,15 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     _reading(parser)
 
 
+def _multistate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--transition", nargs=3, action="append", required=True, metavar=("FROM", "TO", "FILE"), help="its saved fit")
+    add("--clock", default="forward", help="forward (default) counts from the start, and reset from entering a state")
+    add("--out", metavar="FILE", help="save the states, as netCDF, for jaxcure predict")
+    add("--plot", metavar="FILE", help="draw them over the Aalen-Johansen estimate, as PNG, PDF or SVG")
+    add("--by", metavar="COLUMN", help="a panel of the plot for each of its levels")
+
+
 def _study(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", help="a TOML file that describes the study")
     parser.add_argument("--out", metavar="FILE", help="save the result")
@@ -185,11 +196,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "predict": (_predict, "predict from a saved fit, as CSV"),
         "sensitivity": (_sensitivity, "show how far a saved fit's means move with the prior's weight"),
         "compare": (_compare, "rank and average saved fits, or cure models of a data file"),
+        "multistate": (_multistate, "join saved fits or averages, one for each transition, into a model of states"),
         "coverage": (_coverage, "run a coverage study"),
         "experiment": (_experiment, "run a simulation study of several scenarios and models"),
     }.items():
         fill(command := commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False))
-        if name != "predict":
+        if name not in ("predict", "multistate"):
             command.add_argument("--csv", action="store_true", help="print the table as CSV, in full precision")
         command.add_argument("--quiet", action="store_true", help="show no progress")
     arguments, unknown = parser.parse_known_args(argv)

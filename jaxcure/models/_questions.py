@@ -1,7 +1,7 @@
 """What any model's predictions share: whose rows, set to what, averaged or contrasted, and the table that results."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple, TypeAlias
@@ -108,6 +108,15 @@ def _weights(record: Record, newdata: Data | WeightedRows | None, episodes: Epis
     return weights
 
 
+def weighted_mean(blocks: Iterable[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    """The mean over rows that come a few at a time, along a first axis."""
+    total, rest = np.zeros(()), weights / weights.sum()
+    for block in blocks:
+        shares, rest = rest[: len(block)], rest[len(block) :]
+        total = total + np.tensordot(shares[shares > 0], block[shares > 0], 1)
+    return total
+
+
 def _settable(known: Mapping[str, pd.Series], argument: str, name: object) -> pd.Series:
     """The fitted column that a contrast or `by` sets."""
     if not isinstance(name, str) or name not in known:
@@ -194,8 +203,9 @@ class Question:
         grids: Sequence[Grid],
         evaluate: Evaluation,
         marks: Marks = lambda _: {},
+        draw_shape: tuple[int, int] | None = None,
     ) -> Prediction:
-        """A table, or the draws, with the chains of the first source, whose rows are the default.
+        """A table, or the draws. The first source gives the default rows, and the default chains and draws.
 
         The points are all combinations of the `grids`. `marks` gives further columns for rows that are not averaged.
         """
@@ -206,7 +216,7 @@ class Question:
             known = {**own.peers, **own.problem.table.by_row().frame[names], **known}
         for name in self.contrast or ():
             _settable(known, "contrast", name)
-        fitted = record.problem.table
+        fitted, draw_shape = record.problem.table, draw_shape or (record.job.settings.chains, record.job.settings.draws)
         frame = fitted.frame if rows is None else as_frame(rows, "newdata")
         episodes = fitted.episodes if rows is None else _paths(records, frame)
         weights = _weights(record, newdata, episodes) if self.average else None
@@ -220,7 +230,7 @@ class Question:
                     for own in self._frames(episodes.frame if episodes else frame, levels)
                 ]
             count = len(every) * (1 if self.average else len(sides[0][0].frame))
-            size = count * math.prod(shape) * (record.draw_count if self.draws else 10)
+            size = count * math.prod(shape) * (math.prod(draw_shape) if self.draws else 10)
             require_memory(16 * size, "these predictions", "Ask for fewer, or for no draws.")
             results.append(evaluate(sides, weights))
             if not self.draws:
@@ -232,7 +242,7 @@ class Question:
                 DataWarning,
             )
         if self.draws:
-            return record.by_chain(np.moveaxis(result.reshape(len(result), *shape, -1), -1, 0))
+            return np.moveaxis(result, -1, 0).reshape(*draw_shape, len(result), *shape)
         return _table(pd.concat(settings, ignore_index=self.by is not None), grids, result)
 
 

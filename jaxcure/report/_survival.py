@@ -1,6 +1,7 @@
-"""Plots of survival curves, hazards and cure fractions."""
+"""Plots of survival curves, hazards, cure fractions and states."""
 
 import math
+from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -96,7 +97,7 @@ def plot_candidates(chart: Chart) -> Figure:
     lines, centre = math.ceil(len(chart.groups) / columns), "median" if is_hazard else "mean"
     legend_lines = math.ceil((len(next(iter(chart.groups.values())).tables) + 1) / 3)
     figure = new_figure(max(3.4 * columns, 7), 3.6 * lines + 0.22 * legend_lines)
-    for place, (name, (tables, times, weights, _)) in enumerate(chart.groups.items()):
+    for place, (name, (tables, times, weights, *_)) in enumerate(chart.groups.items()):
         ax = axes(figure.add_subplot(lines, columns, place + 1, sharey=next(iter(figure.axes), None)))
         *models, (label, average) = tables.items()
         for i, (model, table) in enumerate(models):
@@ -119,4 +120,26 @@ def plot_candidates(chart: Chart) -> Figure:
     ax.set_ylim(0, None if is_hazard else 1.02)
     handles = figure.axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    return figure
+
+
+def plot_states(chart: Chart) -> Figure:
+    """A panel for each group, with every state's chance and its band, over the data's own steps."""
+    columns = min(len(chart.groups), 3)
+    lines = math.ceil(len(chart.groups) / columns)
+    figure = new_figure(max(3.4 * columns, 6.4), 3.6 * lines + 0.4)
+    for place, (name, group) in enumerate(chart.groups.items()):
+        ax = axes(figure.add_subplot(lines, columns, place + 1, sharey=next(iter(figure.axes), None)))
+        for (state, table), colour in zip(group.tables.items(), cycle(COLOURS)):
+            band(ax, table, colour, plain(state))
+            if group.steps is not None:
+                ax.step(group.steps.index, group.steps[state], where="post", color=colour, linewidth=0.9)
+        if group.steps is not None:
+            ax.plot([], color=GREY, linewidth=0.9, label="Aalen–Johansen")
+        ax.set(xlim=(0, table["x"].max()), ylim=(0, 1.02), xlabel=plain(chart.x_label))
+        ax.set(
+            ylabel="" if place % columns else chart.y_label,
+            title=plain(f"{chart.by} = {name}") if chart.by is not None else "",
+        )
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     return figure

@@ -1,20 +1,26 @@
 """A fit as plain records, and what is computed from them: criteria, tables, saved files."""
 
 from ._criteria import NO_MAXIMUM, deviance_criterion, dic, has_small_table, log_likelihood_of, loo, lpml, waic
+from ._diagram import Diagram, State, Transition, arrow
+from ._occupancy import CLOCKS, Course, Worth, rises_of
 from ._presentation import Exhibit, Presentation, Ratio, printed_summary, summary_of
 from ._prior_notes import prior_notes
 from ._record import Description, Maximum, Record, Stored
 from ._sensitivity import sensitivity_table
-from ._stack import Stack, cautious_weights, stacking_weights
+from ._stack import Mixture, Stack, cautious_weights, stacking_weights
 from ._storage import (
     Outline,
     SavedAverage,
     SavedFit,
+    SavedStates,
+    Written,
     as_saved,
     of_format_1,
     read_saved,
     rules_of_format_2,
-    save_average,
-    save_fit,
+    save_states,
+    write,
+    written_average,
+    written_fit,
 )
 from ._tables import INTERVAL_COLUMNS, Chart, Group, Prediction, beside, intervals, rank_residuals

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,6 +51,24 @@ def cautious_weights(scores: np.ndarray, answers: np.ndarray | None = None) -> n
     return votes / votes.sum()
 
 
+class Mixture(NamedTuple):
+    """Draws from one fit or several. `order` takes them from those of the `parts`, laid end to end."""
+
+    parts: list[Record]
+    order: np.ndarray
+    shape: tuple[int, int]  # as chains and draws
+
+    @classmethod
+    def of(cls, record: Record) -> "Mixture":
+        return cls([record], np.arange(record.draw_count), (record.job.settings.chains, record.job.settings.draws))
+
+    def thinned(self, count: int) -> "Mixture":
+        """So many draws in one chain, of which each part has about its share."""
+        total = sum(part.draw_count for part in self.parts)
+        parts = [part.thinned(math.ceil(count * part.draw_count / total)) for part in self.parts]
+        return Mixture(parts, np.arange(count) * sum(part.draw_count for part in parts) // count, (1, count))
+
+
 class Stack:
     """Each fit gives its share of the draws, and has the same places among them in every prediction."""
 
@@ -62,10 +81,10 @@ class Stack:
         }
         self.records = records = {name: replace(record, peers=peers) for name, record in records.items()}
         settings = min(records.values(), key=lambda record: record.draw_count).job.settings
-        self._shape = (settings.chains, settings.draws)
-        counts = np.diff(np.round(np.cumsum(weights) * math.prod(self._shape)), prepend=0).astype(int)
-        self._parts = [record.thinned(count) for record, count in zip(records.values(), counts, strict=True) if count]
-        self._order = random_stream(0).permutation(counts.sum())
+        shape = (settings.chains, settings.draws)
+        counts = np.diff(np.round(np.cumsum(weights) * math.prod(shape)), prepend=0).astype(int)
+        parts = [record.thinned(count) for record, count in zip(records.values(), counts, strict=True) if count]
+        self.mixture = Mixture(parts, random_stream(0).permutation(counts.sum()), shape)
 
     def predict(
         self,
@@ -77,10 +96,11 @@ class Stack:
         **options: object,
     ) -> Prediction:
         """`prediction(record, *arguments, **options)`, over the draws of all the fits."""
-        each = [prediction(part, *arguments, draws=True, **options)[0] for part in self._parts]
-        mixed = np.concatenate(each)[self._order]
+        parts, order, shape = self.mixture
+        each = [prediction(part, *arguments, draws=True, **options)[0] for part in parts]
+        mixed = np.concatenate(each)[order]
         if draws:
-            return mixed.reshape(*self._shape, *mixed.shape[1:])
-        table = prediction(self._parts[0].thinned(1), *arguments, **options)
+            return mixed.reshape(*shape, *mixed.shape[1:])
+        table = prediction(parts[0].thinned(1), *arguments, **options)
         table[INTERVAL_COLUMNS] = intervals(mixed.reshape(len(mixed), -1).T, probability("prob", prob))
         return table

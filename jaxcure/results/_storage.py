@@ -1,8 +1,9 @@
-"""A fit or an average as one netCDF file: ArviZ's groups, the data, and a JSON header, as docs/data.md describes."""
+"""Fits as one netCDF file: ArviZ's groups, the data, and a JSON header, as docs/data.md describes."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
+from itertools import starmap
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..numerics import HostValues
 from ..posterior import Job, Prior, Problem, Shaped, decode_prior, encode_prior
 from ..runtime import Draws, Run, Settings
 from ._criteria import log_likelihood_at_mean, log_likelihood_of
+from ._diagram import Transition
 from ._presentation import Presentation
 from ._record import Description, Maximum, Stored
 
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 
 FIT_FORMAT = 3
 Groups: TypeAlias = dict[str, "Dataset"]  # by their paths in the file
+Written: TypeAlias = tuple[Plain, Groups]  # a header, and the arrays
 _EXTRA_GROUPS = ("log_likelihood", "log_prior", "posterior_predictive", "prior", "prior_predictive")
 
 
@@ -55,6 +58,11 @@ class SavedAverage(NamedTuple):
     fits: dict[str, SavedFit]
     weights: list[float]
     method: str
+
+
+class SavedStates(NamedTuple):
+    fits: dict[Transition, SavedFit | SavedAverage]
+    clock: str
 
 
 def _outline(problem: Problem) -> Outline | None:
@@ -162,7 +170,7 @@ def _read_state(groups: Groups) -> list[np.ndarray]:
     return [leaves[f"state_{i}"] for i in range(len(leaves))]
 
 
-def _written_fit(shown: Presentation) -> tuple[Plain, Groups]:
+def written_fit(shown: Presentation) -> Written:
     record, stored = shown.record, _stored(shown)
     priors = {name: encode_prior(prior) for name, prior in record.priors.items()}
     if unsaved := [name for name, data in priors.items() if isinstance(data, dict) and "unsaved" in data]:
@@ -192,9 +200,10 @@ def _written_fit(shown: Presentation) -> tuple[Plain, Groups]:
     return header, record.groups() | {"constant_data": columns, "sampler_state": _written_state(record.run)}
 
 
-def _write(path: PathLike, header: Plain, groups: Groups) -> None:
+def write(written: Written, path: PathLike) -> None:
     import xarray
 
+    header, groups = written
     tree = xarray.DataTree.from_dict({name: without_slashes(group) for name, group in groups.items()})
     tree.attrs = {"jaxcure_format": FIT_FORMAT, "jaxcure": json.dumps(header)}
     content = tree.to_netcdf(engine="h5netcdf")  # in memory, as HDF5 does not survive a full disk
@@ -202,19 +211,18 @@ def _write(path: PathLike, header: Plain, groups: Groups) -> None:
         scratch.write_bytes(content)
 
 
-def save_fit(shown: Presentation, path: PathLike) -> None:
-    _write(path, *_written_fit(shown))
+def _together(header: Plain, parts: Sequence[Written]) -> Written:
+    groups = {f"fit_{place}/{name}": group for place, (_, own) in enumerate(parts) for name, group in own.items()}
+    return header | {"fits": [own for own, _ in parts]}, groups
 
 
-def save_average(fits: Mapping[str, Presentation], weights: Sequence[float], method: str, path: PathLike) -> None:
-    headers: list[Plain] = []
-    groups: Groups = {}
-    for place, shown in enumerate(fits.values()):
-        header, own = _written_fit(shown)
-        headers.append(header)
-        groups |= {f"fit_{place}/{name}": group for name, group in own.items()}
+def written_average(fits: Mapping[str, Presentation], weights: Sequence[float], method: str) -> Written:
     average = {"names": _plain(pd.Index(fits)), "weights": list(weights), "method": method}
-    _write(path, {"average": average, "fits": headers}, groups)
+    return _together({"average": average}, list(map(written_fit, fits.values())))
+
+
+def save_states(fits: Mapping[Transition, Written], clock: str, path: PathLike) -> None:
+    write(_together({"states": {"transitions": list(fits), "clock": clock}}, list(fits.values())), path)
 
 
 def _opened(path: PathLike) -> tuple[Plain, Groups]:
@@ -261,13 +269,25 @@ def _read_fit(header: Plain, groups: Groups) -> SavedFit:
     )
 
 
-def read_saved(path: PathLike) -> SavedFit | SavedAverage:
-    """What `save_fit` or `save_average` wrote. A damaged header may raise a KeyError or a TypeError."""
-    attrs, groups = _opened(path)
-    header = json.loads(attrs["jaxcure"])
+def _parts(header: Plain, groups: Groups) -> Iterator[Written]:
+    for place, own in enumerate(header["fits"]):
+        prefix = f"fit_{place}/"
+        yield own, {path.removeprefix(prefix): group for path, group in groups.items() if path.startswith(prefix)}
+
+
+def _read_fit_or_average(header: Plain, groups: Groups) -> SavedFit | SavedAverage:
     if "average" not in header:
         return _read_fit(header, groups)
-    average, fits = header["average"], {}
-    for place, (name, own) in enumerate(zip(average["names"], header["fits"], strict=True)):
-        fits[name] = _read_fit(own, {path.removeprefix(f"fit_{place}/"): group for path, group in groups.items()})
-    return SavedAverage(fits, average["weights"], average["method"])
+    average, fits = header["average"], starmap(_read_fit, _parts(header, groups))
+    return SavedAverage(dict(zip(average["names"], fits, strict=True)), average["weights"], average["method"])
+
+
+def read_saved(path: PathLike) -> SavedFit | SavedAverage | SavedStates:
+    """What `write` wrote. A damaged header may raise a KeyError or a TypeError."""
+    attrs, groups = _opened(path)
+    header = json.loads(attrs["jaxcure"])
+    if "states" not in header:
+        return _read_fit_or_average(header, groups)
+    transitions = [(origin, target) for origin, target in header["states"]["transitions"]]
+    fits = starmap(_read_fit_or_average, _parts(header, groups))
+    return SavedStates(dict(zip(transitions, fits, strict=True)), header["states"]["clock"])

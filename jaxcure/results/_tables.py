@@ -25,6 +25,7 @@ class Group(NamedTuple):
     times: Times
     weights: np.ndarray
     rug: np.ndarray | None = None  # the group's values of a continuous x
+    steps: pd.DataFrame | None = None  # the data's own estimate for each table, by x
 
 
 class Chart(NamedTuple):

@@ -44,7 +44,7 @@ def covariate_column(record: Record, name: str, argument: str) -> pd.Series:
     return record.problem.table.by_row().frame[name]
 
 
-def _of_fitted_rows(record: Record, by: By, table: Table) -> pd.Series:
+def fitted_column(record: Record, by: By, table: Table) -> pd.Series:
     """A column of the data, or the given values, for the rows of the table."""
     if isinstance(by, str):
         if matching_labels(table.frame.columns, by):
@@ -68,11 +68,11 @@ def _of_subjects(record: Record, by: By) -> pd.Series:
     """The same for each subject. A value that changes between episodes is taken at entry, and named so."""
     table = record.problem.table
     if (episodes := table.episodes) is None:
-        return _of_fitted_rows(record, by, table)
+        return fitted_column(record, by, table)
     is_by_id = isinstance(by, pd.Series) and by.index.name == episodes.id
     if not isinstance(by, str) and (is_by_id or shape_of(by) == (len(table.frame),) != (len(episodes.frame),)):
-        return _of_fitted_rows(record, by, table)
-    column = _of_fitted_rows(record, by, table.by_row()).iloc[episodes.places]
+        return fitted_column(record, by, table)
+    column = fitted_column(record, by, table.by_row()).iloc[episodes.places]
     if changing_columns(episodes._replace(frame=column.to_frame("by")), ["by"]):
         column = column.rename(f"{column.name or ''} at entry".strip())
     return column[episodes.is_first]

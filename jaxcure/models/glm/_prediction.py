@@ -13,7 +13,7 @@ from ...effects import chosen_effects, group_rows
 from ...posterior import Problem
 from ...results import Prediction, Presentation, Ratio, Record, rank_residuals
 from ...runtime import Draws, random_stream
-from .. import Contrast, Predictors, Question, Source
+from .. import Contrast, Predictors, Question, Source, weighted_mean
 from ._likelihood import likelihood_of
 from ._responses import Responses, Trials
 
@@ -79,7 +79,7 @@ def predict_response(
     def evaluate(tables: list[list[Table]], weights: np.ndarray | None) -> np.ndarray:
         sides = [predicted_blocks(record, table, kind, seed, effects) for (table,) in tables]
         if weights is not None:
-            return question.finished([_weighted_mean(blocks, weights) for blocks in sides])[None, None]
+            return question.finished([weighted_mean(blocks, weights) for blocks in sides])[None, None]
         return np.concatenate([question.finished(blocks) for blocks in zip(*sides, strict=True)])[:, None]
 
     def marks(table: Table) -> dict[str, np.ndarray]:
@@ -88,14 +88,6 @@ def predict_response(
 
     source = Source(record, _trials_of(problem).columns if _needs_trials(problem, kind) else ())
     return question.answer([source], newdata, [], evaluate, marks)
-
-
-def _weighted_mean(blocks: Iterator[np.ndarray], weights: np.ndarray) -> np.ndarray:
-    total, rest = np.zeros(()), weights / weights.sum()
-    for block in blocks:
-        shares, rest = rest[: len(block)], rest[len(block) :]
-        total = total + shares[shares > 0] @ block[shares > 0]
-    return total
 
 
 def replicated_responses(record: Record, seed: int) -> Iterator[np.ndarray]:

@@ -1,0 +1,116 @@
+"""Cure fits as the transitions of a model of states: their draws in pairs, and whether they go together."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ..._arguments import one_of
+from ...data import Table, changing_columns
+from ...results import CLOCKS, Course, Diagram, Mixture, Record, Transition, arrow
+from ...runtime import random_stream
+from .. import WeightedRows
+from ._likelihood import likelihood_of
+from ._observed import context_of, last_time, observed_times
+from ._populations import fitted_column
+from ._prediction import source_of
+
+
+class Multistate:
+    """The transitions' posteriors are independent. Fits with one seed have correlated draws, so those are shuffled."""
+
+    def __init__(self, mixtures: Mapping[Transition, Mixture], clock: str) -> None:
+        self.diagram = diagram = Diagram(mixtures)
+        self.course = Course(diagram, one_of("clock", clock, CLOCKS))
+        first = max(diagram.exits(diagram.start), key=lambda own: bool(mixtures[own].parts[0].problem.table.episodes))
+        self.shape = min((mixture.shape for mixture in mixtures.values()), key=math.prod)
+        self.mixtures, count = {}, math.prod(self.shape)
+        for number, transition in enumerate(dict.fromkeys([first, *mixtures])):
+            order = mixtures[transition].order
+            order = random_stream(0, number).permutation(order) if number else order
+            self.mixtures[transition] = mixtures[transition]._replace(
+                order=order[np.arange(count) * len(order) // count]
+            )
+        self.records = [(own, record) for own, mixture in self.mixtures.items() for record in mixture.parts]
+        self.lead = self.records[0][1]  # it gives the rows
+        self.longest = max((record for _, record in self.records), key=lambda record: last_time(record.problem))
+        contexts = [context_of(record.problem) for _, record in self.records]
+        units = {own.background.unit if own.background else own.time_unit for own in contexts} - {None}
+        if len(units) > 1:
+            raise ValueError(f"the fits count time in {' and '.join(sorted(map(str, units)))}. Give all one unit.")
+        self.time_unit = units.pop() if units else None
+
+    def thinned(self, count: int) -> "Multistate":
+        return Multistate(
+            {own: self.mixtures[own].thinned(count) for own in self.diagram.transitions}, self.course.clock
+        )
+
+    def is_later(self, transition: Transition) -> bool:
+        return transition[0] != self.diagram.start
+
+    def clock_cautions(self) -> Iterator[str]:
+        """For each later transition whose data seem to be on the other clock."""
+        for transition in filter(self.is_later, self.mixtures):
+            late = np.mean(observed_times(self.mixtures[transition].parts[0].problem)[0].entry > 0)
+            if self.course.clock == "forward" and not late:
+                yield (
+                    f"The fit of {arrow(transition)} has no delayed entry, but clock='forward' counts its time from "
+                    f"the start. Fit Surv(time of entering {transition[0]}, time, event), or use clock='reset'."
+                )
+            elif self.course.clock == "reset" and late > 0.5:
+                yield (
+                    f"Most rows of {arrow(transition)} enter late, but clock='reset' counts its time from entering "
+                    f"{transition[0]}. If its times count from the start, use clock='forward'."
+                )
+
+    def with_other_deaths(self) -> list[Transition]:
+        """The transitions whose fits have a life table or a background hazard."""
+        return list(dict.fromkeys(own for own, record in self.records if likelihood_of(record.problem).background))
+
+    def check_all_cause(self) -> None:
+        relative, remedy = self.with_other_deaths(), "For the excess hazards alone, give all_cause=False."
+        for transition, record in (pair for pair in self.records if pair[0] in relative):
+            if not context_of(record.problem).background:
+                raise ValueError(
+                    f"the fit of {arrow(transition)} has its background_hazard only at each row's own time. Give it a "
+                    f"life_table. {remedy}"
+                )
+            if self.course.clock == "reset" and self.is_later(transition):
+                raise ValueError(
+                    f"the life table of {arrow(transition)} needs the age at each time, which clock='reset' does not "
+                    f"keep. Use clock='forward'. {remedy}"
+                )
+            if sum(own[0] == transition[0] for own in relative) > 1:
+                raise ValueError(
+                    f"two ways out of {transition[0]!r} would each count the life table's deaths. {remedy}"
+                )
+
+    def check_later(self, transition: Transition, record: Record, table: Table, effects: str) -> None:
+        if self.course.clock == "forward" and effects == "average" and record.problem.effects:
+            raise ValueError(
+                f"effects='average' would take those who enter {transition[0]!r} for survivors since time 0, in "
+                f"{arrow(transition)}. Use effects='new', or 'zero'."
+            )
+        if self.course.clock == "reset" and table.episodes and "theta" in record.problem.designs:
+            for name in changing_columns(table.episodes, record.problem.designs["theta"].formula.columns):
+                raise ValueError(
+                    f"{name!r} changes along a path, but {arrow(transition)} has its own clock. Use clock='forward'."
+                )
+
+    def fitted_rows(self, effects: str, all_cause: bool) -> WeightedRows:
+        """Those of the first transition, with any other columns that the rest need."""
+        table = self.lead.problem.table.by_row()
+        frame = table.frame
+        for transition, record in self.records:
+            own = record.problem.table.by_row().frame
+            for name in (name for name in source_of(record, all_cause).columns(own, effects) if name not in frame):
+                if not self.is_later(transition) and own.index.equals(frame.index):
+                    frame = frame.assign(**{name: own[name].array})
+                    continue
+                try:
+                    frame = frame.assign(**{name: fitted_column(self.lead, name, table).array})
+                except ValueError:
+                    raise ValueError(
+                        f"{arrow(transition)} needs {name!r}, which the first transition's rows lack. Give newdata."
+                    ) from None
+        return WeightedRows(frame, self.lead.problem.observed["weight"])

@@ -1,0 +1,183 @@
+"""The chance of each state and the time in it, for the distinct rows, a block at a time."""
+
+import math
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple, TypeAlias, TypedDict, Unpack
+
+import numpy as np
+
+from ..._arguments import no_others
+from ..._warnings import DataWarning, warn
+from ...data import OLDEST, Data, Table
+from ...results import Mixture, Prediction, Transition, Worth, rises_of
+from ...runtime import Engine, random_stream
+from .. import Contrast, Grid, Points, Question, WeightedRows, weighted_mean
+from ._background import YEARS_IN
+from ._multistate import Multistate
+from ._observed import last_time
+from ._prediction import distinct_rows, source_of, time_grid
+from ._readings import Side
+
+_PILOT_DRAWS, _ROWS_IN_A_PILOT = 16, 32  # on which a grid is refined
+_BLOCK_NUMBERS = 2**12  # rows times draws. Each has some hundred times.
+_BLOCKS_AT_ONCE = 2
+
+
+class StateOptions(TypedDict, total=False):
+    average: bool
+    contrast: Contrast | None
+    ratio: bool
+    by: str | Sequence[str] | None
+    draws: bool
+    prob: float
+    all_cause: bool
+    effects: str
+    seed: int
+
+
+class _Hazard(NamedTuple):
+    """A transition for some rows: a side for each part of its mixture."""
+
+    mixture: Mixture
+    sides: list[Side]
+
+    def thinned(self, count: int) -> "_Hazard":
+        mixture = self.mixture.thinned(count)
+        return _Hazard(
+            mixture, [side._replace(record=own) for side, own in zip(self.sides, mixture.parts, strict=True)]
+        )
+
+    def rises(self, rows: np.ndarray, grid: np.ndarray) -> np.ndarray:
+        """Of shape (cell, row, draw)."""
+        log_times = np.broadcast_to(np.log(grid[1:, None, None]), (len(grid) - 1, len(rows), 1))
+        logs = np.concatenate([side.each(rows).log_survival(log_times) for side in self.sides], -1)
+        return rises_of(np.concatenate([np.zeros_like(logs[:1]), logs]).take(self.mixture.order, -1))
+
+
+Hazards: TypeAlias = Mapping[Transition, _Hazard]
+
+
+def _rises(hazards: Hazards, rows: np.ndarray, grid: np.ndarray) -> dict[Transition, np.ndarray]:
+    return {transition: hazard.rises(rows, grid) for transition, hazard in hazards.items()}
+
+
+def _discount_rate(model: Multistate, discount: float) -> float:
+    if not (isinstance(discount, numbers.Real) and 0 <= discount < 1):
+        raise ValueError(f"discount must be a rate from 0 to under 1, such as 0.035, not {discount!r}")
+    if discount and not model.time_unit and last_time(model.longest.problem) > OLDEST:
+        warn(
+            "The discount is for each unit of time, which is no year here. Give the models their time_unit.",
+            DataWarning,
+        )
+    return float(np.log1p(discount)) * YEARS_IN[model.time_unit or "years"]
+
+
+def _worths(
+    model: Multistate, state: object, utilities: Mapping | None, rate: float | None
+) -> tuple[list[Worth], list[Grid]]:
+    """What is asked for: one state, the utilities, or else every state, with the column that names them."""
+    if utilities is None and state is None:
+        return [Worth({own: 1.0}, rate) for own in model.diagram.states], [
+            Grid("state", np.array(model.diagram.states, object))
+        ]
+    if utilities is None:
+        return [Worth({model.diagram.named("state", state): 1.0}, rate)], []
+    if state is not None:
+        raise ValueError("give either state or utilities, not both")
+    numbers_given = utilities.values() if isinstance(utilities, Mapping) else []
+    if not numbers_given or not all(isinstance(u, numbers.Real) and math.isfinite(u) for u in numbers_given):
+        raise ValueError(f"utilities must give a number for some states, as {{{model.diagram.start!r}: 0.9}} does")
+    return [Worth({model.diagram.named("utilities", name): float(u) for name, u in utilities.items()}, rate)], []
+
+
+def occupancy(
+    model: Multistate,
+    newdata: Data | WeightedRows | None,
+    times: Points | None,
+    state: object,
+    **options: Unpack[StateOptions],
+) -> Prediction:
+    worths, states = _worths(model, state, None, None)
+    return _predict(model, newdata, time_grid(model.longest, times), worths, states, **options)
+
+
+def time_in(
+    model: Multistate,
+    newdata: Data | None,
+    times: Points | None,
+    state: object,
+    utilities: Mapping | None,
+    discount: float,
+    **options: Unpack[StateOptions],
+) -> Prediction:
+    horizons = time_grid(model.longest, last_time(model.longest.problem) if times is None else times)
+    worths, states = _worths(model, state, utilities, _discount_rate(model, discount))
+    return _predict(model, newdata, horizons, worths, states, **options)
+
+
+def _blocks(
+    model: Multistate, settings: Sequence[Hazards], rows: np.ndarray, worths: Sequence[Worth], times: np.ndarray
+) -> Iterator[np.ndarray]:
+    """The worths of a few of the rows at a time, of shape (row, setting, time and worth, draw)."""
+    pilots = [{transition: hazard.thinned(_PILOT_DRAWS) for transition, hazard in own.items()} for own in settings]
+    size, rate = max(_BLOCK_NUMBERS // math.prod(model.shape), 1), worths[0].discount_rate or 0.0
+
+    def of_block(grids: Sequence[np.ndarray], block: np.ndarray) -> np.ndarray:
+        pairs = zip(settings, grids, strict=True)
+        found = [model.course.worths(grid, _rises(hazards, block, grid), worths, times) for hazards, grid in pairs]
+        return np.einsum("swtrd->rstwd", found).reshape(len(block), len(settings), len(times) * len(worths), -1)
+
+    for part in np.split(rows, range(_ROWS_IN_A_PILOT, len(rows), _ROWS_IN_A_PILOT)):
+        grids = [model.course.grid(times, partial(_rises, pilot, part), rate) for pilot in pilots]
+        blocks = np.split(part, range(size, len(part), size))
+        yield from Engine(threads=_BLOCKS_AT_ONCE).in_order(partial(of_block, grids), blocks)
+
+
+def _predict(
+    model: Multistate,
+    newdata: Data | WeightedRows | None,
+    times: Grid,
+    worths: Sequence[Worth],
+    states: Sequence[Grid],
+    /,
+    *,
+    average: bool = False,
+    contrast: Contrast | None = None,
+    ratio: bool = False,
+    by: str | Sequence[str] | None = None,
+    draws: bool = False,
+    prob: float = 0.95,
+    all_cause: bool = True,
+    effects: str = "fitted",
+    seed: int = 0,
+    **unknown: object,
+) -> Prediction:
+    no_others(_predict, unknown)
+    question = Question(average, contrast, ratio, by, draws, prob, effects)
+    if all_cause:
+        model.check_all_cause()
+
+    def hazards_of(tables: Sequence[Table]) -> Hazards:
+        hazards = {transition: _Hazard(mixture, []) for transition, mixture in model.mixtures.items()}
+        seeds = dict(zip(hazards, random_stream(seed).integers(2**31, size=len(hazards)).tolist(), strict=True))
+        for (transition, record), table in zip(model.records, tables, strict=True):
+            if model.is_later(transition):
+                model.check_later(transition, record, table, effects)
+            hazards[transition].sides.append(Side.of(record, table, all_cause, effects, seeds[transition]))
+        return hazards
+
+    def evaluate(tables: list[list[Table]], weights: np.ndarray | None) -> np.ndarray:
+        settings = list(map(hazards_of, tables))
+        sides = [side for hazards in settings for hazard in hazards.values() for side in hazard.sides]
+        distinct, inverse = distinct_rows(a for side in sides for a in (*side.rows.values(), *(side.subjects or ())))
+        blocks = _blocks(model, settings, distinct, worths, times.values)
+        if weights is not None:
+            return question.finished(list(weighted_mean(blocks, np.bincount(inverse, weights))))[None]
+        return np.concatenate([question.finished(list(block.swapaxes(0, 1))) for block in blocks])[inverse]
+
+    sources = [source_of(record, all_cause) for _, record in model.records]
+    rows = model.fitted_rows(effects, all_cause) if newdata is None else newdata
+    with np.errstate(divide="ignore", over="ignore"):
+        return question.answer(sources, rows, [times, *states], evaluate, draw_shape=model.shape)
