@@ -12,6 +12,7 @@ _CREDITS = {
     "melanoma": "Andersen, Borgan, Gill and Keiding (1993); R package boot",
     "colon": "Laurie and others (1989), Moertel and others (1990); R package survival",
     "bids": "Jaggia and Thosar (1993); R package Ecdat",
+    "colon_states": "Laurie and others (1989), Moertel and others (1990); R package survival",
 }
 
 
@@ -19,9 +20,14 @@ def names() -> list[str]:
     """What `load` accepts.
 
     >>> jc.datasets.names()
-    ['melanoma', 'colon', 'bids']
+    ['melanoma', 'colon', 'bids', 'colon_states']
     """
     return list(_CREDITS)
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (resources.files("jaxcure.data") / "bundled" / f"{name}.csv").open() as file:
+        return pd.read_csv(file)
 
 
 def load(name: str) -> pd.DataFrame:
@@ -32,14 +38,17 @@ def load(name: str) -> pd.DataFrame:
     - `colon`: 929 patients in a trial of adjuvant chemotherapy (`rx`). `time` is days to recurrence (`status` 1)
       or censoring; `node4` marks more than four positive nodes.
     - `bids`: the number of further takeover bids (`numbids`) for 126 firms.
+    - `colon_states`: `colon` with its deaths. `last_years` is the time to death (`died` 1) or to the last contact.
 
     The survival data also have `years` and a 0/1 `event`.
 
     >>> len(jc.datasets.load("melanoma"))
     205
     """
-    with (resources.files("jaxcure.data") / "bundled" / f"{one_of('name', name, _CREDITS)}.csv").open() as file:
-        data = pd.read_csv(file)
+    if one_of("name", name, _CREDITS) == "colon_states":
+        deaths = _read("colon_deaths")
+        return load("colon").assign(last_years=deaths["time"] / 365.25, died=deaths["status"])
+    data = _read(name)
     if "status" in data:
         data = data.assign(years=data["time"] / 365.25, event=(data["status"] == 1).astype(int))
     if "rx" in data:

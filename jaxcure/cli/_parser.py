@@ -70,7 +70,7 @@ def _sampling(parser: argparse.ArgumentParser) -> None:
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", help="a file, or a bundled data set: melanoma, colon, bids")
+    parser.add_argument("data", help="a file, or a bundled data set: melanoma, colon, colon_states, bids")
     add = parser.add_argument_group("the model").add_argument
     add("--formula", required=True, help="such as 'Surv(time, event) ~ x' or 'y ~ x + (1 | g)'")
     add("--count", help=f"{_COUNTS}; by default the first")
