@@ -5,18 +5,21 @@ those of its cumulative hazard, in each cell. They are exact, so a hazard may be
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse, special
 
 from ..data import Times, at_risk
+from ..runtime import Engine
 from ._diagram import Diagram, State, Transition
 
 Rises: TypeAlias = Mapping[Transition, np.ndarray]
 Chances: TypeAlias = dict[State, np.ndarray]
 CLOCKS = ("forward", "reset")
 _CERTAIN = 1e100  # a rise that nobody comes through
+_NUMBERS_AT_ONCE = 512  # rows times draws, whose curves then stay in the cache
 _FIRST_CELLS, _MOST_HALVINGS = 32, 24
 _TOLERANCE = 3e-5  # of a curve's peak, for its distance from a straight line in any cell
 _NEGLIGIBLE = 1e-6  # a peak
@@ -76,36 +79,46 @@ class Worth(NamedTuple):
         return _cumulated(((discounted[..., 1:] + discounted[..., :-1]) * np.diff(grid) / 2).T)
 
 
-def _convolved(grid: np.ndarray, arrivals: np.ndarray, later: np.ndarray, place: int, rate: float) -> np.ndarray:
-    """At t = grid[place], the integral over u of e^(-rate u) later(t - u) d arrivals(u). Both are linear in a cell."""
-    if not place:
-        return np.zeros(later.shape[1:])
-    time, own = grid[place], grid[: place + 1]
-    edges = np.union1d(own, time - own)
-    middles = (edges[1:] + edges[:-1]) / 2
-    cell, other = (np.clip(np.searchsorted(own, u) - 1, 0, place - 1) for u in (middles, time - middles))
-    share = np.diff(edges) / np.diff(own)[cell] * np.exp(-rate * middles)
-    upper = (time - middles - own[other]) / np.diff(own)[other]
-    entries = np.append(share * (1 - upper), share * upper), (np.tile(cell, 2), np.append(other, other + 1))
-    by_cell = sparse.csr_array(entries, (place, len(grid))) @ later.reshape(len(grid), -1)
-    return np.einsum("ij,ij->j", arrivals[:place].reshape(place, -1), by_cell).reshape(later.shape[1:])
+class _Convolution:
+    """At a point t, the integral over u of e^(-rate u) later(t - u) d arrived(u), with both linear in each cell."""
+
+    def __init__(self, grid: np.ndarray, rate: float) -> None:
+        self.grid, self._rate, self._weights = grid, rate, cache(self._weights_at)
+
+    def _weights_at(self, place: int) -> sparse.csr_array:
+        """For each cell of u, those of the points of `later` in its discounted mean over the cell."""
+        time, own = self.grid[place], self.grid[: place + 1]
+        edges = np.union1d(own, time - own)
+        middles = (edges[1:] + edges[:-1]) / 2
+        cell, other = (np.clip(np.searchsorted(own, u) - 1, 0, place - 1) for u in (middles, time - middles))
+        share = np.diff(edges) / np.diff(own)[cell] * np.exp(-self._rate * middles)
+        upper = (time - middles - own[other]) / np.diff(own)[other]
+        entries = np.append(share * (1 - upper), share * upper), (np.tile(cell, 2), np.append(other, other + 1))
+        return sparse.csr_array(entries, (place, len(self.grid)))
+
+    def at(self, places: np.ndarray, arrived: np.ndarray, later: np.ndarray) -> np.ndarray:
+        arrivals, columns = np.diff(arrived.reshape(len(arrived), -1), axis=0), later.reshape(len(later), -1)
+        totals = np.zeros((len(places), columns.shape[1]))
+        for total, place in zip(totals, places.tolist(), strict=True):
+            if place:
+                total[:] = np.einsum("ij,ij->j", arrivals[:place], self._weights(place) @ columns)
+        return totals.reshape(len(places), *later.shape[1:])
 
 
-def reset_worth(
-    diagram: Diagram, grid: np.ndarray, stays: Mapping[State, Chances], worth: Worth, places: np.ndarray
+def _reset_worth(
+    diagram: Diagram, convolution: _Convolution, stays: Mapping[State, Chances], worth: Worth, places: np.ndarray
 ) -> np.ndarray:
     """The worth at some places of the grid, if each state starts a new clock. `stays` has the chances in each stay.
 
     That of one who enters a state at time 0 is that of the stay, and of the states that follow it from when they do.
     """
-    from_entry: Chances = {}
+    grid, from_entry = convolution.grid, Chances()
     for state, stay in reversed(list(stays.items())):
         wanted = places if state == diagram.start else np.arange(len(grid))
         total = worth.of(grid, {own: stay[own] for own in stay if own == state or own not in stays})[wanted]
         for _, target in diagram.exits(state):
             if target in stays and from_entry[target].any():
-                arrivals, rate = np.diff(stay[target], axis=0), worth.discount_rate or 0.0
-                total += [_convolved(grid, arrivals, from_entry[target], place, rate) for place in wanted.tolist()]
+                total += convolution.at(wanted, stay[target], from_entry[target])
         from_entry[state] = total
     return from_entry[diagram.start]
 
@@ -120,17 +133,25 @@ class Course(NamedTuple):
         """The diagrams that each run on one clock, by their first state."""
         return self.diagram.stays() if self.clock == "reset" else {self.diagram.start: self.diagram}
 
-    def _worths(
-        self, grid: np.ndarray, parts: Mapping[State, Chances], worths: Sequence[Worth], places: np.ndarray
-    ) -> list[np.ndarray]:
+    def _worth(
+        self, convolution: _Convolution, parts: Mapping[State, Chances], worth: Worth, places: np.ndarray
+    ) -> np.ndarray:
         if self.clock == "reset":
-            return [reset_worth(self.diagram, grid, parts, worth, places) for worth in worths]
-        return [worth.of(grid, parts[self.diagram.start])[places] for worth in worths]
+            return _reset_worth(self.diagram, convolution, parts, worth, places)
+        return worth.of(convolution.grid, parts[self.diagram.start])[places]
 
-    def worths(self, grid: np.ndarray, rises: Rises, worths: Sequence[Worth], times: np.ndarray) -> list[np.ndarray]:
-        """Each worth at these times, which are points of the grid."""
-        parts = {state: markov_chances(own, rises) for state, own in self._parts().items()}
-        return self._worths(grid, parts, worths, np.searchsorted(grid, times))
+    def worths(self, grid: np.ndarray, rises: Rises, worths: Sequence[Worth], times: np.ndarray) -> np.ndarray:
+        """Of shape (worth, time, row, draw). The times are points of the grid, and the worths share their discount."""
+        convolution, places = _Convolution(grid, worths[0].discount_rate or 0.0), np.searchsorted(grid, times)
+        _, rows, draws = next(iter(rises.values())).shape
+        size = max(_NUMBERS_AT_ONCE // rows, 1)
+
+        def of_draws(first: int) -> np.ndarray:
+            some = {transition: own[..., first : first + size] for transition, own in rises.items()}
+            parts = {state: markov_chances(own, some) for state, own in self._parts().items()}
+            return np.array([self._worth(convolution, parts, worth, places) for worth in worths])
+
+        return np.concatenate(Engine().side_by_side(of_draws, range(0, draws, size)), -1)
 
     def grid(self, times: np.ndarray, rises_on: Callable[[np.ndarray], Rises], discount_rate: float) -> np.ndarray:
         """A grid through the times, whose cells are halved until every curve is all but straight in each.
@@ -160,8 +181,8 @@ class Course(NamedTuple):
         If the clock is reset, each stay has its own estimate, and they are joined as the models' are.
         """
         parts = {state: _product_limit(own, spells, grid) for state, own in self._parts().items()}
-        each = [Worth({state: 1.0}) for state in self.diagram.states]
-        return dict(zip(self.diagram.states, self._worths(grid, parts, each, np.arange(len(grid))), strict=True))
+        convolution, places = _Convolution(grid, 0.0), np.arange(len(grid))
+        return {state: self._worth(convolution, parts, Worth({state: 1.0}), places) for state in self.diagram.states}
 
 
 def _product_limit(diagram: Diagram, spells: Mapping[Transition, tuple[Times, np.ndarray]], at: np.ndarray) -> Chances:

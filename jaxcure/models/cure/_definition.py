@@ -157,6 +157,12 @@ class CureDefinition(Definition):
             context = context._replace(cure_time=float(_PAST_LAST_EVENT * end))
         return context._replace(spline=spline)
 
+    def _likelihood_for(self, times: Times | None, gaps: Gaps | None) -> CureLikelihood:
+        """Episodes always have starts, but mostly every subject is followed from time 0, which takes less work."""
+        if self.given.id and times and gaps and not times.entry.any() and not gaps.back.any():
+            return replace(self.likelihood, entry=False)
+        return self.likelihood
+
     def _outcome(self, table: Table, times: Times, gaps: Gaps) -> tuple[Outcome, Context]:
         weight = self.weights.non_negative(table) if self.weights else np.ones(len(times.left))
         context = self._context(table, times.of_rows(weight > 0) if table.rules >= 3 else times)._replace(gaps=gaps)
@@ -166,7 +172,8 @@ class CureDefinition(Definition):
             background = context.background.of_outcome(table, times, self.response.interval)
         informative = (times.left > times.entry) | times.bracketed  # a row that leaves as it enters has likelihood 1
         starts, stops, last_spell = gaps.earlier_spells(times)
-        rows = self.likelihood.time_rows(last_spell, context) | self.likelihood.spell_rows(starts, stops, context)
+        likelihood = self._likelihood_for(times, gaps)
+        rows = likelihood.time_rows(last_spell, context) | likelihood.spell_rows(starts, stops, context)
         rows |= background | {"weight": np.where(informative, weight, 0)}
         observed = {"y": times.left, "right": times.right, "entry": times.entry, "weight": weight, **background}
         if len(gaps.left):
@@ -177,7 +184,8 @@ class CureDefinition(Definition):
         def declare(_: HostValues, observed: HostValues) -> dict[str, posterior.Declared]:
             return declared_parameters(self.likelihood.laws, self.predictors.formulas, context, observed)
 
-        problem = self.predictors.problem(table, outcome, self.likelihood, declare, self.priors)
+        likelihood = self._likelihood_for(outcome.times, context.gaps)
+        problem = self.predictors.problem(table, outcome, likelihood, declare, self.priors)
         readings = [f"times are in {context.background.unit}, for the life table"] if context.background else []
         if context.spline:
             readings.append(f"the spline's knots are {', '.join(map(readable, context.spline.knots))}")
