@@ -51,7 +51,8 @@ def _refuse_spoilt(frame: pd.DataFrame, name: str, cells: Cells, numbers: Collec
 def _from_text(frame: pd.DataFrame, name: str, column: pd.Series, is_factor: bool) -> _Column:
     cells = Cells.of(column)
     numbers, cautions = _plain_numbers(cells.texts), []
-    would_merge_levels = is_factor and len(set(numbers.values())) < len(numbers)
+    stored = {number if abs(number) < 2**63 else float(number) for number in numbers.values()}  # as a column has them
+    would_merge_levels = is_factor and len(stored) < len(numbers)
     if len(numbers) == len(cells.texts) and not would_merge_levels:
         return _from_typed(cells.rows(list(numbers.values())))
     if not is_factor:
