@@ -11,7 +11,7 @@ from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Data
 from ..models import Points, cure
-from ..models.cure import By, Multistate, StateOptions, state_chart
+from ..models.cure import By, CommonOptions, Multistate, state_chart
 from ..results import Mixture, Prediction, State, Transition, arrow, save_states, written_fit
 from ._comparison import Average, stack_of, written
 from ._cure import CureFit
@@ -65,7 +65,7 @@ class States:
         times: Points | None = None,
         *,
         state: State | None = None,
-        **options: Unpack[StateOptions],
+        **options: Unpack[CommonOptions],
     ) -> Prediction:
         """The chance of being in the state at each time. For a state with no exit, that is its cumulative incidence.
 
@@ -82,7 +82,7 @@ class States:
         state: State | None = None,
         utilities: Mapping[State, float] | None = None,
         discount: float = 0.0,
-        **options: Unpack[StateOptions],
+        **options: Unpack[CommonOptions],
     ) -> Prediction:
         """The mean time in the state up to each horizon, or the sum of those times the states' `utilities`.
 

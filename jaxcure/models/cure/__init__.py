@@ -11,7 +11,7 @@ from ._likelihood import likelihood_of
 from ._multistate import Multistate
 from ._observed import background_log_survival, context_of, last_time
 from ._populations import By, discrete_covariates, over_covariate, over_time, time_label
-from ._prediction import PREDICTIONS, Options, time_grid
+from ._prediction import PREDICTIONS, CommonOptions, Options, time_grid
 from ._state_chart import state_chart
-from ._state_prediction import StateOptions, occupancy, time_in
+from ._state_prediction import occupancy, time_in
 from ._trust import CAUTIOUS_AVERAGE, some_cure_fractions, tail_scores, tail_start

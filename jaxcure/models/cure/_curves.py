@@ -98,17 +98,18 @@ class Curves(NamedTuple):
         if CHANGES in rows:
             count = max(np.isfinite(rows[CHANGES]).sum(0).max(), 1)
             log_ratios = predictor_draws("theta", {"theta": rows["theta"][: count + 1]}, values, effects)
-            return curves._along(log_ratios, rows[CHANGES][:count, :, None])
+            return curves.along(log_ratios, rows[CHANGES][:count, :, None])
         return curves
 
-    def _along(self, log_ratios: np.ndarray, log_changes: np.ndarray) -> "Curves":
+    def along(self, log_ratios: np.ndarray, log_changes: np.ndarray) -> "Curves":
+        """These curves, as the baseline of hazard ratios that change over time."""
         return self._replace(history=History(log_ratios, log_changes, partial(self._at, "latent_cumulative_hazard")))
 
     def of_rows(self, rows: np.ndarray) -> "Curves":
         fields = {name: getattr(self, name) for name in ("eta", "delta", "location", "sigma", "xi", "log_ratio")}
         chosen = {name: values[rows] for name, values in fields.items() if np.ndim(values) == 2}
         curves, history = self._replace(**chosen, by_likelihood=None, history=None), self.history
-        return curves._along(history.log_ratios[:, rows], history.log_changes[:, rows]) if history else curves
+        return curves.along(history.log_ratios[:, rows], history.log_changes[:, rows]) if history else curves
 
     @np.errstate(divide="ignore", over="ignore", invalid="ignore")
     def _clock(self, log_time: LogTime) -> tuple[np.ndarray, np.ndarray]:

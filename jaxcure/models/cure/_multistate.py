@@ -28,9 +28,8 @@ class Multistate:
         for number, transition in enumerate(dict.fromkeys([first, *mixtures])):
             order = mixtures[transition].order
             order = random_stream(0, number).permutation(order) if number else order
-            self.mixtures[transition] = mixtures[transition]._replace(
-                order=order[np.arange(count) * len(order) // count]
-            )
+            spaced = np.arange(count) * len(order) // count
+            self.mixtures[transition] = Mixture(mixtures[transition].parts, order[spaced], self.shape)
         self.records = [(own, record) for own, mixture in self.mixtures.items() for record in mixture.parts]
         self.lead = self.records[0][1]  # it gives the rows
         self.longest = max((record for _, record in self.records), key=lambda record: last_time(record.problem))
@@ -41,9 +40,8 @@ class Multistate:
         self.time_unit = units.pop() if units else None
 
     def thinned(self, count: int) -> "Multistate":
-        return Multistate(
-            {own: self.mixtures[own].thinned(count) for own in self.diagram.transitions}, self.course.clock
-        )
+        mixtures = {transition: self.mixtures[transition].thinned(count) for transition in self.diagram.transitions}
+        return Multistate(mixtures, self.course.clock)
 
     def is_later(self, transition: Transition) -> bool:
         return transition[0] != self.diagram.start

@@ -41,7 +41,9 @@ _WHERE_IT_BELONGS = {
 }
 
 
-class Options(TypedDict, total=False):
+class CommonOptions(TypedDict, total=False):
+    """Those that states take as well."""
+
     average: bool
     contrast: Contrast | None
     ratio: bool
@@ -49,10 +51,13 @@ class Options(TypedDict, total=False):
     draws: bool
     prob: float
     all_cause: bool
-    given: float
-    discount: float
     effects: str
     seed: int
+
+
+class Options(CommonOptions, total=False):
+    given: float
+    discount: float
 
 
 def checked_points(argument: str, given: Points, may_be_zero: bool, below: float = np.inf) -> np.ndarray:

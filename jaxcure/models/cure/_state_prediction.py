@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias, TypedDict, Unpack
+from typing import NamedTuple, TypeAlias, Unpack
 
 import numpy as np
 
@@ -17,24 +17,12 @@ from .. import Contrast, Grid, Points, Question, WeightedRows, weighted_mean
 from ._background import YEARS_IN
 from ._multistate import Multistate
 from ._observed import last_time
-from ._prediction import distinct_rows, source_of, time_grid
+from ._prediction import CommonOptions, distinct_rows, source_of, time_grid
 from ._readings import Side
 
 _PILOT_DRAWS, _ROWS_IN_A_PILOT = 16, 32  # on which a grid is refined
 _BLOCK_NUMBERS = 2**12  # rows times draws. Each has some hundred times.
 _BLOCKS_AT_ONCE = 2
-
-
-class StateOptions(TypedDict, total=False):
-    average: bool
-    contrast: Contrast | None
-    ratio: bool
-    by: str | Sequence[str] | None
-    draws: bool
-    prob: float
-    all_cause: bool
-    effects: str
-    seed: int
 
 
 class _Hazard(NamedTuple):
@@ -97,7 +85,7 @@ def occupancy(
     newdata: Data | WeightedRows | None,
     times: Points | None,
     state: object,
-    **options: Unpack[StateOptions],
+    **options: Unpack[CommonOptions],
 ) -> Prediction:
     worths, states = _worths(model, state, None, None)
     return _predict(model, newdata, time_grid(model.longest, times), worths, states, **options)
@@ -110,7 +98,7 @@ def time_in(
     state: object,
     utilities: Mapping | None,
     discount: float,
-    **options: Unpack[StateOptions],
+    **options: Unpack[CommonOptions],
 ) -> Prediction:
     horizons = time_grid(model.longest, last_time(model.longest.problem) if times is None else times)
     worths, states = _worths(model, state, utilities, _discount_rate(model, discount))

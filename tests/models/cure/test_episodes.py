@@ -155,6 +155,13 @@ def test_a_life_table_and_frailty_go_by_subject(whole):
     np.testing.assert_allclose(by_id.log_likelihood(params, split(whole, 2, 5)), plain.log_likelihood(params, whole))
 
 
+def test_ids_of_many_digits_stay_apart():
+    model = jc.CureModel(RESPONSE, "bernoulli", "weibull", hazard="~ z", id="who")
+    digits = PATHS.assign(who=[str(10**22 + ord(name)) for name in PATHS.who])
+    np.testing.assert_array_equal(model.log_likelihood(MIXTURE, digits), model.log_likelihood(MIXTURE, PATHS))
+
+
+@pytest.mark.long
 def test_the_gradient_along_paths():
     density = jc.CureModel(RESPONSE, "poisson", "lognormal", hazard="~ z", id="who").log_density(PATHS)
     position, compiled = density.initial_position, jax.jit(density)
