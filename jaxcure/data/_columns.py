@@ -47,7 +47,6 @@ class Episodes(NamedTuple):
     places: np.ndarray  # of its rows, among those that were given
     subject: np.ndarray  # counted from 0
     since: np.ndarray  # a row's covariates hold from the last one's stop, or from 0
-    stop: np.ndarray
 
     @property
     def is_first(self) -> np.ndarray:
@@ -56,6 +55,11 @@ class Episodes(NamedTuple):
     @property
     def is_last(self) -> np.ndarray:
         return np.diff(self.subject, append=-1) != 0
+
+    @property
+    def until(self) -> np.ndarray:
+        """When each row's covariates give way to the next one's. A subject's last hold for ever."""
+        return np.where(self.is_last, np.inf, np.roll(self.since, -1))
 
 
 class Table(NamedTuple):

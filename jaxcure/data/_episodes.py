@@ -34,7 +34,7 @@ class Gaps(NamedTuple):
 
     def earlier_spells(self, times: Times) -> tuple[np.ndarray, np.ndarray, Times]:
         """The start and the stop of the spell before each gap, or 0 and 0; and each subject's last spell."""
-        is_reached = (self.back > 0) & (self.left < np.where(times.bracketed, times.right, times.left))
+        is_reached = (self.back > 0) & (self.left < times.end)
         starts = np.vstack([times.entry, self.back])[:-1]
         entry = np.maximum(times.entry, (self.back * is_reached).max(0, initial=0))
         return starts * is_reached, self.left * is_reached, Times(entry, np.maximum(times.left, entry), times.right)
@@ -63,21 +63,22 @@ def _refuse(bad: np.ndarray, episodes: Episodes, fault: str, remedy: str) -> Non
 
 
 def _in_order(
-    frame: pd.DataFrame, name: str, start: np.ndarray, stop: np.ndarray, columns: tuple[str, str]
+    frame: pd.DataFrame, name: str, start: np.ndarray, stop: np.ndarray, response: SurvivalResponse
 ) -> Episodes:
-    """An episode whose stop is NaN lasts until the next. `columns` name the starts and the stops."""
+    """An episode whose stop is NaN lasts until the next."""
     subject = pd.factorize(frame[name])[0]
     places = np.lexsort([stop, start, subject])
-    episodes = Episodes(name, frame.iloc[places], places, subject[places], np.zeros(len(places)), stop[places])
+    episodes = Episodes(name, frame.iloc[places], places, subject[places], np.zeros(len(places)))
     start, is_later = start[places], ~episodes.is_first
-    stopped = np.roll(episodes.stop, 1)
+    stopped = np.roll(stop[places], 1)
     is_twice = np.isnan(stopped) & (start == np.roll(start, 1))
     overlaps = is_later & (is_twice | ((start < stopped) & ~is_same_time(stopped, start)))
     if overlaps.any():
-        fault = f"episodes overlap: one has {columns[0]!r} at {readable(start[overlaps][0], 6)}, before the last"
-        _refuse(overlaps, episodes, f"{fault} one's {columns[1]!r}", "Each must start where the last stops, or later.")
-    since = np.where(is_later, np.where(np.isnan(stopped), start, stopped), 0)
-    return episodes._replace(since=since, stop=np.where(episodes.is_last, episodes.stop, np.roll(since, -1)))
+        assert response.entry is not None  # without starts, a subject has one row
+        begins = f"{response.entry.text!r} at {readable(start[overlaps][0], 6)}"
+        fault = f"episodes overlap: one has {begins}, before the last one's {response.first.text!r}"
+        _refuse(overlaps, episodes, fault, "Each must start where the last stops, or later.")
+    return episodes._replace(since=np.where(is_later, np.where(np.isnan(stopped), start, stopped), 0))
 
 
 def gaps_between(episodes: Episodes, start: np.ndarray) -> Gaps:
@@ -118,8 +119,7 @@ def subjects_of(
         remedy = "Episodes need their starts: write Surv(start, stop, event)."
         ids = table.frame[name]
         refuse(ids.duplicated(), table.frame, f"id {name!r} repeats a subject", remedy, ids)
-    columns = response.entry.text if response.entry else "", response.first.text
-    episodes = _in_order(table.frame, name, times.entry, times.left, columns)
+    episodes = _in_order(table.frame, name, times.entry, times.left, response)
     times = times.of_rows(episodes.places)
     follows_event = ~episodes.is_first & np.roll(np.isfinite(times.right), 1)
     remedy = "A fit ends at the first event. For what comes after it, fit each transition, and use jaxcure.multistate."
@@ -155,5 +155,4 @@ def paths_in(frame: pd.DataFrame, name: str, response: SurvivalResponse) -> Epis
             stop = response.first.numbers(table, finite=False)
             what = f"{response.first.text!r} is before {response.entry.text!r}"
             refuse(stop < start, frame, what, "Mend those rows.", stop)
-    columns = response.entry.text if response.entry else "", response.first.text
-    return _in_order(frame.rename(columns={ids.name: name}), name, start, stop, columns)
+    return _in_order(frame.rename(columns={ids.name: name}), name, start, stop, response)

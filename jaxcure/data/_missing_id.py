@@ -18,11 +18,10 @@ def _goes_on(times: Times, earlier: np.ndarray | slice, later: np.ndarray | slic
     return np.isinf(times.right[earlier]) & is_same_time(times.entry[later], times.left[earlier])
 
 
-def _acts_as_id(column: pd.Series, times: Times) -> bool:
+def _acts_as_id(column: pd.Series, times: Times, overlapping: np.ndarray) -> bool:
     """Whether rows with one value never overlap, and mostly go on from each other, at once or on the next day."""
-    middle = np.median((times.entry + times.left) / 2)
     try:
-        if column[(times.entry < middle) & (middle < times.left)].dropna().duplicated().any():  # as most columns do
+        if column[overlapping].dropna().duplicated().any():  # as most columns do
             return False
         codes = pd.factorize(column)[0]
     except TypeError:  # its cells cannot be compared
@@ -37,7 +36,7 @@ def _acts_as_id(column: pd.Series, times: Times) -> bool:
 
 def _are_chained(times: Times) -> bool:
     """Whether most late entries go on from the row above, or come at times when about as many rows are censored."""
-    late = np.sort(times.entry[times.entry > 0])
+    late = times.entry[times.entry > 0]
     if len(late) < _FEWEST:
         return False
     if (_goes_on(times, slice(-1), slice(1, None)) & (times.entry[1:] > 0)).sum() >= max(len(late) / 2, _FEWEST):
@@ -53,7 +52,9 @@ def missing_id_cautions(data: Data, table: Table, times: Times, response_columns
     if not times.entry.any():
         return []
     frame = as_frame(data) if table.kept is None else as_frame(data).iloc[table.kept]
-    ids = [name for name, own in frame.items() if name not in response_columns and _acts_as_id(own, times)]
+    middle = np.median((times.entry + times.left) / 2)
+    overlapping = (times.entry < middle) & (middle < times.left)
+    ids = [name for name, own in frame.items() if name not in response_columns and _acts_as_id(own, times, overlapping)]
     if not ids and not _are_chained(times):
         return []
     name = str(max(ids, key=lambda name: "id" in str(name).casefold())) if ids else "patient"

@@ -24,8 +24,7 @@ class _Pieces(NamedTuple):
     @classmethod
     def of(cls, table: Table, cuts: list[float]) -> "_Pieces":
         if episodes := table.episodes:
-            frame, subject, since = episodes.frame, episodes.subject, episodes.since
-            until = np.where(episodes.is_last, np.inf, episodes.stop)
+            frame, subject, since, until = episodes.frame, episodes.subject, episodes.since, episodes.until
         else:
             frame, subject = table.frame, np.arange(len(table.frame))
             since, until = np.zeros(len(frame)), np.full(len(frame), np.inf)
@@ -39,7 +38,7 @@ class _Pieces(NamedTuple):
         """Each piece's part of its subject's time at risk. With no such time, the pieces count alike."""
         lengths = np.zeros(len(self.since))
         if times is not None:
-            entry, end = times.entry[self.subject], np.where(times.bracketed, times.right, times.left)[self.subject]
+            entry, end = times.entry[self.subject], times.end[self.subject]
             until = np.append(np.where(self.since[1:] > 0, self.since[1:], np.inf), np.inf)
             lengths = np.clip(until, entry, end) - np.clip(self.since, entry, end)
         lengths = np.where(np.bincount(self.subject, lengths)[self.subject] > 0, lengths, 1)

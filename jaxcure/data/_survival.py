@@ -31,8 +31,13 @@ class Times(NamedTuple):
         return Times(*(column[rows] for column in self))
 
     @property
+    def end(self) -> np.ndarray:
+        """The last time at which each row was seen."""
+        return np.where(np.isfinite(self.right), self.right, self.left)
+
+    @property
     def last(self) -> float:
-        return float(np.where(np.isfinite(self.right), self.right, self.left).max())
+        return float(self.end.max())
 
 
 def _arguments(formula: Formula) -> tuple[bool, list[Expression]]:
@@ -71,6 +76,10 @@ class SurvivalResponse:
         self.open_ended = {*self.first.columns, *self.second.columns} if self.interval else set()
         self.labels = [] if self.interval else self.second.columns
         self.time_columns = [name for part in (arguments if self.interval else arguments[:-1]) for name in part.columns]
+
+    @classmethod
+    def of(cls, formula: str) -> "SurvivalResponse":
+        return cls(Formula(formula, "formula", True))
 
     def read(self, table: Table) -> tuple[Times, Events | None]:
         """The checked times, and for `Surv` how its events were read."""

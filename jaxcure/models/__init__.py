@@ -16,5 +16,5 @@ from ._definition import (
     simulated,
 )
 from ._predictors import Outcome, Predictors, predictor_draws, true_values, with_columns
-from ._questions import Contrast, Grid, Question, Source, WeightedRows, weighted_mean
+from ._questions import Contrast, Grid, Question, Source, WeightedRows, joined_columns, weighted_mean
 from ._restoring import bare_problem, restored, unpickled, warn_if_meaning_changed, with_code

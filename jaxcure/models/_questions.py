@@ -16,7 +16,6 @@ from ..data import (
     Data,
     Episodes,
     Expression,
-    Formula,
     SurvivalResponse,
     Table,
     Uses,
@@ -83,22 +82,21 @@ def _paths(records: Sequence[Record], frame: pd.DataFrame) -> Episodes | None:
     """New rows as episodes, if they have the id and the start of one of the fits."""
     for record in records:
         if fitted := record.problem.table.episodes:
-            response = SurvivalResponse(Formula(record.description.formula, "formula", True))
+            response = SurvivalResponse.of(record.description.formula)
             if episodes := paths_in(frame, fitted.id, response):
                 return episodes
     return None
 
 
-def _weights(record: Record, newdata: Data | WeightedRows | None, episodes: Episodes | None) -> np.ndarray:
+def _weights(
+    record: Record, newdata: Data | WeightedRows | None, frame: pd.DataFrame, episodes: Episodes | None
+) -> np.ndarray:
     """The subjects' weights. New ones count alike, unless they have the model's column of weights."""
     if newdata is None:
         return record.problem.observed.get("weight", np.ones(record.problem.count))
     if isinstance(newdata, WeightedRows):
         return newdata.weights
-    frame, name = (
-        episodes.frame if episodes else as_frame(newdata, "newdata"),
-        record.description.options.get("weights"),
-    )
+    name = record.description.options.get("weights")
     if name is None or not matching_labels(frame.columns, name):
         return np.ones(episodes.is_first.sum() if episodes else len(frame))
     table = checked_table(frame, [name], Uses())
@@ -125,11 +123,17 @@ def _settable(known: Mapping[str, pd.Series], argument: str, name: object) -> pd
     return known[name]
 
 
+def joined_columns(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Frames of the same rows side by side, with each column once."""
+    if len(frames) == 1:
+        return frames[0]
+    frame = pd.concat(frames, axis=1)
+    return frame.loc[:, ~frame.columns.duplicated()]
+
+
 def _covariates(tables: Sequence[Table]) -> pd.DataFrame:
     """The tables' columns side by side. Those of paths begin with the id, and lack any that change along them."""
-    frames, episodes = [table.frame for table in tables], tables[0].episodes
-    frame = pd.concat(frames, axis=1) if len(frames) > 1 else frames[0]
-    frame = frame.loc[:, ~frame.columns.duplicated()]
+    frame, episodes = joined_columns([table.frame for table in tables]), tables[0].episodes
     if episodes is None:
         return frame
     changing = {name for table in tables if table.episodes for name in changing_columns(table.episodes, table.frame)}
@@ -216,10 +220,11 @@ class Question:
             known = {**own.peers, **own.problem.table.by_row().frame[names], **known}
         for name in self.contrast or ():
             _settable(known, "contrast", name)
-        fitted, draw_shape = record.problem.table, draw_shape or (record.job.settings.chains, record.job.settings.draws)
+        fitted, draw_shape = record.problem.table, draw_shape or record.draw_shape
         frame = fitted.frame if rows is None else as_frame(rows, "newdata")
         episodes = fitted.episodes if rows is None else _paths(records, frame)
-        weights = _weights(record, newdata, episodes) if self.average else None
+        frame = episodes.frame if episodes else frame
+        weights = _weights(record, newdata, frame, episodes) if self.average else None
         every, shape, results, settings = self._levels(records, known), [len(grid.values) for grid in grids], [], []
         for levels in every:
             if rows is None and not (levels or self.contrast or episodes or sources[1:]):
@@ -227,7 +232,7 @@ class Question:
             else:
                 sides = [
                     [source.table(own, episodes, names) for source, names in zip(sources, columns, strict=True)]
-                    for own in self._frames(episodes.frame if episodes else frame, levels)
+                    for own in self._frames(frame, levels)
                 ]
             count = len(every) * (1 if self.average else len(sides[0][0].frame))
             size = count * math.prod(shape) * (math.prod(draw_shape) if self.draws else 10)

@@ -32,7 +32,7 @@ def rises_of(log_survival: np.ndarray) -> np.ndarray:
 
 def _cumulated(steps: np.ndarray) -> np.ndarray:
     totals = np.zeros((len(steps) + 1, *steps.shape[1:]))
-    for cell, step in enumerate(steps):  # three times as quick as cumsum along a first axis
+    for cell, step in enumerate(steps):  # with many draws, cumsum along a first axis is far slower
         totals[cell + 1] = totals[cell] + step
     return totals
 

@@ -95,6 +95,10 @@ class Record:
     def draw_count(self) -> int:
         return self.job.settings.chains * self.job.settings.draws
 
+    @property
+    def draw_shape(self) -> tuple[int, int]:
+        return self.job.settings.chains, self.job.settings.draws
+
     @cached_property
     def draws(self) -> Draws:
         return {name: values for name, values in self.run.draws.items() if name in self.problem.declared}
@@ -145,7 +149,7 @@ class Record:
 
     def by_chain(self, values: np.ndarray) -> np.ndarray:
         """(draw, ...) as (chain, draw, ...)."""
-        return values.reshape(self.job.settings.chains, self.job.settings.draws, *values.shape[1:])
+        return values.reshape(*self.draw_shape, *values.shape[1:])
 
     def dataset(self, arrays: HostValues, leading: Sequence[str] = ("chain", "draw")) -> "Dataset":
         problem = self.problem

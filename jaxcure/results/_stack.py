@@ -60,7 +60,7 @@ class Mixture(NamedTuple):
 
     @classmethod
     def of(cls, record: Record) -> "Mixture":
-        return cls([record], np.arange(record.draw_count), (record.job.settings.chains, record.job.settings.draws))
+        return cls([record], np.arange(record.draw_count), record.draw_shape)
 
     def thinned(self, count: int) -> "Mixture":
         """So many draws in one chain, of which each part has about its share."""
@@ -80,8 +80,7 @@ class Stack:
             for name in (*design.formula.columns, *design.formula.grouping_columns)
         }
         self.records = records = {name: replace(record, peers=peers) for name, record in records.items()}
-        settings = min(records.values(), key=lambda record: record.draw_count).job.settings
-        shape = (settings.chains, settings.draws)
+        shape = min(records.values(), key=lambda record: record.draw_count).draw_shape
         counts = np.diff(np.round(np.cumsum(weights) * math.prod(shape)), prepend=0).astype(int)
         parts = [record.thinned(count) for record, count in zip(records.values(), counts, strict=True) if count]
         self.mixture = Mixture(parts, random_stream(0).permutation(counts.sum()), shape)

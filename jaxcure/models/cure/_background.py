@@ -36,8 +36,7 @@ class Background(NamedTuple):
             raise ValueError(f"with times in {self.unit}, nobody is followed for a month. {remedy}")
         found = {"hazard": self.cells.rate(subjects, exits) * self.years}
         if has_intervals:
-            ends = np.where(times.bracketed, times.right, times.left)
-            found["cumulative_hazard"] = self.between(subjects, times.left, ends)
+            found["cumulative_hazard"] = self.between(subjects, times.left, times.end)
         return found
 
     def between(self, subjects: Subjects, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from ..._numbers import readable
 from ...data import level_label, levels_of
 from ...diagnostics import hpd
 from ...results import Chart, Exhibit, Prediction, Stack
-from .. import WeightedRows
+from .. import WeightedRows, joined_columns
 from ._background import YEARS_IN
 from ._likelihood import CureLikelihood
 from ._observed import context_of, last_time
@@ -41,9 +41,7 @@ class Candidates:
 
     def _sample(self, rows: np.ndarray | slice, most: int) -> WeightedRows:
         frames = [record.problem.table.by_row().frame.reset_index(drop=True) for record in self._stack.records.values()]
-        frame = pd.concat(frames, axis=1)
-        frame = frame.loc[:, ~frame.columns.duplicated()]
-        return chosen_rows(self.lead.problem.table, frame, *member_places(self.lead, rows, most))
+        return chosen_rows(self.lead.problem.table, joined_columns(frames), *member_places(self.lead, rows, most))
 
     def _sources(self, what: str, draws: int) -> dict[str, Callable[..., Prediction]]:
         each = {name: partial(PREDICTIONS[what], record.thinned(draws)) for name, record in self._stack.records.items()}

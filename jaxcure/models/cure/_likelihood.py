@@ -235,9 +235,8 @@ class CureLikelihood:
             result += jnp.where(rows["timed"][self.points.index("right")] > 0, within, 0)
         if f"{_OF_SPELLS[0]} log_sf" in parts:
             came, went = (Tails(parts[f"{name} log_sf"], parts[f"{name} log_cdf"]) for name in _OF_SPELLS)
-            result += laws.log_pgfs(delta, {"spells": Query(*laws.survivors(eta, delta, came, went), 0.0)})[
-                "spells"
-            ].sum(0)
+            outlasted = Query(*laws.survivors(eta, delta, came, went), 0.0)
+            result += laws.log_pgfs(delta, {"spells": outlasted})["spells"].sum(0)
         if self.entry and not laws.count.allows_cure:
             result = jnp.where(spent, -jnp.inf, result)  # nobody could have entered
         return result

@@ -10,7 +10,6 @@ from ..._arguments import suggest
 from ..._numbers import readable
 from ...data import (
     CHANGES,
-    Formula,
     SurvivalResponse,
     Table,
     as_frame,
@@ -161,7 +160,7 @@ def cure_table(record: Record) -> tuple[str, pd.DataFrame]:
 
 
 def time_label(record: Record) -> str:
-    response = SurvivalResponse(Formula(record.description.formula, "formula", True))
+    response = SurvivalResponse.of(record.description.formula)
     return "Time" if response.interval else response.first.text
 
 

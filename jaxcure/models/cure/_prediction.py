@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._arguments import no_others
 from ..._warnings import DataWarning, warn
-from ...data import OLDEST, Data, Formula, SurvivalResponse, Table
+from ...data import OLDEST, Data, SurvivalResponse, Table
 from ...results import Prediction, Record
 from ...runtime import Engine
 from .. import Contrast, Grid, Points, Predictors, Question, Source, WeightedRows
@@ -60,7 +60,7 @@ class Options(CommonOptions, total=False):
     discount: float
 
 
-def checked_points(argument: str, given: Points, may_be_zero: bool, below: float = np.inf) -> np.ndarray:
+def _points(argument: str, given: Points, may_be_zero: bool, below: float = np.inf) -> np.ndarray:
     try:
         values = np.atleast_1d(np.asarray(given, float))
     except (TypeError, ValueError):
@@ -79,7 +79,7 @@ def in_model_time(record: Record, times: Points, argument: str) -> Points:
         raise ValueError(f"{argument} must be durations, not dates. Subtract the starting date.")
     if not kind.startswith("timedelta"):
         return times
-    response = SurvivalResponse(Formula(record.description.formula, "formula", True))
+    response = SurvivalResponse.of(record.description.formula)
     if not response.first.counts_days(record.problem.table):
         raise ValueError(f"{argument} must be numbers in the unit of {response.first.text!r}, which is not known")
     return np.asarray(pd.to_timedelta(np.ravel(np.asarray(times))) / pd.Timedelta(days=1))
@@ -87,7 +87,7 @@ def in_model_time(record: Record, times: Points, argument: str) -> Points:
 
 def time_grid(record: Record, times: Points | None, may_be_zero: bool = True) -> Grid:
     if times is not None:
-        return Grid("time", checked_points("times", in_model_time(record, times, "times"), may_be_zero))
+        return Grid("time", _points("times", in_model_time(record, times, "times"), may_be_zero))
     values = np.linspace(0, last_time(record.problem), _GRID_STEPS + 1)
     return Grid("time", values if may_be_zero else values[1:])
 
@@ -117,7 +117,7 @@ def _terms(record: Record, quantity: Reading, all_cause: bool, given: float, dis
         raise ValueError("given is for cure_fraction, survival, uncured_survival, restricted_mean and time_quantile")
     if not (isinstance(discount, numbers.Real) and 0 <= discount < 1):
         raise ValueError(f"discount must be a yearly rate from 0 to under 1, such as 0.035, not {discount!r}")
-    if len(start := checked_points("given", in_model_time(record, given, "given"), True)) != 1:
+    if len(start := _points("given", in_model_time(record, given, "given"), True)) != 1:
         raise ValueError("given must be one time")
     if discount and not (context.time_unit or context.background):
         if last_time(record.problem) > OLDEST:
@@ -194,7 +194,7 @@ def _over_times(
 def _time_quantile(
     record: Record, newdata: Data | None = None, q: Points = 0.5, **options: Unpack[Options]
 ) -> Prediction:
-    return predict(record, time_quantile, newdata, Grid("q", checked_points("q", q, False, below=1)), **options)
+    return predict(record, time_quantile, newdata, Grid("q", _points("q", q, False, below=1)), **options)
 
 
 def _restricted_mean(

@@ -94,6 +94,7 @@ def simulated_exits(
         return np.minimum(time, other_deaths(rows)) if other_deaths else time
 
     def draw(curves: Curves, rows: np.ndarray) -> np.ndarray:
+        # Not `event_times`: a seed's data depend on the censoring being drawn before the other deaths.
         time, end = curves.draw_times(rng)[:, 0], _censoring_times(censoring, rng, count)[rows]
         if other_deaths:
             time = np.minimum(time, other_deaths(rows))
@@ -110,8 +111,7 @@ def simulated_exits(
 
 def by_episode(episodes: Episodes, start: np.ndarray, time: np.ndarray, event: np.ndarray) -> list[np.ndarray]:
     """For each episode, in the given order: its stop, its event, whether it ever began, and its subject."""
-    time, event = time[episodes.subject], event[episodes.subject]
-    stop = np.where(episodes.is_last, np.inf, episodes.stop)
+    time, event, stop = time[episodes.subject], event[episodes.subject], episodes.until
     has_begun = np.where(episodes.is_first, time >= 0, start[episodes.places] < time)
     found = np.minimum(time, stop), event * (time <= stop), has_begun, episodes.subject
     return [values[np.argsort(episodes.places)] for values in found]

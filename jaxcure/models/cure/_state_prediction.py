@@ -67,9 +67,8 @@ def _worths(
 ) -> tuple[list[Worth], list[Grid]]:
     """What is asked for: one state, the utilities, or else every state, with the column that names them."""
     if utilities is None and state is None:
-        return [Worth({own: 1.0}, rate) for own in model.diagram.states], [
-            Grid("state", np.array(model.diagram.states, object))
-        ]
+        every = model.diagram.states
+        return [Worth({own: 1.0}, rate) for own in every], [Grid("state", np.array(every, object))]
     if utilities is None:
         return [Worth({model.diagram.named("state", state): 1.0}, rate)], []
     if state is not None:
