@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     )
     from .data import LifeTable
     from .files import read_table
+    from .models.cure import Waning
     from .runtime import check_kernel, sample
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "Fit",
     "LifeTable",
     "Model",
+    "Waning",
     "average",
     "check_kernel",
     "compare",
@@ -55,7 +57,13 @@ __all__ = [
 ]
 
 # Names are imported on first use, so that `jaxcure --help` does not wait for JAX.
-_BELOW_THE_API = {"read_table": "files", "LifeTable": "data", "sample": "runtime", "check_kernel": "runtime"}
+_BELOW_THE_API = {
+    "read_table": "files",
+    "Waning": "models.cure",
+    "LifeTable": "data",
+    "sample": "runtime",
+    "check_kernel": "runtime",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -2,7 +2,8 @@
 
 import difflib
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 # The largest inputs that are taken. They lie far above real use, so that a mistake is refused at once.
 MOST_BYTES = 2_000_000_000  # in a file, after decompression
@@ -53,6 +54,15 @@ def probability(argument: str, value: object) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"{argument} must lie between 0 and 1, not {value!r}")
     return float(value)
+
+
+@contextmanager
+def errors_in(argument: str) -> Iterator[None]:
+    """Say which argument a refusal is about, where a call has several tables."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"in {argument}, {error}") from None
 
 
 def no_others(function: Callable[..., object], others: Iterable[str]) -> None:

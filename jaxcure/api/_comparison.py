@@ -16,7 +16,9 @@ from ..models.cure import (
     BACKGROUND,
     By,
     Candidates,
+    Waning,
     background_log_survival,
+    outside_caption,
     some_cure_fractions,
     tail_scores,
     tail_start,
@@ -38,6 +40,8 @@ _HOW = {
     _GIVEN: "with the given weights",
 }
 _SUM_TOLERANCE = 1e-6
+_OF_SURVIVAL = "Each model's mean, and the average with its 95% band. The dotted line ends the follow-up."
+_OF_HAZARD = "Each model's median, and the average with its 95% band."
 
 
 def _have_same_data(first: Problem, second: Problem) -> bool:
@@ -181,9 +185,11 @@ class Average:
     def __repr__(self) -> str:
         return f"An average {_HOW[self._method]}\n{self.weights.round(3).to_string(header=False)}"
 
-    def plot_survival(self, by: By | None = None, *, horizon: float | None = None) -> "Figure":
+    def plot_survival(
+        self, by: By | None = None, *, horizon: float | None = None, waning: Waning | None = None
+    ) -> "Figure":
         """Every cure model and the average over Kaplan-Meier, up to `horizon`, with a panel for each level of `by`."""
-        return report.plot_candidates(Candidates(self._stack).survival(by, horizon))
+        return report.plot_candidates(Candidates(self._stack, waning).survival(by, horizon))
 
     def plot_hazard(self, by: By | None = None) -> "Figure":
         """Every cure model's hazard and the average over a smoothed estimate."""
@@ -197,17 +203,26 @@ class Average:
         horizon: float | None = None,
         discount: float = 0.0,
         control: object = None,
+        waning: Waning | None = None,
     ) -> None:
         """Write one HTML page: criteria, both plots, and cure fractions and life-years for each level of `by`.
 
-        Gains are over the level `control`, by default the formula's reference level.
+        Gains are over the level `control`, by default the formula's reference level. Any `waning` holds for the
+        plots and the tables.
         """
-        models = Candidates(self._stack)
+        models = Candidates(self._stack, waning)
         answers = models.answers(by, control, horizon, discount)
         with warnings.catch_warnings(action="ignore"):  # the page says the same
             table = compare(self.fits).assign(weight=self.weights)
         shown = {name: presentation_of(fit) for name, fit in self.fits.items()}
-        charts = models.survival(by, horizon), models.hazard(by)
+        waned = f" In every model, {waning}." if waning else ""
+        charts = {
+            "Survival": (models.survival(by, horizon), f"{_OF_SURVIVAL}{waned}"),
+            "Hazard": (models.hazard(by), f"{_OF_HAZARD}{waned}"),
+        }
+        if outside := models.outside():
+            charts["Survival beside the outside counts"] = outside[1], outside_caption(outside[1])
+            answers.insert(0, outside[0])
         report.write_comparison(path, shown, table, charts, answers, self._method)
 
     def save(self, path: PathLike) -> None:

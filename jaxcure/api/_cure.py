@@ -1,6 +1,7 @@
 """The cure-rate model and its fit, as users hold them."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -36,6 +37,7 @@ class CureFit(Fit):
     - `all_cause=True`: with the life table's deaths. Without it, a model that has a background hazard gives relative
       survival and the excess hazard.
     - `discount=0.035`: in a restricted mean, a time has the weight 1.035 ** -years.
+    - `waning=jaxcure.Waning({"treated": 0}, start=5, end=10)`: between those times, the effect fades away.
     - `effects`: "fitted" for each row's own group, with a fresh effect from `seed` if that was not fitted; "new" for
       fresh effects in all; "zero"; or "average" over their law.
 
@@ -205,6 +207,13 @@ class CureFit(Fit):
         is_relative = likelihood.background and cure.context_of(self._record.problem).background is None
         steps = "" if is_relative else " The steps are the data's own estimate."
         yield self.plot_survival(by), f"Fitted survival, averaged within groups, with 95% HPD bands.{steps}"
+        if outside := self._record.problem.outside:
+            assert isinstance(self._presentation, cure.CurePresentation)
+            survivals = {
+                name: partial(PREDICTIONS["survival"], own) for name, own in self._presentation.beside_outside.items()
+            }
+            chart = cure.outside_chart(self._record, outside.table.frame, survivals)
+            yield report.plot_candidates(chart).axes[0], cure.outside_caption(chart)
         yield self.plot_hazard(by), "Median hazard, with 95% HPD bands."
         continuous = [name for name in predictors.covariates if name not in (*discrete, *predictors.groups_alone)]
         for name in continuous[:_MOST_CURVES] if likelihood.laws.count.allows_cure else ():

@@ -22,16 +22,18 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-def _problem_or_error(definition: Definition, data: Data, dropna: bool) -> Problem | ValueError:
+def _problem_or_error(definition: Definition, data: Data, external: Data | None, dropna: bool) -> Problem | ValueError:
     try:
-        definition.check(problem := definition.problem(data, dropna))
+        definition.check(problem := definition.problem_with(data, external, dropna))
     except ValueError as error:
         return error
     return problem
 
 
-def _problems(definition: Definition, frames: Iterable[Data], dropna: bool) -> list[Problem | ValueError]:
-    problems = [_problem_or_error(definition, frame, dropna) for frame in frames]
+def _problems(
+    definition: Definition, frames: Iterable[Data], external: Data | None, dropna: bool
+) -> list[Problem | ValueError]:
+    problems = [_problem_or_error(definition, frame, external, dropna) for frame in frames]
     good = [problem for problem in problems if isinstance(problem, Problem)]
     if not good:
         raise ValueError(f"no data set can be fitted. The first: {problems[0]}")
@@ -84,6 +86,7 @@ def fit_many(
     client: "Client | None" = None,
     exact: bool = False,
     init: GivenStarts | None = None,
+    external: Data | None = None,
     **unknown: object,
 ) -> Batch[FitOfModel]:
     """Fit a list or dict of data sets, or one frame split `by` a column, with one compilation. `result[i]` is a `Fit`.
@@ -103,7 +106,7 @@ def fit_many(
     definition.sampling.check(job)
     frames = split_datasets(datasets, by)
     rules = first_format(checkpoint)
-    problems = _problems(definition, [by_rules(frame, rules) for frame in frames.values()], dropna)
+    problems = _problems(definition, [by_rules(frame, rules) for frame in frames.values()], external, dropna)
     good = {i: problem for i, problem in enumerate(problems) if isinstance(problem, Problem)}
     largest = max(good.values(), key=lambda problem: problem.count)
     job.settings.require_memory(largest.size, len(good))

@@ -11,11 +11,11 @@ from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Data, snapshot
-from ..fitting import Task, fitted, kernel_digest
+from ..fitting import fitted_one, kernel_digest
 from ..models import Defined, Params, fit_of
 from ..posterior import GivenStarts, Job, LogDensity, Mode, Prior, Problem, Sampler, UnsavedPrior, pointwise
 from ..results import Record
-from ..runtime import Engine, Run, checkpointing, random_stream, run_to_end
+from ..runtime import checkpointing, random_stream
 from ._fit import Fit, warn_if_unconverged
 
 FitOfModel = TypeVar("FitOfModel", bound=Fit)
@@ -65,6 +65,7 @@ class BaseModel(Defined[FitOfModel]):
         keep_latent: bool = False,
         exact: bool = False,
         init: GivenStarts | None = None,
+        external: Data | None = None,
         **unknown: object,
     ) -> FitOfModel:
         """Sample the posterior, given a pandas or Polars frame or a dict of arrays.
@@ -77,6 +78,8 @@ class BaseModel(Defined[FitOfModel]):
         - `checkpoint`: a file from which the same call goes on after an interruption.
         - `keep_latent`: store the cure model's latent counts as `N`; it needs `sampler="exchange"`.
         - `exact`: past 20,000 rows, have the full data weigh every draw, and not only check a sample of them.
+        - `external`: for a cure model, outside counts. Of `n` who are free of the event at `start`, `r` still are at
+          `stop`. Each row also has the model's covariates, and the columns of any life table.
 
         A failed diagnostic sets `converged` to False and gives a `ConvergenceWarning`.
 
@@ -87,8 +90,7 @@ class BaseModel(Defined[FitOfModel]):
         definition, sampling = self._definition, self._definition.sampling
         job = Job.of(chains, draws, warmup, thin, sampler, seed, precision, keep_latent, exact, init)
         sampling.check(job)
-        problem = self._estimable(data, dropna)
-        engine = Engine(precision, user_code=problem.runs_user_code)
+        problem = self._estimable(data, dropna, external)
 
         def identity() -> Plain:
             return {
@@ -100,11 +102,8 @@ class BaseModel(Defined[FitOfModel]):
                 **job.identity(),
             }
 
-        def work(engine: Engine) -> Run:
-            return fitted(engine, [Task(engine, sampling, problem, job)])[0]
-
         with checkpointing(checkpoint, "fit", identity) as journal:
-            run = run_to_end(engine, work, journal, progress)
+            run = fitted_one(sampling, problem, job, progress, journal)
         fit = fit_of(self, Record(definition.description, problem, job, run, source=snapshot(data)))
         warn_if_unconverged(fit)
         for note in fit.notes:
@@ -112,8 +111,8 @@ class BaseModel(Defined[FitOfModel]):
                 warn(note, DataWarning)
         return fit
 
-    def _estimable(self, data: Data, dropna: bool) -> Problem:
-        problem = self._definition.problem(data, dropna)
+    def _estimable(self, data: Data, dropna: bool, external: Data | None = None) -> Problem:
+        problem = self._definition.problem_with(data, external, dropna)
         self._definition.check(problem)
         if problem.table.dropped:
             warn(problem.table.readings[-1], DataWarning)

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._warnings import ConvergenceWarning, warn
-from ..fitting import Sampling, Task, fitted
+from ..fitting import Sampling, fitted_one
 from ..results import Presentation, Record, sensitivity_table
-from ..runtime import Engine, run_to_end
 from ..studies import Estimand, unchecked_draws
 
 Estimands = Mapping[str, Estimand]
@@ -54,10 +53,7 @@ class Sensitivity:
                 settings = replace(job.settings, warmup=None, thin=1)
                 job = replace(job, settings=settings, sampler="auto", make_kernel=None, keep_latent=False)
             job = replace(job, choose_stride=True)
-            engine = Engine(job.precision, user_code=problem.runs_user_code)
-            run = run_to_end(
-                engine, lambda own: fitted(own, [Task(own, self._sampling, problem, job)])[0], None, progress
-            )
+            run = fitted_one(self._sampling, problem, job, progress)
             self._refits[power] = Record(record.description, problem, job, run, source=record.source)
         return self._refits[power]
 

@@ -29,5 +29,6 @@ from ._missing_id import missing_id_cautions
 from ._mortality import OLDEST, Mortality, Paths, Subjects
 from ._nonparametric import at_risk, kaplan_meier, smoothed_hazard, turnbull
 from ._offsets import offset_cautions, refuse_impossible_offsets
-from ._path_design import CHANGES, PathDesign
+from ._outside import Survivors, outside_table
+from ._path_design import CHANGES, PathDesign, joined_designs
 from ._survival import SurvivalResponse, Times

@@ -79,3 +79,20 @@ class PathDesign(Design):
             return self._pieces.arrays(name, self.fitted)
         pieces = _Pieces.of(table, self.formula.cuts)
         return pieces.arrays(name, self.matrix(pieces.table))
+
+
+def _with_steps(rows: HostValues, name: str, count: int) -> HostValues:
+    """The named design with so many changes, of which those that fill up never come."""
+    design = rows[name] if CHANGES in rows else rows[name][None]
+    changes, lacking = rows.get(CHANGES, np.empty((0, design.shape[-1]))), (0, count + 1 - len(design))
+    return rows | {
+        name: np.pad(design, [lacking, (0, 0), (0, 0)], "edge"),
+        CHANGES: np.pad(changes, [lacking, (0, 0)], constant_values=np.inf),
+    }
+
+
+def joined_designs(first: HostValues, second: HostValues, changing: str) -> HostValues:
+    """Each array of the second, after the rows that it has in the first. One design may be `changing` over time."""
+    if count := max(len(rows.get(CHANGES, ())) for rows in (first, second)):
+        first, second = _with_steps(first, changing, count), _with_steps(second, changing, count)
+    return {name: np.concatenate([first[name], own], -1).astype(first[name].dtype) for name, own in second.items()}

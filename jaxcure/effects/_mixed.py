@@ -60,7 +60,7 @@ class Mixed:
     @cached_property
     def elimination(self) -> Elimination:
         sizes = {site.name: site.size for site in self.posterior.effects}
-        return Elimination.of(self.groupings, self.problem.rows, sizes)
+        return Elimination.of(self.groupings, self.problem.all_rows, sizes)
 
     def _first_expansion(self) -> Expansion:
         if self.predictor:  # its parabolas need no differences

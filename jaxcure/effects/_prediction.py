@@ -75,9 +75,18 @@ def _normal_quadrature(predictors: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def chosen_effects(
-    problem: Problem, groupings: Sequence[Grouping], rows: HostValues, values: HostValues, choice: str, seed: int
+    problem: Problem,
+    groupings: Sequence[Grouping],
+    rows: HostValues,
+    values: HostValues,
+    choice: str,
+    seed: int,
+    first: int = 0,
 ) -> list[tuple[HostValues, float]]:
-    """The effects' part of each predictor, with a weight. There are several only if they are averaged over."""
+    """The effects' part of each predictor, with a weight. There are several only if they are averaged over.
+
+    The values may be those from the `first` draw on, which then get the fresh effects that they have among all.
+    """
     if not groupings or choice == "zero":
         return [({}, 1.0)]
 
@@ -87,7 +96,8 @@ def chosen_effects(
         for place in np.unique(places[places < 0]):
             rng = random_stream(seed, int(-place), 1 + groupings.index(grouping))
             roots = _roots(problem.effects[grouping.effects], values)
-            own[:, places == place] = (roots @ rng.standard_normal((*roots.shape[:2], 1))).mT
+            normals = rng.standard_normal((first + len(roots), roots.shape[1], 1))[first:]
+            own[:, places == place] = (roots @ normals).mT
         return _weighted(grouping, rows, own)
 
     def variance(grouping: Grouping) -> np.ndarray:

@@ -1,7 +1,7 @@
 """From a problem to its draws: which sampler runs, and which follows it."""
 
 from ._extension import extended
-from ._fall_backs import fitted
+from ._fall_backs import fitted, fitted_one
 from ._programs import Shared, Sweep
 from ._task import LATENT, Prepared, Sampling, Task
 from ._users_kernel import kernel_digest

@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from ..diagnostics import has_mixed, smallest_ess
-from ..runtime import Engine, Run, diagnosed_together, working_seconds
+from ..posterior import Job, Problem
+from ..runtime import Checkpoint, Engine, Run, diagnosed_together, run_to_end, working_seconds
 from ..samplers import BRIEF
 from ._samplers import by_groups, by_independence, by_kernel, by_population
-from ._task import Task
+from ._task import Sampling, Task
 
 MOST_NOISE = 1.0  # the log-density's standard deviation over the effects. Past it a chain holds lucky draws for long.
 _STUCK_ESS = 40  # effective sizes under this do not rank failed runs, and the later sampler's is kept
@@ -123,3 +124,12 @@ def fitted(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
     for task in tasks:
         task.seconds = (working_seconds() - began) / len(tasks)
     return [best[task] for task in tasks]
+
+
+def fitted_one(
+    sampling: Sampling, problem: Problem, job: Job, progress: bool, journal: Checkpoint | None = None
+) -> Run:
+    def work(engine: Engine) -> Run:
+        return fitted(engine, [Task(engine, sampling, problem, job)])[0]
+
+    return run_to_end(Engine(job.precision, user_code=problem.runs_user_code), work, journal, progress)

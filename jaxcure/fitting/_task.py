@@ -70,7 +70,7 @@ class Sampling:
     def batch_sizes(self, problems: Sequence[Problem]) -> dict[str, int]:
         """The shape that a batch's data sets are filled up to, so that they share their programs."""
         levels = {name: max(len(problem.effects[name].levels) for problem in problems) for name in problems[0].effects}
-        return levels | {"rows": max(problem.count for problem in problems)}
+        return levels | {"rows": max(len(problem.all_rows["weight"]) for problem in problems)}
 
     def prepared(
         self, engine: Engine, problem: Problem, job: Job, sizes: Mapping[str, int] | None, rng: np.random.Generator

@@ -58,6 +58,12 @@ class Definition:
         """
         raise ValueError(NO_CODE)
 
+    def problem_with(self, data: Data | Table, external: Data | Table | None, dropna: bool = False) -> Problem:
+        """The same, with any outside evidence."""
+        if external is not None:
+            raise ValueError("external is for cure models")
+        return self.problem(data, dropna)
+
     def check(self, problem: Problem) -> None:
         """Refuse data that have a likelihood but cannot be fitted."""
         for name, effects in problem.effects.items():

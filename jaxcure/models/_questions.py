@@ -55,6 +55,7 @@ class Source(NamedTuple):
     record: Record
     other_columns: Sequence[str] = ()
     open_factors: Sequence[str] = ()
+    reference: Mapping[str, object] = {}  # values that take the place of every row's own
 
     def columns(self, rows: Data | None, effects: str) -> list[str]:
         return list(dict.fromkeys([*Predictors.of(self.record.problem).needed(rows, effects), *self.other_columns]))
@@ -62,6 +63,7 @@ class Source(NamedTuple):
     def table(self, frame: pd.DataFrame, episodes: Episodes | None, columns: Sequence[str]) -> Table:
         """New rows, read as the fitted ones were. If they are episodes, they come in the order of those."""
         predictors = Predictors.of(self.record.problem)
+        frame = with_columns(frame, self.reference) if self.reference else frame
         for name in predictors.groups_alone & set(columns):
             if not matching_labels(frame.columns, name):
                 raise ValueError(

@@ -51,7 +51,7 @@ def restored(definition: Definition, saved: SavedFit) -> Record:
     if saved.outline:
         problem = bare_problem(saved.outline, saved.table, saved.priors)
     else:
-        problem = replace(definition.problem(saved.table), priors=saved.priors)
+        problem = replace(definition.problem_with(saved.table, saved.outside), priors=saved.priors)
     if problem.labels != saved.labels:
         raise ValueError("its formulas no longer give the terms that were fitted")
     warn_if_meaning_changed(definition, problem)

@@ -23,7 +23,7 @@ from ._priors import (
     prior_bounds,
     prior_moments,
 )
-from ._problem import Problem
+from ._problem import Outside, Problem
 from ._setup import Setup, filled_up, priors_in_use, set_up
 from ._site import Site
 from ._tiles import POINTS, ROWS, pointwise, summed

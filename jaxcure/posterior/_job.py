@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from .._arguments import whole
+from .._arguments import errors_in, whole
 from .._plain import Plain
 from ..numerics import HostValues, PyTree
 from ..runtime import AnyKernel, Pace, Settings, digest
@@ -47,10 +47,8 @@ def _checked_starts(init: GivenStarts | None, chains: int) -> tuple[HostValues, 
         raise ValueError("init must be a dict of parameters' values, or a list with one such dict for each chain")
     if starts is init and len(starts) != chains:
         raise ValueError(f"init lists {len(starts)} starts, but chains={chains}")
-    try:
+    with errors_in("init"):
         return tuple({name: checked_value(str(name), value) for name, value in start.items()} for start in starts)
-    except ValueError as error:
-        raise ValueError(f"in init, {error}") from None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,14 @@ from ._defaults import Coefficients, Correlation, Declared, Effects, NamedAxes, 
 from ._likelihood import Likelihood
 from ._prior_text import holds_own_class
 from ._priors import Prior, checked_value, parameter_of, require_shape
+
+
+class Outside(NamedTuple):
+    """Evidence that only the posterior takes: priors, criteria and averages over rows are those of the data alone."""
+
+    table: Table
+    likelihood: Likelihood
+    rows: HostValues  # the data's, and then those of the evidence
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,12 @@ class Problem:
     response: str | None = "y"  # the entry of `observed` that the rows' likelihoods are of, if it is known
     context: object = None  # whatever else the model has learnt from these data
     prior_power: float = 1.0  # to which the priors' density is raised. That of group effects is part of the model.
+    outside: Outside | None = None
+
+    @property
+    def all_rows(self) -> HostValues:
+        """Those that the posterior is given."""
+        return self.outside.rows if self.outside else self.rows
 
     def with_prior_power(self, power: float) -> "Problem":
         return replace(self, prior_power=power)
@@ -108,7 +123,10 @@ class Problem:
 
     def fingerprint(self) -> str:
         hasher = hashlib.sha256()
-        for name, column in self.table.by_row().frame.items():
+        for name, column in [
+            *self.table.by_row().frame.items(),
+            *(self.outside.table.frame.items() if self.outside else ()),
+        ]:
             if column.dtype == "category":
                 content = repr([level_label(value) for value in column]).encode()
             else:

@@ -157,10 +157,13 @@ def set_up(problem: Problem, flat: bool = False, sizes: Mapping[str, int] | None
         starts.append(start)
     if not sites:
         raise ValueError("priors fixes every parameter, so there is nothing to fit")
-    designs = {site.name: site.basis.T @ problem.rows[site.name] for site in sites if site.basis is not None}
-    rows = filled_up(problem.rows | designs, sizes.get("rows", problem.count))
-    level = None if flat else LevelPrior.of(problem, problem.rows | designs, problem.priors)
-    posterior = Posterior(problem.likelihood, tuple(sites), for_device(fixed), for_device(rows), level=level)
+    rows = problem.all_rows
+    rows = rows | {site.name: site.basis.T @ rows[site.name] for site in sites if site.basis is not None}
+    of_data = {name: values[..., : len(problem.rows["weight"])] for name, values in rows.items()}
+    level = None if flat else LevelPrior.of(problem, of_data, problem.priors)
+    rows = filled_up(rows, max(sizes.get("rows", 0), len(rows["weight"])))
+    likelihood = problem.outside.likelihood if problem.outside else problem.likelihood
+    posterior = Posterior(likelihood, tuple(sites), for_device(fixed), for_device(rows), level=level)
     start = np.concatenate(starts)
     if level:
         call = Call(_shift_inside, posterior.without_data(), start[None], polish=Polish.NONE)

@@ -99,11 +99,11 @@ def write_comparison(
     path: PathLike,
     shown: Mapping[str, Presentation],
     criteria: pd.DataFrame,
-    charts: tuple[Chart, Chart],
+    charts: Mapping[str, tuple[Chart, str]],
     answers: Iterable[Exhibit],
     method: str,
 ) -> None:
-    """`charts` are of survival and of the hazard."""
+    """`charts` has each with its caption, by the title of its section."""
     failed = [f"{name}: {own.record.problems[0]}" for name, own in shown.items() if own.record.problems]
     best = str(criteria["weight"].idxmax())
     title = f"{len(failed)} of the fits have NOT converged" if failed else f"All {len(shown)} fits have converged"
@@ -114,16 +114,10 @@ def write_comparison(
         notes = [note for note in shown[best].notes if all(note in own.notes for own in shown.values())]
     verdict = verdict_html(not failed, title, facts, [*failed, *notes])
     record = shown[best].record
-    captions = [
-        "Each model's mean, and the average with its 95% band. The dotted line ends the follow-up.",
-        "Each model's median, and the average with its 95% band.",
-    ]
-    survival, hazard = (figure_html(plot_candidates(c), text) for c, text in zip(charts, captions, strict=True))
     sections = [
         ("Data", f"<p>{escape(shown[best].headline())}.</p>{list_html(record.problem.readings)}"),
         ("Criteria", _criteria(criteria, method)),
-        ("Survival", survival),
-        ("Hazard", hazard),
+        *((title, figure_html(plot_candidates(chart), caption)) for title, (chart, caption) in charts.items()),
         *map(_section, answers),
         ("Models", pairs_html({name: own.record.description for name, own in shown.items()})),
         ("Versions", pairs_html(record.versions)),

@@ -1,9 +1,11 @@
 """Plots of survival curves, hazards, cure fractions and states."""
 
 import math
+import textwrap
 from itertools import cycle
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -13,6 +15,8 @@ from ..results import Chart
 from ._style import COLOURS, GREY, axes, band, new_figure, plain
 
 _HUES = 6  # the colours after these are black and grey
+_TITLE_CHARACTERS = 32
+_OF_COUNTS = "#882255"
 _STYLES = ("-", "--", ":", "-.")
 
 
@@ -21,6 +25,11 @@ def _labelled(ax: Axes, chart: Chart) -> Axes:
     if chart.by is not None:
         ax.legend(title=plain(chart.by), frameon=False, alignment="left")
     return ax
+
+
+def _title(ax: Axes, chart: Chart, group: str) -> None:
+    if chart.by is not None:
+        ax.set_title(textwrap.fill(plain(f"{chart.by} = {group}" if chart.by else group), _TITLE_CHARACTERS))
 
 
 def _draw_observed(ax: Axes, times: Times, weights: np.ndarray, colour: str) -> None:
@@ -91,29 +100,40 @@ def plot_predictive(when: np.ndarray, observed: np.ndarray, copies: np.ndarray, 
     return ax
 
 
+def _draw_counts(ax: Axes, counts: pd.DataFrame, curve: pd.DataFrame) -> None:
+    """A count is of those who reached its start, so it is drawn from the curve's own height there."""
+    height, stop = np.interp(counts["start"], curve["x"], curve["mean"]), counts["stop"]
+    style: Plain = {"color": _OF_COUNTS, "linewidth": 1.2, "clip_on": False, "zorder": 3}
+    ax.plot([counts["start"], stop], [height, height * counts["share"]], "--", **style)
+    ax.vlines(stop, height * counts["low"], height * counts["high"], **style)
+    ax.plot(stop, height * counts["share"], "D", markersize=4, label="Outside counts", **style)
+
+
 def plot_candidates(chart: Chart) -> Figure:
     """A panel for each group, with every model's curve, their average with its band, and the data."""
     is_hazard, columns = chart.y_label.lower().endswith("hazard"), min(len(chart.groups), 3)
     lines, centre = math.ceil(len(chart.groups) / columns), "median" if is_hazard else "mean"
-    legend_lines = math.ceil((len(next(iter(chart.groups.values())).tables) + 1) / 3)
+    legend_lines = math.ceil((len(next(iter(chart.groups.values())).tables) + 2) / 3)
     figure = new_figure(max(3.4 * columns, 7), 3.6 * lines + 0.22 * legend_lines)
-    for place, (name, (tables, times, weights, *_)) in enumerate(chart.groups.items()):
+    for place, (name, (tables, times, weights, *_, counts)) in enumerate(chart.groups.items()):
         ax = axes(figure.add_subplot(lines, columns, place + 1, sharey=next(iter(figure.axes), None)))
         *models, (label, average) = tables.items()
         for i, (model, table) in enumerate(models):
             style = _STYLES[i // _HUES % len(_STYLES)]
             ax.plot(table["x"], table[centre], style, color=COLOURS[i % _HUES], linewidth=1, label=plain(model))
         band(ax, average, "black", label, centre)
-        grid, title = average["x"].to_numpy(), "" if chart.by is None else plain(f"{chart.by} = {name}")
+        if counts is not None:
+            _draw_counts(ax, counts, average)
+        grid = average["x"].to_numpy()
         ax.set(
             xlim=(0, grid[-1]),
             xlabel=plain(chart.x_label),
             ylabel="" if place % columns else chart.y_label,
-            title=title,
         )
+        _title(ax, chart, name)
         if chart.shows_data and is_hazard:
             ax.plot(grid, smoothed_hazard(times, weights, grid), "o", color=GREY, ms=3, label="Smoothed from the data")
-        elif chart.shows_data:
+        elif chart.shows_data and len(weights):
             _draw_observed(ax, times, weights, GREY)
             ax.plot([], color=GREY, linewidth=0.9, label="Observed")
             ax.axvline(times.last, color=GREY, linewidth=0.6, linestyle=":")
@@ -137,9 +157,7 @@ def plot_states(chart: Chart) -> Figure:
         if group.steps is not None:
             ax.plot([], color=GREY, linewidth=0.9, label="Aalen–Johansen")
         ax.set(xlim=(0, table["x"].max()), ylim=(0, 1.02), xlabel=plain(chart.x_label))
-        ax.set(
-            ylabel="" if place % columns else chart.y_label,
-            title=plain(f"{chart.by} = {name}") if chart.by is not None else "",
-        )
+        ax.set_ylabel("" if place % columns else chart.y_label)
+        _title(ax, chart, name)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     return figure

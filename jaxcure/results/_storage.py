@@ -43,6 +43,7 @@ class SavedFit(NamedTuple):
     stored: Stored | None
     extras: dict[str, Draws]
     outline: "Outline | None" = None
+    outside: Table | None = None
 
 
 class Outline(NamedTuple):
@@ -101,6 +102,7 @@ def as_saved(shown: Presentation) -> SavedFit:
         stored,
         record.extras,
         _outline(record.problem),
+        record.problem.outside.table if record.problem.outside else None,
     )
 
 
@@ -197,7 +199,10 @@ def written_fit(shown: Presentation) -> Written:
             "maximum": stored.maximum and stored.maximum._asdict(),
             "masked": outline.masked,
         }
-    return header, record.groups() | {"constant_data": columns, "sampler_state": _written_state(record.run)}
+    groups = record.groups() | {"constant_data": columns, "sampler_state": _written_state(record.run)}
+    if outside := record.problem.outside:
+        header["external"], groups["external_data"] = _written_table(outside.table)
+    return header, groups
 
 
 def write(written: Written, path: PathLike) -> None:
@@ -266,6 +271,7 @@ def _read_fit(header: Plain, groups: Groups) -> SavedFit:
         stored=Stored(used, header["notes"], header["versions"], own.get("log_likelihood_at_mean"), maximum),
         extras={name: _arrays(groups[name]) for name in _EXTRA_GROUPS if name in groups},
         outline=outline,
+        outside=_read_table(header["external"], groups["external_data"]) if "external" in header else None,
     )
 
 

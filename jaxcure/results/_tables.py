@@ -26,6 +26,9 @@ class Group(NamedTuple):
     weights: np.ndarray
     rug: np.ndarray | None = None  # the group's values of a continuous x
     steps: pd.DataFrame | None = None  # the data's own estimate for each table, by x
+    counts: pd.DataFrame | None = (
+        None  # outside ones: the `share` who last from `start` to `stop`, with `low` and `high`
+    )
 
 
 class Chart(NamedTuple):

@@ -1,7 +1,16 @@
 """Running samplers and other compiled programs on all cores and devices, with checkpoints and progress."""
 
 from ._chains import Launch, Pace, run_chains
-from ._checkpoint import Entry, checkpointing, digest, first_format, read_archive, stored_identity, write_archive
+from ._checkpoint import (
+    Checkpoint,
+    Entry,
+    checkpointing,
+    digest,
+    first_format,
+    read_archive,
+    stored_identity,
+    write_archive,
+)
 from ._clock import working_seconds
 from ._compiled import Partial, Polish, Result
 from ._drivers import End, Start, as_run, as_runs, drive, drive_on

@@ -13,6 +13,7 @@ YEARS_IN = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365.25, "days": 1 / 365
 BACKGROUND = ("hazard", "cumulative_hazard")  # the names of its arrays among those observed
 _SHORTEST_FOLLOW_UP = 1 / 12  # in years. Nobody needs a life table for less.
 _ROWS_AT_ONCE = 20_000
+_SET_THE_UNIT = f"Set time_unit to the unit of the times: {', '.join(YEARS_IN)}."
 _GRID_YEARS = np.linspace(0, OLDEST, 50 * OLDEST + 1)
 
 
@@ -26,14 +27,17 @@ class Background(NamedTuple):
     def years(self) -> float:
         return YEARS_IN[self.unit]
 
+    def refuse_too_old(self, table: Table, exits: np.ndarray) -> None:
+        ages = self.cells.subjects(table).age + exits * self.years
+        what = f"with times in {self.unit}, the age at exit is past {OLDEST}"
+        refuse(ages > OLDEST, table.frame, what, _SET_THE_UNIT, ages.round())
+
     def of_outcome(self, table: Table, times: Times, has_intervals: bool) -> HostValues:
         """Each row's hazard at its exit, and for an interval the integral over that."""
         subjects, exits = self.cells.subjects(table), times.left * self.years
-        remedy = f"Set time_unit to the unit of the times: {', '.join(YEARS_IN)}."
-        what = f"with times in {self.unit}, the age at exit is past {OLDEST}"
-        refuse(subjects.age + exits > OLDEST, table.frame, what, remedy, (subjects.age + exits).round())
+        self.refuse_too_old(table, times.left)
         if times.last * self.years < _SHORTEST_FOLLOW_UP:
-            raise ValueError(f"with times in {self.unit}, nobody is followed for a month. {remedy}")
+            raise ValueError(f"with times in {self.unit}, nobody is followed for a month. {_SET_THE_UNIT}")
         found = {"hazard": self.cells.rate(subjects, exits) * self.years}
         if has_intervals:
             found["cumulative_hazard"] = self.between(subjects, times.left, times.end)
@@ -72,8 +76,9 @@ class Expected:
         total = np.bincount(self.curve, alive)
         return (np.bincount(self.curve, alive * rate) / total * self.years)[:, None], (np.log(total) - least)[:, None]
 
-    def hazard(self, time: float) -> np.ndarray:
-        return self._by_curve(time)[0]
+    def plus_log_hazard(self, log_excess: np.ndarray, log_time: np.ndarray | float) -> np.ndarray:
+        """The log hazard from all causes, at one time."""
+        return np.logaddexp(log_excess, np.log(self._by_curve(float(np.exp(log_time)))[0]))
 
     @cached_property
     def _tabulated(self) -> np.ndarray:

@@ -8,15 +8,18 @@ import pandas as pd
 
 from ..._arguments import one_of, suggest
 from ..._numbers import readable
-from ...data import level_label, levels_of
+from ...data import Survivors, level_label, levels_of
 from ...diagnostics import hpd
 from ...results import Chart, Exhibit, Prediction, Stack
 from .. import WeightedRows, joined_columns
 from ._background import YEARS_IN
+from ._conflict import outside_exhibit
 from ._likelihood import CureLikelihood
 from ._observed import context_of, last_time
+from ._outside_chart import outside_chart
 from ._populations import MOST_LEVELS, By, chosen_rows, member_places, time_chart
 from ._prediction import PREDICTIONS
+from ._waning import Waning
 
 _PLOTTED_DRAWS, _PLOTTED_ROWS = 400, 40  # that stand for a fit, and for a group
 _TABLE_DRAWS, _TABLE_ROWS = 1000, 100
@@ -30,8 +33,8 @@ def _with_interval(draws: np.ndarray) -> str:
 class Candidates:
     """The curves and tables of each model in a stack, and of their average."""
 
-    def __init__(self, stack: Stack) -> None:
-        self._stack, records = stack, stack.records.values()
+    def __init__(self, stack: Stack, waning: Waning | None = None) -> None:
+        self._stack, self._waning, records = stack, waning, stack.records.values()
         if not all(isinstance(record.problem.likelihood, CureLikelihood) for record in records):
             raise ValueError("plots and reports of an average are for cure models")
         self.lead = max(records, key=lambda record: record.problem.table.frame.shape[1])  # it gives the rows
@@ -45,7 +48,23 @@ class Candidates:
 
     def _sources(self, what: str, draws: int) -> dict[str, Callable[..., Prediction]]:
         each = {name: partial(PREDICTIONS[what], record.thinned(draws)) for name, record in self._stack.records.items()}
-        return each | {"Average": partial(self._stack.predict, PREDICTIONS[what])}
+        each["Average"] = partial(self._stack.predict, PREDICTIONS[what])
+        return {name: partial(own, waning=self._waning) for name, own in each.items()}
+
+    def outside(self) -> tuple[Exhibit, Chart] | None:
+        """The first outside counts that a model has, beside each model that has them. Nothing wanes in these."""
+        tables = {name: own.problem.outside.table for name, own in self._stack.records.items() if own.problem.outside}
+        if not tables:
+            return None
+        first = next(iter(tables.values()))
+        tables = {name: own for name, own in tables.items() if np.array_equal(Survivors.of(own), Survivors.of(first))}
+        frame = joined_columns([own.frame.set_axis(first.frame.index) for own in tables.values()])
+        records, every = {name: self._stack.records[name] for name in tables}, self._sources("survival", _PLOTTED_DRAWS)
+        survivals = {name: partial(own, waning=None) for name, own in every.items()}
+        if len(records) < len(self._stack.records):
+            survivals = {name: survivals[name] for name in records}
+        lead = max(records.values(), key=lambda record: record.problem.table.frame.shape[1])
+        return outside_exhibit(records, first._replace(frame=frame)), outside_chart(lead, frame, survivals)
 
     def _chart(self, what: str, by: By | None, grid: np.ndarray) -> Chart:
         def tables(rows: np.ndarray) -> dict[str, pd.DataFrame]:
@@ -69,7 +88,7 @@ class Candidates:
             raise ValueError(f"by={by!r} has {len(levels)} values, too many for arms")
         return list(map(level_label, levels))
 
-    def _control(self, by: str | None, given: object) -> str:
+    def control(self, by: str | None, given: object) -> str:
         """The arm that gains are over: the given one, or else the first formula's reference level, or the first."""
         arms = self._arms(by)
         if by is None:
@@ -99,9 +118,10 @@ class Candidates:
         """Cure fractions and life-years, by arm."""
         if horizon is not None and not 0 < horizon < np.inf:
             raise ValueError(f"horizon must be a positive time, not {horizon!r}")
-        arm, horizon = self._control(by, control), horizon or self.default_horizon
+        arm, horizon = self.control(by, control), horizon or self.default_horizon
         how = "Means with 95% HPD intervals, over the sample"
         how += f", with everyone put in each level of {by}" if by else ""
+        how += f". In every model, {self._waning}" if self._waning else ""
         found = [Exhibit("Cure fractions", how, self._by_arm(by, arm, "cure_fraction"))]
         context = context_of(self.lead.problem)
         unit = context.time_unit or ("years" if context.background or discount else None)

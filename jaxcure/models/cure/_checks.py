@@ -9,12 +9,13 @@ from scipy import special
 
 from ..._arguments import one_of
 from ...data import Gaps, Times, kaplan_meier
+from ...numerics import HostValues
 from ...results import Record
 from ...runtime import Engine
 from ._curves import Curves
 from ._likelihood import likelihood_of
 from ._observed import gaps_of, last_time, observed_times
-from ._readings import blocks_of
+from ._sides import blocks_of
 
 _MOST_TRIES = 10_000
 
@@ -28,8 +29,8 @@ def spread_by_weight(order: np.ndarray, weights: np.ndarray, count: int) -> np.n
     return order[np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + 0.5) / count * weights.sum())]
 
 
-def some_curves(record: Record, rows: np.ndarray, draws: int) -> Curves:
-    designs = {name: values[..., rows] for name, values in record.problem.rows.items()}
+def some_curves(record: Record, designs: HostValues, rows: np.ndarray, draws: int) -> Curves:
+    designs = {name: values[..., rows] for name, values in designs.items()}
     values = {name: values[_spaced(record, draws)] for name, values in record.values.items()}
     return Curves.of(record.problem, designs, values)
 

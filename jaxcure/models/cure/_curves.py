@@ -1,6 +1,6 @@
 """Survival curves for rows and posterior draws. Arrays have shape (row, draw)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -53,6 +53,31 @@ class Span(NamedTuple):
     end: float
     discount_rate: float = 0.0  # for each unit of time
     years: float | None = None  # in one unit of time, if anything changes by the year
+
+
+def panel_edges(bends: Sequence[np.ndarray], span: Span, shape: tuple[int, ...]) -> np.ndarray:
+    """Log times of shape (edge, row, draw), which cut a span at the bends, and follow dt. Spare ones are at its end."""
+    end = np.log(span.end)
+    start = np.log(span.start) if span.start else end - _BELOW_HORIZON[-1]
+    cuts = [*bends, *(end - _BELOW_HORIZON)]
+    if span.years:
+        cuts.extend(np.log(span.start + _AGEING[span.end * span.years > _AGEING] / span.years))
+    inner = np.sort([np.broadcast_to(np.where((start < cut) & (cut < end), cut, end), shape) for cut in cuts], 0)
+    return np.concatenate([np.full((1, *shape), start), inner[: (inner < end).any((1, 2)).sum() + 1]])
+
+
+def area_under(
+    log_survival: Callable[[np.ndarray], np.ndarray], bends: Sequence[np.ndarray], span: Span, shape: tuple[int, ...]
+) -> np.ndarray:
+    """The area under a discounted curve that is smooth between the bends, by Gauss-Legendre in log time."""
+    edges = panel_edges(bends, span, shape)
+    area = np.zeros(shape) if span.start else np.exp(edges[0])
+    for low, high in pairwise(edges):
+        if (high > low).any():
+            points = low + (high - low) * (_NODES[:, None, None] + 1) / 2
+            logs = log_survival(points) + points - span.discount_rate * (np.exp(points) - span.start)
+            area = area + (high - low) / 2 * np.tensordot(_WEIGHTS, np.exp(logs), 1)
+    return area
 
 
 class Curves(NamedTuple):
@@ -170,10 +195,10 @@ class Curves(NamedTuple):
         own = self._own_log_survival(log_time)
         return own + self.expected.log_survival(np.exp(log_time)) if self.expected else own
 
-    def log_hazard(self, log_time: float) -> np.ndarray:
+    def log_hazard(self, log_time: LogTime) -> np.ndarray:
         """The log hazard is infinite where nobody is left."""
         own = self._at("log_causes_and_hazard", log_time)[1] + self._clock(log_time)[1]
-        return np.logaddexp(own, np.log(self.expected.hazard(np.exp(log_time)))) if self.expected else own
+        return self.expected.plus_log_hazard(own, log_time) if self.expected else own
 
     def log_cured(self, log_time: float) -> np.ndarray:
         """The log of the cured share among those with no event so far."""
@@ -193,7 +218,7 @@ class Curves(NamedTuple):
         """E[N] = G'(1)."""
         return np.exp(self._at("log_causes_and_hazard", -np.inf)[0])
 
-    def _bends(self) -> list[np.ndarray]:
+    def bends(self) -> list[np.ndarray]:
         """Log times between which the curve is smooth."""
         if spline := self.context.spline:
             knots = np.append(spline.knots, (spline.knots[1:] + spline.knots[:-1]) / 2)
@@ -209,22 +234,8 @@ class Curves(NamedTuple):
             bends.extend(log_change + later for log_change in self.history.log_changes for later in _AFTER_CHANGE)
         return bends
 
-    @np.errstate(divide="ignore")
     def area(self, span: Span) -> np.ndarray:
-        """The area under the discounted curve, by Gauss-Legendre in log time, on panels that follow curve and dt."""
-        end = np.log(span.end)
-        start = np.log(span.start) if span.start else end - _BELOW_HORIZON[-1]
-        edges = [np.full_like(self.location, start), *self._bends(), *(end - _BELOW_HORIZON)]
-        if span.years:
-            edges.extend(np.log(span.start + _AGEING[span.end * span.years > _AGEING] / span.years))
-        ordered = np.sort(np.clip(np.broadcast_arrays(*edges), start, end), 0)
-        area = np.zeros_like(self.location) if span.start else np.exp(ordered[0])
-        for low, high in pairwise(ordered):
-            if (high > low).any():
-                points = low + (high - low) * (_NODES[:, None, None] + 1) / 2
-                logs = self.log_survival(points) + points - span.discount_rate * (np.exp(points) - span.start)
-                area = area + (high - low) / 2 * np.tensordot(_WEIGHTS, np.exp(logs), 1)
-        return area
+        return area_under(self.log_survival, self.bends(), span, self.location.shape)
 
     @np.errstate(divide="ignore", over="ignore")
     def draw_times(self, rng: np.random.Generator) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from ... import posterior
+from ..._arguments import errors_in
 from ..._numbers import readable
 from ...data import (
     Data,
@@ -15,6 +16,7 @@ from ...data import (
     Formula,
     Gaps,
     SurvivalResponse,
+    Survivors,
     Table,
     Times,
     Uses,
@@ -24,6 +26,7 @@ from ...data import (
     gaps_between,
     missing_id_cautions,
     offset_cautions,
+    outside_table,
     paths_in,
     refuse,
     refuse_impossible_offsets,
@@ -39,6 +42,7 @@ from ._laws import LATENCIES, CureLaws
 from ._likelihood import CureLikelihood
 from ._notes import baseline_cautions
 from ._observed import Context, context_of, gaps_of, observed_times
+from ._outside import with_outside
 from ._presentation import CurePresentation
 from ._sampling import CureSampling
 from ._simulation import by_episode, response_columns, simulated_exits
@@ -132,7 +136,7 @@ class CureDefinition(Definition):
             refuse(times.bracketed & (found["hazard"] > 0), table.frame, what, remedy)
         return found
 
-    def _context(self, table: Table, times: Times | None) -> Context:
+    def _context(self, table: Table, times: Times | None, outside: Table | None = None) -> Context:
         given, unit = self.given, self.given.time_unit
         if self.response.first.counts_days(table):
             if unit not in (None, "days"):
@@ -154,6 +158,7 @@ class CureDefinition(Definition):
             spline = Spline.at_quantiles(middles[middles < end], end, defaults.shares)
         if given.cure_time is None and laws.count.allows_cure and defaults.ends_at_last_event:
             end = spline.knots[-1] if last < _PAST_LAST_EVENT * spline.knots[-1] else last
+            end = max(end, Survivors.of(outside).last_event) if outside else end
             context = context._replace(cure_time=float(_PAST_LAST_EVENT * end))
         return context._replace(spline=spline)
 
@@ -163,9 +168,10 @@ class CureDefinition(Definition):
             return replace(self.likelihood, entry=False)
         return self.likelihood
 
-    def _outcome(self, table: Table, times: Times, gaps: Gaps) -> tuple[Outcome, Context]:
+    def _outcome(self, table: Table, times: Times, gaps: Gaps, outside: Table | None) -> tuple[Outcome, Context]:
         weight = self.weights.non_negative(table) if self.weights else np.ones(len(times.left))
-        context = self._context(table, times.of_rows(weight > 0) if table.rules >= 3 else times)._replace(gaps=gaps)
+        counted = times.of_rows(weight > 0) if table.rules >= 3 else times
+        context = self._context(table, counted, outside)._replace(gaps=gaps)
         at_exit = table._replace(frame=episodes.frame[episodes.is_last]) if (episodes := table.episodes) else table
         background = self._background(at_exit, times)
         if context.background:
@@ -201,16 +207,35 @@ class CureDefinition(Definition):
         offsets = [text for formula in self.predictors.formulas.values() for text in offset_cautions(formula, table)]
         return replace(problem, cautions=(*problem.cautions, *offsets, *baseline_cautions(problem)))
 
+    def _outside_table(self, external: Data | Table | None, fitted: Table) -> Table | None:
+        if external is None or isinstance(external, Table):
+            return external
+        if self.hazard:
+            raise ValueError("the counts need a life_table, as background_hazard is known only for the data's own rows")
+        predictors, cells = self.predictors.expanded(fitted.rest), self.mortality
+        columns = dict.fromkeys([*predictors.covariates, *(cells.columns if cells else ())])
+        open_factors = {*predictors.groups_alone, *(set(cells.strata if cells else ()) - {*predictors.covariates})}
+        return outside_table(external, fitted, list(columns), open_factors, self.response.first.counts_days(fitted))
+
     def problem(self, data: Data | Table, dropna: bool = False) -> posterior.Problem:
+        return self.problem_with(data, None, dropna)
+
+    def problem_with(
+        self, data: Data | Table, external: Data | Table | None, dropna: bool = False
+    ) -> posterior.Problem:
         table = data.by_row() if isinstance(data, Table) else self._table(data, True, dropna)
         (times, events), gaps, cautions = self.response.read(table), Gaps.none(len(table.frame)), []
         if name := self.given.id:
             table, times, gaps = subjects_of(table, name, self.response, times, self._constant_columns(table))
         elif not isinstance(data, Table):
             cautions = missing_id_cautions(data, table, times, self.response.columns)
-        outcome, context = self._outcome(table, times, gaps)
+        with errors_in("external"):
+            outside = self._outside_table(external, table)
+        outcome, context = self._outcome(table, times, gaps, outside)
         problem = self._problem(table, outcome._replace(events=events), context)
-        return replace(problem, cautions=(*problem.cautions, *cautions))
+        problem = replace(problem, cautions=(*problem.cautions, *cautions))
+        with errors_in("external"):
+            return with_outside(problem, outside) if outside else problem
 
     def check(self, problem: posterior.Problem) -> None:
         times, weights = observed_times(problem)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ...data import Times
 from ...posterior import Problem
 from ._background import BACKGROUND
 from ._checks import spread_by_weight
@@ -52,17 +53,32 @@ def _thinned(weights: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
     return [np.full(_MOST_ROWS, weights.sum() / _MOST_ROWS), *(column[chosen] for column in columns)]
 
 
+class Spells(NamedTuple):
+    """Weighted times at risk. `background` is other causes' hazard at an event, or its integral over an interval."""
+
+    times: Times
+    weights: np.ndarray
+    background: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Spells":
+        times, weights = observed_spells(problem, np.arange(problem.count))
+        # The subjects' last spells come first, and only those have events.
+        at_exit, within = (np.resize(problem.observed.get(name, 0.0), len(weights)) for name in BACKGROUND)
+        return cls(times, weights, np.where(times.exact, at_exit, within))
+
+    def joined(self, other: "Spells") -> "Spells":
+        return Spells(Times(*map(np.append, self.times, other.times)), *map(np.append, self[1:], other[1:]))
+
+
 class _LateRows:
     """The rows that are at risk after `start`. An interval across it counts on the side of its middle."""
 
-    def __init__(self, problem: Problem, start: float) -> None:
-        times, weights = observed_spells(problem, np.arange(problem.count))
+    def __init__(self, spells: Spells, start: float) -> None:
+        times, weights, background = spells
         is_event = np.isfinite(times.right)
         middle = np.where(is_event, (times.left + times.right) / 2, times.left)
         is_late, left = (middle > start) & (weights > 0), np.maximum(times.left, start)
-        # The subjects' last spells come first, and only those have events.
-        at_exit, within = (np.resize(problem.observed.get(name, 0.0), len(weights)) for name in BACKGROUND)
-        background = np.where(times.exact, at_exit, within)
 
         def of(kind: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
             return _thinned(weights[kind & is_late], *(column[kind & is_late] for column in columns))
@@ -93,9 +109,9 @@ class _LateRows:
 
 
 @np.errstate(all="ignore")
-def free_tails(problem: Problem, start: float, end: float, count: int, rng: np.random.Generator) -> FreeTails:
+def free_tails(spells: Spells, start: float, end: float, count: int, rng: np.random.Generator) -> FreeTails:
     """Draws from the posterior, by a grid over shape, scale and level. Some event must come after `start`."""
-    rows = _LateRows(problem, start)
+    rows = _LateRows(spells, start)
     limits = box = np.array([_SHAPES, _LOG_SCALES, _LOG_LEVELS]).T
 
     for _ in range(_ZOOMS):

@@ -9,11 +9,12 @@ from ..._arguments import one_of
 from ...data import Table, changing_columns
 from ...results import CLOCKS, Course, Diagram, Mixture, Record, Transition, arrow
 from ...runtime import random_stream
-from .. import WeightedRows
+from .. import Predictors, WeightedRows
 from ._likelihood import likelihood_of
 from ._observed import context_of, last_time, observed_times
 from ._populations import fitted_column
 from ._prediction import source_of
+from ._waning import Waning
 
 
 class Multistate:
@@ -83,7 +84,20 @@ class Multistate:
                     f"two ways out of {transition[0]!r} would each count the life table's deaths. {remedy}"
                 )
 
-    def check_later(self, transition: Transition, record: Record, table: Table, effects: str) -> None:
+    def check_rows(
+        self, transition: Transition, record: Record, table: Table, effects: str, waning: Waning | None
+    ) -> None:
+        if not self.is_later(transition):
+            return
+        if (
+            self.course.clock == "reset"
+            and waning
+            and waning.reference.keys() & Predictors.of(record.problem).covariates
+        ):
+            raise ValueError(
+                f"waning counts time from the start, but {arrow(transition)} has its own clock. Use clock='forward', "
+                "or fit that transition without the covariate."
+            )
         if self.course.clock == "forward" and effects == "average" and record.problem.effects:
             raise ValueError(
                 f"effects='average' would take those who enter {transition[0]!r} for survivors since time 0, in "

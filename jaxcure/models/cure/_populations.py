@@ -107,7 +107,7 @@ def member_places(record: Record, rows: np.ndarray | slice, most: int) -> tuple[
             return places, weights
         most = _MOST_AGES
     if has_paths:
-        risk = some_curves(record, places, 1).log_survival(np.log(last_time(problem) / 2))[:, 0]
+        risk = some_curves(record, problem.rows, places, 1).log_survival(np.log(last_time(problem) / 2))[:, 0]
     else:
         name = "beta" if "beta" in record.values else "alpha"
         risk = problem.designs[name].fitted[rows] @ record.values[name].mean(0)

@@ -1,29 +1,26 @@
 """A cure fit's predictions: a quantity is read off the curves of the distinct rows, a block at a time."""
 
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
-from ..._arguments import no_others
+from ..._arguments import no_others, suggest
 from ..._warnings import DataWarning, warn
 from ...data import OLDEST, Data, SurvivalResponse, Table
 from ...results import Prediction, Record
 from ...runtime import Engine
 from .. import Contrast, Grid, Points, Predictors, Question, Source, WeightedRows
 from ._background import YEARS_IN
-from ._curves import Curves
 from ._likelihood import likelihood_of
 from ._observed import context_of, last_time
 from ._readings import (
-    Averaged,
+    AnyCurves,
     Reading,
-    Side,
     Terms,
-    blocks_of,
     cure_probability,
     hazard,
     latent_count,
@@ -32,6 +29,8 @@ from ._readings import (
     time_quantile,
     uncured_survival,
 )
+from ._sides import Side, Viewpoint, blocks_of
+from ._waning import Waning
 
 _GRID_STEPS = 50
 _BLOCKS_AT_ONCE = 2  # one is summarised while the other has the cores
@@ -53,6 +52,7 @@ class CommonOptions(TypedDict, total=False):
     all_cause: bool
     effects: str
     seed: int
+    waning: Waning | None
 
 
 class Options(CommonOptions, total=False):
@@ -107,6 +107,26 @@ def source_of(record: Record, all_cause: bool) -> Source:
     return Source(record, cells.columns, [name for name in cells.strata if name not in covariates])
 
 
+def sources_of(record: Record, all_cause: bool, waning: Waning | None) -> list[Source]:
+    """The fit, and under waning the same again for the rows at the reference's values."""
+    source = source_of(record, all_cause)
+    return [source, source._replace(reference=waning.reference)] if waning else [source]
+
+
+def waning_times(records: Sequence[Record], waning: Waning | None) -> tuple[float, float] | None:
+    """Its start and its end in the models' time, once it is seen to suit them."""
+    if waning is None:
+        return None
+    if not isinstance(waning, Waning):
+        raise ValueError(f"waning must be such as jaxcure.Waning({{'arm': 0}}, start=5, end=10), not {waning!r}")
+    known = [name for record in records for name in (*Predictors.of(record.problem).covariates, *record.peers)]
+    for name in waning.reference.keys() - known:
+        hint = suggest(name, known) if known else "The model has none."
+        raise ValueError(f"waning names {name!r}, which is not a covariate. {hint}")
+    start, end = np.asarray(in_model_time(records[0], np.array([waning.start, waning.end]), "waning's times"), float)
+    return start, end
+
+
 def _terms(record: Record, quantity: Reading, all_cause: bool, given: float, discount: float) -> Terms:
     context = context_of(record.problem)
     if all_cause and not context.background and likelihood_of(record.problem).background:
@@ -145,6 +165,7 @@ def predict(
     discount: float = 0.0,
     effects: str = "fitted",
     seed: int = 0,
+    waning: Waning | None = None,
     **unknown: object,
 ) -> Prediction:
     """`quantity` for each row and each of the named points; `CureFit` describes the options."""
@@ -154,26 +175,35 @@ def predict(
     if all_cause and points is None:
         raise ValueError("all_cause is for predictions at given times, as in the end nobody survives")
     question = Question(average, contrast, ratio, by, draws, prob, effects)
-    terms, source = _terms(record, quantity, all_cause, given, discount), source_of(record, all_cause)
+    terms = _terms(record, quantity, all_cause, given, discount)
+    view = Viewpoint(all_cause, effects, seed, waning_times([record], waning))
 
-    def finished(curves: Sequence[Curves | Averaged]) -> np.ndarray:
+    def read(curves: AnyCurves) -> Iterator[np.ndarray]:
+        return (quantity(curves, x, terms) for x in (points.values if points else [np.inf]))
+
+    def finished(sides: Sequence[Side], curves_of: Callable[[Side], AnyCurves], rows: int) -> np.ndarray:
+        def over_points(side: Side) -> Iterable[np.ndarray]:
+            if len(parts := side.by_draws(rows)) == 1:
+                return read(curves_of(side))
+            return np.concatenate([list(read(curves_of(part))) for part in parts], -1)
+
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            grid = points.values if points else [np.inf]
-            return np.stack([question.finished([quantity(side, x, terms) for side in curves]) for x in grid], 1)
+            return np.stack(list(map(question.finished, zip(*map(over_points, sides), strict=True))), 1)
 
     def evaluate(tables: list[list[Table]], weights: np.ndarray | None) -> np.ndarray:
-        sides = [Side.of(record, table, all_cause, effects, seed) for (table,) in tables]
-        keys = [array for side in sides for array in side.rows.values()]
+        sides = [Side.of(record, own, view) for own in tables]
+        keys = [array for side in sides for array in side.designs]
         if weights is not None:
             distinct, inverse = distinct_rows(keys)
-            return finished([side.population(distinct, inverse, weights) for side in sides])
+            return finished(sides, lambda side: side.population(distinct, inverse, weights), len(distinct))
         distinct, inverse = distinct_rows(keys + [array for side in sides for array in side.subjects or ()])
         parts = Engine(threads=_BLOCKS_AT_ONCE).side_by_side(
-            lambda places: finished([side.each(distinct[places]) for side in sides]), blocks_of(len(distinct), record)
+            lambda places: finished(sides, lambda side: side.each(distinct[places]), len(places)),
+            blocks_of(len(distinct), record),
         )
         return np.concatenate(parts)[inverse]
 
-    return question.answer([source], newdata, [points] if points else [], evaluate)
+    return question.answer(sources_of(record, all_cause, waning), newdata, [points] if points else [], evaluate)
 
 
 def cure_fraction(record: Record, newdata: Data | WeightedRows | None = None, **options: Unpack[Options]) -> Prediction:

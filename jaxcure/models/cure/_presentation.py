@@ -1,12 +1,14 @@
 """What is shown of a cure fit."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from ...results import Exhibit, Presentation, Ratio, Record, prior_notes
 from ...runtime import Draws, random_stream
 from ._checks import replicated_times
+from ._conflict import conflict_notes, outside_exhibit, trial_alone
 from ._likelihood import likelihood_of
 from ._notes import rounding_notes
 from ._observed import context_of, observed_times
@@ -35,17 +37,27 @@ class CurePresentation(Presentation):
         times, _ = observed_times(self.record.problem)
         return f"{super().headline()}, {np.isfinite(times.right).sum():,} events"
 
+    @cached_property
+    def beside_outside(self) -> dict[str, Record]:
+        """The fits that outside counts are held against. The trial alone is fitted when this is first asked for."""
+        return {"The trial alone": trial_alone(self.record), "With the outside counts": self.record}
+
     def doubts(self) -> list[str]:
         record, context = self.record, context_of(self.record.problem)
         notes = tail_notes(record) if self._allows_cure else []
+        if outside := record.problem.outside:
+            alone, _ = self.beside_outside.values()
+            notes = [*conflict_notes(record, alone, outside.table), *notes]
         level = ["alpha[Intercept]"] if context.spline and context.cure_time else []  # the steps can make up for it
         remedy = _OF_DISPERSION if "gamma" in record.draws else ""
         notes += rounding_notes(*observed_times(record.problem))
         return notes + prior_notes(record, self.log_prior(), level, remedy)
 
     def exhibits(self) -> list[Exhibit]:
-        cured = [Exhibit("Cure fraction", *cure_table(self.record))] if self._allows_cure else []
-        return cured + super().exhibits()
+        found = [Exhibit("Cure fraction", *cure_table(self.record))] if self._allows_cure else []
+        if outside := self.record.problem.outside:
+            found.append(outside_exhibit(self.beside_outside, outside.table))
+        return found + super().exhibits()
 
     def main_answers(self) -> dict[str, Callable[[Record], np.ndarray]]:
         return {"cure fraction": sample_cure_fraction} if self._allows_cure else {}

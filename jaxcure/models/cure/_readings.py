@@ -7,20 +7,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import special
 
-from ...data import Subjects, Table
-from ...effects import chosen_effects
-from ...numerics import HostValues
-from ...posterior import ROWS
-from ...results import Record
 from ...runtime import Engine
-from .. import Predictors
-from ._background import Expected
 from ._curves import Curves, LogTime, Span
-from ._likelihood import likelihood_of
-from ._observed import context_of
+from ._waning import Waned
 
-_BLOCK_NUMBERS = 2**18
-_VAST = 2**20  # rows times draws
+RowCurves: TypeAlias = Curves | Waned
 
 
 def _log_weighted_mean(logs: np.ndarray, log_sizes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,14 +34,14 @@ class Averaged(NamedTuple):
     With `by_row` the rows stay apart. Then each block holds them all, at one value of the effects, with its weight.
     """
 
-    blocks: Callable[[], Iterator[tuple[Curves, np.ndarray]]]
+    blocks: Callable[[], Iterator[tuple[RowCurves, np.ndarray]]]
     by_row: bool = False
 
     def _stacked(self, logs: np.ndarray) -> np.ndarray:
         return logs[None] if self.by_row else logs[:, None]
 
-    def _log_mean(self, part: Callable[[Curves], np.ndarray]) -> np.ndarray:
-        def of_block(block: tuple[Curves, np.ndarray]) -> np.ndarray:
+    def _log_mean(self, part: Callable[[RowCurves], np.ndarray]) -> np.ndarray:
+        def of_block(block: tuple[RowCurves, np.ndarray]) -> np.ndarray:
             logs = self._stacked(part(block[0]))
             top = np.nan_to_num(logs.max(0))
             return top + np.log(np.einsum("i,i...->...", block[1], np.exp(logs - top)))
@@ -60,10 +51,10 @@ class Averaged(NamedTuple):
     def log_survival(self, log_time: LogTime) -> np.ndarray:
         return np.minimum(self._log_mean(lambda curves: curves.log_survival(log_time)), 0)
 
-    def _among_survivors(self, log_time: float, part: Callable[[Curves], np.ndarray]) -> np.ndarray:
+    def _among_survivors(self, log_time: float, part: Callable[[RowCurves], np.ndarray]) -> np.ndarray:
         """The log of the mean of exp(part) over those with no event so far."""
 
-        def of_block(block: tuple[Curves, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        def of_block(block: tuple[RowCurves, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
             curves, weights = block
             return _log_weighted_mean(
                 self._stacked(part(curves)), self._stacked(curves.log_survival(log_time)), weights
@@ -89,6 +80,9 @@ class Averaged(NamedTuple):
         return np.exp(self._log_mean(lambda curves: np.log(curves.area(span))))
 
 
+AnyCurves: TypeAlias = RowCurves | Averaged
+
+
 class Terms(NamedTuple):
     """A prediction is for those with no event by the time `given`. The others are those of a `Span`."""
 
@@ -98,45 +92,45 @@ class Terms(NamedTuple):
 
 
 # What can be predicted: a function of the curves, of a time or a share, and of the terms.
-Reading: TypeAlias = Callable[[Curves | Averaged, float, Terms], np.ndarray]
+Reading: TypeAlias = Callable[[AnyCurves, float, Terms], np.ndarray]
 
 
-def _log_reached(curves: Curves | Averaged, terms: Terms) -> np.ndarray | float:
+def _log_reached(curves: AnyCurves, terms: Terms) -> np.ndarray | float:
     return curves.log_survival(np.log(terms.given)) if terms.given else 0.0
 
 
-def restricted_mean(curves: Curves | Averaged, horizon: float, terms: Terms) -> np.ndarray:
+def restricted_mean(curves: AnyCurves, horizon: float, terms: Terms) -> np.ndarray:
     """The discounted time free of the event, from `given` to the horizon."""
     area = curves.area(Span(terms.given, max(horizon, terms.given), terms.discount_rate, terms.years))
     return area / np.exp(_log_reached(curves, terms))
 
 
-def latent_count(curves: Curves | Averaged, _: float, terms: Terms) -> np.ndarray:
+def latent_count(curves: AnyCurves, _: float, terms: Terms) -> np.ndarray:
     return curves.mean_count()
 
 
-def survival(curves: Curves | Averaged, time: float, terms: Terms) -> np.ndarray:
+def survival(curves: AnyCurves, time: float, terms: Terms) -> np.ndarray:
     if terms.given and np.isinf(time):
         return cure_probability(curves, terms.given, terms)
     return np.exp(curves.log_survival(np.log(max(time, terms.given))) - _log_reached(curves, terms))
 
 
-def hazard(curves: Curves | Averaged, time: float, terms: Terms) -> np.ndarray:
+def hazard(curves: AnyCurves, time: float, terms: Terms) -> np.ndarray:
     """The hazard is infinite where nobody is left."""
     return np.exp(curves.log_hazard(np.log(time)))
 
 
-def cure_probability(curves: Curves | Averaged, time: float, terms: Terms) -> np.ndarray:
+def cure_probability(curves: AnyCurves, time: float, terms: Terms) -> np.ndarray:
     """P(cured | T > t)."""
     return np.exp(curves.log_cured(np.log(time)))
 
 
-def uncured_survival(curves: Curves | Averaged, time: float, terms: Terms) -> np.ndarray:
+def uncured_survival(curves: AnyCurves, time: float, terms: Terms) -> np.ndarray:
     """P(T > t | not cured)."""
     return np.exp(np.minimum(curves.log_uncured_alive(np.log(time)) - curves.log_uncured_alive(np.log(terms.given)), 0))
 
 
-def time_quantile(curves: Curves | Averaged, q: float, terms: Terms) -> np.ndarray:
+def time_quantile(curves: AnyCurves, q: float, terms: Terms) -> np.ndarray:
     """The time by which a share q has had the event, by bisection over every log time that a float can hold."""
     level = np.log1p(-q) + _log_reached(curves, terms)
     reached = curves.log_survival(700.0) < level
@@ -144,63 +138,3 @@ def time_quantile(curves: Curves | Averaged, q: float, terms: Terms) -> np.ndarr
     for step in 700 / 2.0 ** np.arange(1, 42):
         log_time += np.where(curves.log_survival(log_time) > level, step, -step)
     return np.where(reached, np.exp(log_time), np.inf)
-
-
-def blocks_of(count: int, record: Record) -> list[np.ndarray]:
-    size = max(1, _BLOCK_NUMBERS // record.draw_count)
-    size = min(size, ROWS * max(size // ROWS, 1))  # in whole tiles
-    # A few last rows join the block before them, or they would take another way and wait for its compilation.
-    return np.split(np.arange(count), range(size, count - min(size - 1, ROWS // 2), size))
-
-
-class Side(NamedTuple):
-    record: Record
-    rows: HostValues
-    subjects: Subjects | None  # for survival from all causes
-    effects: str
-    seed: int
-
-    @classmethod
-    def of(cls, record: Record, table: Table, all_cause: bool, effects: str, seed: int) -> "Side":
-        background = context_of(record.problem).background if all_cause else None
-        rows = Predictors.of(record.problem).new_designs(record.problem, table, effects)
-        return cls(record, rows, background.cells.subjects(table) if background else None, effects, seed)
-
-    def curves(
-        self, rows: np.ndarray, members: np.ndarray, curve: np.ndarray, share: np.ndarray
-    ) -> list[tuple[Curves, float]]:
-        """The curves of some rows, for each value of the effects that is averaged over, with its weight.
-
-        Each of the `members` belongs to the `curve` at that place among them, with that `share` of it.
-        """
-        problem, values, own = self.record.problem, self.record.values, {k: v[..., rows] for k, v in self.rows.items()}
-        expected, background = None, context_of(problem).background
-        if self.subjects and background:
-            paths = background.cells.paths(Subjects(*(part[members] for part in self.subjects)))
-            expected = Expected(paths, curve, share, background.years)
-        parts = chosen_effects(problem, likelihood_of(problem).groupings, own, values, self.effects, self.seed)
-        is_vast = self.rows["alpha"].shape[1] * self.record.draw_count > _VAST
-        return [
-            (Curves.of(problem, own, values, effects)._replace(expected=expected, is_vast=is_vast), weight)
-            for effects, weight in parts
-        ]
-
-    def each(self, rows: np.ndarray) -> Curves | Averaged:
-        parts = self.curves(rows, rows, np.arange(len(rows)), np.ones(len(rows)))
-        return parts[0][0] if len(parts) == 1 else Averaged(lambda: ((c, np.array([w])) for c, w in parts), by_row=True)
-
-    def population(self, distinct: np.ndarray, inverse: np.ndarray, weights: np.ndarray) -> Averaged:
-        """The curves of all rows together. Rows with one design share their curve, whatever their ages."""
-        totals = np.bincount(inverse, weights)
-
-        def blocks() -> Iterator[tuple[Curves, np.ndarray]]:
-            for places in blocks_of(len(distinct), self.record):
-                members = np.flatnonzero((inverse >= places[0]) & (inverse <= places[-1]))
-                sizes = np.where(totals[inverse[members]] > 0, weights[members], 1)  # a curve of no weight needs some
-                curve = inverse[members] - places[0]
-                for curves, weight in self.curves(
-                    distinct[places], members, curve, sizes / np.bincount(curve, sizes)[curve]
-                ):
-                    yield curves, weight * totals[places] / totals.sum()
-
-        return Averaged(blocks)

@@ -1,13 +1,15 @@
 """What a cure model adds to any model's samplers: its coordinates, its starts, fewer rows, and the exchange sampler."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from ...fitting import Sampling
+from ...fitting import Prepared, Sampling
 from ...numerics import HostValues
 from ...posterior import Job, Problem, Setup, filled_up
+from ...runtime import Engine
 from ...samplers import Program
 from ._latent import LatentCounts
 from ._likelihood import CureLikelihood
@@ -77,6 +79,13 @@ class CureSampling(Sampling):
 
     def has_latent(self, job: Job) -> bool:
         return job.sampler == "exchange"
+
+    def prepared(
+        self, engine: Engine, problem: Problem, job: Job, sizes: Mapping[str, int] | None, rng: np.random.Generator
+    ) -> Prepared:
+        if problem.outside and self.has_latent(job):
+            raise ValueError("sampler='exchange' takes no external counts. Use sampler='auto'.")
+        return super().prepared(engine, problem, job, sizes, rng)
 
     def coordinates(self, problem: Problem, setup: Setup) -> Setup:
         warp = Straightening.of(self.likelihood, problem, setup.posterior)

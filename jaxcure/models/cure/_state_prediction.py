@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from itertools import chain
 from typing import NamedTuple, TypeAlias, Unpack
 
 import numpy as np
@@ -17,8 +18,9 @@ from .. import Contrast, Grid, Points, Question, WeightedRows, weighted_mean
 from ._background import YEARS_IN
 from ._multistate import Multistate
 from ._observed import last_time
-from ._prediction import CommonOptions, distinct_rows, source_of, time_grid
-from ._readings import Side
+from ._prediction import CommonOptions, distinct_rows, sources_of, time_grid, waning_times
+from ._sides import Side, Viewpoint
+from ._waning import Waning
 
 _PILOT_DRAWS, _ROWS_IN_A_PILOT = 16, 32  # on which a grid is refined
 _BLOCK_NUMBERS = 2**12  # rows times draws. Each has some hundred times.
@@ -139,32 +141,37 @@ def _predict(
     all_cause: bool = True,
     effects: str = "fitted",
     seed: int = 0,
+    waning: Waning | None = None,
     **unknown: object,
 ) -> Prediction:
     no_others(_predict, unknown)
     question = Question(average, contrast, ratio, by, draws, prob, effects)
     if all_cause:
         model.check_all_cause()
+    ends = waning_times([record for _, record in model.records], waning)
+    sources = [sources_of(record, all_cause, waning) for _, record in model.records]
 
     def hazards_of(tables: Sequence[Table]) -> Hazards:
         hazards = {transition: _Hazard(mixture, []) for transition, mixture in model.mixtures.items()}
         seeds = dict(zip(hazards, random_stream(seed).integers(2**31, size=len(hazards)).tolist(), strict=True))
-        for (transition, record), table in zip(model.records, tables, strict=True):
-            if model.is_later(transition):
-                model.check_later(transition, record, table, effects)
-            hazards[transition].sides.append(Side.of(record, table, all_cause, effects, seeds[transition]))
+        remaining = iter(tables)
+        for (transition, record), own in zip(model.records, sources, strict=True):
+            rows = [next(remaining) for _ in own]
+            model.check_rows(transition, record, rows[0], effects, waning)
+            hazards[transition].sides.append(
+                Side.of(record, rows, Viewpoint(all_cause, effects, seeds[transition], ends))
+            )
         return hazards
 
     def evaluate(tables: list[list[Table]], weights: np.ndarray | None) -> np.ndarray:
         settings = list(map(hazards_of, tables))
         sides = [side for hazards in settings for hazard in hazards.values() for side in hazard.sides]
-        distinct, inverse = distinct_rows(a for side in sides for a in (*side.rows.values(), *(side.subjects or ())))
+        distinct, inverse = distinct_rows(a for side in sides for a in (*side.designs, *(side.subjects or ())))
         blocks = _blocks(model, settings, distinct, worths, times.values)
         if weights is not None:
             return question.finished(list(weighted_mean(blocks, np.bincount(inverse, weights))))[None]
         return np.concatenate([question.finished(list(block.swapaxes(0, 1))) for block in blocks])[inverse]
 
-    sources = [source_of(record, all_cause) for _, record in model.records]
     rows = model.fitted_rows(effects, all_cause) if newdata is None else newdata
     with np.errstate(divide="ignore", over="ignore"):
-        return question.answer(sources, rows, [times, *states], evaluate, draw_shape=model.shape)
+        return question.answer(list(chain(*sources)), rows, [times, *states], evaluate, draw_shape=model.shape)

@@ -5,16 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._numbers import readable
+from ...data import Survivors, Table
 from ...diagnostics import hpd
 from ...posterior import pointwise
 from ...results import Record
 from ...runtime import random_stream
+from .. import Predictors
 from ._checks import log_unobserved, some_curves, spread_by_weight
+from ._conflict import chances
 from ._curves import Curves
-from ._free_tail import free_tails
+from ._free_tail import Spells, free_tails
 from ._likelihood import likelihood_of
 from ._observed import gaps_of, last_time, observed_times
-from ._readings import blocks_of
+from ._outside import other_deaths
+from ._sides import blocks_of
 
 # Of n events, the tail has 1.5 sqrt(n), or at least ten. So a larger trial has more of them, and later ones.
 _LATE_PER_ROOT, _FEWEST_LATE = 1.5, 10
@@ -24,12 +28,15 @@ _STILL_TO_COME = 0.1  # of all events, after the last time
 CAUTIOUS_AVERAGE = "jaxcure.average(jaxcure.fit_grid(...), method='cautious'), or jaxcure compare --method cautious"
 
 
-def _survivals(record: Record, times: Sequence[float]) -> np.ndarray:
-    """The sample's survival, of shape (time, draw)."""
-    weights = record.problem.observed["weight"]
+def _survivals(record: Record, times: Sequence[float], outside: Table | None = None) -> np.ndarray:
+    """The survival of the sample, or of those whom some outside rows count, of shape (time, draw)."""
+    problem = record.problem
+    designs, weights = problem.rows, problem.observed["weight"]
+    if outside:
+        designs, weights = Predictors.of(problem).new_designs(problem, outside, "fitted"), Survivors.of(outside).n
     # Sorted by the count's predictor, so that a few rows have the average of all.
-    risk = record.values["beta"].mean(0) @ record.problem.rows["beta"] if "beta" in record.values else weights
-    curves = some_curves(record, spread_by_weight(np.argsort(risk, kind="stable"), weights, _ROWS), _DRAWS)
+    risk = record.values["beta"].mean(0) @ designs["beta"] if "beta" in record.values else weights
+    curves = some_curves(record, designs, spread_by_weight(np.argsort(risk, kind="stable"), weights, _ROWS), _DRAWS)
     return np.array([np.exp(curves.log_survival(np.log(time))).mean(0) for time in times])
 
 
@@ -49,6 +56,23 @@ def tail_start(record: Record) -> float:
     return float(first_late if is_interval_end else lefts[lefts < first_late].max(initial=0))
 
 
+def _past_follow_up(record: Record) -> Table | None:
+    """The outside rows that say more of the tail than the trial does."""
+    if (outside := record.problem.outside) is None:
+        return None
+    later = outside.table.frame[Survivors.of(outside.table).stop > last_time(record.problem)]
+    return outside.table._replace(frame=later) if len(later) else None
+
+
+def _outside_spells(record: Record, table: Table, start: float) -> Spells:
+    """In a row that begins before the tail, the fit says how many reach it."""
+    counts = Survivors.of(table)
+    begin = np.maximum(counts.start, start)
+    reached = counts.n * chances(record.thinned(_DRAWS), table, counts.start, begin).mean(1)
+    times, weights = counts._replace(start=begin, n=np.maximum(reached, counts.r)).as_subjects()
+    return Spells(times, weights, np.tile(other_deaths(record.problem, table, begin, counts.stop), 2))
+
+
 def tail_notes(record: Record) -> list[str]:
     """The fit is held against itself with a free tail, which takes over at the typical time of late censoring."""
     problem, start = record.problem, tail_start(record)
@@ -58,8 +82,12 @@ def tail_notes(record: Record) -> list[str]:
         return []
     censored = times.left[np.isinf(times.right) & (weights > 0) & (times.left > start)]
     joint = float(np.median(censored)) if len(censored) else last
-    at_joint, at_last, cured = _survivals(record, [joint, last, np.inf])
-    tails = free_tails(problem, start, end, _TAILS, random_stream(0))
+    spells, evidence, whose = Spells.of(problem), f"the events after {readable(start, 3)}", ""
+    if later := _past_follow_up(record):
+        spells, last = spells.joined(_outside_spells(record, later, start)), Survivors.of(later).stop.max()
+        evidence, whose = f"{evidence} and the outside counts", " for such people as those count"
+    at_joint, at_last, cured = _survivals(record, [joint, last, np.inf], later)
+    tails = free_tails(spells, start, end, _TAILS, random_stream(0))
     free_at_last, free_cured = (
         np.resize(at_joint, _TAILS) * np.exp(-tails.between(joint, time)[:, 0]) for time in (last, np.inf)
     )
@@ -72,9 +100,7 @@ def tail_notes(record: Record) -> list[str]:
     if outside < _OUTSIDE and max(to_come, free_to_come) <= _STILL_TO_COME:
         return []
     free_low, free_high = hpd(free_cured, 0.95)
-    finding = (
-        f"a tail fitted to the events after {readable(start, 3)} alone gives about {free_low:.0%} to {free_high:.0%}"
-    )
+    finding = f"a tail fitted to {evidence} alone gives about {free_low:.0%} to {free_high:.0%}{whose}"
     if free_to_come > _STILL_TO_COME:
         return [
             f"Follow-up may be too short, so the cure fraction rests on the latency's tail: {finding}. Report survival "

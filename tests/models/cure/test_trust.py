@@ -15,7 +15,7 @@ import jaxcure as jc
 from jaxcure.api import record_of
 from jaxcure.models import definition_of
 from jaxcure.models.cure import tail_scores, tail_start
-from jaxcure.models.cure._free_tail import free_tails
+from jaxcure.models.cure._free_tail import Spells, free_tails
 from jaxcure.results import cautious_weights
 from tests.helpers import at_values
 from tests.oracle import Z
@@ -41,7 +41,7 @@ def test_the_free_tail_is_the_posterior_of_its_model_under_every_design():
     data["entry"] = data["t"] * rng.uniform(0, 0.6, 60)
     options = {"weights": "w", "background_hazard": "h", "background_cumulative_hazard": "total"}
     problem = definition_of(jc.CureModel("Interval(entry, t, right) ~ 1", **options)).problem(data)
-    tails = free_tails(problem, start, np.inf, 4000, rng)
+    tails = free_tails(Spells.of(problem), start, np.inf, 4000, rng)
 
     late, size = data[data["t"] > start], 60_000
     gap = np.median((late["t"] + late["right"])[late["e"]]) / 2 - start

@@ -1,0 +1,106 @@
+"""Holding outside counts against a fit, and against what the trial alone predicts of them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..._numbers import readable
+from ...data import Survivors, Table
+from ...diagnostics import hpd
+from ...fitting import fitted_one
+from ...posterior import Job
+from ...results import Exhibit, Record
+from .. import Predictors
+from ._curves import Curves
+from ._likelihood import likelihood_of
+from ._outside import other_deaths
+from ._sampling import CureSampling
+from ._sides import blocks_of
+
+_CHAINS, _DRAWS = 4, 500  # of the fit to the trial alone
+_FALSE_ALARMS = 0.01  # the chance of a note, if the trial and the counts are from one model
+_MOST_SHOWN = 60  # rows of a table
+
+
+def trial_alone(record: Record) -> Record:
+    """The same model, fitted without the outside counts."""
+    problem, sampling = replace(record.problem, outside=None), CureSampling(likelihood_of(record.problem), False)
+    job = Job.of(_CHAINS, _DRAWS, None, None, "auto", record.job.seed, record.job.precision)
+    return Record(record.description, problem, job, fitted_one(sampling, problem, job, progress=False))
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def chances(record: Record, table: Table, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """For each of the table's rows and each draw, the chance of lasting from its start to its stop."""
+    problem = record.problem
+    designs = Predictors.of(problem).new_designs(problem, table, "fitted")
+
+    def of_block(places: np.ndarray) -> np.ndarray:
+        curves = Curves.of(problem, {name: a[..., places] for name, a in designs.items()}, record.values)
+        before, after = (curves.log_survival(np.log(times[places, None])) for times in (starts, stops))
+        return np.where(after > -np.inf, np.minimum(after - before, 0), -np.inf)
+
+    own = np.concatenate([of_block(places) for places in blocks_of(len(starts), record)])
+    return np.exp(own - other_deaths(problem, table, starts, stops)[:, None])
+
+
+def _tail_chances(counts: Survivors, p: np.ndarray) -> np.ndarray:
+    """The two-sided predictive chance of a count as extreme as each row's, and last that of their total."""
+    n, r = counts.n[:, None].astype(int), counts.r[:, None]
+    mean, sd = (n * p).sum(0), np.sqrt((n * p * (1 - p)).sum(0))
+    with np.errstate(divide="ignore"):
+        at_most = np.vstack([special.bdtr(r, n, p), special.ndtr((r.sum() + 0.5 - mean) / sd)])
+        at_least = np.vstack([special.bdtr(n - r, n, 1 - p), special.ndtr((mean - r.sum() + 0.5) / sd)])
+    return 2 * np.minimum(at_most.mean(1), at_least.mean(1))
+
+
+def _discord(record: Record, table: Table, who: str) -> str | None:
+    """What the record fails to predict of the counts, if anything."""
+    counts = Survivors.of(table)
+    p = chances(record, table, counts.start, counts.stop)
+    tails = _tail_chances(counts, p)
+    is_extreme, worst = tails < _FALSE_ALARMS / len(tails), tails[:-1].argmin()
+    if not is_extreme.any():
+        return None
+    if is_extreme[worst]:
+        span = f"from time {readable(counts.start[worst], 4)} to {readable(counts.stop[worst], 4)}"
+        seen, draws = (
+            f"in row {table.frame.index[worst]}, {counts.r[worst] / counts.n[worst]:.1%} last {span}",
+            p[worst],
+        )
+    else:
+        seen, draws = f"over all rows, {counts.r.sum() / counts.n.sum():.1%} last", counts.n @ p / counts.n.sum()
+    low, high = hpd(draws, 0.95)
+    return f"{seen}, where {who} {low:.1%} to {high:.1%}"
+
+
+def conflict_notes(record: Record, alone: Record, table: Table) -> Iterator[str]:
+    """The fit itself cannot show every conflict: it follows a large registry, whatever the trial says."""
+    if found := _discord(alone, table, "the trial alone predicts"):
+        yield (
+            f"The outside counts conflict with the trial under this model: {found}. The fit is a compromise. Check "
+            "that they count like people, from the same time 0 and in the same unit, and try other latencies."
+        )
+    elif found := _discord(record, table, "the fit gives"):
+        yield (
+            f"The outside counts conflict with each other, or with the model's shape: {found}. Check them, and try "
+            "other latencies."
+        )
+
+
+def outside_exhibit(records: Mapping[str, Record], table: Table) -> Exhibit:
+    """The counts, beside each record's share of them."""
+    counts, shown = Survivors.of(table), table.frame.map(lambda v: readable(v, 6) if isinstance(v, float) else str(v))
+    shares = {"observed": [f"{share:.3f}" for share in counts.r / counts.n]}
+    for name, record in records.items():
+        p = chances(record, table, counts.start, counts.stop)
+        shares[name] = [f"{own.mean():.3f} ({low:.3f} to {high:.3f})" for own in p for low, high in [hpd(own, 0.95)]]
+    caption = "The share of each outside row who last from start to stop, with means and 95% HPD intervals"
+    if len(shown) > _MOST_SHOWN:
+        caption += f", for the first {_MOST_SHOWN} of {len(shown):,} rows"
+    return Exhibit(
+        "Outside counts", caption, pd.concat([shown, pd.DataFrame(shares, shown.index)], axis=1)[:_MOST_SHOWN]
+    )
