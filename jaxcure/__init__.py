@@ -22,9 +22,10 @@ if TYPE_CHECKING:
         fit_many,
         load,
         multistate,
+        partitioned,
         sample_many,
     )
-    from .data import LifeTable
+    from .data import LifeTable, reconstruct
     from .files import read_table
     from .models.cure import Waning
     from .runtime import check_kernel, sample
@@ -50,7 +51,9 @@ __all__ = [
     "kernels",
     "load",
     "multistate",
+    "partitioned",
     "read_table",
+    "reconstruct",
     "sample",
     "sample_many",
     "samplers",
@@ -61,6 +64,7 @@ _BELOW_THE_API = {
     "read_table": "files",
     "Waning": "models.cure",
     "LifeTable": "data",
+    "reconstruct": "data",
     "sample": "runtime",
     "check_kernel": "runtime",
 }

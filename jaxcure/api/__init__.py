@@ -12,4 +12,4 @@ from ._load import load
 from ._model import BaseModel
 from ._own import Model
 from ._sample_many import sample_many
-from ._states import States, members_of, multistate
+from ._states import States, members_of, multistate, partitioned

@@ -1,18 +1,33 @@
-"""Fits of transitions, joined into a model of states."""
+"""Fits, joined into a model of states."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from .._arguments import listed
+from .._arguments import listed, one_of
 from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Data
 from ..models import Points, cure
-from ..models.cure import By, CommonOptions, Multistate, state_chart
-from ..results import Mixture, Prediction, State, Transition, arrow, save_states, written_fit
+from ..models.cure import By, CommonOptions, Crossing, Multistate, state_chart
+from ..results import (
+    CLOCKS,
+    CURVES,
+    Course,
+    Diagram,
+    Mixture,
+    Part,
+    Partition,
+    Prediction,
+    State,
+    Transition,
+    name_of,
+    save_states,
+    written_fit,
+)
 from ._comparison import Average, stack_of, written
 from ._cure import CureFit
 from ._fit import Fit, presentation_of, record_of
@@ -27,22 +42,23 @@ def members_of(fit: Fit | Average) -> list[Fit]:
 
 
 class States:
-    """The `fits` of the transitions, joined on a `clock`. Made by `jaxcure.multistate` and `jaxcure.load`.
+    """The `fits` of the transitions, joined on a `clock`; or with no clock, those of partitioned survival.
 
-    Its predictions take `newdata`, by default the rows of the first transition, and a fit's options `average`, `by`,
-    `contrast`, `ratio`, `draws`, `prob` and `effects`. A life table's deaths count, unless `all_cause=False`. With no
-    `state`, a table has the column "state", and draws have a last axis in the order of `states`.
+    Its predictions take `newdata`, by default the rows of the first fit, and a fit's options `average`, `by`,
+    `contrast`, `ratio`, `draws`, `prob`, `waning` and `effects`. A life table's deaths count, unless `all_cause=False`.
+    With no `state`, a table has the column "state", and draws have a last axis in the order of `states`.
 
     >>> causes.states
     ['alive', 'melanoma', 'other']
     """
 
-    def __init__(self, fits: Mapping[Transition, Fit | Average], clock: str) -> None:
+    def __init__(self, fits: Mapping[Part, Fit | Average], clock: str | None) -> None:
         mixtures = {
             transition: stack_of(fit).mixture if isinstance(fit, Average) else Mixture.of(record_of(fit))
             for transition, fit in fits.items()
         }
-        self._model = Multistate(mixtures, clock)
+        transitions = (part for part in fits if isinstance(part, tuple))
+        self._model = Multistate(mixtures, Partition() if clock is None else Course(Diagram(transitions), clock))
         self.fits, self.clock, self.states = dict(fits), clock, list(self._model.diagram.states)
 
     def __getstate__(self) -> Plain:
@@ -51,13 +67,18 @@ class States:
     def __setstate__(self, state: Plain) -> None:
         States.__init__(self, state["fits"], state["clock"])
 
+    @cached_property
+    def _crossing(self) -> Crossing | None:
+        return None if self.clock else cure.crossing_in_follow_up(self._model)
+
     def __repr__(self) -> str:
-        lines = [f"States {', '.join(map(str, self.states))}; clock: {self.clock}"]
+        kind = f"clock: {self.clock}" if self.clock else "partitioned survival"
+        lines = [f"States {', '.join(map(str, self.states))}; {kind}"]
         for transition, fit in self.fits.items():
             model = f"an average of {listed(list(fit.fits), 6)}" if isinstance(fit, Average) else repr(fit.model)
             verdict = "" if all(own.converged for own in members_of(fit)) else ", NOT CONVERGED"
-            lines.append(f"{arrow(transition)}: {model}{verdict}")
-        return "\n".join(lines)
+            lines.append(f"{name_of(transition)}: {model}{verdict}")
+        return "\n".join([*lines, str(self._crossing)] if self._crossing else lines)
 
     def occupancy(
         self,
@@ -72,7 +93,9 @@ class States:
         >>> causes.occupancy({"ulcer": [0, 1]}, 10, state="melanoma")["mean"].round(1).tolist()
         [0.2, 0.5]
         """
-        return cure.occupancy(self._model, newdata, times, state, **options)
+        answer, crossing = cure.occupancy(self._model, newdata, times, state, **options)
+        crossing.warn_if_common()
+        return answer
 
     def time_in(
         self,
@@ -92,16 +115,18 @@ class States:
         >>> causes.time_in({"ulcer": [0]}, 5, utilities={"alive": 0.9}, discount=0.035)["mean"].round().item()
         4.0
         """
-        return cure.time_in(self._model, newdata, times, state, utilities, discount, **options)
+        answer, crossing = cure.time_in(self._model, newdata, times, state, utilities, discount, **options)
+        crossing.warn_if_common()
+        return answer
 
     def plot_occupancy(
         self, by: By | None = None, *, horizon: float | None = None, prob: float = 0.95, all_cause: bool = True
     ) -> "Figure":
-        """Each state's chance with its band, over the Aalen-Johansen estimate, with a panel for each level of `by`.
+        """Each state's chance with its band, over the data's own estimate, with a panel for each level of `by`.
 
         >>> figure = causes.plot_occupancy("ulcer")
         """
-        return report.plot_states(state_chart(self._model, by, horizon, prob, all_cause))
+        return report.plot_states(state_chart(self._model, by, horizon, prob, all_cause), self._model.course.estimate)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file with all the fits, which `jaxcure.load` opens.
@@ -122,6 +147,20 @@ def _transition(key: object) -> Transition:
     return names[0], names[1]
 
 
+def _joined(fits: Mapping[Part, Fit | Average], clock: str | None) -> States:
+    for part, fit in fits.items():
+        if not all(isinstance(own, CureFit) for own in members_of(fit)):
+            raise ValueError(f"{name_of(part)} needs the fit of a CureModel, or an average of such fits")
+    states = States(fits, clock)
+    if shaky := [name_of(own) for own, fit in fits.items() if not all(member.converged for member in members_of(fit))]:
+        warn(f"These fits have not converged, so the states may be wrong: {listed(shaky, 6)}.", ConvergenceWarning)
+    for caution in states._model.clock_cautions():
+        warn(caution, DataWarning)
+    if states._crossing:
+        states._crossing.warn_if_common()
+    return states
+
+
 def multistate(fits: Mapping[Transition, Fit | Average], clock: str = "forward") -> States:
     """Join a cure model's fit, or an average, for each transition (from, to). In each, the other exits are censored.
 
@@ -134,13 +173,19 @@ def multistate(fits: Mapping[Transition, Fit | Average], clock: str = "forward")
     """
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError("fits must be a dict with a fit for each transition, such as {('well', 'ill'): fit}")
-    fits = {_transition(key): fit for key, fit in fits.items()}
-    for transition, fit in fits.items():
-        if not all(isinstance(own, CureFit) for own in members_of(fit)):
-            raise ValueError(f"{arrow(transition)} needs the fit of a CureModel, or an average of such fits")
-    states = States(fits, clock)
-    if shaky := [arrow(own) for own, fit in fits.items() if not all(member.converged for member in members_of(fit))]:
-        warn(f"These fits have not converged, so the states may be wrong: {listed(shaky, 6)}.", ConvergenceWarning)
-    for caution in states._model.clock_cautions():
-        warn(caution, DataWarning)
-    return states
+    return _joined({_transition(key): fit for key, fit in fits.items()}, one_of("clock", clock, CLOCKS))
+
+
+def partitioned(progression_free: Fit | Average, overall: Fit | Average) -> States:
+    """Join cure fits, or averages, of progression-free and overall survival into "free", "progressed" and "dead".
+
+    In each row and draw, progression-free survival is cut down to overall survival where it lies above. A warning says
+    how often that is.
+
+    >>> trial = jc.datasets.load("colon_states")
+    >>> responses = ["Surv(years, event | died)", "Surv(last_years, died)"]
+    >>> fits = [jc.CureModel(f"{y} ~ 1", "bernoulli", "weibull").fit(trial, progress=False) for y in responses]
+    >>> jc.partitioned(*fits).occupancy(times=3, average=True)["mean"].round(1).tolist()
+    [0.5, 0.1, 0.3]
+    """
+    return _joined(dict(zip(CURVES, (progression_free, overall), strict=True)), None)

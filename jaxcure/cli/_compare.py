@@ -8,6 +8,7 @@ from contextlib import redirect_stdout
 import numpy as np
 
 from .._machine import replacing
+from .._plain import Plain
 from .._warnings import DataWarning, warn
 from ..api import (
     Average,
@@ -23,7 +24,7 @@ from ..api import (
     stack_of,
 )
 from ..files import to_csv
-from ..models.cure import CAUTIOUS_AVERAGE, Candidates, CureLaws, discrete_covariates, grid_laws, unused
+from ..models.cure import CAUTIOUS_AVERAGE, Candidates, CureLaws, Waning, discrete_covariates, grid_laws, unused
 from . import _console, _inputs
 
 _COUNTS, _LATENCIES = ["bernoulli", "poisson"], ["weibull", "lognormal", "loglogistic", "spline"]
@@ -52,6 +53,7 @@ def _fitted(grid: list[CureLaws], arguments: Namespace) -> Mapping[str, Fit]:
     factors = _inputs.factors_in(arguments.formula, options)
     options["priors"] = {name: _inputs.distribution(name, text) for name, text in priors.items()}
     options |= _inputs.sampling_options(arguments) | {"progress": not arguments.quiet}
+    options |= _inputs.external(arguments, factors)
     fits = fitted_grid(arguments.formula, _inputs.table(arguments.fits[0], arguments, factors), grid, options)
     if fits.errors and (len(fits) < 2 or arguments.model_weights):
         raise ValueError(f"too few of the models could be fitted. {next(iter(fits.errors.values()))}")
@@ -100,12 +102,24 @@ def _asks_for_answers(arguments: Namespace) -> bool:
     """Whether some option asks for the tables by arm, as no file of this run makes use of it."""
     used = {
         "by": arguments.curves,
+        "waning": arguments.curves,
         "horizon": arguments.curves and not arguments.times,
         "model_weights": arguments.curves or arguments.out,
         "method": arguments.curves or arguments.out,
     }
-    given = _inputs.given(arguments, "by", "control", "horizon", "discount", "model_weights", "method")
+    given = _inputs.given(arguments, "by", "control", "horizon", "discount", "model_weights", "method", "waning")
     return not arguments.report and not all(used.get(name) for name in given)
+
+
+def _waning(models: Candidates, by: str | None, arguments: Namespace) -> Waning | None:
+    def control() -> Plain:
+        if by is None:
+            raise ValueError(
+                "--waning needs arms. Name their covariate with --by, or give NAME=VALUE before the times."
+            )
+        return {by: models.control(by, arguments.control)}
+
+    return _inputs.waning(arguments.waning, control) if arguments.waning else None
 
 
 def _write(mixed: Average, arguments: Namespace) -> None:
@@ -116,8 +130,10 @@ def _write(mixed: Average, arguments: Namespace) -> None:
     models, discount = Candidates(stack_of(mixed)), arguments.discount or 0.0
     by = arguments.by or next(iter(discrete_covariates(models.lead)), None)
     horizon = arguments.horizon or models.default_horizon
+    waning = _waning(models, by, arguments)
+    models = Candidates(stack_of(mixed), waning)
     if arguments.report:
-        mixed.report(arguments.report, by, horizon=horizon, discount=discount, control=arguments.control)
+        mixed.report(arguments.report, by, horizon=horizon, discount=discount, control=arguments.control, waning=waning)
     if _asks_for_answers(arguments):
         answers = models.answers(by, arguments.control, horizon, discount)
         with redirect_stdout(sys.stderr if arguments.csv else sys.stdout):  # CSV holds one table
@@ -131,13 +147,17 @@ def _write(mixed: Average, arguments: Namespace) -> None:
 
 def run(arguments: Namespace) -> None:
     written = [arguments.report, arguments.curves, arguments.out]
-    _inputs.require_distinct([*arguments.fits, arguments.life_table], written)
+    _inputs.require_distinct([*arguments.fits, arguments.life_table, arguments.external], written)
     if arguments.times and not arguments.curves:
         warn(
             "--times is for --curves, and has no effect here. For life-years up to a time, use --horizon.", UserWarning
         )
     if arguments.method and arguments.model_weights:
         raise ValueError("give either --method or --model-weights, not both")
+    if arguments.external and not arguments.formula:
+        raise ValueError("--external is for models that are fitted here, with --formula. A saved fit keeps its own.")
+    if arguments.waning:
+        _inputs.waning(arguments.waning, lambda: {"": 0})  # a slip is refused before any model is fitted
     if arguments.formula:
         grid = _grid(arguments)
         weights = _given_weights(arguments.model_weights, [laws.name for laws in grid])

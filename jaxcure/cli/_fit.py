@@ -31,7 +31,8 @@ def save_and_show(make_fit: Callable[[], Fit], arguments: Namespace) -> Fit:
 
 def run(arguments: Namespace) -> None:
     _inputs.require_distinct(
-        [arguments.data, arguments.life_table], [arguments.out, arguments.report, arguments.checkpoint]
+        [arguments.data, arguments.life_table, arguments.external],
+        [arguments.out, arguments.report, arguments.checkpoint],
     )
     if arguments.by and (arguments.out or arguments.report):
         raise ValueError(
@@ -44,6 +45,7 @@ def run(arguments: Namespace) -> None:
             raise ValueError("--report-by is for the --report of a cure model")
         find_column(data, arguments.report_by)
     settings = _inputs.sampling_options(arguments) | _inputs.given(arguments, "checkpoint")
+    settings |= _inputs.external(arguments, _inputs.factor_columns(model))
     if arguments.by:
         batch = fit_many(model, data, by=arguments.by, progress=not arguments.quiet, **settings)
         table = batch.summary()

@@ -4,7 +4,7 @@ import ast
 import re
 import runpy
 from argparse import Namespace
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -17,6 +17,7 @@ from ..api import GLM, BaseModel, CureModel
 from ..data import Formula, LifeTable
 from ..files import read_table
 from ..models import definition_of
+from ..models.cure import Waning
 from ..posterior import Sampler, decode_prior
 
 CURE_OPTIONS = (
@@ -71,6 +72,25 @@ def _assignments(texts: Iterable[str], form: str) -> Plain:
 def utilities(texts: Iterable[str]) -> Plain:
     given = _assignments(texts, "--utility needs STATE=NUMBER, such as well=0.9")
     return {state: distribution(f"the utility of {state}", text) for state, text in given.items()}
+
+
+def waning(words: list[str], default: Callable[[], Plain] | None = None) -> Waning:
+    """From the reference's values as NAME=VALUE, and then the start and the end. `default()` gives a reference."""
+    form = f"--waning needs {'[NAME=VALUE]' if default else 'NAME=VALUE'} START END, such as arm=0 5 10"
+    try:
+        start, end = map(float, words[-2:])
+    except ValueError:
+        raise ValueError(f"{form}, not {' '.join(words)!r}") from None
+    if reference := _assignments(words[:-2], form):
+        return Waning(reference, start, end)
+    if default is None:
+        raise ValueError(f"{form}, not {' '.join(words)!r}")
+    return Waning(default(), start, end)
+
+
+def external(arguments: Namespace, factors: Collection[str]) -> Plain:
+    """The option of `fit`, if it is given. The options for reading are the data file's, so this one has none."""
+    return {"external": table(arguments.external, Namespace(), factors)} if arguments.external else {}
 
 
 def sampler(text: str) -> Sampler:

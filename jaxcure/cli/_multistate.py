@@ -2,23 +2,30 @@
 
 from argparse import Namespace
 
-from ..api import Average, Fit, load, multistate
-from ..results import Transition, arrow
+from ..api import Average, Fit, States, load, multistate
+from ..results import Transition, name_of
 from . import _inputs
 
 
-def run(arguments: Namespace) -> None:
-    _inputs.require_distinct([path for *_, path in arguments.transition], [arguments.out, arguments.plot])
+def check_files(paths: list[str], arguments: Namespace) -> None:
+    _inputs.require_distinct(paths, [arguments.out, arguments.plot])
     if arguments.by and not arguments.plot:
         raise ValueError("--by is for the --plot. For a table by arm, use jaxcure predict on the saved states.")
-    fits: dict[Transition, Fit | Average] = {}
-    for origin, target, path in arguments.transition:
-        if (origin, target) in fits:
-            raise ValueError(f"--transition gives {arrow((origin, target))} twice")
-        fits[origin, target] = load(path)
-    states = multistate(fits, arguments.clock)
+
+
+def save_and_show(states: States, arguments: Namespace) -> None:
     if arguments.out:
         states.save(arguments.out)
     if arguments.plot:
         states.plot_occupancy(arguments.by).savefig(arguments.plot, dpi=150)
     print(states)
+
+
+def run(arguments: Namespace) -> None:
+    check_files([path for *_, path in arguments.transition], arguments)
+    fits: dict[Transition, Fit | Average] = {}
+    for origin, target, path in arguments.transition:
+        if (origin, target) in fits:
+            raise ValueError(f"--transition gives {name_of((origin, target))} twice")
+        fits[origin, target] = load(path)
+    save_and_show(multistate(fits, arguments.clock), arguments)

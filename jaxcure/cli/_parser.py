@@ -46,6 +46,7 @@ def _cure_model(parser: argparse.ArgumentParser) -> None:
     add("--life-table", metavar="FILE", help="a table of death rates, such as the Human Mortality Database's")
     add("--life-hazard", metavar="COLUMN", help="its yearly hazard, unless that is named mx, rate or hazard")
     add("--life-probability", metavar="COLUMN", help="or its yearly probability of death; one named qx is for a band")
+    add("--external", metavar="FILE", help="outside counts, with the columns start, stop, n, r and the covariates")
     add("--time-unit", help="years, months, weeks or days")
     add(
         "--prior",
@@ -105,6 +106,12 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--given", type=float, metavar="T", help="among those with no event by then")
     add("--all-cause", action=argparse.BooleanOptionalAction, help="with the life table's deaths, as states are")
     add("--discount", type=float, metavar="RATE", help="yearly, for restricted_mean and time_in")
+    add(
+        "--waning",
+        nargs="+",
+        metavar="WORD",
+        help="such as arm=0 5 10: from 5 to 10, the hazard passes into that arm's",
+    )
     add("--state", help="for occupancy and time_in; by default each")
     add("--utility", action="append", metavar="STATE=U", help="for time_in, such as well=0.9. Other states count 0.")
     add("--effects", help="of groups: fitted (default), new, zero or average")
@@ -152,6 +159,12 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help="save the average, as netCDF")
     add("--horizon", type=float, metavar="T", help="of the extrapolation; by default three times the follow-up")
     add("--discount", type=float, metavar="RATE", help="of life-years, such as 0.035")
+    add(
+        "--waning",
+        nargs="+",
+        metavar="WORD",
+        help="such as 5 10: the hazard then passes into the control's; or arm=0 5 10",
+    )
     add("--curves", metavar="FILE", help="write 1,000 draws of each survival curve, as CSV")
     add("--times", type=float, nargs="+", metavar="T", help="of those curves; by default 100 steps up to the horizon")
     _reading(parser)
@@ -161,9 +174,30 @@ def _multistate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--transition", nargs=3, action="append", required=True, metavar=("FROM", "TO", "FILE"), help="its saved fit")
     add("--clock", default="forward", help="forward (default) counts from the start, and reset from entering a state")
+    _states(parser)
+
+
+def _partitioned(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("progression_free", help="the saved fit or average of progression-free survival")
+    parser.add_argument("overall", help="that of overall survival")
+    _states(parser)
+
+
+def _states(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--out", metavar="FILE", help="save the states, as netCDF, for jaxcure predict")
-    add("--plot", metavar="FILE", help="draw them over the Aalen-Johansen estimate, as PNG, PDF or SVG")
+    add("--plot", metavar="FILE", help="draw them over the data's own estimate, as PNG, PDF or SVG")
     add("--by", metavar="COLUMN", help="a panel of the plot for each of its levels")
+
+
+def _reconstruct(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("curve", help="a file of the curve's points, with the columns time and survival")
+    add("at_risk", help="a file of the numbers at risk, with the columns time and n")
+    add("--events", type=int, nargs="+", metavar="N", help="their total; with --by, in the order of the curve's file")
+    add("--by", metavar="COLUMN", help="of both files, if they hold several arms")
+    add("--out", metavar="FILE", help="write the rows there, as CSV")
+    _reading(parser)
 
 
 def _study(parser: argparse.ArgumentParser) -> None:
@@ -197,11 +231,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "sensitivity": (_sensitivity, "show how far a saved fit's means move with the prior's weight"),
         "compare": (_compare, "rank and average saved fits, or cure models of a data file"),
         "multistate": (_multistate, "join saved fits or averages, one for each transition, into a model of states"),
+        "partitioned": (
+            _partitioned,
+            "join saved fits or averages of progression-free and overall survival into states",
+        ),
+        "reconstruct": (_reconstruct, "rebuild rows from a digitised Kaplan-Meier curve, as CSV"),
         "coverage": (_coverage, "run a coverage study"),
         "experiment": (_experiment, "run a simulation study of several scenarios and models"),
     }.items():
         fill(command := commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False))
-        if name not in ("predict", "multistate"):
+        if name not in ("predict", "multistate", "partitioned", "reconstruct"):
             command.add_argument("--csv", action="store_true", help="print the table as CSV, in full precision")
         command.add_argument("--quiet", action="store_true", help="show no progress")
     arguments, unknown = parser.parse_known_args(argv)

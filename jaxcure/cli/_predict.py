@@ -20,6 +20,7 @@ _TAKEN_BY = {
     "given": ("cure_fraction", "survival", "uncured_survival", "restricted_mean", "time_quantile"),
     "all_cause": (*_AT_TIMES, "time_quantile", *_OF_STATES),
     "discount": ("restricted_mean", "time_in"),
+    "waning": ("cure_fraction", *_AT_TIMES, "time_quantile", *_OF_STATES),
     "state": _OF_STATES,
     "utility": ("time_in",),
 }
@@ -55,6 +56,8 @@ def run(arguments: Namespace) -> None:
             raise ValueError(f"{_inputs.flag(name)} is not for {what}. Use it with --what {', '.join(possible)}.")
     if "utility" in options:
         options["utilities"] = _inputs.utilities(options.pop("utility"))
+    if arguments.waning:
+        options["waning"] = _inputs.waning(arguments.waning)
     if arguments.contrast:
         options["contrast"] = {arguments.contrast[0]: tuple(arguments.contrast[1:])}
     factors = [str(name) for fit in fits for name, column in fit.data.items() if column.dtype == "category"]

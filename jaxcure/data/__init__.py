@@ -31,4 +31,5 @@ from ._nonparametric import at_risk, kaplan_meier, smoothed_hazard, turnbull
 from ._offsets import offset_cautions, refuse_impossible_offsets
 from ._outside import Survivors, outside_table
 from ._path_design import CHANGES, PathDesign, joined_designs
+from ._reconstruction import reconstruct
 from ._survival import SurvivalResponse, Times

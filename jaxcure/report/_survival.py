@@ -143,8 +143,8 @@ def plot_candidates(chart: Chart) -> Figure:
     return figure
 
 
-def plot_states(chart: Chart) -> Figure:
-    """A panel for each group, with every state's chance and its band, over the data's own steps."""
+def plot_states(chart: Chart, estimate: str) -> Figure:
+    """A panel for each group, with every state's chance and its band, over the steps of the data's own `estimate`."""
     columns = min(len(chart.groups), 3)
     lines = math.ceil(len(chart.groups) / columns)
     figure = new_figure(max(3.4 * columns, 6.4), 3.6 * lines + 0.4)
@@ -155,7 +155,7 @@ def plot_states(chart: Chart) -> Figure:
             if group.steps is not None:
                 ax.step(group.steps.index, group.steps[state], where="post", color=colour, linewidth=0.9)
         if group.steps is not None:
-            ax.plot([], color=GREY, linewidth=0.9, label="Aalen–Johansen")
+            ax.plot([], color=GREY, linewidth=0.9, label=estimate)
         ax.set(xlim=(0, table["x"].max()), ylim=(0, 1.02), xlabel=plain(chart.x_label))
         ax.set_ylabel("" if place % columns else chart.y_label)
         _title(ax, chart, name)

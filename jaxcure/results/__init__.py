@@ -1,8 +1,9 @@
 """A fit as plain records, and what is computed from them: criteria, tables, saved files."""
 
 from ._criteria import NO_MAXIMUM, deviance_criterion, dic, has_small_table, log_likelihood_of, loo, lpml, waic
-from ._diagram import Diagram, State, Transition, arrow
+from ._diagram import Diagram, Part, State, Transition, name_of
 from ._occupancy import CLOCKS, Course, Worth, rises_of
+from ._partition import CURVES, Partition
 from ._presentation import Exhibit, Presentation, Ratio, printed_summary, summary_of
 from ._prior_notes import prior_notes
 from ._record import Description, Maximum, Record, Stored

@@ -8,10 +8,11 @@ from .._arguments import listed, suggest
 
 State: TypeAlias = str | int
 Transition: TypeAlias = tuple[State, State]
+Part: TypeAlias = Transition | str  # what a fit is of: a transition, or a curve of partitioned survival
 
 
-def arrow(transition: Transition) -> str:
-    return f"{transition[0]} -> {transition[1]}"
+def name_of(part: Part) -> str:
+    return part if isinstance(part, str) else f"{part[0]} -> {part[1]}"
 
 
 class Diagram:

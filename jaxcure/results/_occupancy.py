@@ -13,9 +13,9 @@ from scipy import sparse, special
 
 from ..data import Times, at_risk
 from ..runtime import Engine
-from ._diagram import Diagram, State, Transition
+from ._diagram import Diagram, Part, State
 
-Rises: TypeAlias = Mapping[Transition, np.ndarray]
+Rises: TypeAlias = Mapping[Part, np.ndarray]
 Chances: TypeAlias = dict[State, np.ndarray]
 CLOCKS = ("forward", "reset")
 _CERTAIN = 1e100  # a rise that nobody comes through
@@ -30,7 +30,7 @@ def rises_of(log_survival: np.ndarray) -> np.ndarray:
         return np.where(log_survival[1:] == -np.inf, _CERTAIN, np.maximum(log_survival[:-1] - log_survival[1:], 0))
 
 
-def _cumulated(steps: np.ndarray) -> np.ndarray:
+def cumulated(steps: np.ndarray) -> np.ndarray:
     totals = np.zeros((len(steps) + 1, *steps.shape[1:]))
     for cell, step in enumerate(steps):  # with many draws, cumsum along a first axis is far slower
         totals[cell + 1] = totals[cell] + step
@@ -47,11 +47,11 @@ def markov_chances(diagram: Diagram, rises: Rises, are_jumps: bool = False) -> C
     chances = {}
     for state in diagram.states:
         if not (exits := diagram.exits(state)):
-            chances[state] = _cumulated(arrivals[state])
+            chances[state] = cumulated(arrivals[state])
             continue
         total = np.sum([rises[transition] for transition in exits], 0)
         if state == diagram.start:
-            chance = np.exp(-_cumulated(total))
+            chance = np.exp(-cumulated(total))
         else:
             stay, chance = np.exp(-total), np.zeros((len(total) + 1, *total.shape[1:]))
             newcomers = arrivals[state] if are_jumps else arrivals[state] * special.exprel(-total)
@@ -76,7 +76,7 @@ class Worth(NamedTuple):
         if self.discount_rate is None:
             return total
         discounted = total.T * np.exp(-self.discount_rate * grid)
-        return _cumulated(((discounted[..., 1:] + discounted[..., :-1]) * np.diff(grid) / 2).T)
+        return cumulated(((discounted[..., 1:] + discounted[..., :-1]) * np.diff(grid) / 2).T)
 
 
 class _Convolution:
@@ -123,15 +123,28 @@ def _reset_worth(
     return from_entry[diagram.start]
 
 
-class Course(NamedTuple):
+class Course:
     """A diagram with its clock."""
 
-    diagram: Diagram
-    clock: str
+    estimate = "Aalen–Johansen"  # the name of that which `observed` gives
 
-    def _parts(self) -> dict[State, Diagram]:
+    def __init__(self, diagram: Diagram, clock: str) -> None:
+        self.diagram, self.clock = diagram, clock
+
+    def _stays(self) -> dict[State, Diagram]:
         """The diagrams that each run on one clock, by their first state."""
         return self.diagram.stays() if self.clock == "reset" else {self.diagram.start: self.diagram}
+
+    def _chances(self, rises: Rises) -> dict[State, Chances]:
+        return {state: markov_chances(own, rises) for state, own in self._stays().items()}
+
+    def _curves(self, rises: Rises) -> list[np.ndarray]:
+        """Those that a grid must follow."""
+        return [curve for own in self._chances(rises).values() for curve in own.values()]
+
+    def crosses(self, rises: Rises) -> np.ndarray:
+        """For each row and draw, whether the fits contradict each other. Those of transitions cannot."""
+        return np.zeros(next(iter(rises.values())).shape[1:], bool)
 
     def _worth(
         self, convolution: _Convolution, parts: Mapping[State, Chances], worth: Worth, places: np.ndarray
@@ -148,7 +161,7 @@ class Course(NamedTuple):
 
         def of_draws(first: int) -> np.ndarray:
             some = {transition: own[..., first : first + size] for transition, own in rises.items()}
-            parts = {state: markov_chances(own, some) for state, own in self._parts().items()}
+            parts = self._chances(some)
             return np.array([self._worth(convolution, parts, worth, places) for worth in worths])
 
         return np.concatenate(Engine().side_by_side(of_draws, range(0, draws, size)), -1)
@@ -163,10 +176,8 @@ class Course(NamedTuple):
             shares = np.append(1 / 8, np.full(len(grid) - 2, 1 / 2))  # a curve may start as a power of the time
             inner = grid[:-1] + shares * np.diff(grid)
             finer = np.insert(grid, np.arange(1, len(grid)), inner)
-            rises = rises_on(finer)
-            curves = [curve for own in self._parts().values() for curve in markov_chances(own, rises).values()]
             is_bent = np.zeros(len(inner), bool)
-            for curve in [*curves, np.exp(-discount_rate * finer)[:, None, None]]:
+            for curve in [*self._curves(rises_on(finer)), np.exp(-discount_rate * finer)[:, None, None]]:
                 straight = curve[:-1:2] + shares[:, None, None] * (curve[2::2] - curve[:-1:2])
                 peak = np.maximum(curve.mean(2).max(0), _NEGLIGIBLE)
                 is_bent |= (np.abs(curve[1::2] - straight).mean(2) > _TOLERANCE * peak).any(1)
@@ -175,19 +186,19 @@ class Course(NamedTuple):
             grid = np.union1d(grid, inner[is_bent])
         return grid
 
-    def aalen_johansen(self, spells: Mapping[Transition, tuple[Times, np.ndarray]], grid: np.ndarray) -> Chances:
+    def observed(self, spells: Mapping[Part, tuple[Times, np.ndarray]], grid: np.ndarray) -> Chances:
         """The model-free chances on a grid, from each transition's spells at risk with their weights.
 
         If the clock is reset, each stay has its own estimate, and they are joined as the models' are.
         """
-        parts = {state: _product_limit(own, spells, grid) for state, own in self._parts().items()}
+        parts = {state: _product_limit(own, spells, grid) for state, own in self._stays().items()}
         convolution, places = _Convolution(grid, 0.0), np.arange(len(grid))
         return {state: self._worth(convolution, parts, Worth({state: 1.0}), places) for state in self.diagram.states}
 
 
-def _product_limit(diagram: Diagram, spells: Mapping[Transition, tuple[Times, np.ndarray]], at: np.ndarray) -> Chances:
+def _product_limit(diagram: Diagram, spells: Mapping[Part, tuple[Times, np.ndarray]], at: np.ndarray) -> Chances:
     when = np.unique(np.concatenate([times.left[times.exact] for times, _ in spells.values()]))
-    jumps, rises = {}, {}
+    jumps, rises = {}, dict[Part, np.ndarray]()
     for transition in diagram.transitions:
         times, weights = spells[transition]
         events = np.bincount(np.searchsorted(when, times.left[times.exact]), weights[times.exact], len(when))

@@ -18,7 +18,7 @@ from ..numerics import HostValues
 from ..posterior import Job, Prior, Problem, Shaped, decode_prior, encode_prior
 from ..runtime import Draws, Run, Settings
 from ._criteria import log_likelihood_at_mean, log_likelihood_of
-from ._diagram import Transition
+from ._diagram import Part
 from ._presentation import Presentation
 from ._record import Description, Maximum, Stored
 
@@ -62,8 +62,8 @@ class SavedAverage(NamedTuple):
 
 
 class SavedStates(NamedTuple):
-    fits: dict[Transition, SavedFit | SavedAverage]
-    clock: str
+    fits: dict[Part, SavedFit | SavedAverage]
+    clock: str | None  # partitioned survival has none
 
 
 def _outline(problem: Problem) -> Outline | None:
@@ -226,7 +226,7 @@ def written_average(fits: Mapping[str, Presentation], weights: Sequence[float], 
     return _together({"average": average}, list(map(written_fit, fits.values())))
 
 
-def save_states(fits: Mapping[Transition, Written], clock: str, path: PathLike) -> None:
+def save_states(fits: Mapping[Part, Written], clock: str | None, path: PathLike) -> None:
     write(_together({"states": {"transitions": list(fits), "clock": clock}}, list(fits.values())), path)
 
 
@@ -294,6 +294,6 @@ def read_saved(path: PathLike) -> SavedFit | SavedAverage | SavedStates:
     header = json.loads(attrs["jaxcure"])
     if "states" not in header:
         return _read_fit_or_average(header, groups)
-    transitions = [(origin, target) for origin, target in header["states"]["transitions"]]
+    transitions = [part if isinstance(part, str) else tuple(part) for part in header["states"]["transitions"]]
     fits = starmap(_read_fit_or_average, _parts(header, groups))
     return SavedStates(dict(zip(transitions, fits, strict=True)), header["states"]["clock"])

@@ -14,7 +14,7 @@ from ._outside_chart import outside_caption, outside_chart
 from ._populations import By, discrete_covariates, over_covariate, over_time, time_label
 from ._prediction import PREDICTIONS, CommonOptions, Options, time_grid
 from ._presentation import CurePresentation
-from ._state_chart import state_chart
-from ._state_prediction import occupancy, time_in
+from ._state_chart import crossing_in_follow_up, state_chart
+from ._state_prediction import Crossing, occupancy, time_in
 from ._trust import CAUTIOUS_AVERAGE, some_cure_fractions, tail_scores, tail_start
 from ._waning import Waning

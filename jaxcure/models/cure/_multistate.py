@@ -1,13 +1,12 @@
-"""Cure fits as the transitions of a model of states: their draws in pairs, and whether they go together."""
+"""Cure fits as the parts of a model of states: their draws in pairs, and whether they go together."""
 
 import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ..._arguments import one_of
 from ...data import Table, changing_columns
-from ...results import CLOCKS, Course, Diagram, Mixture, Record, Transition, arrow
+from ...results import Course, Mixture, Part, Record, name_of
 from ...runtime import random_stream
 from .. import Predictors, WeightedRows
 from ._likelihood import likelihood_of
@@ -18,12 +17,12 @@ from ._waning import Waning
 
 
 class Multistate:
-    """The transitions' posteriors are independent. Fits with one seed have correlated draws, so those are shuffled."""
+    """The fits' posteriors are taken as independent. With one seed their draws are not, so those are shuffled."""
 
-    def __init__(self, mixtures: Mapping[Transition, Mixture], clock: str) -> None:
-        self.diagram = diagram = Diagram(mixtures)
-        self.course = Course(diagram, one_of("clock", clock, CLOCKS))
-        first = max(diagram.exits(diagram.start), key=lambda own: bool(mixtures[own].parts[0].problem.table.episodes))
+    def __init__(self, mixtures: Mapping[Part, Mixture], course: Course) -> None:
+        self.course, self.diagram, self._given_order = course, course.diagram, list(mixtures)
+        firsts = (part for part in mixtures if not self.is_later(part))
+        first = max(firsts, key=lambda own: bool(mixtures[own].parts[0].problem.table.episodes))
         self.shape = min((mixture.shape for mixture in mixtures.values()), key=math.prod)
         self.mixtures, count = {}, math.prod(self.shape)
         for number, transition in enumerate(dict.fromkeys([first, *mixtures])):
@@ -41,11 +40,10 @@ class Multistate:
         self.time_unit = units.pop() if units else None
 
     def thinned(self, count: int) -> "Multistate":
-        mixtures = {transition: self.mixtures[transition].thinned(count) for transition in self.diagram.transitions}
-        return Multistate(mixtures, self.course.clock)
+        return Multistate({part: self.mixtures[part].thinned(count) for part in self._given_order}, self.course)
 
-    def is_later(self, transition: Transition) -> bool:
-        return transition[0] != self.diagram.start
+    def is_later(self, part: Part) -> bool:
+        return isinstance(part, tuple) and part[0] != self.diagram.start
 
     def clock_cautions(self) -> Iterator[str]:
         """For each later transition whose data seem to be on the other clock."""
@@ -53,16 +51,16 @@ class Multistate:
             late = np.mean(observed_times(self.mixtures[transition].parts[0].problem)[0].entry > 0)
             if self.course.clock == "forward" and not late:
                 yield (
-                    f"The fit of {arrow(transition)} has no delayed entry, but clock='forward' counts its time from "
+                    f"The fit of {name_of(transition)} has no delayed entry, but clock='forward' counts its time from "
                     f"the start. Fit Surv(time of entering {transition[0]}, time, event), or use clock='reset'."
                 )
             elif self.course.clock == "reset" and late > 0.5:
                 yield (
-                    f"Most rows of {arrow(transition)} enter late, but clock='reset' counts its time from entering "
+                    f"Most rows of {name_of(transition)} enter late, but clock='reset' counts its time from entering "
                     f"{transition[0]}. If its times count from the start, use clock='forward'."
                 )
 
-    def with_other_deaths(self) -> list[Transition]:
+    def with_other_deaths(self) -> list[Part]:
         """The transitions whose fits have a life table or a background hazard."""
         return list(dict.fromkeys(own for own, record in self.records if likelihood_of(record.problem).background))
 
@@ -71,22 +69,20 @@ class Multistate:
         for transition, record in (pair for pair in self.records if pair[0] in relative):
             if not context_of(record.problem).background:
                 raise ValueError(
-                    f"the fit of {arrow(transition)} has its background_hazard only at each row's own time. Give it a "
-                    f"life_table. {remedy}"
+                    f"the fit of {name_of(transition)} has its background_hazard only at each row's own time. Give it "
+                    f"a life_table. {remedy}"
                 )
             if self.course.clock == "reset" and self.is_later(transition):
                 raise ValueError(
-                    f"the life table of {arrow(transition)} needs the age at each time, which clock='reset' does not "
-                    f"keep. Use clock='forward'. {remedy}"
+                    f"the life table of {name_of(transition)} needs the age at each time, which clock='reset' does "
+                    f"not keep. Use clock='forward'. {remedy}"
                 )
-            if sum(own[0] == transition[0] for own in relative) > 1:
+            if isinstance(transition, tuple) and sum(own[0] == transition[0] for own in relative) > 1:
                 raise ValueError(
                     f"two ways out of {transition[0]!r} would each count the life table's deaths. {remedy}"
                 )
 
-    def check_rows(
-        self, transition: Transition, record: Record, table: Table, effects: str, waning: Waning | None
-    ) -> None:
+    def check_rows(self, transition: Part, record: Record, table: Table, effects: str, waning: Waning | None) -> None:
         if not self.is_later(transition):
             return
         if (
@@ -95,18 +91,18 @@ class Multistate:
             and waning.reference.keys() & Predictors.of(record.problem).covariates
         ):
             raise ValueError(
-                f"waning counts time from the start, but {arrow(transition)} has its own clock. Use clock='forward', "
+                f"waning counts time from the start, but {name_of(transition)} has its own clock. Use clock='forward', "
                 "or fit that transition without the covariate."
             )
         if self.course.clock == "forward" and effects == "average" and record.problem.effects:
             raise ValueError(
                 f"effects='average' would take those who enter {transition[0]!r} for survivors since time 0, in "
-                f"{arrow(transition)}. Use effects='new', or 'zero'."
+                f"{name_of(transition)}. Use effects='new', or 'zero'."
             )
         if self.course.clock == "reset" and table.episodes and "theta" in record.problem.designs:
             for name in changing_columns(table.episodes, record.problem.designs["theta"].formula.columns):
                 raise ValueError(
-                    f"{name!r} changes along a path, but {arrow(transition)} has its own clock. Use clock='forward'."
+                    f"{name!r} changes along a path, but {name_of(transition)} has its own clock. Use clock='forward'."
                 )
 
     def fitted_rows(self, effects: str, all_cause: bool) -> WeightedRows:
@@ -123,6 +119,6 @@ class Multistate:
                     frame = frame.assign(**{name: fitted_column(self.lead, name, table).array})
                 except ValueError:
                     raise ValueError(
-                        f"{arrow(transition)} needs {name!r}, which the first transition's rows lack. Give newdata."
+                        f"{name_of(transition)} needs {name!r}, which the first fit's rows lack. Give newdata."
                     ) from None
         return WeightedRows(frame, self.lead.problem.observed["weight"])

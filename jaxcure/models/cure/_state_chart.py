@@ -3,26 +3,26 @@
 import numpy as np
 import pandas as pd
 
-from ...results import Chart, Group, arrow
-from .. import Predictors
+from ...results import Chart, Group, name_of
+from .. import Predictors, WeightedRows
 from ._checks import spread_by_weight
 from ._multistate import Multistate
 from ._observed import last_time, observed_spells
 from ._populations import By, chosen_rows, groups_by, time_label
-from ._state_prediction import occupancy
+from ._state_prediction import Crossing, occupancy
 
 _PLOTTED_DRAWS, _PLOTTED_ROWS = 400, 60  # that stand for the posterior, and for a group
 _CURVE_POINTS, _STEP_POINTS = 41, 601
 
 
 def _observed(model: Multistate, by: By | None, end: float) -> dict[str, pd.DataFrame]:
-    """The Aalen-Johansen estimate of each group. There is none for events that are known only to lie in an interval."""
+    """Each group's model-free estimate. There is none for events that are known only to lie in an interval."""
     records = {transition: mixture.parts[0] for transition, mixture in model.mixtures.items()}
     members = {transition: groups_by(record, by)[1] for transition, record in records.items()}
     grid, labels, found = np.linspace(0, end, _STEP_POINTS), next(iter(members.values())), {}
     for transition in (transition for transition, own in members.items() if not set(own) <= set(labels)):
         raise ValueError(
-            f"by makes other groups in {arrow(transition)} than in the first. Use a column with few values."
+            f"by makes other groups in {name_of(transition)} than in the first. Use a column with few values."
         )
     for label in labels:
         spells = {
@@ -30,8 +30,23 @@ def _observed(model: Multistate, by: By | None, end: float) -> dict[str, pd.Data
             for transition, record in records.items()
         }
         if not any(times.bracketed.any() for times, _ in spells.values()):
-            found[label] = pd.DataFrame(model.course.aalen_johansen(spells, grid), grid).rename(columns=str)
+            found[label] = pd.DataFrame(model.course.observed(spells, grid), grid).rename(columns=str)
     return found
+
+
+def _some_rows(model: Multistate, is_member: np.ndarray, all_cause: bool) -> WeightedRows:
+    """Those that stand for a group. Sorted by the covariates, those with few values first, they have its mixture."""
+    problem, (frame, weights) = model.lead.problem, model.fitted_rows("fitted", all_cause)
+    covariates = {name for _, record in model.records for name in Predictors.of(record.problem).covariates}
+    first = episodes.places[episodes.is_first] if (episodes := problem.table.episodes) else slice(None)
+    keys = [pd.factorize(frame[name], sort=True)[0][first] for name in frame if name in covariates]
+    keys = sorted(keys, key=np.max, reverse=True) or [np.zeros(problem.count)]
+    places, own = np.flatnonzero(is_member), weights[is_member]
+    has_few_designs = np.unique(np.array(keys)[:, places], axis=1).shape[1] <= _PLOTTED_ROWS
+    if len(places) > _PLOTTED_ROWS and (episodes or model.with_other_deaths() or not has_few_designs):
+        order = np.lexsort([key[places] for key in keys])
+        places, own = places[spread_by_weight(order, own, _PLOTTED_ROWS)], np.ones(_PLOTTED_ROWS)
+    return chosen_rows(problem.table, frame, places, own)
 
 
 def state_chart(model: Multistate, by: By | None, horizon: float | None, prob: float, all_cause: bool) -> Chart:
@@ -41,21 +56,21 @@ def state_chart(model: Multistate, by: By | None, horizon: float | None, prob: f
     grid, (title, members) = (horizon or follow_up) * np.linspace(0, 1, _CURVE_POINTS) ** 1.5, groups_by(model.lead, by)
     shows_data = all_cause or not model.with_other_deaths()
     observed = _observed(model, by, min(grid[-1], follow_up)) if shows_data else {}
-    frame, weights = model.fitted_rows("fitted", all_cause)
-    covariates = {name for _, record in model.records for name in Predictors.of(record.problem).covariates}
-    first = episodes.places[episodes.is_first] if (episodes := problem.table.episodes) else slice(None)
-    # Sorted by the covariates, those with few values first, a few rows have about the mixture of all.
-    keys = [pd.factorize(frame[name], sort=True)[0][first] for name in frame if name in covariates]
-    keys = sorted(keys, key=np.max, reverse=True) or [np.zeros(problem.count)]
     shown, groups = model.thinned(_PLOTTED_DRAWS), {}
     for label, is_member in members.items():
-        places, own = np.flatnonzero(is_member), weights[is_member]
-        has_few_designs = np.unique(np.array(keys)[:, places], axis=1).shape[1] <= _PLOTTED_ROWS
-        if len(places) > _PLOTTED_ROWS and (episodes or model.with_other_deaths() or not has_few_designs):
-            order = np.lexsort([key[places] for key in keys])
-            places, own = places[spread_by_weight(order, own, _PLOTTED_ROWS)], np.ones(_PLOTTED_ROWS)
-        rows = chosen_rows(problem.table, frame, places, own)
-        table = occupancy(shown, rows, grid, None, average=True, prob=prob, all_cause=all_cause)
+        table, _ = occupancy(
+            shown, _some_rows(model, is_member, all_cause), grid, None, average=True, prob=prob, all_cause=all_cause
+        )
         tables = {str(state): part.rename(columns={"time": "x"}) for state, part in table.groupby("state", sort=False)}
         groups[label] = Group(tables, *observed_spells(problem, is_member), steps=observed.get(label))
     return Chart(groups, title, time_label(model.lead), "Chance of each state", shows_data)
+
+
+def crossing_in_follow_up(model: Multistate) -> Crossing | None:
+    """For the fitted rows. It is None if they cannot be predicted as they are."""
+    everyone, follow_up = model.lead.problem.observed["weight"] > 0, last_time(model.longest.problem)
+    try:
+        rows = _some_rows(model, everyone, True)
+        return occupancy(model.thinned(_PLOTTED_DRAWS), rows, follow_up, None, average=True)[1]
+    except ValueError:
+        return None

@@ -10,9 +10,10 @@ from typing import NamedTuple, TypeAlias, Unpack
 import numpy as np
 
 from ..._arguments import no_others
+from ..._numbers import readable
 from ..._warnings import DataWarning, warn
 from ...data import OLDEST, Data, Table
-from ...results import Mixture, Prediction, Transition, Worth, rises_of
+from ...results import Mixture, Part, Prediction, Worth, rises_of
 from ...runtime import Engine, random_stream
 from .. import Contrast, Grid, Points, Question, WeightedRows, weighted_mean
 from ._background import YEARS_IN
@@ -25,6 +26,25 @@ from ._waning import Waning
 _PILOT_DRAWS, _ROWS_IN_A_PILOT = 16, 32  # on which a grid is refined
 _BLOCK_NUMBERS = 2**12  # rows times draws. Each has some hundred times.
 _BLOCKS_AT_ONCE = 2
+_RARELY, _MOSTLY = 0.01, 0.9
+
+
+class Crossing(NamedTuple):
+    """How often progression-free survival rises above overall survival by some time, on average over the rows."""
+
+    share: float
+    horizon: float
+
+    def __str__(self) -> str:
+        return f"The curves cross in {self.share:.0%} of the draws, up to time {readable(self.horizon, 4)}."
+
+    def warn_if_common(self) -> None:
+        if self.share >= _RARELY:
+            remedy = " Check the order of the two fits, and try other latencies." if self.share > _MOSTLY else ""
+            warn(
+                f"{self} Where progression-free survival lies above overall survival, it is cut down to it.{remedy}",
+                DataWarning,
+            )
 
 
 class _Hazard(NamedTuple):
@@ -46,10 +66,10 @@ class _Hazard(NamedTuple):
         return rises_of(np.concatenate([np.zeros_like(logs[:1]), logs]).take(self.mixture.order, -1))
 
 
-Hazards: TypeAlias = Mapping[Transition, _Hazard]
+Hazards: TypeAlias = Mapping[Part, _Hazard]
 
 
-def _rises(hazards: Hazards, rows: np.ndarray, grid: np.ndarray) -> dict[Transition, np.ndarray]:
+def _rises(hazards: Hazards, rows: np.ndarray, grid: np.ndarray) -> dict[Part, np.ndarray]:
     return {transition: hazard.rises(rows, grid) for transition, hazard in hazards.items()}
 
 
@@ -87,7 +107,7 @@ def occupancy(
     times: Points | None,
     state: object,
     **options: Unpack[CommonOptions],
-) -> Prediction:
+) -> tuple[Prediction, Crossing]:
     worths, states = _worths(model, state, None, None)
     return _predict(model, newdata, time_grid(model.longest, times), worths, states, **options)
 
@@ -100,23 +120,32 @@ def time_in(
     utilities: Mapping | None,
     discount: float,
     **options: Unpack[CommonOptions],
-) -> Prediction:
+) -> tuple[Prediction, Crossing]:
     horizons = time_grid(model.longest, last_time(model.longest.problem) if times is None else times)
     worths, states = _worths(model, state, utilities, _discount_rate(model, discount))
     return _predict(model, newdata, horizons, worths, states, **options)
 
 
+class _Block(NamedTuple):
+    worths: np.ndarray  # of shape (row, setting, time and worth, draw)
+    crossing: np.ndarray  # for each row, the share of the draws and settings in which the curves cross
+
+
 def _blocks(
     model: Multistate, settings: Sequence[Hazards], rows: np.ndarray, worths: Sequence[Worth], times: np.ndarray
-) -> Iterator[np.ndarray]:
-    """The worths of a few of the rows at a time, of shape (row, setting, time and worth, draw)."""
+) -> Iterator[_Block]:
+    """A few of the rows at a time."""
     pilots = [{transition: hazard.thinned(_PILOT_DRAWS) for transition, hazard in own.items()} for own in settings]
     size, rate = max(_BLOCK_NUMBERS // math.prod(model.shape), 1), worths[0].discount_rate or 0.0
 
-    def of_block(grids: Sequence[np.ndarray], block: np.ndarray) -> np.ndarray:
-        pairs = zip(settings, grids, strict=True)
-        found = [model.course.worths(grid, _rises(hazards, block, grid), worths, times) for hazards, grid in pairs]
-        return np.einsum("swtrd->rstwd", found).reshape(len(block), len(settings), len(times) * len(worths), -1)
+    def of_block(grids: Sequence[np.ndarray], block: np.ndarray) -> _Block:
+        found, crosses = [], []
+        for hazards, grid in zip(settings, grids, strict=True):
+            rises = _rises(hazards, block, grid)
+            found.append(model.course.worths(grid, rises, worths, times))
+            crosses.append(model.course.crosses(rises) & times.any())
+        shape = (len(block), len(settings), len(times) * len(worths), -1)
+        return _Block(np.einsum("swtrd->rstwd", found).reshape(shape), np.mean(crosses, (0, 2)))
 
     for part in np.split(rows, range(_ROWS_IN_A_PILOT, len(rows), _ROWS_IN_A_PILOT)):
         grids = [model.course.grid(times, partial(_rises, pilot, part), rate) for pilot in pilots]
@@ -143,13 +172,15 @@ def _predict(
     seed: int = 0,
     waning: Waning | None = None,
     **unknown: object,
-) -> Prediction:
+) -> tuple[Prediction, Crossing]:
     no_others(_predict, unknown)
     question = Question(average, contrast, ratio, by, draws, prob, effects)
     if all_cause:
         model.check_all_cause()
     ends = waning_times([record for _, record in model.records], waning)
     sources = [sources_of(record, all_cause, waning) for _, record in model.records]
+
+    crossing: list[float] = []
 
     def hazards_of(tables: Sequence[Table]) -> Hazards:
         hazards = {transition: _Hazard(mixture, []) for transition, mixture in model.mixtures.items()}
@@ -167,11 +198,20 @@ def _predict(
         settings = list(map(hazards_of, tables))
         sides = [side for hazards in settings for hazard in hazards.values() for side in hazard.sides]
         distinct, inverse = distinct_rows(a for side in sides for a in (*side.designs, *(side.subjects or ())))
-        blocks = _blocks(model, settings, distinct, worths, times.values)
+        sizes = np.bincount(inverse, weights)
+
+        def blocks() -> Iterator[np.ndarray]:
+            shares = []
+            for block in _blocks(model, settings, distinct, worths, times.values):
+                shares.append(block.crossing)
+                yield block.worths
+            crossing.append(np.average(np.concatenate(shares), weights=sizes))
+
         if weights is not None:
-            return question.finished(list(weighted_mean(blocks, np.bincount(inverse, weights))))[None]
-        return np.concatenate([question.finished(list(block.swapaxes(0, 1))) for block in blocks])[inverse]
+            return question.finished(list(weighted_mean(blocks(), sizes)))[None]
+        return np.concatenate([question.finished(list(block.swapaxes(0, 1))) for block in blocks()])[inverse]
 
     rows = model.fitted_rows(effects, all_cause) if newdata is None else newdata
     with np.errstate(divide="ignore", over="ignore"):
-        return question.answer(list(chain(*sources)), rows, [times, *states], evaluate, draw_shape=model.shape)
+        answer = question.answer(list(chain(*sources)), rows, [times, *states], evaluate, draw_shape=model.shape)
+    return answer, Crossing(float(np.mean(crossing)), times.values.max())

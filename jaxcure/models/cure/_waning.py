@@ -116,7 +116,7 @@ class Waned:
             return series[:, -1].sum(0)
         inside = np.clip(log_time, edges[0], edges[-1])
         panel = sum((edge < inside for edge in edges[1:-1]), np.zeros(inside.shape, int))
-        rows, draws = np.indices(edges.shape[1:], sparse=True)
+        rows, draws = np.arange(edges.shape[1])[:, None], np.arange(edges.shape[2])
         low, high = edges[panel, rows, draws], edges[panel + 1, rows, draws]
         place = 2 * (inside - low) / np.maximum(high - low, _ROUNDING) - 1
         total = legendre.legval(place, series[:, panel, rows, draws], tensor=False)

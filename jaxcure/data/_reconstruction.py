@@ -1,0 +1,225 @@
+"""Rows from a Kaplan-Meier curve and its numbers at risk, after Guyot, Ades, Ouwens and Welton (2012).
+
+Between two numbers at risk, the curve says how many had the event once it is known how many were censored, and the two
+must add up to those who left. Censoring is taken to be even there, unless the total of events says otherwise.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._arguments import MOST_ROWS, errors_in, require_within, whole
+from .._numbers import readable
+from .._warnings import DataWarning, warn
+from ._columns import Data
+from ._digitised import Points, mended_at_risk, mended_curve
+from ._nonparametric import at_risk as count_at_risk
+from ._nonparametric import kaplan_meier
+from ._survival import Times
+
+_FAR, _TOO_FAR = 0.02, 0.1  # distances between the two curves, beyond the size of one event's step
+_NEAR_THE_END = 0.02  # of the time axis: a curve that stops so short of a number at risk is taken to reach it
+_BEFORE_THE_MARK = 1e-9  # of an interval
+_MOST_TIED, _NEIGHBOURS = 4, 3
+_SKEWS = np.geomspace(1 / 32, 32, 65)  # censoring times are at even shares of an interval, to one of these powers
+
+
+class _Rows(NamedTuple):
+    events: np.ndarray
+    censored: np.ndarray
+    survival: float  # their Kaplan-Meier estimate after the last
+    misfit: float = 0.0  # its squared distances from the curve's falls
+
+
+def _falls(curve: Points, marks: np.ndarray, counts: np.ndarray) -> Points:
+    """The points at which the curve falls. A fall of several events is spread over the time since the point before.
+
+    If most falls are single events, the points are the steps themselves, and a few events together are a tie.
+    """
+    at_last_mark = max(np.interp(marks[-1], *curve), 1e-12)
+    crowd = np.interp(curve.time, marks, counts) * np.minimum(curve.survival / at_last_mark, 1)
+    drops = -np.diff(curve.survival)
+    events = np.maximum(np.round(crowd[:-1] * drops / np.maximum(curve.survival[:-1], 1e-12)), 1)
+    are_steps = 2 * np.sum(events[drops > 0] == 1) > np.sum(drops > 0)
+    is_spread = (np.diff(curve.time) > 0) & (events > (_MOST_TIED if are_steps else 1))
+    pieces = np.where(is_spread, events, drops > 0).astype(int)
+    fall = np.repeat(np.arange(len(drops)), pieces)
+    to_go = (np.cumsum(pieces)[fall] - 1 - np.arange(len(fall))) / pieces[fall]
+    return Points(*(values[fall + 1] - to_go * np.diff(values)[fall] for values in curve))
+
+
+def _walk(falls: Points, n: int, survival: float, censored: np.ndarray, most: int) -> _Rows:
+    """At each fall, as many events as bring the estimate nearest to the curve, but at most so many in all."""
+    events: list[int] = []
+    total, misfit = 0, 0.0
+    for gone, level in zip(np.searchsorted(censored, falls.time).tolist(), falls.survival.tolist(), strict=True):
+        left = n - gone - total
+        own = min(max(round(left * (1 - level / survival)), 0), most - total) if left > 0 and survival > 0 else 0
+        survival *= 1 - own / max(left, 1)
+        total, misfit = total + own, misfit + (survival - level) ** 2
+        events.append(own)
+    return _Rows(np.repeat(falls.time, events), censored, survival, misfit)
+
+
+def _interval(
+    falls: Points, ends: tuple[float, float], n: int, survival: float, leaving: int, skew: float, most: int
+) -> _Rows:
+    """The rows with the most censored, up to `most`, for which no more than so many are `leaving`.
+
+    Where few are at risk, a censoring can stand in for an event. So a few less are tried too, and the curve decides.
+    """
+
+    def with_censored(count: int, most_events: int) -> _Rows:
+        shares = (np.arange(1, count + 1) / (count + 1)) ** skew
+        return _walk(falls, n, survival, ends[0] + shares * (ends[1] - ends[0]), most_events)
+
+    counts = range(1, min(most, leaving) + 1)
+    count = bisect_right(counts, leaving, key=lambda count: count + len(with_censored(count, n).events))
+    near = (with_censored(own, leaving - own) for own in range(count, max(count - _NEIGHBOURS, 0) - 1, -1))
+    return min(near, key=lambda rows: rows.misfit)
+
+
+class _Figure(NamedTuple):
+    """The curve's falls and its `end`, and the numbers at risk at those `marks` that it reaches."""
+
+    falls: Points
+    end: float
+    marks: np.ndarray
+    counts: np.ndarray
+
+    def _falls_in(self, start: float, stop: float) -> Points:
+        return Points(*(values[slice(*np.searchsorted(self.falls.time, [start, stop]))] for values in self.falls))
+
+    def until_last_mark(self, skew: float) -> _Rows:
+        """Whoever else must leave an interval is censored at its very end."""
+        rows = _Rows(np.empty(0), np.empty(0), 1.0)
+        for start, stop, n, later in zip(self.marks, self.marks[1:], self.counts, self.counts[1:], strict=False):
+            own = _interval(self._falls_in(start, stop), (start, stop), n, rows.survival, n - later, skew, n)
+            rest = np.full(n - later - len(own.events) - len(own.censored), stop - _BEFORE_THE_MARK * (stop - start))
+            rows = _Rows(np.append(rows.events, own.events), np.r_[rows.censored, own.censored, rest], own.survival)
+        return rows
+
+    def completed(self, rows: _Rows, censored: int, skew: float) -> _Rows:
+        """With up to so many censored after the last mark. Whoever is left is censored at the curve's end."""
+        n, falls = self.counts[-1], self._falls_in(self.marks[-1], np.inf)
+        ends_by_event = len(falls.time) and falls.survival[-1] == 0
+        own = _interval(
+            falls, (self.marks[-1], self.end), n, rows.survival, n - (n and not ends_by_event), skew, censored
+        )
+        rest = np.full(n - len(own.events) - len(own.censored), self.end)
+        return _Rows(np.append(rows.events, own.events), np.r_[rows.censored, own.censored, rest], own.survival)
+
+    def usual(self) -> _Rows:
+        """After the last mark, censoring goes on at the rate of the interval before."""
+        rows, censored = self.until_last_mark(1.0), 0
+        if len(self.marks) > 1:
+            before, last = self.marks[-2:]
+            censored = round(np.sum(rows.censored >= before) * (self.end - last) / (last - before))
+        return self.completed(rows, censored, 1.0)
+
+    def with_events(self, events: int) -> _Rows:
+        """The total decides how many are censored after the last mark; if that is not enough, how early all are."""
+        even, n = self.until_last_mark(1.0), self.counts[-1]
+        rows = _nearest(lambda censored: self.completed(even, censored, 1.0), n + 1, events)
+        rows = min(self.usual(), rows, key=lambda own: abs(len(own.events) - events))
+        if abs(len(rows.events) - events) <= 1:
+            return rows
+        censored = n if len(rows.events) > events else 0
+        return _nearest(
+            lambda i: self.completed(self.until_last_mark(_SKEWS[i]), censored, _SKEWS[i]), len(_SKEWS), events
+        )
+
+
+def _nearest(rows_at: Callable[[int], _Rows], count: int, events: int) -> _Rows:
+    """Of so many candidates, with ever fewer events, the one that comes nearest to the total."""
+    place = bisect_left(range(count - 1), -events, key=lambda i: -len(rows_at(i).events))
+    return min(rows_at(place), rows_at(max(place - 1, 0)), key=lambda rows: abs(len(rows.events) - events))
+
+
+def _with_total(time: np.ndarray, event: np.ndarray, events: int) -> np.ndarray:
+    """The events, with the last few that the total still asks for. The earliest rows move the curve least."""
+    lacking = events - event.sum()
+    candidates = np.flatnonzero(event == (lacking < 0))
+    chosen = candidates[np.arange(abs(lacking)) * max(len(candidates) // 2, abs(lacking)) // max(abs(lacking), 1)]
+    return np.where(np.isin(np.arange(len(time)), chosen), 1 - event, event)
+
+
+def _distance(times: Times, curve: Points) -> tuple[float, float, float]:
+    """The largest gap at the curve's points; and the largest beyond what one event could make up, with its time.
+
+    At a step, either corner is on the curve.
+    """
+    steps = kaplan_meier(times, np.ones(len(times.left)))
+    upper, lower = steps.at(np.nextafter(curve.time, -1)), steps.at(curve.time)
+    gaps = np.abs(curve.survival - np.clip(curve.survival, lower, upper))
+    left = count_at_risk(times, np.ones(len(times.left)), curve.time)
+    beyond = gaps - np.where(left > 0, upper / np.maximum(left, 1), 0)
+    return float(gaps.max()), float(beyond.max()), float(curve.time[beyond.argmax()])
+
+
+def _figure(curve: Points, marks: np.ndarray, counts: np.ndarray) -> _Figure:
+    end = curve.time[-1]
+    is_reached = marks <= end * (1 + _NEAR_THE_END)
+    if counts[~is_reached].any():
+        warn(
+            f"The curve ends at time {readable(end, 4)}, but {counts[~is_reached][0]:,} are at risk later. They are "
+            "censored at its end. If the curve goes on level, add its last point.",
+            DataWarning,
+        )
+    marks, counts = marks[is_reached], counts[is_reached]
+    return _Figure(_falls(curve, marks, counts), max(end, marks[counts > 0][-1]), marks, counts)
+
+
+def reconstruct(curve: Data, at_risk: Data, events: int | None = None) -> pd.DataFrame:
+    """A row for each subject, with `time` and `event`, from one arm's published Kaplan-Meier curve.
+
+    - `curve`: its points, with the columns `time` and `survival`. Slips of digitising are mended, with a warning.
+    - `at_risk`: the numbers under the figure, with the columns `time` and `n`, from time 0 on.
+    - `events`: their total, if it is known.
+
+    The result's `attrs["distance"]` is the largest gap between its own curve and the given one.
+
+    >>> curve = {"time": [0, 1, 2, 3], "survival": [1, 0.8, 0.6, 0.5]}
+    >>> rows = jc.reconstruct(curve, {"time": [0, 1, 2, 3], "n": [100, 80, 50, 30]})
+    >>> len(rows), rows.attrs["distance"] < 0.01
+    (100, True)
+    """
+    with errors_in("curve"):
+        points, of_curve = mended_curve(curve)
+    with errors_in("at_risk"):
+        marks, counts, of_table = mended_at_risk(at_risk)
+    require_within(counts[0], MOST_ROWS, "at_risk has too many subjects", "Check its columns.")
+    if events is not None and whole("events", events, 0) > counts[0]:
+        raise ValueError(f"events={events} is more than the {counts[0]:,} who are at risk at time 0")
+    for name, mends in {"curve": of_curve, "at_risk": of_table}.items():
+        if mends:
+            warn(f"In {name}, {'; '.join(mends)}.", DataWarning)
+
+    figure = _figure(points, marks, counts)
+    if events is None and figure.marks[-1] < figure.end / 2 and figure.counts[-1]:
+        warn(
+            f"The numbers at risk end at time {readable(figure.marks[-1], 4)}, but the curve goes on to "
+            f"{readable(figure.end, 4)}. Censoring in between is a guess, so give the total of events if it is known.",
+            DataWarning,
+        )
+    rows = figure.usual() if events is None else figure.with_events(events)
+    order = np.argsort(time := np.append(rows.events, rows.censored), kind="stable")
+    time, event = time[order], (order < len(rows.events)).astype(int)
+    event = event if events is None else _with_total(time, event, events)
+
+    distance, beyond, when = _distance(Times(np.zeros(len(time)), time, np.where(event, time, np.inf)), points)
+    if beyond > _FAR:
+        given = "numbers at risk" if events is None else f"numbers at risk and events={events}"
+        finding = (
+            f"the rebuilt curve is up to {distance:.3f} from the given one, around time {readable(when, 4)}. Check "
+            f"that the {given} are this arm's, in the same unit of time."
+        )
+        if beyond > _TOO_FAR:
+            raise ValueError(f"no rows fit both the curve and the numbers: {finding}")
+        warn(f"The curve and the numbers disagree: {finding}", DataWarning)
+    frame = pd.DataFrame({"time": time, "event": event})
+    frame.attrs["distance"] = distance
+    return frame
