@@ -14,6 +14,7 @@ from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..models.cure import (
     BACKGROUND,
+    CONFLICT,
     By,
     Candidates,
     Waning,
@@ -223,7 +224,7 @@ class Average:
         if outside := models.outside():
             charts["Survival beside the outside counts"] = outside[1], outside_caption(outside[1])
             answers.insert(0, outside[0])
-        report.write_comparison(path, shown, table, charts, answers, self._method)
+        report.write_comparison(path, shown, table, charts, answers, self._method, CONFLICT)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file with the fits and the weights, which `jaxcure.load` opens."""

@@ -8,6 +8,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
 
 from ._parser import parse
@@ -32,7 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.reconfigure(errors="backslashreplace")  # a label that the terminal cannot show is no crash
         os.environ.setdefault("MPLBACKEND", "Agg")
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"jaxcure: warning: {message}", file=sys.stderr)
+            show_once = cache(lambda text: print(f"jaxcure: warning: {text}", file=sys.stderr))
+            warnings.showwarning = lambda message, *_, **__: show_once(str(message))
             import_module(f"._{arguments.command}", __name__).run(arguments)
     except BrokenPipeError:  # the reader, such as `head`, has all it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -56,8 +56,8 @@ def _checked_counts(frame: pd.DataFrame, counts_days: bool) -> pd.DataFrame:
 
 
 def _shared_cohort_cautions(frame: pd.DataFrame) -> tuple[str, ...]:
-    alike = frame[frame.duplicated([name for name in frame if name not in ("stop", "r")], keep=False)]
-    if not alike.drop_duplicates().duplicated([name for name in frame if name not in ("stop", "r")]).any():
+    cohorts = frame.groupby([name for name in frame if name not in ("stop", "r")], observed=True)
+    if not len(alike := frame[cohorts["stop"].transform("nunique") > 1]):
         return ()
     return (
         f"The rows {listed(list(alike.index), 6)} of external have one start and one n. If they are the same people, "

@@ -102,8 +102,9 @@ def write_comparison(
     charts: Mapping[str, tuple[Chart, str]],
     answers: Iterable[Exhibit],
     method: str,
+    grave: str,
 ) -> None:
-    """`charts` has each with its caption, by the title of its section."""
+    """`charts` has each with its caption, by its section's title. Any model's note that begins `grave` is shown."""
     failed = [f"{name}: {own.record.problems[0]}" for name, own in shown.items() if own.record.problems]
     best = str(criteria["weight"].idxmax())
     title = f"{len(failed)} of the fits have NOT converged" if failed else f"All {len(shown)} fits have converged"
@@ -112,7 +113,8 @@ def write_comparison(
     if method == "cautious":  # no one fit leads
         facts = f"The average keeps {(criteria['weight'] > 0).sum()} of them, whose tails the data cannot rule out."
         notes = [note for note in shown[best].notes if all(note in own.notes for own in shown.values())]
-    verdict = verdict_html(not failed, title, facts, [*failed, *notes])
+    notes += [f"{name}: {note}" for name, own in shown.items() for note in own.notes if note.startswith(grave)]
+    verdict = verdict_html(not failed, title, facts, [*failed, *dict.fromkeys(notes)])
     record = shown[best].record
     sections = [
         ("Data", f"<p>{escape(shown[best].headline())}.</p>{list_html(record.problem.readings)}"),

@@ -4,6 +4,7 @@ from ._arguments import CureArguments
 from ._background import BACKGROUND
 from ._candidates import Candidates
 from ._checks import replicated_curves, survival_residuals
+from ._conflict import CONFLICT
 from ._definition import CureDefinition
 from ._grid import grid_laws, suited, unused
 from ._laws import CureLaws

@@ -12,7 +12,7 @@ from ...data import Survivors, Table
 from ...diagnostics import hpd
 from ...fitting import fitted_one
 from ...posterior import Job
-from ...results import Exhibit, Record
+from ...results import Exhibit, Record, beside
 from .. import Predictors
 from ._curves import Curves
 from ._likelihood import likelihood_of
@@ -20,9 +20,10 @@ from ._outside import other_deaths
 from ._sampling import CureSampling
 from ._sides import blocks_of
 
+CONFLICT = "The outside counts conflict"  # how such a note begins
 _CHAINS, _DRAWS = 4, 500  # of the fit to the trial alone
 _FALSE_ALARMS = 0.01  # the chance of a note, if the trial and the counts are from one model
-_MOST_SHOWN = 60  # rows of a table
+_MOST_SHOWN = 20  # rows of a table
 
 
 def trial_alone(record: Record) -> Record:
@@ -81,26 +82,25 @@ def conflict_notes(record: Record, alone: Record, table: Table) -> Iterator[str]
     """The fit itself cannot show every conflict: it follows a large registry, whatever the trial says."""
     if found := _discord(alone, table, "the trial alone predicts"):
         yield (
-            f"The outside counts conflict with the trial under this model: {found}. The fit is a compromise. Check "
+            f"{CONFLICT} with the trial under this model: {found}. The fit is a compromise. Check "
             "that they count like people, from the same time 0 and in the same unit, and try other latencies."
         )
     elif found := _discord(record, table, "the fit gives"):
-        yield (
-            f"The outside counts conflict with each other, or with the model's shape: {found}. Check them, and try "
-            "other latencies."
-        )
+        yield (f"{CONFLICT} with each other, or with the model's shape: {found}. Check them, and try other latencies.")
 
 
 def outside_exhibit(records: Mapping[str, Record], table: Table) -> Exhibit:
-    """The counts, beside each record's share of them."""
-    counts, shown = Survivors.of(table), table.frame.map(lambda v: readable(v, 6) if isinstance(v, float) else str(v))
-    shares = {"observed": [f"{share:.3f}" for share in counts.r / counts.n]}
+    """Each row of the counts, with a line for each record's share."""
+    caption = "The share of each outside row who last from start to stop, with means and 95% HPD intervals"
+    if len(table.frame) > _MOST_SHOWN:
+        caption += f", for the first {_MOST_SHOWN} of {len(table.frame):,} rows"
+    table = table._replace(frame=table.frame[:_MOST_SHOWN])
+    counts, given = Survivors.of(table), table.frame.map(lambda v: readable(v, 6) if isinstance(v, float) else str(v))
+    lines = []
     for name, record in records.items():
         p = chances(record, table, counts.start, counts.stop)
-        shares[name] = [f"{own.mean():.3f} ({low:.3f} to {high:.3f})" for own in p for low, high in [hpd(own, 0.95)]]
-    caption = "The share of each outside row who last from start to stop, with means and 95% HPD intervals"
-    if len(shown) > _MOST_SHOWN:
-        caption += f", for the first {_MOST_SHOWN} of {len(shown):,} rows"
-    return Exhibit(
-        "Outside counts", caption, pd.concat([shown, pd.DataFrame(shares, shown.index)], axis=1)[:_MOST_SHOWN]
-    )
+        shares = list(map("{:.3f} ({:.3f} to {:.3f})".format, p.mean(1), *hpd(p, 0.95)))
+        own: dict = {"observed": list(map("{:.3f}".format, counts.r / counts.n)), "fitted": shares}
+        lines.append(beside(given, own).set_axis([name] * len(given)))
+    by_row = np.argsort(np.tile(np.arange(len(given)), len(records)), kind="stable")
+    return Exhibit("Outside counts", caption, pd.concat(lines).iloc[by_row])
