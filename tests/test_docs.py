@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from scipy import special, stats
@@ -16,6 +17,7 @@ from tests.oracle import Z, assert_follows, z_score
 ROOT = Path(__file__).parents[1]
 SOURCE = (ROOT / "jaxcure").resolve()
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_ANSWERS = ("own-samplers", "extrapolation")  # these pages have tests of their own
 
 
 def blocks(page, language):
@@ -31,7 +33,7 @@ def run(page):
 
 
 @pytest.mark.filterwarnings("error::jaxcure.ConvergenceWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "own-samplers"], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [page for page in PAGES if page.stem not in WITH_ANSWERS], ids=lambda page: page.stem)
 @pytest.mark.long
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -74,3 +76,28 @@ def test_the_tutorials_samplers_give_the_exact_answers():
 
     assert_follows(names["censored"].posterior["rate"], stats.gamma(4, scale=1 / 31))
     assert names["fit"].converged
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("error::jaxcure.ConvergenceWarning")
+def test_a_published_curve_gives_the_gain_that_the_trials_own_rows_do(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, colon = run(ROOT / "docs" / "extrapolation.md"), jaxcure.datasets.load("colon_states").query("rx != 'Lev'")
+    trial, fits = {"arm": np.where(colon["rx"] == "Obs", "control", "treated"), "age": 60}, []
+    outcomes = [(colon["years"], colon["event"] | colon["died"]), (colon["last_years"], colon["died"])]
+    for (time, event), counts in zip(outcomes, names["registry"].values(), strict=True):
+        rows = trial | {"time": np.minimum(time, 3), "event": event * (time <= 3)}
+        fits.append(names["model"].fit(rows, external=counts | {"arm": "control", "age": 60}))
+    options = names["qalys"] | {"contrast": {"arm": ("treated", "control")}, "waning": names["waning"]}
+    true, rebuilt = jaxcure.partitioned(*fits).time_in({"age": [60]}, **options).iloc[0], names["gained"].iloc[0]
+    assert rebuilt["mean"] == pytest.approx(true["mean"], abs=true["sd"] / 3)  # the heights have only two decimals
+
+    # The same steps, as the commands of the manual.
+    arms, (commands,) = names["published"]["overall"], blocks(ROOT / "docs" / "command-line.md", "console")
+    for file, column, part, step in (("curves.csv", "survival", 0, 0.25), ("at-risk.csv", "n", 1, 1)):
+        lines = [(arm, i * step, value) for arm, own in arms.items() for i, value in enumerate(own[part])]
+        pd.DataFrame(lines, columns=["arm", "time", column]).to_csv(file, index=False)
+    pd.DataFrame(names["registry"]["overall"] | {"arm": "control"}).to_csv("registry.csv", index=False)
+    jaxcure.CureModel("Surv(time, event) ~ arm", "bernoulli", "weibull").fit(fits[0].data).save("free.nc")
+    for line in commands.splitlines():
+        assert main(shlex.split(line)[1:]) == 0
