@@ -1,6 +1,6 @@
 """Holding outside counts against a fit, and against what the trial alone predicts of them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from ..._numbers import readable
+from ..._warnings import DataWarning, warn
 from ...data import Survivors, Table
 from ...diagnostics import hpd
 from ...fitting import fitted_one
@@ -21,16 +22,22 @@ from ._sampling import CureSampling
 from ._sides import blocks_of
 
 CONFLICT = "The outside counts conflict"  # how such a note begins
+_JOINT = "With the outside counts"
 _CHAINS, _DRAWS = 4, 500  # of the fit to the trial alone
 _FALSE_ALARMS = 0.01  # the chance of a note, if the trial and the counts are from one model
 _MOST_SHOWN = 20  # rows of a table
 
 
-def trial_alone(record: Record) -> Record:
-    """The same model, fitted without the outside counts."""
+def with_and_without(record: Record) -> dict[str, Record]:
+    """By their names: the same model fitted to the trial alone, if that can be done, and then the record."""
     problem, sampling = replace(record.problem, outside=None), CureSampling(likelihood_of(record.problem), False)
     job = Job.of(_CHAINS, _DRAWS, None, None, "auto", record.job.seed, record.job.precision)
-    return Record(record.description, problem, job, fitted_one(sampling, problem, job, progress=False))
+    try:
+        alone = Record(record.description, problem, job, fitted_one(sampling, problem, job, progress=False))
+    except ValueError as error:
+        warn(f"The outside counts are not held against the trial alone, which cannot be fitted: {error}", DataWarning)
+        return {_JOINT: record}
+    return {"The trial alone (not converged)" if alone.problems else "The trial alone": alone, _JOINT: record}
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -78,15 +85,17 @@ def _discord(record: Record, table: Table, who: str) -> str | None:
     return f"{seen}, where {who} {low:.1%} to {high:.1%}"
 
 
-def conflict_notes(record: Record, alone: Record, table: Table) -> Iterator[str]:
-    """The fit itself cannot show every conflict: it follows a large registry, whatever the trial says."""
-    if found := _discord(alone, table, "the trial alone predicts"):
-        yield (
-            f"{CONFLICT} with the trial under this model: {found}. The fit is a compromise. Check "
-            "that they count like people, from the same time 0 and in the same unit, and try other latencies."
-        )
-    elif found := _discord(record, table, "the fit gives"):
-        yield (f"{CONFLICT} with each other, or with the model's shape: {found}. Check them, and try other latencies.")
+def conflict_notes(records: Mapping[str, Record], table: Table) -> list[str]:
+    """The joint fit cannot show every conflict: it follows a large registry, whatever the trial says."""
+    for name, record in records.items():
+        if name != _JOINT and (found := _discord(record, table, f"{name.lower()} predicts")):
+            return [
+                f"{CONFLICT} with the trial under this model: {found}. The fit is a compromise. Check that they count "
+                "like people, from the same time 0 and in the same unit, and try other latencies."
+            ]
+    if found := _discord(records[_JOINT], table, "the fit gives"):
+        return [f"{CONFLICT} with each other, or with the model's shape: {found}. Check them, and try other latencies."]
+    return []
 
 
 def outside_exhibit(records: Mapping[str, Record], table: Table) -> Exhibit:

@@ -8,7 +8,7 @@ import numpy as np
 from ...results import Exhibit, Presentation, Ratio, Record, prior_notes
 from ...runtime import Draws, random_stream
 from ._checks import replicated_times
-from ._conflict import conflict_notes, outside_exhibit, trial_alone
+from ._conflict import conflict_notes, outside_exhibit, with_and_without
 from ._likelihood import likelihood_of
 from ._notes import rounding_notes
 from ._observed import context_of, observed_times
@@ -40,14 +40,13 @@ class CurePresentation(Presentation):
     @cached_property
     def beside_outside(self) -> dict[str, Record]:
         """The fits that outside counts are held against. The trial alone is fitted when this is first asked for."""
-        return {"The trial alone": trial_alone(self.record), "With the outside counts": self.record}
+        return with_and_without(self.record)
 
     def doubts(self) -> list[str]:
         record, context = self.record, context_of(self.record.problem)
         notes = tail_notes(record) if self._allows_cure else []
         if outside := record.problem.outside:
-            alone, _ = self.beside_outside.values()
-            notes = [*conflict_notes(record, alone, outside.table), *notes]
+            notes = conflict_notes(self.beside_outside, outside.table) + notes
         level = ["alpha[Intercept]"] if context.spline and context.cure_time else []  # the steps can make up for it
         remedy = _OF_DISPERSION if "gamma" in record.draws else ""
         notes += rounding_notes(*observed_times(record.problem))

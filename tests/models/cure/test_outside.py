@@ -238,6 +238,21 @@ def test_a_fit_keeps_its_counts_when_saved_pickled_and_extended(helped, tmp_path
     assert later.std() == pytest.approx(helped.cure_fraction({"x": [0]})["sd"].item(), rel=Z / np.sqrt(1000))
 
 
+class OwnNormal(dist.Normal):
+    pass
+
+
+@pytest.mark.long
+def test_a_loaded_fit_that_cannot_be_fitted_again_still_has_its_report(tmp_path):
+    model = jc.CureModel("Surv(t, e) ~ x", "bernoulli", "exponential", priors={"alpha": OwnNormal(0, 2)})
+    twice = pd.concat([pd.DataFrame(OUTSIDE), pd.DataFrame(OUTSIDE).assign(x=1, r=[340, 395])])
+    model.fit(TRIAL, external=twice, progress=False).save(tmp_path / "fit.nc")
+    with pytest.warns(UserWarning) as seen:
+        jc.load(tmp_path / "fit.nc").report(tmp_path / "fit.html")
+    assert any("not held against the trial alone" in str(own.message) for own in seen)
+    assert "Each dashed line" in (tmp_path / "fit.html").read_text()
+
+
 def test_a_checkpoint_is_not_used_for_other_counts(tmp_path):
     MIXTURE.fit(TRIAL, external=OUTSIDE, checkpoint=tmp_path / "fit.ckpt", progress=False)
     with pytest.raises(ValueError, match="data"):
