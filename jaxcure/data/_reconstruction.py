@@ -23,7 +23,9 @@ from ._survival import Times
 _FAR, _TOO_FAR = 0.02, 0.1  # distances between the two curves, beyond the size of one event's step
 _NEAR_THE_END = 0.02  # of the time axis: a curve that stops so short of a number at risk is taken to reach it
 _BEFORE_THE_MARK = 1e-9  # of an interval
-_MOST_TIED, _NEIGHBOURS = 4, 3
+_AT_THE_AXIS = 0.005  # a curve so low may have reached 0
+_MOST_TIED = 4  # events in one step, among steps of single events
+_NEIGHBOURS = 3
 _SKEWS = np.geomspace(1 / 32, 32, 65)  # censoring times are at even shares of an interval, to one of these powers
 
 
@@ -48,7 +50,9 @@ def _falls(curve: Points, marks: np.ndarray, counts: np.ndarray) -> Points:
     pieces = np.where(is_spread, events, drops > 0).astype(int)
     fall = np.repeat(np.arange(len(drops)), pieces)
     to_go = (np.cumsum(pieces)[fall] - 1 - np.arange(len(fall))) / pieces[fall]
-    return Points(*(values[fall + 1] - to_go * np.diff(values)[fall] for values in curve))
+    to_middle = np.where(is_spread[fall], 0.5 / pieces[fall], 0)
+    time = curve.time[fall + 1] - (to_go + to_middle) * np.diff(curve.time)[fall]
+    return Points(time, curve.survival[fall + 1] + to_go * drops[fall])
 
 
 def _walk(falls: Points, n: int, survival: float, censored: np.ndarray, most: int) -> _Rows:
@@ -105,10 +109,8 @@ class _Figure(NamedTuple):
     def completed(self, rows: _Rows, censored: int, skew: float) -> _Rows:
         """With up to so many censored after the last mark. Whoever is left is censored at the curve's end."""
         n, falls = self.counts[-1], self._falls_in(self.marks[-1], np.inf)
-        ends_by_event = len(falls.time) and falls.survival[-1] == 0
-        own = _interval(
-            falls, (self.marks[-1], self.end), n, rows.survival, n - (n and not ends_by_event), skew, censored
-        )
+        leaving = n if (falls.survival < _AT_THE_AXIS).any() else max(n - 1, 0)  # or someone is followed to the end
+        own = _interval(falls, (self.marks[-1], self.end), n, rows.survival, leaving, skew, censored)
         rest = np.full(n - len(own.events) - len(own.censored), self.end)
         return _Rows(np.append(rows.events, own.events), np.r_[rows.censored, own.censored, rest], own.survival)
 
@@ -139,12 +141,14 @@ def _nearest(rows_at: Callable[[int], _Rows], count: int, events: int) -> _Rows:
     return min(rows_at(place), rows_at(max(place - 1, 0)), key=lambda rows: abs(len(rows.events) - events))
 
 
-def _with_total(time: np.ndarray, event: np.ndarray, events: int) -> np.ndarray:
-    """The events, with the last few that the total still asks for. The earliest rows move the curve least."""
+def _with_total(event: np.ndarray, events: int) -> np.ndarray:
+    """The rows' events, changed in as many as the total still asks for. Early rows move the curve least."""
     lacking = events - event.sum()
-    candidates = np.flatnonzero(event == (lacking < 0))
-    chosen = candidates[np.arange(abs(lacking)) * max(len(candidates) // 2, abs(lacking)) // max(abs(lacking), 1)]
-    return np.where(np.isin(np.arange(len(time)), chosen), 1 - event, event)
+    if not lacking:
+        return event
+    candidates = np.flatnonzero(event == (0 if lacking > 0 else 1))
+    chosen = candidates[:: max(len(candidates) // 2 // abs(lacking), 1)][: abs(lacking)]
+    return np.where(np.isin(np.arange(len(event)), chosen), 1 - event, event)
 
 
 def _distance(times: Times, curve: Points) -> tuple[float, float, float]:
@@ -208,7 +212,7 @@ def reconstruct(curve: Data, at_risk: Data, events: int | None = None) -> pd.Dat
     rows = figure.usual() if events is None else figure.with_events(events)
     order = np.argsort(time := np.append(rows.events, rows.censored), kind="stable")
     time, event = time[order], (order < len(rows.events)).astype(int)
-    event = event if events is None else _with_total(time, event, events)
+    event = event if events is None else _with_total(event, events)
 
     distance, beyond, when = _distance(Times(np.zeros(len(time)), time, np.where(event, time, np.inf)), points)
     if beyond > _FAR:

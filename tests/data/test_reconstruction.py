@@ -60,6 +60,12 @@ def test_a_small_curve_exactly():
     assert rebuilt.attrs["distance"] == pytest.approx(0)
 
 
+def test_a_level_curve_has_no_events_and_one_that_reaches_0_has_no_survivor():
+    at_risk = {"time": [0, 2], "n": [8, 4]}
+    assert jc.reconstruct({"time": [0, 4], "survival": [1, 1]}, at_risk)["event"].tolist() == [0] * 8
+    assert jc.reconstruct({"time": [0, 2, 4], "survival": [1, 0.5, 0.002]}, at_risk)["event"].tolist() == [1] * 8
+
+
 def test_the_distance_is_that_of_the_rebuilt_curve():
     curve = sampled(COLON, 28)[:-1].assign(time=lambda own: own["time"] * 1.00001)
     rows = jc.reconstruct(curve, AT_RISK[:9])
