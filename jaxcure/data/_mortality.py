@@ -24,7 +24,7 @@ def stratum_label(name: str, value: object) -> str:
 def _calendar_years(days: np.ndarray) -> np.ndarray:
     """Days since 1970 as years with a fraction, which is 0 on each first of January."""
     years = np.floor(days).astype("datetime64[D]").astype("datetime64[Y]")
-    start, end = (year.astype("datetime64[D]").astype(float) for year in (years, years + 1))
+    start, end = (year.astype("datetime64[D]").astype(float) for year in (years, years + np.timedelta64(1, "Y")))
     return 1970 + years.astype(float) + (days - start) / (end - start)
 
 

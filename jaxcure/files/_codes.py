@@ -69,11 +69,11 @@ def _first_days(column: pd.Series, period: str) -> pd.Series:
     """Stata's weeks, months, quarters and half-years since 1960, as the dates on which they start."""
     is_known = column.notna().to_numpy()
     years, within = np.divmod(column.fillna(0).to_numpy().astype(np.int64), _PERIODS_IN_A_YEAR[period])
-    new_year = np.datetime64("1960", "Y") + years
+    new_year = np.datetime64("1960", "Y") + years.astype("timedelta64[Y]")
     if period == "w":
-        dates = new_year.astype("datetime64[D]") + 7 * within
+        dates = new_year.astype("datetime64[D]") + within.astype("timedelta64[W]")
     else:
-        dates = new_year.astype("datetime64[M]") + 12 // _PERIODS_IN_A_YEAR[period] * within
+        dates = new_year.astype("datetime64[M]") + within * np.timedelta64(12 // _PERIODS_IN_A_YEAR[period], "M")
     return pd.Series(dates.astype("datetime64[us]"), column.index).where(is_known)
 
 

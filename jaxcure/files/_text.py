@@ -1,15 +1,15 @@
 """Text tables: their encoding and their separator. pandas parses the body of a long one that is regular."""
 
-import codecs
 import csv
 import io
 import re
 from collections.abc import Collection
 from contextlib import suppress
-from itertools import accumulate
 from typing import NamedTuple
 
+import chardet
 import pandas as pd
+from packaging.version import Version
 
 from .._arguments import MOST_LINE_BYTES, shortened
 from .._warnings import DataWarning, warn
@@ -17,16 +17,15 @@ from ._cells import MISSING, Cells
 from ._grid import Body, Row, assembled, filled_rows, header_place, usual_width
 from ._typing import Hints, may_be_list, possible_marks
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gb18030", "cp949"]
+# Unicode, and the code pages in which Windows saves text.
+_ENCODINGS = [
+    "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32",
+    "cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "cp949", "gb18030",
+]  # fmt: skip
 _SEPARATORS = "\t;|, "  # in order of preference: a comma or a space is the likeliest to occur inside cells
 _SAMPLE = 400
+# Before 3.1, pandas misreads the last digit of a float unless it is told not to. From then on it deprecates the option.
+_EVERY_DIGIT = {"float_precision": "round_trip"} if Version(pd.__version__) < Version("3.1") else {}
 
 
 class Parsed(NamedTuple):
@@ -68,8 +67,8 @@ def parsed_by_pandas(body: str, sep: str, grid: Body, hints: Hints) -> Parsed | 
             na_values=list(MISSING),
             keep_default_na=False,
             skipinitialspace=True,
-            float_precision="round_trip",
             low_memory=False,
+            **_EVERY_DIGIT,
         )
 
     frame = read([i for i, mark in enumerate(marks) if mark not in ("", decimal)])
@@ -90,46 +89,20 @@ def parsed_by_pandas(body: str, sep: str, grid: Body, hints: Hints) -> Parsed | 
     return Parsed([cells[i] if i in cells else frame[i] for i in frame], lines, proven)
 
 
-def _code_page(raw: bytes) -> str:
-    from charset_normalizer import from_bytes
-
-    lines = b"\n".join(line for line in raw.splitlines() if not line.isascii())
-    # Western text has its accents one or two at a time, and few bytes are too little for statistics.
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[a-zA-Z][\xa3\xb3\xb9\xbf\x9f][a-z]", lines):
-        return "cp1252"
-    best = from_bytes(
-        b" ".join(word for word in re.split(rb"[\s,;\d]", lines) if not word.isascii()), cp_isolation=_CODE_PAGES
-    ).best()
-    return best.encoding if best else "cp1252"
-
-
 def decode(raw: bytes, encoding: str | None) -> str:
-    if encoding is None:
-        encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    guess = None
+    """The text of a file, in the named encoding or else in the one that chardet finds."""
+    name = encoding or chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS)["encoding"]
     try:
-        try:
-            text = raw.decode(encoding or "utf-8")
-        except UnicodeDecodeError as error:
-            if encoding is not None:
-                raise
-            lossy = raw.decode(errors="replace")
-            if len(re.findall(r"[^\x00-\x7f\ufffd]", lossy)) > lossy.count("\ufffd"):
-                line = raw.count(b"\n", 0, error.start) + 1
-                raise ValueError(f"it is UTF-8, but for a stray byte on line {line}. Retype that line.") from None
-            text = raw.decode(guess := _code_page(raw))
+        text = raw.decode(name or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
         raise ValueError(f"it is not text in that encoding ({error}). Name it with encoding= or --encoding.") from None
     if "\0" in text.rstrip("\0"):
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"line {line} holds a NUL byte: the file is damaged, or is not text and has an unknown suffix")
-    if guess:
-        words = (word[0] for word in re.finditer(r"[^\s,;]+", text))
-        example = shortened(next((word for word in words if not word.isascii()), ""))
+    if encoding is None and not text.isascii() and not str(name).lower().startswith("utf"):
+        example = shortened(next(word for word in re.split(r"[ \t\r\n,;]", text) if not word.isascii()))
         warn(
-            f"The file is not UTF-8, so it was read as {guess}, giving {example!r}. If that is wrong, set encoding.",
+            f"The file is not UTF-8, so it was read as {name}, giving {example!r}. If that is wrong, set encoding.",
             DataWarning,
         )
     return text.rstrip("\0\x1a").lstrip("\ufeff")
@@ -146,7 +119,6 @@ def _swallows_rows(lines: list[str], sep: str) -> bool:
 def _split(lines: list[str], sep: str) -> list[Row]:
     if sep == " ":
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
-    csv.field_size_limit(max(csv.field_size_limit(), MOST_LINE_BYTES))  # Python has one limit for all its readers
     reader, rows, line = csv.reader(lines, delimiter=sep, skipinitialspace=True), [], 1
     try:
         for cells in reader:
@@ -159,24 +131,13 @@ def _split(lines: list[str], sep: str) -> list[Row]:
     return rows
 
 
-def _regularity(lines: list[str], sep: str) -> float:
-    """The share of the rows from the header on that have the usual number of cells; 0 if that number is 1."""
-    try:
-        rows = filled_rows(_split(lines, sep))
-    except ValueError:
-        return 0.01 * any(sep in line for line in lines)
-    if not rows or (width := usual_width(rows)) == 1:
-        return 0
-    (_, header), *body = rows[header_place(rows) :]
-    if len(header) == 1 and sep == ",":  # one column, with decimal commas
-        return 0
-    return (sum(len(cells) == width for _, cells in body) + (abs(len(header) - width) <= 1)) / (len(body) + 1)
-
-
-def _whole_rows(lines: list[str]) -> list[str]:
-    """The lines, without a last row that they end within, as they may in a long quotation."""
-    quotes = accumulate(line.count('"') for line in lines)
-    return lines[: max((place for place, count in enumerate(quotes, 1) if count % 2 == 0), default=len(lines))]
+def _separator(lines: list[str]) -> str:
+    """The first separator that splits both the header and most rows. With none, the table has one column."""
+    for sep in _SEPARATORS:
+        rows = filled_rows(list(enumerate(csv.reader(lines, delimiter=sep, skipinitialspace=True))))
+        if rows and usual_width(rows) > 1 and len(rows[header_place(rows)][1]) > 1:
+            return sep
+    return _SEPARATORS[0]
 
 
 def text_frame(text: str, sep: str | None, skip: int | None, hints: Hints) -> pd.DataFrame:
@@ -188,11 +149,8 @@ def text_frame(text: str, sep: str | None, skip: int | None, hints: Hints) -> pd
     *head, rest = text.split("\n", first + _SAMPLE)
     head = [f"{line}\n" for line in head]
     is_long = len(head) == first + _SAMPLE
-    if sep is None:
-        sample = _whole_rows(head[first:]) if is_long else [*head, rest][first:]
-        scores = {sep: _regularity(sample, sep) for sep in _SEPARATORS}
-        scores[" "] *= 0.6
-        sep = max(scores, key=lambda sep: scores[sep])
+    csv.field_size_limit(max(csv.field_size_limit(), MOST_LINE_BYTES))  # Python has one limit for all its readers
+    sep = sep or _separator(head[first:] if is_long else [*head, rest][first:])
     hints = hints._replace(usual=None if sep == ";" else ".")
     parsed = None
     if is_long and sep != " ":

@@ -86,7 +86,6 @@ def test_binary_formats(tmp_path, suffix, write):
         ('a,b\n1,"x\n2,y\n3,z\n', "line 2"),
         ("", "no table"),
         ("id,y\na,1\nb,2\nTotal,3\n", "line 4 starts with 'Total'"),
-        ("a,b\nGenève,1\nKöln,2\n".encode() + b"\xff,3", "stray byte on line 4"),
     ],
 )
 def test_what_is_ambiguous_or_broken_is_refused(tmp_path, text, message):
@@ -108,7 +107,7 @@ def test_options_settle_it(tmp_path):
 
 
 def test_a_guessed_code_page_is_announced(tmp_path):
-    with pytest.warns(jc.DataWarning, match="cp1251"):
+    with pytest.warns(jc.DataWarning, match="1251"):
         assert list(read(tmp_path, "время наблюдения,событие\n1,0\n".encode("cp1251"))) == [
             "время наблюдения",
             "событие",
