@@ -114,6 +114,8 @@ def as_arviz_loo(scores: RowScores, draws: int) -> ArvizLoo:
     values = to_dataset({"y": np.random.default_rng(0).normal(0, 0.1, (1, 200, 2))})
     with warnings.catch_warnings(action="ignore"):
         example = arviz.loo(to_container({"posterior": values, "log_likelihood": values}), pointwise=True)
+    if not np.isclose(example.se, np.sqrt(2 * np.var(example.elpd_i.values))):  # the later 1.x divide by n - 1
+        se = np.sqrt(len(rows) * elpd.var(ddof=1))
     return replace(example, elpd=total, se=se, p=p, elpd_i=by_row(elpd, "elpd_i"), log_weights=None, **sizes, **rest)
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxcure as jc
-from jaxcure.diagnostics._arviz import _arviz
+from jaxcure.diagnostics._arviz import _arviz, _is_old
 from jaxcure.models import definition_of
 from jaxcure.posterior import log_priors_at, set_up
 from tests.oracle import Z
@@ -57,7 +57,8 @@ def test_the_log_prior_is_scipys_and_arviz_reads_it(mixture_fit):
     }
     for name, law in laws.items():
         np.testing.assert_allclose(idata.log_prior[name], law.logpdf(idata.posterior[name]), atol=1e-9)
-    assert np.isfinite(_arviz().psens(idata)["sigma"])
+    power_scaling = _arviz().psens if _is_old() else _arviz().psense
+    assert np.isfinite(power_scaling(idata)["sigma"])
 
 
 def test_a_power_is_on_the_scale_of_spreads_and_correlations_and_spares_the_effects():
