@@ -1,9 +1,10 @@
 """Vectorised multi-chain MCMC in JAX, for cure-rate survival models and count regression."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ._moved import keep_old_pickles_working
+from ._pickles import OldModuleFinder
 from ._version import __version__
 from ._warnings import ConvergenceWarning, DataWarning
 
@@ -82,4 +83,4 @@ def __dir__() -> list[str]:
     return __all__
 
 
-keep_old_pickles_working()
+sys.meta_path.append(OldModuleFinder())

@@ -1,10 +1,14 @@
 """What the machine offers: cores, memory, and files that are replaced in one step."""
 
 import errno
+import math
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
 from pathlib import Path
 
 import psutil
@@ -13,29 +17,55 @@ PathLike = str | os.PathLike[str]
 _TRIFLING = 5e7  # bytes that are not worth asking the system about
 
 
+@dataclass(frozen=True)
+class _ControlGroups:
+    """The limits that containers and Slurm set, on the process's own control group or on one above it."""
+
+    root: Path = Path("/sys/fs/cgroup")
+    membership: Path = Path("/proc/self/cgroup")
+
+    def _folders(self, controller: str) -> list[Path]:
+        """Version 2 has all its controllers in one tree, and version 1 has a tree for each."""
+        folders = [self.root, self.root / controller]
+        with suppress(OSError, ValueError):
+            for line in self.membership.read_text().splitlines():
+                _, controllers, group = line.split(":", 2)
+                if not controllers or controller in controllers.split(","):
+                    top, own = self.root / controller if controllers else self.root, Path(group.lstrip("/"))
+                    folders += [top / folder for folder in (own, *own.parents)]
+        return folders
+
+    def memory_limits(self) -> Iterator[int]:
+        """In bytes."""
+        for folder, name in product(self._folders("memory"), ["memory.max", "memory.limit_in_bytes"]):
+            with suppress(OSError, ValueError):  # there is no such file, or it says "max"
+                yield int((folder / name).read_text())
+
+    def cpu_quotas(self) -> Iterator[float]:
+        """In cores: the CPU time that the group may use in a period, over the period's length."""
+        for folder, names in product(self._folders("cpu"), [["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]]):
+            with suppress(OSError, ValueError):  # there is no such file, or it says "max"
+                quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+                if quota > 0:  # version 1 writes -1 for no quota
+                    yield quota / period
+
+
+@cache
+def _cpu_quota() -> float:
+    return min(_ControlGroups().cpu_quotas(), default=math.inf)
+
+
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _group_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> Iterator[int]:
-    """The memory limits of the process's control group and of those above it, as containers and Slurm set them."""
-    files = [root / "memory.max", root / "memory" / "memory.limit_in_bytes"]  # in version 2, and in version 1
-    with suppress(OSError, ValueError):
-        for line in membership.read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if not controllers or "memory" in controllers.split(","):
-                top, own = files[1] if controllers else files[0], Path(group.lstrip("/"))
-                files += [top.parent / folder / top.name for folder in (own, *own.parents)]
-    for file in files:
-        with suppress(OSError, ValueError):  # there is no such file, or it says "max"
-            yield int(file.read_text())
+    """How many cores the process can keep busy: those that it may run on, within any CPU quota."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(allowed, _cpu_quota()))
 
 
 def free_memory() -> int:
     """Bytes that can still be used, within the limits of a container, a cluster's job and `ulimit`."""
     process = psutil.Process()
     used = process.memory_info()
-    room = [psutil.virtual_memory().available, *(limit - used.rss for limit in _group_limits())]
+    room = [psutil.virtual_memory().available, *(limit - used.rss for limit in _ControlGroups().memory_limits())]
     for name, field in {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data", "RLIMIT_RSS": "rss"}.items():
         if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) != psutil.RLIM_INFINITY:
             room.append(limit - getattr(used, field))

@@ -21,7 +21,10 @@ ORDER = [
     "effects", "fitting", "results", "models", "studies", "report", "api", "cli",
 ]  # fmt: skip
 # These import by a name that is worked out: the front door, old names in pickles, commands, and optional readers.
-BY_NAME = {ROOT / name for name in ("__init__.py", "_moved.py", "cli/__init__.py", "files/_typed_formats.py")}
+BY_NAME = {
+    ROOT / name
+    for name in ("__init__.py", "_pickles.py", "api/_old_pickles.py", "cli/__init__.py", "files/_typed_formats.py")
+}
 IMPORTING = re.compile("import_module|__import__")
 SOURCES = sorted(ROOT.rglob("*.py"))
 

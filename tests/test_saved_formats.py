@@ -1,9 +1,12 @@
 """Files that earlier releases saved still open. Those in saved/ are never regenerated."""
 
+import io
 import pickle
 import shutil
+import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -12,7 +15,7 @@ from scipy import special, stats
 
 import jaxcure as jc
 from jaxcure.runtime._checkpoint import read_archive
-from tests.oracle import assert_follows
+from tests.oracle import assert_follows, row_normal
 
 SAVED = Path(__file__).parent / "saved"
 MODEL = jc.GLM("y ~ 1", priors={"beta": dist.Normal(0, 1), "sigma": 1})
@@ -94,16 +97,71 @@ def test_pickles_of_the_first_release():
 def test_pickles_of_the_second_release():
     old = pickle.loads((SAVED / "objects-2.pickle").read_bytes())
     public = [getattr(module, name) for module in (jc, jc.kernels, jc.samplers) for name in module.__all__]
+    assert old["own fit"].model.mode(old["own fit"].data).params["m"] == pytest.approx(1.5)
     for things in (old, pickle.loads(pickle.dumps(old))):
         np.testing.assert_allclose(things["cure fit"].cure_fraction()["mean"], things["cured"], rtol=1e-9)
         np.testing.assert_allclose(things["glm fit"].predict()["mean"], things["predicted"], rtol=1e-9)
         np.testing.assert_allclose(things["average"].cure_fraction(draws=True)[..., 0], things["averaged"], rtol=1e-9)
         assert things["own fit"].summary().equals(things["loaded own fit"].summary())
-        assert things["own fit"].model.mode(things["own fit"].data).params["m"] == pytest.approx(1.5)
         assert things["study"].summary()["coverage"].between(0, 1).all()
         assert things["experiment"].summary()["truth"].item() == 1
         assert things["mode"].converged and things["kernel check"].passed and 0 < things["check"].tail_probability < 1
         assert all(function in public for function in things["functions"])
+
+
+def test_pickles_of_the_third_release():
+    old, new = pickle.loads((SAVED / "objects-3.pickle").read_bytes()), {"grade": ["bad", "mild"], "age": 60}
+    public = [getattr(module, name) for module in (jc, jc.kernels, jc.samplers) for name in module.__all__]
+    for things in (old, pickle.loads(pickle.dumps(old))):
+        answers = {
+            "cure fit": things["cure fit"].survival(new, 3, waning=things["waning"])["mean"],
+            "relative fit": things["relative fit"].survival(new, 3, all_cause=True)["mean"],
+            "glm fit": things["glm fit"].predict()["mean"],
+            "own fit": things["own fit"].waic()["waic"],
+            "average": things["average"].cure_fraction(new)["mean"],
+            **{name: things[name].occupancy(new, 3)["mean"] for name in ("states", "partitioned")},
+            **{name: things[name].replicates["mean"] for name in ("study", "experiment")},
+        }
+        assert set(answers) == set(things["answers"])
+        for name, answer in answers.items():
+            np.testing.assert_allclose(answer, things["answers"][name], rtol=1e-8, err_msg=name)
+        assert things["own fit"].summary().equals(things["loaded own fit"].summary())
+        assert list(things["grid"]) == list(old["grid"]) and type(things["grid"]) is type(old["grid"])
+        assert things["mode"].converged and things["kernel check"].passed and 0 < things["check"].tail_probability < 1
+        assert all(function in public for function in things["functions"])
+
+
+def test_a_pickled_result_names_one_function_of_ours_and_no_class():
+    named = set()
+
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    things = pickle.loads((SAVED / "objects-3.pickle").read_bytes())
+    no_results = ("model", "own model", "life table", "waning", "functions", "answers")
+    Noting(io.BytesIO(pickle.dumps([thing for name, thing in things.items() if name not in no_results]))).load()
+    assert {name for name in named if name.startswith("jaxcure")} == {"jaxcure._pickles.unpickled"}
+
+
+@pytest.mark.skipif(jax.__version__ != "0.10.2", reason="a model of one's own is known only under the JAX that ran it")
+def test_an_own_models_fit_and_checkpoints_of_format_3(tmp_path):
+    model, options = jc.Model(row_normal, {"m": dist.Normal(0, 1)}), {"chains": 2, "draws": 30, "progress": False}
+    other = jc.Model(row_normal, {"m": dist.Normal(0, 2)})
+    saved, path = jc.load(SAVED / "own-3.nc"), shutil.copy(SAVED / "own-batch-3.ckpt", tmp_path)
+    with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
+        longer = saved.extend(2000, model=model, data=DATA[0], progress=False)
+        one = model.fit(DATA[0], checkpoint=shutil.copy(SAVED / "own-fit-3.ckpt", tmp_path), **options)
+        batch = jc.fit_many(model, DATA, checkpoint=path, **options)
+    assert_follows(longer.idata.posterior["m"], stats.norm(1.5, 0.5))
+    np.testing.assert_array_equal(one.idata.posterior["m"], saved.idata.posterior["m"])
+    stored = read_archive(SAVED / "own-batch-3.ckpt")[1]
+    assert {fit.idata.posterior["m"].values.sum() for fit in batch} == {stored[f"{i}.0"].sum() for i in range(2)}
+    with pytest.raises(ValueError, match="not those of the fit"):
+        saved.extend(100, model=other, data=DATA[0], progress=False)
+    with pytest.raises(ValueError, match="another data"):
+        jc.fit_many(model, DATA[::-1], checkpoint=path, **options)
 
 
 def test_a_fit_of_format_1_keeps_the_meaning_of_its_formula(tmp_path):

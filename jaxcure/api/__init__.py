@@ -1,5 +1,6 @@
 """The classes that users hold, and the functions that make them."""
 
+from . import _old_pickles
 from ._comparison import Average, average, checked_weights, compare, stack_of
 from ._coverage import coverage
 from ._cure import CureModel

@@ -10,7 +10,6 @@ import pandas as pd
 
 from .._arguments import listed, one_of, suggest
 from .._machine import PathLike
-from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..models.cure import (
     BACKGROUND,
@@ -25,10 +24,20 @@ from ..models.cure import (
     tail_start,
 )
 from ..posterior import Problem
-from ..results import NO_MAXIMUM, Prediction, Stack, Written, cautious_weights, stacking_weights, write, written_average
+from ..results import (
+    NO_MAXIMUM,
+    Prediction,
+    Stack,
+    Written,
+    cautious_weights,
+    netcdf_file,
+    stacking_weights,
+    written_average,
+)
 from ._cure import CureFit
 from ._fit import Fit, presentation_of, record_of
 from ._lazy import report
+from ._saved import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -155,7 +164,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(order, name="model"))
 
 
-class Average:
+class Average(Saved):
     """Several `fits` with their `weights`. It has their predictions, such as `survival`, with the same arguments.
 
     Each fit gives its share of the draws, so an interval holds the doubt about the model too. A model has the same
@@ -168,12 +177,6 @@ class Average:
         self._stack = Stack({name: record_of(fit) for name, fit in fits.items()}, weights)
         first, *others = (presentation_of(fit).predictions for fit in fits.values())
         self._predictions = {name: own for name, own in first.items() if all(name in other for other in others)}
-
-    def __getstate__(self) -> Plain:
-        return {"fits": self.fits, "weights": self.weights, "method": self._method}
-
-    def __setstate__(self, state: Plain) -> None:
-        Average.__init__(self, state["fits"], state["weights"].to_numpy(), state.get("method", _STACKING))
 
     def __getattr__(self, name: str) -> Callable[..., Prediction]:
         if name not in vars(self).get("_predictions", ()):
@@ -226,9 +229,8 @@ class Average:
             answers.insert(0, outside[0])
         report.write_comparison(path, shown, table, charts, answers, self._method, CONFLICT)
 
-    def save(self, path: PathLike) -> None:
-        """Write one netCDF file with the fits and the weights, which `jaxcure.load` opens."""
-        write(written(self), path)
+    def _file(self) -> bytes:
+        return netcdf_file(written(self))
 
 
 def written(mixed: Average) -> Written:

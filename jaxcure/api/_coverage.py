@@ -19,9 +19,10 @@ from ..fitting import kernel_digest
 from ..models import Censoring, Points, Scheme, definition_of
 from ..numerics import HostValues
 from ..posterior import GivenPriors, Job, Sampler, joint_priors, precision_name, priors_in_use
-from ..runtime import Entry, digest, first_format, random_stream, stored_identity, write_archive
+from ..runtime import Entry, archive_file, digest, first_format, random_stream, stored_identity
 from ._lazy import report
 from ._model import BaseModel
+from ._saved import Saved
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 RANK_BINS = 10
 
 
-class Study:
+class Study(Saved):
     """What each replicate gave, and its summaries. Made by `jaxcure.coverage` and `jaxcure.load`.
 
     Summaries include the replicates that did not converge, as leaving them out would bias them; `converged_only=True`
@@ -128,12 +129,8 @@ class Study:
         """
         return report.plot_ranks(self.ranks(), self.summary()["uniformity_p"])
 
-    def save(self, path: PathLike) -> None:
-        """Write one file, which `jaxcure.load` opens.
-
-        >>> study.save("study.npz")
-        """
-        write_archive(path, self._header | {"kind": "study"}, {"values": self._values})
+    def _file(self) -> bytes:
+        return archive_file(self._header | {"kind": "study"}, {"values": self._values})
 
     def __repr__(self) -> str:
         total, good, header = len(self.converged), int(self.converged.sum()), self._header
@@ -202,6 +199,7 @@ def coverage(
     ['beta[Intercept]', 'beta[whtknght]']
     """
     no_others(coverage, unknown)
+    studies.become_client(client)
     definition = copy.copy(definition_of(model))
     job, scheme = Job.of(chains, draws, warmup, thin, sampler, seed, precision), Scheme(censoring, visits)
     definition.sampling.check(job)
@@ -241,6 +239,8 @@ def coverage(
         own = {"model": described, "truth": digest(truths[:first_count]), "replicates": first_count, "prob": prob}
         first = list(islice(task.readable(truths[:first_count]), 2))
         own["kernel"] = kernel_digest(definition.sampling, first[0], job) if first else None
+        if not definition.sampling.is_familiar:
+            own["likelihood"] = [problem.fingerprint() for problem in first]
         return own | {"data": digest([problem.rows for problem in first])} | job.identity()
 
     resources = studies.Resources(precision, batch_size, memory, client, checkpoint, progress, blank.runs_user_code)

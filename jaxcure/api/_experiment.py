@@ -19,7 +19,7 @@ from .._warnings import DataWarning, warn
 from ..fitting import kernel_digest
 from ..models import definition_of
 from ..posterior import Job, Sampler, holds_own_class
-from ..runtime import checkpointing, digest, first_format, progress_bar
+from ..runtime import checkpointing, digest, first_format, progress_bar, stored_identity
 from ._experiment_result import Experiment
 from ._model import BaseModel
 
@@ -109,9 +109,11 @@ def _identity(
     jobs: Mapping[str | None, Job],
     samples: Mapping[str, studies.Sample],
     truths: Mapping[str, Plain],
+    checkpoint: PathLike | None,
 ) -> Plain:
     """Functions cannot be compared, but what they make of a scenario's first data can."""
     identity = {"list of estimands": list(task.estimands), "list of criteria": list(task.criteria), "prob": task.prob}
+    stored = stored_identity(checkpoint)
     probes = np.linspace(-3, 3, 25)[:, None] + special.ndtri((np.arange(200) + 0.5) / 200)
     identity["rule"] = {name: [bool(rule(draws)) for draws in probes] for name, rule in task.rules.items()}
     for name, sample in samples.items():
@@ -123,7 +125,7 @@ def _identity(
         for scenario, sample in samples.items():
             with suppress(ValueError):
                 problem, where = definition.problem(sample.data), f"model {name!r} in {scenario!r}"
-                identity[where] = problem.fingerprint()
+                identity[where] = problem.fingerprint(stored.get(where))
                 for sampler, job in jobs.items():
                     which = "kernel" if sampler is None else f"sampler {sampler!r}"
                     identity[f"{which} for {where}"] = [job.sampler, kernel_digest(definition.sampling, problem, job)]
@@ -200,6 +202,7 @@ def experiment(
     [1.0, 1.0]
     """
     no_others(experiment, unknown)
+    studies.become_client(client)
     _names("scenarios", scenarios)
     _names("models", models)
     count = studies.replicate_count(replicates, len(scenarios))
@@ -238,7 +241,7 @@ def experiment(
     resources = studies.Resources(precision, batch_size, memory, client, checkpoint, progress, user_code)
     results = studies.Results.blank(list(checked), list(models), list(jobs), list(wanted), criteria, count)
     with (
-        checkpointing(checkpoint, "experiment", lambda: _identity(task, jobs, samples, truths)) as record,
+        checkpointing(checkpoint, "experiment", lambda: _identity(task, jobs, samples, truths, checkpoint)) as record,
         progress_bar(progress) as watch,
     ):
         for note, _ in record.entries if record else ():

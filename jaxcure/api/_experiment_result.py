@@ -12,9 +12,10 @@ from .._machine import PathLike, replacing
 from .._plain import Plain
 from ..files import to_csv, to_latex
 from ..numerics import HostValues
-from ..runtime import write_archive
+from ..runtime import archive_file
 from ..studies import MEASURED, MEASURES, TIMED, measures, printed_measures, share
 from ._lazy import report
+from ._saved import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,7 +30,7 @@ def _by_method(table: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis(pd.MultiIndex.from_frame(index))
 
 
-class Experiment:
+class Experiment(Saved):
     """What each replicate gave, and its summaries. Made by `jaxcure.experiment` and `jaxcure.load`.
 
     Summaries include the fits that did not converge, as leaving them out would bias them. Those that failed are
@@ -158,9 +159,8 @@ class Experiment:
             yield "Errors", report.pairs_html(self.errors["message"].value_counts().head(20).to_dict())
         yield "Models and settings", report.pairs_html(header["described"]) + report.pairs_html(header["job"])
 
-    def save(self, path: PathLike) -> None:
-        """Write one file, which `jaxcure.load` opens."""
-        write_archive(path, self._header | {"kind": "experiment result"}, self._arrays)
+    def _file(self) -> bytes:
+        return archive_file(self._header | {"kind": "experiment result"}, self._arrays)
 
     def __repr__(self) -> str:
         title = f"{self._count} replicates; HPD intervals of {self._header['prob']:.0%}"

@@ -17,11 +17,12 @@ from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Data
 from ..diagnostics import ArvizData, ArvizLoo, RowScores, set_group, to_container
 from ..fitting import extended
-from ..models import Defined, definition_of, unpickled, with_code
+from ..models import Defined, definition_of, with_code
 from ..posterior import MakeKernel, Prior
 from ..results import NO_MAXIMUM, Exhibit, Maximum, Prediction, Presentation, Record, printed_summary, summary_of
 from ..runtime import Draws, Engine, progress_bar, random_stream
 from ._lazy import report
+from ._saved import Saved
 from ._sensitivity import Estimands, Sensitivity
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ Names = str | list[str] | None
 RESIDUALS_CAPTION = "Randomised quantile residuals follow the line if the model holds."
 
 
-class Fit:
+class Fit(Saved):
     """Posterior draws, with the model and data that they belong to. Made by `model.fit` and `jaxcure.load`.
 
     >>> fit = jc.GLM("numbids ~ whtknght", "poisson").fit(jc.datasets.load("bids"), progress=False)
@@ -43,12 +44,6 @@ class Fit:
     def __init__(self, model: Defined, record: Record) -> None:
         self.model, self._record, self._presentation = model, record, definition_of(model).presenter(record)
         self._owes_log_likelihood = False
-
-    def __getstate__(self) -> Plain:
-        return {"model": self.model, "saved": results.as_saved(self._presentation)}
-
-    def __setstate__(self, state: Plain) -> None:
-        Fit.__init__(self, state["model"], unpickled(state))
 
     @cached_property
     def _idata(self) -> ArvizData:
@@ -321,13 +316,9 @@ class Fit:
         """
         return self._sensitivity.table(estimands, progress)
 
-    def save(self, path: PathLike) -> None:
-        """Write one netCDF file, which `jaxcure.load` and ArviZ open.
-
-        >>> fit.save("fit.nc")
-        """
+    def _file(self) -> bytes:
         self._add_owed_log_likelihood()
-        results.write(results.written_fit(self._presentation), path)
+        return results.netcdf_file(results.written_fit(self._presentation))
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page about the fit.

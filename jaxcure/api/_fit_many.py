@@ -13,8 +13,8 @@ from ..fitting import Sampling, Task, kernel_digest
 from ..models import Definition, definition_of, fit_of, warn_if_meaning_changed
 from ..posterior import GivenStarts, Job, Problem, Sampler
 from ..results import Record
-from ..runtime import Engine, Entry, Run, first_format
-from ..studies import Resources, execute, fit_each
+from ..runtime import Engine, Entry, Run, first_format, shared_traces, stored_identity
+from ..studies import Resources, become_client, execute, fit_each
 from ._batch import Batch, Datasets, split_datasets
 from ._model import BaseModel, FitOfModel
 
@@ -30,6 +30,7 @@ def _problem_or_error(definition: Definition, data: Data, external: Data | None,
     return problem
 
 
+@shared_traces()
 def _problems(
     definition: Definition, frames: Iterable[Data], external: Data | None, dropna: bool
 ) -> list[Problem | ValueError]:
@@ -101,6 +102,7 @@ def fit_many(
     2 data sets: 2 converged, 0 did not, 0 could not be fitted
     """
     no_others(fit_many, unknown)
+    become_client(client)
     definition = definition_of(model)
     job = Job.of(chains, draws, warmup, thin, sampler, seed, precision, exact=exact, init=init)
     definition.sampling.check(job)
@@ -112,7 +114,8 @@ def fit_many(
     job.settings.require_memory(largest.size, len(good))
 
     def identity() -> Plain:
-        data = [good[i].fingerprint()[:16] if i in good else None for i in range(len(problems))]
+        stored = dict(enumerate(stored_identity(checkpoint).get("data", ())))
+        data = [good[i].fingerprint(stored.get(i))[:16] if i in good else None for i in range(len(problems))]
         return {
             "model": definition.description.plain(definition.priors),
             "data": data,

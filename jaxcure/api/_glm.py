@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from .._arguments import no_others
 from .._numbers import readable
+from .._pickles import Recipe, recipe
 from ..data import Data
 from ..models import Contrast, Params, Scheme, simulated
 from ..models.glm import GlmDefinition, frequencies, likelihood_of, predict_response, replicated_responses
@@ -37,6 +38,9 @@ class PredictiveCheck:
     name: str
     observed: float
     replicated: np.ndarray
+
+    def __reduce__(self) -> Recipe:
+        return recipe("predictive check", **vars(self))
 
     @property
     def tail_probability(self) -> float:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from .._arguments import listed, suggest
+from .._pickles import Recipe, recipe
 from .._plain import Json, Plain
 from .._warnings import DataWarning, warn
 from ..data import Data
@@ -30,6 +31,9 @@ class Grid(Mapping[str, CureFit]):
 
     def __init__(self, fits: dict[str, CureFit], errors: dict[str, str]) -> None:
         self._fits, self.errors = fits, errors
+
+    def __reduce__(self) -> Recipe:
+        return recipe("grid", fits=self._fits, errors=self.errors)
 
     def __getitem__(self, name: str) -> CureFit:
         if name in self.errors:

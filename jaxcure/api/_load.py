@@ -1,22 +1,25 @@
 """Opening what was saved."""
 
+import io
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
 from .._machine import PathLike
 from ..models import definition_of, fit_of, restored
 from ..models.own import WithoutCode
+from ..posterior import Mode
 from ..results import SavedAverage, SavedFit, SavedStates, read_saved
-from ..runtime import read_archive
+from ..runtime import KernelCheck, archive_in
 from ._comparison import Average
 from ._coverage import Study
 from ._cure import CureModel
 from ._experiment_result import Experiment
 from ._fit import Fit
-from ._glm import GLM
+from ._glm import GLM, PredictiveCheck
+from ._grid import Grid
 from ._model import BaseModel, rebuilt
 from ._own import own_model
 from ._states import States
@@ -40,15 +43,30 @@ def _fit_or_average(saved: SavedFit | SavedAverage) -> Fit | Average:
     return Average({name: _fit(own) for name, own in saved.fits.items()}, np.array(saved.weights), saved.method)
 
 
-def _of_fits(path: Path) -> Fit | Average | States:
+def _of_fits(file: BinaryIO, name: object) -> Fit | Average | States:
     try:
-        if isinstance(saved := read_saved(path), SavedStates):
+        if isinstance(saved := read_saved(file), SavedStates):
             return States({transition: _fit_or_average(own) for transition, own in saved.fits.items()}, saved.clock)
         return _fit_or_average(saved)
     except KeyError as error:
-        raise ValueError(f"cannot load {path}: it lacks {error}") from None
+        raise ValueError(f"cannot load {name}: it lacks {error}") from None
     except (TypeError, ValueError) as error:
-        raise ValueError(f"cannot load {path}: {error}") from None
+        raise ValueError(f"cannot load {name}: {error}") from None
+
+
+def _opened(file: BinaryIO, name: object) -> Loaded:
+    is_archive = file.read(2) == b"PK"
+    file.seek(0)
+    if not is_archive:
+        return _of_fits(file, name)
+    header, arrays = archive_in(file, name)
+    if header["kind"] == "experiment result":
+        return Experiment(header, arrays)
+    if header["kind"] != "study":
+        raise ValueError(
+            f"{name} is a checkpoint. To go on from it, repeat the call to {header['kind']} with checkpoint= this path."
+        )
+    return Study(header, arrays["values"])
 
 
 def load(path: PathLike) -> Loaded:
@@ -61,14 +79,14 @@ def load(path: PathLike) -> Loaded:
     if not (path := Path(path).expanduser()).is_file():
         raise ValueError(f"there is no file {path}")
     with path.open("rb") as file:
-        is_archive = file.read(2) == b"PK"
-    if not is_archive:
-        return _of_fits(path)
-    header, arrays = read_archive(path)
-    if header["kind"] == "experiment result":
-        return Experiment(header, arrays)
-    if header["kind"] != "study":
-        raise ValueError(
-            f"{path} is a checkpoint. To go on from it, repeat the call to {header['kind']} with checkpoint= this path."
-        )
-    return Study(header, arrays["values"])
+        return _opened(file, path)
+
+
+# What builds each kind of pickled result. Pickles hold these keys and the builders' argument names, which must stay.
+BUILDERS: dict[str, Callable[..., object]] = {
+    "file": lambda content: _opened(io.BytesIO(content), "the pickle"),
+    "grid": Grid,
+    "kernel check": KernelCheck,
+    "mode": Mode,
+    "predictive check": PredictiveCheck,
+}

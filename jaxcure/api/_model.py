@@ -15,7 +15,7 @@ from ..fitting import fitted_one, kernel_digest
 from ..models import Defined, Params, fit_of
 from ..posterior import GivenStarts, Job, LogDensity, Mode, Prior, Problem, Sampler, UnsavedPrior, pointwise
 from ..results import Record
-from ..runtime import checkpointing, random_stream
+from ..runtime import checkpointing, random_stream, stored_identity
 from ._fit import Fit, warn_if_unconverged
 
 FitOfModel = TypeVar("FitOfModel", bound=Fit)
@@ -95,7 +95,7 @@ class BaseModel(Defined[FitOfModel]):
         def identity() -> Plain:
             return {
                 "model": definition.description.plain(definition.priors),
-                "data": problem.fingerprint(),
+                "data": problem.fingerprint(stored_identity(checkpoint).get("data")),
                 "exact": job.exact,
                 "init": job.starts_digest(),
                 "kernel": kernel_digest(sampling, problem, job),

@@ -13,7 +13,7 @@ from .._plain import Plain
 from ..diagnostics import ArvizData
 from ..numerics import PyTree
 from ..runtime import AnyKernel, Engine, Entry, Init, KernelJob, Settings, UserProgram, digest, labels_of, to_arviz
-from ..studies import Resources, execute, together_or_alone
+from ..studies import Resources, become_client, execute, together_or_alone
 from ._batch import Batch, split_datasets
 
 if TYPE_CHECKING:
@@ -57,6 +57,7 @@ def sample_many(
     [1.0, 5.0]
     """
     no_others(sample_many, unknown)
+    become_client(client)
     by_key, settings = split_datasets(datasets, None), Settings(chains, draws, warmup, thin)
     items = [jax.tree.map(np.asarray, item, is_leaf=lambda a: isinstance(a, list)) for item in by_key.values()]
     engine = Engine(precision, user_code=True)

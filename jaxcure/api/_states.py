@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from .._arguments import listed, one_of
-from .._machine import PathLike
-from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Data
 from ..models import Points, cure
@@ -25,13 +23,15 @@ from ..results import (
     State,
     Transition,
     name_of,
-    save_states,
+    netcdf_file,
     written_fit,
+    written_states,
 )
 from ._comparison import Average, stack_of, written
 from ._cure import CureFit
 from ._fit import Fit, presentation_of, record_of
 from ._lazy import report
+from ._saved import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +41,7 @@ def members_of(fit: Fit | Average) -> list[Fit]:
     return list(fit.fits.values()) if isinstance(fit, Average) else [fit]
 
 
-class States:
+class States(Saved):
     """The `fits` of the transitions, joined on a `clock`; or with no clock, those of partitioned survival.
 
     Its predictions take `newdata`, by default the rows of the first fit, and a fit's options `average`, `by`,
@@ -60,12 +60,6 @@ class States:
         transitions = (part for part in fits if isinstance(part, tuple))
         self._model = Multistate(mixtures, Partition() if clock is None else Course(Diagram(transitions), clock))
         self.fits, self.clock, self.states = dict(fits), clock, list(self._model.diagram.states)
-
-    def __getstate__(self) -> Plain:
-        return {"fits": self.fits, "clock": self.clock}
-
-    def __setstate__(self, state: Plain) -> None:
-        States.__init__(self, state["fits"], state["clock"])
 
     @cached_property
     def _crossing(self) -> Crossing | None:
@@ -128,16 +122,12 @@ class States:
         """
         return report.plot_states(state_chart(self._model, by, horizon, prob, all_cause), self._model.course.estimate)
 
-    def save(self, path: PathLike) -> None:
-        """Write one netCDF file with all the fits, which `jaxcure.load` opens.
-
-        >>> causes.save("states.nc")
-        """
+    def _file(self) -> bytes:
         parts = {
             transition: written(fit) if isinstance(fit, Average) else written_fit(presentation_of(fit))
             for transition, fit in self.fits.items()
         }
-        save_states(parts, self.clock, path)
+        return netcdf_file(written_states(parts, self.clock))
 
 
 def _transition(key: object) -> Transition:

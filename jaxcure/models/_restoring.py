@@ -1,4 +1,4 @@
-"""From what a file or a pickle holds to a record again."""
+"""From what a file holds to a record again."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -7,13 +7,12 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
-from .._plain import Plain
 from .._warnings import DataWarning, warn
 from ..data import RULES, Data, Table
 from ..numerics import Values
 from ..posterior import USERS_KERNEL, Declared, MakeKernel, Prior, Problem, checked_maker
-from ..results import Outline, Record, SavedFit, Stored, of_format_1, rules_of_format_2
-from ._definition import NO_CODE, Definition, definition_of
+from ..results import Outline, Record, SavedFit
+from ._definition import NO_CODE, Definition
 
 
 class _NoLikelihood:
@@ -74,30 +73,8 @@ def with_code(record: Record, definition: Definition, make_kernel: MakeKernel | 
             raise ValueError("a saved fit holds no code. Give your model and its data again, as model= and data=.")
         problem = definition.problem(data, bool(problem.table.dropped))
         fingerprint = record.run.report.get("origin", {}).get("fingerprint")
-        if problem.labels != record.problem.labels or fingerprint not in (None, problem.fingerprint()):
+        if problem.labels != record.problem.labels or fingerprint not in (None, problem.fingerprint(fingerprint)):
             raise ValueError("the model or the data are not those of the fit, or another version of JAX traces them")
     elif data is not None or definition.description != record.description:
         raise ValueError("model and data are only for a loaded fit of a model of your own. This fit has its own.")
     return replace(record, job=job, problem=problem)
-
-
-def _from_first_release(state: Plain) -> SavedFit:
-    """The first release's pickles hold the attributes of a fit as they were."""
-    definition, problem, header = definition_of(state["model"]), state["_problem"], state["_stored"]
-    return SavedFit(
-        description=definition.description,
-        priors=definition.priors,
-        table=of_format_1(problem.table),
-        labels=vars(problem)["labels"],
-        job=state["_job"],
-        run=state["_run"],
-        stored=Stored(header["priors"], header["notes"], header["versions"]) if header else None,
-        extras={name: {"y": group["y"].to_numpy()} for name, group in state["_extra_groups"].items()},
-    )
-
-
-def unpickled(state: Plain) -> Record:
-    saved = state["saved"] if "saved" in state else _from_first_release(state)
-    if isinstance(flag := saved.table.rules, bool):  # the second release's pickles have their flag in that place
-        saved = saved._replace(table=saved.table._replace(rules=rules_of_format_2(flag)))
-    return restored(definition_of(state["model"]), saved)

@@ -3,7 +3,7 @@
 JAX 0.10 and 0.12 remember the conversion of an array by its identity, for as long as any trace holds the result. So
 data that were once traced in float32 come back rounded in a float64 program, and a change in place goes unseen. JAX has
 no setting for this, so its conversion is wrapped. The wrapper acts only inside `fresh_constants`, where it hands over a
-view of each array: an identity that JAX has not seen.
+copy of each array: an identity that JAX has not seen, and values that no later change in place can reach.
 
 That conversion is private, and this is the package's one use of a private name. It is looked up only if JAX shows the
 fault. If the fault then remains, nothing fails: a warning says how to stay clear of it.
@@ -24,21 +24,21 @@ from .._warnings import warn
 
 class _Seen(NamedTuple):
     array: np.ndarray  # held so that no other object gets its id
-    view: np.ndarray
+    copy: np.ndarray
 
 
-# By the array's id and whether float64 is on. With one view for each, data that are used twice are still one constant.
+# By the array's id and whether float64 is on. With one copy for each, data that are used twice are still one constant.
 _seen: ContextVar[dict[tuple[int, bool], _Seen] | None] = ContextVar("seen", default=None)
 
 
-def _on_views(convert: Callable[[object], object]) -> Callable[[object], object]:
+def _on_copies(convert: Callable[[object], object]) -> Callable[[object], object]:
     def converted(value: object) -> object:
         if type(value) is not np.ndarray or (seen := _seen.get()) is None:
             return convert(value)
         key = id(value), jax.enable_x64.value
         if key not in seen:
-            seen[key] = _Seen(value, value.view())
-        return convert(seen[key].view)
+            seen[key] = _Seen(value, value.copy())
+        return convert(seen[key].copy)
 
     return converted
 
@@ -69,7 +69,7 @@ def _mend_if_needed() -> None:
     if _reads_stale_constants():
         with suppress(ImportError, AttributeError):
             dtypes = import_module("jax._src.dtypes")
-            dtypes.canonicalize_value = _on_views(dtypes.canonicalize_value)  # type: ignore[attr-defined]
+            dtypes.canonicalize_value = _on_copies(dtypes.canonicalize_value)  # type: ignore[attr-defined]
     if _reads_stale_constants():
         warn(
             f"JAX {jax.__version__} keeps the float32 copy of a NumPy array that it has traced, and jaxcure cannot "

@@ -98,10 +98,8 @@ class Job:
 
     def plain(self) -> Plain:
         """What is saved of it. Whether the draws are exact is in a run's own report."""
-        return {k: v for k, v in asdict(self.as_saved()).items() if k not in ("exact", "make_kernel", "init")}
-
-    def as_saved(self) -> "Job":
-        return replace(self, make_kernel=None, init=())
+        saved = asdict(replace(self, make_kernel=None, init=()))
+        return {name: value for name, value in saved.items() if name not in ("exact", "make_kernel", "init")}
 
     def starts_digest(self) -> list[object]:
         return [[sorted(start), digest(start)] for start in self.init]

@@ -11,8 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._arguments import one_of
+from .._pickles import Recipe, recipe
 from ..numerics import HostValues, Numbers, Values, split_up, usual_tracing
-from ..runtime import Call, Engine, Polish, Result, find_peaks
+from ..runtime import Call, Engine, Polish, Result, described, find_peaks
 from ..samplers import Target
 
 
@@ -30,10 +31,15 @@ class Parameterised(Target, Protocol):
         """The values at x."""
 
 
-_log_density = jax.jit(lambda posterior, x: posterior.log_density(x))
-_constrain = jax.jit(lambda posterior, x: posterior.constrain(x))
+class _Jitted:
+    """A posterior's two functions under `jit`, with a cache of traces that is theirs alone."""
+
+    def __init__(self) -> None:
+        self.log_density = jax.jit(lambda posterior, x: posterior.log_density(x))
+        self.constrain = jax.jit(lambda posterior, x: posterior.constrain(x))
 
 
+_FOR_BUILT_IN_MODELS = _Jitted()
 Place = Mapping[str, ArrayLike] | ArrayLike
 
 
@@ -51,6 +57,8 @@ class LogDensity:
         self._dtype = np.dtype(one_of("precision", precision, ["float64", "float32"]))
         self._posterior = jax.tree.map(lambda a: a.astype(self._dtype) if a.dtype.kind == "f" else a, posterior)
         self.size, self.initial_position = len(start), split_up(cast(np.ndarray, start), posterior.shapes)
+        # A density with a user's code shares no trace: the caller may do anything with it, such as take its Hessian.
+        self._own_jitted = None if described(jax.tree.structure(posterior)) else _Jitted()
 
     def _apply(self, function: Callable[[Parameterised, Array], Result], position: Place) -> Result:
         wide, traced = self._dtype == np.float64, any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(position))
@@ -68,11 +76,11 @@ class LogDensity:
 
     def __call__(self, position: Place) -> Array:
         """The log posterior density, up to a constant."""
-        return self._apply(_log_density, position)
+        return self._apply((self._own_jitted or _FOR_BUILT_IN_MODELS).log_density, position)
 
     def constrain(self, position: Place) -> Values:
         """The parameters at a position, on the scale of the user's columns."""
-        return self._apply(_constrain, position)
+        return self._apply((self._own_jitted or _FOR_BUILT_IN_MODELS).constrain, position)
 
 
 @dataclass(frozen=True)
@@ -83,6 +91,9 @@ class Mode:
     standard_errors: HostValues
     log_likelihood: float
     converged: bool
+
+    def __reduce__(self) -> Recipe:
+        return recipe("mode", **vars(self))
 
 
 @jax.tree_util.register_dataclass

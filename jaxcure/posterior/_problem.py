@@ -121,7 +121,8 @@ class Problem:
     def distinct_elements(self, names: Collection[str]) -> list[str]:
         return list(compress(self.elements(names), self.are_distinct(names))) if names else []
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, stored: str | None = None) -> str:
+        """What tells this problem from others. If a file has `stored` it in an earlier form, it is given in that."""
         hasher = hashlib.sha256()
         for name, column in [
             *self.table.by_row().frame.items(),

@@ -15,13 +15,12 @@ from ._storage import (
     SavedFit,
     SavedStates,
     Written,
-    as_saved,
+    netcdf_file,
     of_format_1,
     read_saved,
     rules_of_format_2,
-    save_states,
-    write,
     written_average,
     written_fit,
+    written_states,
 )
 from ._tables import INTERVAL_COLUMNS, Chart, Group, Prediction, beside, intervals, rank_residuals

@@ -4,12 +4,11 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from itertools import starmap
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from .._machine import PathLike, replacing
 from .._plain import Plain
 from .._warnings import DataWarning, warn
 from ..data import Table
@@ -88,22 +87,6 @@ def _stored(shown: Presentation) -> Stored:
         except ValueError as error:
             warn(f"The saved fit will have no LOO, WAIC or DIC: {error}", DataWarning)
     return stored
-
-
-def as_saved(shown: Presentation) -> SavedFit:
-    record, stored = shown.record, _stored(shown)
-    return SavedFit(
-        record.description,
-        dict(record.problem.priors),
-        record.problem.table.by_row(),
-        record.problem.labels,
-        record.job.as_saved(),
-        record.run,
-        stored,
-        record.extras,
-        _outline(record.problem),
-        record.problem.outside.table if record.problem.outside else None,
-    )
 
 
 def _plain(values: pd.Index) -> list[str | int | float]:
@@ -205,15 +188,14 @@ def written_fit(shown: Presentation) -> Written:
     return header, groups
 
 
-def write(written: Written, path: PathLike) -> None:
+def netcdf_file(written: Written) -> bytes:
+    """The file's content. It is made in memory, as HDF5 does not survive a full disk."""
     import xarray
 
     header, groups = written
     tree = xarray.DataTree.from_dict({name: without_slashes(group) for name, group in groups.items()})
     tree.attrs = {"jaxcure_format": FIT_FORMAT, "jaxcure": json.dumps(header)}
-    content = tree.to_netcdf(engine="h5netcdf")  # in memory, as HDF5 does not survive a full disk
-    with replacing(path) as scratch:
-        scratch.write_bytes(content)
+    return bytes(tree.to_netcdf(engine="h5netcdf"))
 
 
 def _together(header: Plain, parts: Sequence[Written]) -> Written:
@@ -226,15 +208,15 @@ def written_average(fits: Mapping[str, Presentation], weights: Sequence[float], 
     return _together({"average": average}, list(map(written_fit, fits.values())))
 
 
-def save_states(fits: Mapping[Part, Written], clock: str | None, path: PathLike) -> None:
-    write(_together({"states": {"transitions": list(fits), "clock": clock}}, list(fits.values())), path)
+def written_states(fits: Mapping[Part, Written], clock: str | None) -> Written:
+    return _together({"states": {"transitions": list(fits), "clock": clock}}, list(fits.values()))
 
 
-def _opened(path: PathLike) -> tuple[Plain, Groups]:
+def _opened(file: BinaryIO) -> tuple[Plain, Groups]:
     import xarray
 
     try:
-        with xarray.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
+        with xarray.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
             attrs = {str(name): value for name, value in tree.attrs.items()}
             groups = {name.lstrip("/"): group.load() for name, group in tree.to_dict().items()}
     except Exception as error:  # HDF5 reports damage in many ways
@@ -288,9 +270,9 @@ def _read_fit_or_average(header: Plain, groups: Groups) -> SavedFit | SavedAvera
     return SavedAverage(dict(zip(average["names"], fits, strict=True)), average["weights"], average["method"])
 
 
-def read_saved(path: PathLike) -> SavedFit | SavedAverage | SavedStates:
-    """What `write` wrote. A damaged header may raise a KeyError or a TypeError."""
-    attrs, groups = _opened(path)
+def read_saved(file: BinaryIO) -> SavedFit | SavedAverage | SavedStates:
+    """What `netcdf_file` made. A damaged header may raise a KeyError or a TypeError."""
+    attrs, groups = _opened(file)
     header = json.loads(attrs["jaxcure"])
     if "states" not in header:
         return _read_fit_or_average(header, groups)

@@ -4,23 +4,26 @@ from ._chains import Launch, Pace, run_chains
 from ._checkpoint import (
     Checkpoint,
     Entry,
+    archive_file,
+    archive_in,
     checkpointing,
     digest,
     first_format,
-    read_archive,
     stored_identity,
-    write_archive,
 )
 from ._clock import working_seconds
 from ._compiled import Partial, Polish, Result
 from ._drivers import End, Start, as_run, as_runs, drive, drive_on
 from ._elementwise import elementwise
-from ._engine import Call, Engine, Item, one_blas_thread
+from ._engine import Call, Engine, Item
 from ._islands import run_population
 from ._kernel_check import KernelCheck, check_kernel
+from ._lowering import new_traces, shared_traces
 from ._peaks import Peak, find_peaks, peak_by_heights, within_support
 from ._points import densities_at, parameters_at
 from ._progress import progress_bar
 from ._pure import Pure, frozen
 from ._run import Draws, Run, Settings, diagnosed_together, key_words, random_stream, run_to_end
 from ._sample import AnyKernel, Init, KernelJob, UserProgram, checked_kernel, labels_of, sample, to_arviz, trial_digest
+from ._sharing import leave_gpu_to_workers, one_blas_thread
+from ._store import described

@@ -1,12 +1,14 @@
 """Checkpoints: a zip of NumPy arrays with a JSON header, rewritten atomically as work goes on."""
 
 import hashlib
+import io
 import json
 import time
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import jax
 import numpy as np
@@ -29,25 +31,36 @@ def digest(tree: object) -> str:
     return hasher.hexdigest()
 
 
-def write_archive(path: PathLike, header: Plain, arrays: HostValues) -> None:
+def _write_archive(file: BinaryIO, header: Plain, arrays: HostValues) -> None:
     members: Plain = {"header": np.frombuffer(json.dumps({"format": FORMAT, **header}).encode(), np.uint8), **arrays}
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, **members)
+    np.savez(file, **members)
 
 
-def read_archive(path: PathLike) -> tuple[Plain, dict[str, np.ndarray]]:
+def archive_file(header: Plain, arrays: HostValues) -> bytes:
+    """The content of the file."""
+    _write_archive(file := io.BytesIO(), header, arrays)
+    return file.getvalue()
+
+
+def archive_in(file: BinaryIO, name: object) -> tuple[Plain, dict[str, np.ndarray]]:
+    """The header and the arrays. `name` stands for the file in errors."""
     try:
-        with Path(path).open("rb") as raw, np.load(raw, allow_pickle=False) as file:
-            arrays = dict(file)
+        with np.load(file, allow_pickle=False) as members:
+            arrays = dict(members)
         header = json.loads(arrays.pop("header").tobytes())
         version, _ = header["format"], header["kind"]
     except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
-        raise ValueError(f"{path} is not a jaxcure checkpoint or study, or it is cut short or damaged") from None
+        raise ValueError(f"{name} is not a jaxcure checkpoint or study, or it is cut short or damaged") from None
     if version > FORMAT:
         raise ValueError(
-            f"{path} has format {version}, from a newer jaxcure; this one reads up to {FORMAT}. Upgrade it."
+            f"{name} has format {version}, from a newer jaxcure; this one reads up to {FORMAT}. Upgrade it."
         )
     return header, arrays
+
+
+def read_archive(path: Path) -> tuple[Plain, dict[str, np.ndarray]]:
+    with path.open("rb") as file:
+        return archive_in(file, path)
 
 
 def _first_format(header: Plain) -> int:
@@ -131,7 +144,8 @@ class Checkpoint:
             header: Plain = {"kind": self.kind, "identity": self.identity, "began_in": self._began_in}
             header |= {"entries": [(note, len(leaves)) for note, leaves in self.entries], "state": (name, len(state))}
             arrays = {f"{i}.{j}": a for i, (_, leaves) in enumerate(self.entries) for j, a in enumerate(leaves)}
-            write_archive(self.path, header, arrays | {f"state.{j}": a for j, a in enumerate(state)})
+            with replacing(self.path) as scratch, scratch.open("wb") as file:
+                _write_archive(file, header, arrays | {f"state.{j}": a for j, a in enumerate(state)})
             self._due, self._unsaved = start + max(_SECONDS_BETWEEN_WRITES, 10 * (time.monotonic() - start)), False
 
 

@@ -18,6 +18,7 @@ from jax.tree_util import PyTreeDef
 from ..numerics import Numbers, usual_tracing
 from . import _store as store
 from ._lapack import one_matrix_at_a_time
+from ._lowering import lowered_key
 from ._pure import frozen
 
 Result = TypeVar("Result")
@@ -127,15 +128,19 @@ class _Recent:
         return program
 
 
+_unknown_options: set[str] = set()
+
+
 def _compile(lowered: Lowered, options: Options) -> Compiled:
-    """XLA's options come and go, and none of ours changes a result. So one that it does not know is left out."""
-    try:
-        return lowered.compile(options)  # type: ignore[arg-type]  # it takes integers too
-    except jax.errors.JaxRuntimeError as error:
-        known = {name: value for name, value in options.items() if f"'{name}'" not in str(error)}
-        if known == options:
-            raise
-        return _compile(lowered, known)
+    """XLA's options come and go, and none of ours changes a result. One that it refuses is left out from then on."""
+    while True:
+        tried = {name: value for name, value in options.items() if name not in _unknown_options}
+        try:
+            return lowered.compile(tried)  # type: ignore[arg-type]  # it takes integers too
+        except jax.errors.JaxRuntimeError as error:
+            if not (refused := {name for name in tried if f"'{name}'" in str(error)}):
+                raise
+            _unknown_options.update(refused)
 
 
 def _ready(compiled: Compiled) -> Program:
@@ -144,15 +149,9 @@ def _ready(compiled: Compiled) -> Program:
     return Program(future)
 
 
-def _lowered(
-    function: Callable[..., object],
-    arguments: Sequence[object],
-    device: Device,
-    donated: int,
-    keep_unused: bool = False,
-) -> Lowered:
+def _lowered(function: Callable[..., object], arguments: Sequence[object], device: Device, donated: int) -> Lowered:
     sharding, given_up = _on_device(device), range(len(arguments) - donated, len(arguments))
-    jit = partial(jax.jit, out_shardings=sharding, donate_argnums=tuple(given_up), keep_unused=keep_unused)
+    jit = partial(jax.jit, out_shardings=sharding, donate_argnums=tuple(given_up))
     placed = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments)
     traced = jit(function).trace(*placed)
     if device.platform == "cpu" and (looped := one_matrix_at_a_time(traced)):
@@ -161,35 +160,36 @@ def _lowered(
 
 
 def _compiling(
-    function: Callable[..., object],
-    arguments: Sequence[object],
-    device: Device,
-    layout: Layout,
-    meaning: bytes | None = None,
+    function: Callable[..., object], arguments: Sequence[object], device: Device, layout: Layout, meaning: bytes | None
 ) -> Program:
-    """The program from the disk, or else its compilation. With no `meaning` to find it by, it is traced first."""
-    lowered, lower, polish = None, partial(_lowered, function, arguments, device, layout.donated), layout.polish
-    if meaning is None:
-        lowered = lower(keep_unused=True)  # or the text would not say which it reads
-        if "callback" not in (text := lowered.as_text()):  # Python that a program calls cannot be kept with it
-            meaning = repr((text, lowered.in_tree, lowered.in_avals, lowered.out_tree, polish)).encode()
+    """The program that the disk holds under this meaning, or else its compilation. With no meaning, it is not kept."""
     entry = store.entry_for(meaning, device) if meaning else None
     if compiled := store.load(entry, device):
         return _ready(compiled)
-    options = polish.options if device.platform == "cpu" else {}
-    compile_program = partial(_compile, lowered or lower(), options)
+    options = layout.polish.options if device.platform == "cpu" else {}
+    compile_program = partial(_compile, _lowered(function, arguments, device, layout.donated), options)
     return Program(_background.submit(store.built, entry, compile_program))
 
 
-_by_operations = _Recent(8)
+_by_lowering = _Recent(8)
+
+
+def _with_users_code(
+    function: Callable[..., object], arguments: Sequence[object], device: Device, layout: Layout
+) -> Program:
+    """The program that lowers to the same module, from memory or from the disk. If JAX cannot tell, a new one."""
+    if (key := lowered_key(function, *arguments, platform=device.platform)) is None:
+        return _compiling(function, arguments, device, layout, None)
+    meaning = repr((key, layout.polish, layout.donated)).encode()
+    return _by_lowering.get((meaning, device), partial(_compiling, function, arguments, device, layout, meaning))
 
 
 class Programs:
     """Compiled programs by layout. Compilation goes on in the background, so a wait for one can be interrupted.
 
     A user's function may read anything, so its identity says nothing of what it now computes. With `user_code`, the
-    object must therefore last for one run only. The next run traces again, and spares the compilation if that gives
-    the same operations.
+    object must therefore last for one run only. The next run traces again, and spares the compilation if JAX lowers
+    that to the same module.
     """
 
     def __init__(self, user_code: bool = False) -> None:
@@ -201,12 +201,14 @@ class Programs:
     def _start(self, layout: Layout, device: Device) -> Program:
         leaves = [jax.ShapeDtypeStruct(*shape) for shape in layout.shapes]
         with jax.enable_x64(layout.x64), jax.default_matmul_precision("highest"), usual_tracing():
-            if not self._user_code:
-                meaning = store.described(layout)
-                return _compiling(lambda _, *leaves: layout(*leaves), ((), *leaves), device, layout, meaning)
-            pure, constants = frozen(layout, *leaves)
-            start = partial(_compiling, lambda *given: pure(*given), (constants, *leaves), device, layout)
-            return _by_operations.get((pure, device), start)._replace(constants=constants)
+            if self._user_code:
+                pure, constants = frozen(layout, *leaves)
+                program = _with_users_code(lambda *given: pure(*given), (constants, *leaves), device, layout)
+                return program._replace(constants=constants)
+            function, arguments = (lambda _, *leaves: layout(*leaves)), ((), *leaves)
+            if meaning := store.described(layout):
+                return _compiling(function, arguments, device, layout, meaning)
+            return _with_users_code(function, arguments, device, layout)  # it holds a frozen function
 
 
 OWN_PROGRAMS = Programs()

@@ -7,7 +7,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager
 from contextvars import copy_context
 from functools import cache, partial
 from itertools import chain, islice
@@ -18,7 +17,6 @@ import jax
 import numpy as np
 from jax import Array, Device
 from jax.typing import ArrayLike
-from threadpoolctl import ThreadpoolController
 
 from .._arguments import one_of
 from .._machine import cores
@@ -27,6 +25,7 @@ from ._checkpoint import Checkpoint
 from ._clock import compiling
 from ._compiled import OWN_PROGRAMS, Layout, Partial, Polish, Programs, Result
 from ._progress import Watch, unwatched
+from ._sharing import one_blas_thread
 
 Item = TypeVar("Item")
 _SLICE_SECONDS = 0.25
@@ -54,16 +53,6 @@ def _lanewise(plan: Array, shared: object, lanes: object, stage: Callable[..., o
         return jax.tree.map(lambda a: a[None], stage(shared, jax.tree.map(lambda a: a[0], lanes), *plan))
 
     return (jax.vmap(of_data_set) if stacked else of_data_set)(shared, lanes)
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> AbstractContextManager[object]:
-    """Idle BLAS threads spin on the cores that the lanes need."""
-    return _blas().limit(limits=1)
 
 
 class Engine:

@@ -18,6 +18,7 @@ from jax import Array, lax
 from scipy import special
 
 from .._arguments import probability, whole
+from .._pickles import Recipe, recipe
 from ..numerics import HostValues, PyTree, key_from
 from ..samplers import cast_like
 from ._engine import Call, Engine
@@ -36,6 +37,9 @@ class KernelCheck:
     z_scores: dict[str, float]
     level: float  # the chance that a right kernel fails
     problems: list[str]  # what made the test void
+
+    def __reduce__(self) -> Recipe:
+        return recipe("kernel check", **vars(self))
 
     @property
     def p_value(self) -> float:

@@ -1,96 +1,119 @@
 """A user's function, frozen as the operations that it does now.
 
-What it reads from outside becomes explicit arrays. Two tracings that do the same operations are equal, so they share
-their compiled programs, and none can go stale.
+The arrays that it reads from outside become explicit constants, so data sets of one shape can share a program. Two
+frozen functions are equal, and so share their programs, only if JAX lowers them to the same module.
 """
 
-import hashlib
 import uuid
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import NamedTuple, cast
-from weakref import WeakKeyDictionary
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
 from jax.tree_util import PyTreeDef
 
-from ..numerics import Numbers, PyTree
+from ..numerics import Numbers, PyTree, usual_tracing
+from ._lowering import lowered_key, new_traces
 
 
-class _Digest(NamedTuple):
-    key: bytes
-    primitives: frozenset[str]
+def _primitives(part: object) -> Iterator[str]:
+    """The names of the operations in a jaxpr, or in the parameters of one of its equations."""
+    if isinstance(part, Jaxpr | ClosedJaxpr):
+        for equation in part.eqns:
+            yield equation.primitive.name
+            yield from _primitives(list(equation.params.values()))
+    elif isinstance(part, list | tuple):
+        for item in part:
+            yield from _primitives(item)
 
 
-# JAX hands out one jaxpr for each call of a jitted function such as jnp.where, so most are seen again and again.
-_digests: WeakKeyDictionary[Jaxpr, _Digest] = WeakKeyDictionary()
-_type_name = lru_cache(1024)(str)
+def _shapes(variables: Sequence[Var]) -> list[jax.ShapeDtypeStruct]:
+    types = [cast(ShapedArray, variable.aval) for variable in variables]
+    return [jax.ShapeDtypeStruct(own.shape, own.dtype) for own in types]
 
 
-def _described(part: object, primitives: set[str]) -> object:
-    """All that decides what a parameter of an equation means, as something whose repr says it."""
-    if isinstance(part, Jaxpr):
-        primitives |= (inner := _digest(part)).primitives
-        return inner.key
-    if isinstance(part, ClosedJaxpr):
-        return _described([part.jaxpr, *map(np.asarray, part.consts)], primitives)
-    if isinstance(part, list | tuple):
-        return [_described(item, primitives) for item in part]
-    if isinstance(part, np.ndarray):
-        return part.dtype.str, part.shape, hashlib.sha256(part.tobytes()).digest()
-    is_function = (callable(part) and not isinstance(part, type)) or hasattr(part, "call_wrapped")
-    return "a rule for derivatives" if is_function else part
+def _floats(arrays: Sequence[Array]) -> list[Array]:
+    return [array for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
 
 
-def _digest(jaxpr: Jaxpr) -> _Digest:
-    if jaxpr in _digests:
-        return _digests[jaxpr]
-    places: dict[Var, int] = {}
-    primitives = {equation.primitive.name for equation in jaxpr.eqns}
-
-    def named(atom: Var | Literal) -> tuple[object, str]:
-        own = np.asarray(atom.val).tobytes() if isinstance(atom, Literal) else places.setdefault(atom, len(places))
-        return own, _type_name(atom.aval)
-
-    lines: list[object] = [list(map(named, [*jaxpr.constvars, *jaxpr.invars]))]
-    for equation in jaxpr.eqns:
-        parameters = [(name, _described(value, primitives)) for name, value in sorted(equation.params.items())]
-        lines.append((equation.primitive.name, list(map(named, [*equation.invars, *equation.outvars])), parameters))
-        if "callback" in equation.primitive.name:  # its Python may read anything
-            lines.append(uuid.uuid4())
-    lines.append(list(map(named, jaxpr.outvars)))
-    _digests[jaxpr] = _Digest(hashlib.sha256(repr(lines).encode()).digest(), frozenset(primitives))
-    return _digests[jaxpr]
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pure:
     """A frozen function. It is called with its constants, and then the function's own arguments."""
 
-    key: str
+    jaxpr: Jaxpr
     results: PyTreeDef
-    primitives: frozenset[str] = field(compare=False)
-    jaxpr: Jaxpr = field(compare=False, repr=False)
+    x64: bool  # as it was traced
+    recipe: bytes | None = None  # all that it was made from, if that holds no code of the user's
 
     def __call__(self, constants: Sequence[Numbers], *arguments: object) -> PyTree:
         """The function's result. Constants get back the types they were traced in, which an inner loop insists on."""
-        types = [jax.dtypes.canonicalize_dtype(cast(ShapedArray, v.aval).dtype) for v in self.jaxpr.constvars]
+        types = [jax.dtypes.canonicalize_dtype(shape.dtype) for shape in _shapes(self.jaxpr.constvars)]
         function = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, list(map(jnp.asarray, constants, types))))
         return self.results.unflatten(function(*jax.tree.leaves(arguments)))
 
     def uses(self, *primitives: str) -> bool:
         """Whether any of these operations is among its own."""
-        return not self.primitives.isdisjoint(primitives)
+        return not self._primitives.isdisjoint(primitives)
+
+    @cached_property
+    def _primitives(self) -> frozenset[str]:
+        return frozenset(_primitives(self.jaxpr))
+
+    def _values(self, constants: list[Array], arguments: list[Array]) -> list[Array]:
+        return jax.tree.leaves(self(constants, arguments))
+
+    def _with_rules(self, constants: list[Array], arguments: list[Array]) -> list[object]:
+        """The values, and what a user's own rules for derivatives and for vmap give, which the values do not show.
+
+        The package takes no second derivative of a frozen function.
+        """
+
+        def differentiable(arguments: list[Array]) -> tuple[list[Array], list[Array]]:
+            values = self._values(constants, arguments)
+            return _floats(values), values
+
+        if not _floats(arguments):
+            return [self._values(constants, arguments)]
+        results, pull_back, values = jax.vjp(differentiable, arguments, has_aux=True)
+        found: list[object] = [values, _floats(*pull_back(results))]
+        if self.uses("custom_vmap_call"):
+            found.append(jax.vmap(self._values, (None, 0))(constants, [jnp.stack([a, a]) for a in arguments]))
+        return found
+
+    def _lowered(self, function: Callable[..., object]) -> str | None:
+        with jax.enable_x64(self.x64), usual_tracing():
+            return lowered_key(function, _shapes(self.jaxpr.constvars), _shapes(self.jaxpr.invars))
+
+    @cached_property
+    def _key(self) -> str | None:
+        return self.recipe.hex() if self.recipe else self._lowered(self._with_rules)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """The same in any process only for a function with the same values. With a callback, no other has it."""
+        return self._key or self._lowered(self._values) or uuid.uuid4().hex
+
+    def __eq__(self, other: object) -> bool:
+        if self is other:
+            return True
+        is_alike = isinstance(other, Pure) and (self.results, self.x64) == (other.results, other.x64)
+        return is_alike and self._key is not None and self._key == cast(Pure, other)._key
+
+    def __hash__(self) -> int:
+        return hash(self._key or id(self))
 
 
 def frozen(function: Callable[..., object], *arguments: object) -> tuple[Pure, tuple[np.ndarray, ...]]:
     """The function for arguments of these shapes, and its constants."""
-    traced, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)  # no cache knows it
-    key, primitives = _digest(traced.jaxpr)
-    pure = Pure(key.hex(), jax.tree.structure(shapes), primitives, traced.jaxpr)
-    return pure, tuple(map(np.array, traced.consts))
+    with new_traces():
+        traced, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    constants = tuple(map(np.array, traced.consts))
+    # From JAX 0.11 on a jaxpr holds its constants, and a program that is kept would keep the user's data alive.
+    blanks = [np.broadcast_to(np.zeros((), a.dtype), a.shape) for a in constants]
+    return Pure(ClosedJaxpr(traced.jaxpr, blanks).jaxpr, jax.tree.structure(shapes), jax.enable_x64.value), constants

@@ -1,7 +1,7 @@
 """Many fits at once: batches, the replicates of studies, and clusters."""
 
 from ._coverage_run import FIELDS, RANKED_DRAWS, CoverageRun
-from ._execution import Resources, execute, fit_each, outcomes_of, together_or_alone
+from ._execution import Resources, become_client, execute, fit_each, outcomes_of, together_or_alone
 from ._experiment_run import CRITERIA, MEASURED, TIMED, ExperimentRun, Rule, Unit
 from ._notes import is_always_on_one_side, label_notes
 from ._results import MEASURES, Results, measures, printed_measures, share

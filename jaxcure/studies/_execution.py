@@ -1,10 +1,11 @@
 """Running numbered tasks in batches, here or on a Dask cluster, with a checkpoint of those that are done."""
 
 import math
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from typing import TYPE_CHECKING, Generic, NamedTuple
 
@@ -13,7 +14,7 @@ from .._machine import PathLike
 from .._plain import Plain
 from ..fitting import Task, fitted
 from ..posterior import USERS_KERNEL, Job, Problem
-from ..runtime import Engine, Entry, Item, Result, Run, checkpointing, progress_bar
+from ..runtime import Engine, Entry, Item, Result, Run, checkpointing, leave_gpu_to_workers, progress_bar, shared_traces
 from ..samplers import BLOCK
 
 if TYPE_CHECKING:
@@ -25,6 +26,20 @@ _ELEMENTS_ON_CPU = 2**16  # under one vmap; more leave the cache
 _FEWEST_TO_FUSE = 100  # data sets. With fewer, a CPU gains less from one more program than it takes to compile.
 _TASKS_IN_A_PARCEL, _PARCELS_FOR_A_THREAD = 4, 4
 _FEWEST_THREADS = 8  # that are reckoned with, as a cluster's workers may come later
+
+
+def become_client(client: "Client | None") -> None:
+    """Make this process ready to hand its work to a cluster. A call does this before it first uses JAX."""
+    if client is not None:
+        if not hasattr(client, "submit") or not hasattr(client, "scheduler_info"):
+            raise ValueError("client must be a dask.distributed.Client; install jaxcure with its 'dask' extra")
+        leave_gpu_to_workers()
+
+
+def _devices_here(precision: str) -> tuple[bool, int]:
+    """Whether this process computes on a CPU, and on how many cores or devices."""
+    engine = Engine(precision)
+    return engine.on_cpu, len(engine.workers)
 
 
 @dataclass(frozen=True)
@@ -39,16 +54,22 @@ class Resources:
     progress: bool
     user_code: bool
 
+    @cached_property
+    def _devices(self) -> tuple[bool, int]:
+        """Those of the process that will do the work. A cluster's client may have others than its workers."""
+        if self.client is None:
+            return _devices_here(self.precision)
+        return self.client.submit(_devices_here, self.precision, pure=False).result()
+
     def size(self, count: int, elements: int | None, bytes_each: float) -> int:
         """How many data sets go under one vmap. `elements` is one's width, or None if it fills a CPU core by itself."""
-        engine = Engine(self.precision)
-        workers = len(engine.workers)
+        on_cpu, workers = self._devices
         if not self.memory > 0:
             raise ValueError(f"memory must be a positive number of bytes, not {self.memory!r}")
         if self.batch_size is not None:
             return min(whole("batch_size", self.batch_size, 1), count)
         most = min(count / workers, self.memory / workers / bytes_each)
-        if engine.on_cpu:
+        if on_cpu:
             most = min(most, 1 if elements is None else _ELEMENTS_ON_CPU / elements)
         batches = workers * math.ceil(count / (workers * max(int(most), 1)))
         return math.ceil(count / batches)
@@ -103,7 +124,8 @@ def together_or_alone(
 def _here(parcel: _Parcel[Item], threads: int | None = None) -> Iterator[tuple[int, Entry]]:
     engine, items = Engine(parcel.precision, threads, parcel.user_code), iter(parcel.items.items())
     batches = iter(lambda: dict(islice(items, parcel.size)), {})
-    for entries in engine.changed(width=parcel.size).each_on_a_worker(parcel.work, batches):
+    work = shared_traces(uuid.uuid4())(parcel.work)
+    for entries in engine.changed(width=parcel.size).each_on_a_worker(work, batches):
         yield from entries.items()
 
 
@@ -126,8 +148,6 @@ def _on_worker(parcel: _Parcel[Item]) -> list[tuple[int, Entry]]:
 
 def _on_cluster(client: "Client", everything: _Parcel[Item]) -> Iterator[tuple[int, Entry]]:
     """The inputs travel with each parcel, so the scheduler can hand a lost worker's parcels to another."""
-    if not hasattr(client, "submit") or not hasattr(client, "scheduler_info"):
-        raise ValueError("client must be a dask.distributed.Client; install jaxcure with its 'dask' extra")
     from distributed import as_completed
 
     items, step = iter(everything.items.items()), everything.size * math.ceil(_TASKS_IN_A_PARCEL / everything.size)

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from ..._moved import Fields
 from ...distributions import Tails, compoisson_log_mu, compoisson_log_pmf, log_term_ratio
 from ...numerics import HALF_LOG_2PI, Values, log1mexp, log1p, log_normal_tail, softplus
 from ...posterior import Coefficients
@@ -117,9 +116,3 @@ FAMILIES = {
     },
     "gaussian": {"identity": _GAUSSIAN},
 }
-
-
-def __getattr__(name: str) -> type:
-    if name == "GlmLikelihood":  # the first release's pickles name it, and nothing of it is used
-        return Fields
-    raise AttributeError(name)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +20,20 @@ from ...data import Columns, Data, Table, as_array, as_frame, as_given
 from ...numerics import HostValues, Values, key_from, on_host
 from ...posterior import Prior, Problem
 from ...results import Description, Outline
+from ...runtime import new_traces, shared_traces
 from .. import Definition, Params, Scheme, bare_problem
+from ._masks import Unmasked, fixed_masks, with_spare_places
 from ._presentation import OwnPresentation
 from ._problem import OwnProblem
 from ._sampling import OwnSampling
 from ._tracing import (
     Bound,
     Message,
+    Survey,
     batch_shape,
     declared_by,
     is_latent,
     is_observation,
-    masked_rows,
     site_log_prob,
     sites_at,
     surveyed,
@@ -70,20 +73,30 @@ class _NumPyroSource:
     arguments: Mapping[str, object]
     has_rows: bool = False
     has_discrete: bool = False
+    unmasked: tuple[str, ...] = ()
 
     def model(self, rows: int | None = None) -> Bound:
         model = _bound(self.function, self.arguments)
+        model = Unmasked(model, self.unmasked) if self.unmasked else model
         return _ObservedInJax(model) if self.has_discrete else model
+
+    def survey(self, rows: int | None = None) -> Survey:
+        return surveyed(self.model())
 
     def pointwise(self, values: Values, rows: int | None = None) -> Array:
         sites = filter(is_observation, sites_at(self.model(), values).values())
         parts = [jnp.broadcast_to(site_log_prob(site), batch_shape(site)).ravel() for site in sites]
         return jnp.concatenate([jnp.zeros(0), *parts])
 
+    @shared_traces()
     def problem(self) -> OwnProblem:
         with users_code():
-            survey = surveyed(self.model())
-            masked = masked_rows(self.model()) if survey.has_masks else []
+            survey = self.survey()
+            source, masked = replace(self, has_discrete=bool(survey.discrete)), []
+            if survey.has_masks:
+                masks = fixed_masks(self.model())
+                source = replace(source, unmasked=with_spare_places(source.model(), survey, masks))
+                masked = np.flatnonzero([*chain.from_iterable(masks[n].flat for n in survey.observations)]).tolist()
         for name in set(survey.discrete) & set(inspect.signature(self.function).parameters) - set(self.arguments):
             raise ValueError(f"the data lack {name!r}, so that discrete site would be an unknown. Pass its data.")
         count = survey.observation_count
@@ -95,7 +108,7 @@ class _NumPyroSource:
         if survey.observations and survey.factors:
             readings.append(f"criteria count the factors as prior: {listed(survey.factors, 4)}")
         table = Table(pd.DataFrame(numeric, range(count)), readings=tuple(readings))
-        return OwnProblem.of(replace(self, has_discrete=bool(survey.discrete)), survey, outline, table, {})
+        return OwnProblem.of(source, survey, outline, table, {})
 
     def replicated(self, values: HostValues, rng: np.random.Generator) -> HostValues:
         """Each observed site, drawn given the data before it."""
@@ -106,7 +119,7 @@ class _NumPyroSource:
             return {s["name"]: s["fn"].expand(batch_shape(s)).sample(key) for s, key in zip(sites, keys, strict=True)}
 
         words = rng.integers(2**32, size=(len(next(iter(values.values()))), 2), dtype=np.uint32)
-        with users_code():
+        with users_code(), new_traces():
             return on_host(jax.jit(lambda *lanes: lax.map(lambda lane: one(*lane), lanes))(values, words))
 
 

@@ -88,6 +88,3 @@ class WithoutCode(Definition):
 
     def __init__(self, description: Description, priors: dict[str, Prior]) -> None:
         self.description, self.priors, self.sampling = description, priors, OwnSampling()
-
-
-_WithoutCode = WithoutCode  # the name in older pickles

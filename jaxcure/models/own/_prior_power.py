@@ -11,11 +11,17 @@ from numpyro.primitives import Messenger
 from ...numerics import HostValues, Values
 from ...posterior import in_lanes
 from ...runtime import Call, Engine, Partial, Polish, Pure, frozen
+from ._masks import HAS_SPARE_PLACES
 from ._tracing import Bound, Message, is_discrete, is_latent, site_log_prob, sites_at, sites_from_prior, users_code
 
 
 def _is_effect(site: Message) -> bool:
-    """A site in a plate is part of the model, and not of its prior, if it is discrete or its law holds unknowns."""
+    """A site in a plate is part of the model, and not of its prior, if it is discrete or its law holds unknowns.
+
+    So is one that stands for missing data.
+    """
+    if HAS_SPARE_PLACES in site["infer"]:
+        return True
     holds_unknowns = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(site["fn"]))
     return bool(site["cond_indep_stack"]) and (is_discrete(site) or holds_unknowns)
 

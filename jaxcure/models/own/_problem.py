@@ -21,6 +21,7 @@ from ...posterior import Likelihood, Prior, Problem, pointwise
 from ...results import Outline
 from ...runtime import Engine, Pure, digest, frozen, random_stream
 from .. import NO_CODE, bare_problem
+from ._old_fingerprint import old_fingerprint
 from ._planning import summed_posterior
 from ._posterior import OwnLikelihood, OwnPosterior
 from ._prior_power import Powered, log_priors_of, prior_sites
@@ -28,7 +29,7 @@ from ._starts import starting_points
 from ._summed import SummedPosterior
 from ._summed_rows import summed_pointwise
 from ._terms import Range, ranges_of, terms_function
-from ._tracing import Bound, Frozen, Survey, joint_of, surveyed, users_code
+from ._tracing import Bound, Frozen, Survey, joint_of, users_code
 
 
 class Source(Protocol):
@@ -36,6 +37,9 @@ class Source(Protocol):
 
     def model(self, rows: int | None = None) -> Bound:
         """The NumPyro model, with the data filled up to so many rows if they can be."""
+
+    def survey(self, rows: int | None = None) -> Survey:
+        """What one run of that model shows."""
 
     def pointwise(self, values: Values, rows: int | None = None) -> Array:
         """Each observation's log-likelihood."""
@@ -65,7 +69,7 @@ def _frozen_joint(model: Bound, survey: Survey) -> Frozen:
 
 
 def _fingerprint(joint: Frozen) -> str:
-    return digest((np.frombuffer(joint.function.key.encode(), np.uint8), joint.constants))
+    return digest((np.frombuffer(joint.function.fingerprint.encode(), np.uint8), joint.constants))
 
 
 def _readings(summed: SummedPosterior) -> tuple[str, ...]:
@@ -131,7 +135,9 @@ class OwnProblem(Problem):
         """The user's code ran when it was frozen, and runs no more."""
         return False
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, stored: str | None = None) -> str:
+        if stored and (old := old_fingerprint(self.joint)).startswith(stored):
+            return old
         return _fingerprint(self.joint)
 
     def _model(self, rows: int | None = None) -> Bound:
@@ -160,7 +166,7 @@ class OwnProblem(Problem):
         survey, joint = self.survey, self.joint
         if precision == "float32" or rows not in (None, self.count) or self.prior_power != 1:
             with users_code(precision == "float64"):
-                survey = surveyed(self.source.model(rows))
+                survey = self.source.survey(rows)
                 joint = _frozen_joint(self._model(rows), survey)
         if self.summed:
             return replace(self.summed, joint=joint.function, constants=joint.constants), survey.draw

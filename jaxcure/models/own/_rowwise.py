@@ -1,10 +1,10 @@
 """A model given as a likelihood for each row, priors, and perhaps a simulator."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, NoReturn, TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,22 +16,23 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from ..._arguments import suggest
 from ...data import Columns, Data, Table, as_array, as_frame, as_given, refuse, shape_of
-from ...numerics import HostValues, PyTree, Values
+from ...numerics import HostValues, Values
 from ...posterior import GivenPriors, Prior, Problem, Shaped, between, bounds, prior_bounds
 from ...results import Description, Outline
+from ...runtime import described, shared_traces
 from .. import NO_SIMULATOR, Definition, Params, Scheme, bare_problem
-from ._codes import Codes
+from ._arguments import LikelihoodData, Parameters, Rows, Use
 from ._presentation import OwnPresentation
 from ._problem import OwnProblem
 from ._sampling import OwnSampling
-from ._tracing import Bound, surveyed, users_code
+from ._tracing import Bound, Frozen, Survey, surveyed, users_code
 
 RowLikelihood: TypeAlias = Callable[[Values, Values], Array]
 RowSimulator: TypeAlias = Callable[..., Columns]  # from the parameters, the covariates and a NumPy generator
 
 
+_JITTED = type(jax.jit(abs))
 _COMPARED = 50  # replicates, in which a response is all but sure to differ from the data
 
 
@@ -60,55 +61,9 @@ def _with_true_support(law: dist.Distribution) -> dist.Distribution:
     return law
 
 
-class _Parameters(dict[str, Array]):
-    def __missing__(self, name: str) -> NoReturn:
-        raise ValueError(f"log_likelihood uses params[{name!r}], which has no prior. {suggest(name, self)}")
-
-
-class _Use(NamedTuple):
-    """The columns that a likelihood has read, and any doubts about what it did with them."""
-
-    columns: HostValues
-    cautions: list[str]
-
-
-class _Columns(Mapping[str, Array]):
-    """The data as JAX arrays. It notes which columns are used, so that no other is checked."""
-
-    def __init__(self, given: Mapping[str, object], places: np.ndarray, use: _Use) -> None:
-        self._given, self._places, self._use = given, places, use
-
-    def __getitem__(self, name: str) -> Array:
-        if name not in self._given:
-            raise ValueError(f"there is no column {name!r}. {suggest(name, self._given)}")
-        column = self._given[name]
-        if isinstance(kind := getattr(column, "dtype", None), pd.CategoricalDtype):
-            column = pd.Series(column).cat.codes.astype(int).where(pd.notna(column))
-        values = as_array(column)
-        if values.dtype.kind not in "biuf":
-            raise ValueError(
-                f"column {name!r} is not numeric. Make text a pandas Categorical, to get its codes from 0."
-            )
-        values = self._use.columns[name] = values[self._places] if values.ndim else values
-        if isinstance(kind, pd.CategoricalDtype):
-            # Missing values make them floats, which could index nothing, before their rows are refused or dropped.
-            return cast(Array, Codes.of(np.nan_to_num(values).astype(int), name, kind, self._use.cautions))
-        if values.dtype.kind == "f":
-            values = values.astype(float)
-        with jax.ensure_compile_time_eval():
-            return jnp.asarray(values)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._given
-
-    def get(self, name: str, default: PyTree = None) -> PyTree:
-        return self[name] if name in self._given else default
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._given)
-
-    def __len__(self) -> int:
-        return len(self._given)
+def _without_jit(function: RowLikelihood) -> RowLikelihood:
+    """It is compiled in any case, and outside `jit` a factor keeps its labels."""
+    return _without_jit(cast(Any, function).__wrapped__) if isinstance(function, _JITTED) else function
 
 
 def _as_table(data: Data) -> tuple[dict[str, object], pd.Index]:
@@ -147,11 +102,11 @@ class _RowSource:
     def _places(self) -> np.ndarray:
         return np.arange(len(self._table[1])) if self.kept is None else self.kept
 
-    def pointwise(self, values: Values, rows: int | None = None, use: _Use | None = None) -> Array:
+    def pointwise(self, values: Values, rows: int | None = None, use: Use | None = None) -> Array:
         places = np.pad(self._places, (0, (rows or len(self._places)) - len(self._places)), "edge")
         fixed = {k: jnp.asarray(v) for k, v in self.definition.priors.items() if not isinstance(v, dist.Distribution)}
-        columns = _Columns(self._table[0], places, use or _Use({}, []))
-        result = self.definition.log_likelihood(_Parameters(fixed | values), cast(Values, columns))
+        columns = LikelihoodData(Rows(self._table[0], places, use or Use({}, [])))
+        result = _without_jit(self.definition.log_likelihood)(Parameters(fixed | values), cast(Values, columns))
         if result is None or jnp.shape(result) != places.shape:
             raise ValueError(
                 f"log_likelihood must return one value for each of the {len(places)} rows, but returned "
@@ -159,22 +114,28 @@ class _RowSource:
             )
         return jnp.asarray(result, float)
 
-    def model(self, rows: int | None = None, use: _Use | None = None) -> Bound:
-        priors = self.definition.priors
-        laws = {name: _with_true_support(law) for name, law in priors.items() if isinstance(law, dist.Distribution)}
+    def _from_priors(self) -> Values:
+        laws = {name: law for name, law in self.definition.priors.items() if isinstance(law, dist.Distribution)}
+        return {name: jnp.asarray(numpyro.sample(name, _with_true_support(law))) for name, law in laws.items()}
 
+    def model(self, rows: int | None = None, use: Use | None = None) -> Bound:
         def model() -> None:
-            values = {name: jnp.asarray(numpyro.sample(name, law)) for name, law in laws.items()}
-            terms = self.pointwise(values, rows, use)
+            terms = self.pointwise(self._from_priors(), rows, use)
             is_real = np.arange(len(terms)) < len(self._places)
             numpyro.factor("the likelihood", jnp.where(is_real, terms, 0).sum())
 
         return model
 
+    def survey(self, rows: int | None = None, use: Use | None = None) -> Survey:
+        """The draws from the prior need no data. If they need no code of the user's either, they need no lowering."""
+        survey, (draw, constants) = surveyed(self.model(rows, use)), surveyed(self._from_priors).draw
+        return survey._replace(draw=Frozen(replace(draw, recipe=described(self.definition.priors)), constants))
+
+    @shared_traces()
     def problem(self) -> OwnProblem:
-        use = _Use({}, [])
+        use = Use({}, [])
         with users_code():
-            survey = surveyed(self.model(use=use))
+            survey = self.survey(use=use)
         columns, index = {name: a for name, a in use.columns.items() if a.ndim}, self._table[1][self._places]
         gaps = {name: np.isnan(a).reshape(len(a), -1).any(1) for name, a in columns.items() if np.isnan(a).any()}
         for name, missing in gaps.items():

@@ -1,6 +1,5 @@
 """A NumPyro model of no arguments, as pure functions: of its prior, its joint density and its observations."""
 
-import copy
 import math
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -59,14 +58,18 @@ def is_observation(site: Message) -> bool:
     return bool(site["type"] == "sample" and site["is_observed"] and not isinstance(_base(site["fn"]), dist.Unit))
 
 
-def _layers(law: dist.Distribution) -> list[dist.Distribution]:
+def layers_of(law: dist.Distribution) -> list[dist.Distribution]:
     """The law, and those that plates, masks and `to_event` have wrapped."""
     is_wrapper = isinstance(law, dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent)
-    return [law, *_layers(law.base_dist)] if is_wrapper else [law]
+    return [law, *layers_of(law.base_dist)] if is_wrapper else [law]
 
 
 def _base(law: dist.Distribution) -> dist.Distribution:
-    return _layers(law)[-1]
+    return layers_of(law)[-1]
+
+
+def _has_mask(site: Message) -> bool:
+    return any(isinstance(law, dist.MaskedDistribution) for law in layers_of(site["fn"]))
 
 
 def site_log_prob(site: Message) -> Array:
@@ -184,7 +187,7 @@ def surveyed(model: Bound) -> Survey:
         observed={name: np.asarray(value) for name, value in given.items() if not isinstance(value, jax.core.Tracer)},
         improper=[name for name in free_shapes if isinstance(_base(sites[name]["fn"]), dist.ImproperUniform)],
         factors=[name for name, s in sites.items() if s["type"] == "sample" and s["is_observed"] and name not in given],
-        has_masks=any(isinstance(law, dist.MaskedDistribution) for name in given for law in _layers(sites[name]["fn"])),
+        has_masks=any(_has_mask(sites[name]) for name in (*given, *free_shapes)),
         draw=function,
     )
 
@@ -192,32 +195,6 @@ def surveyed(model: Bound) -> Survey:
 def batch_shape(site: Message) -> tuple[int, ...]:
     own = jnp.shape(site["value"])
     return jnp.broadcast_shapes(site["fn"].batch_shape, own[: len(own) - site["fn"].event_dim])
-
-
-def _is_masked(site: Message) -> np.ndarray:
-    """For each of the site's observations, whether masks take all of it out. One that follows a parameter does not."""
-    shape, law = batch_shape(site), site["fn"]
-    masked = np.zeros(shape + law.event_shape, bool)
-    for layer in _layers(law):
-        # The mask is private. What it leaves of a flat density shows it.
-        if isinstance(layer, dist.MaskedDistribution):
-            flat = copy.copy(layer)
-            flat.base_dist = dist.Uniform(0, 2).expand(layer.shape()).to_event(layer.event_dim)
-            if not isinstance(left := flat.log_prob(np.ones(layer.shape())), jax.core.Tracer):
-                masked |= np.reshape(np.asarray(left) == 0, left.shape + (1,) * layer.event_dim)
-    return np.asarray(masked.reshape(math.prod(shape), math.prod(law.event_shape)).all(1))
-
-
-def masked_rows(model: Bound) -> list[int]:
-    """The places, among all sites' observations, of those that are masked."""
-    found: list[np.ndarray] = []
-
-    def run(words: Array) -> None:
-        with jax.ensure_compile_time_eval():  # so all that does not depend on a parameter is worked out
-            found.extend(map(_is_masked, filter(is_observation, sites_from_prior(model, words).values())))
-
-    jax.eval_shape(run, np.zeros(2, np.uint32))
-    return np.flatnonzero(np.concatenate(found)).tolist()
 
 
 class Joint(NamedTuple):
