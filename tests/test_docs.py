@@ -1,5 +1,6 @@
 """The code in the README and the manual runs. Blocks marked `py` need a cluster, and are only compiled."""
 
+import pkgutil
 import re
 import shlex
 from pathlib import Path
@@ -12,11 +13,12 @@ from scipy import special, stats
 
 import jaxcure
 from jaxcure.cli import main
+from jaxcure.diagnostics._arviz import _is_old
 from tests.oracle import Z, assert_follows, z_score
 
 ROOT = Path(__file__).parents[1]
 SOURCE = (ROOT / "jaxcure").resolve()
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_ANSWERS = ("own-samplers", "extrapolation")  # these pages have tests of their own
 
 
@@ -55,6 +57,20 @@ def test_links_lead_somewhere(page):
             # scripts/check_package.sh removes the source folder, so look in the package that is imported.
             target = Path(jaxcure.__file__).parent / target.relative_to(SOURCE)
         assert target.exists(), link
+
+
+def test_the_outside_names_that_the_prose_gives_exist():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    modules = {"jnp": "jax.numpy", "np": "numpy", "pd": "pandas", "dist": "numpyro.distributions"}
+    found = re.findall(r"`(jax|jnp|np|pd|dist|numpyro|blackjax|dask|scipy)(\.[\w.]+)", text)
+    names = {modules.get(module, module) + rest for module, rest in found}
+    place = 1 if _is_old() else 0
+    names |= {
+        f"arviz.{pair[place] or pair[0]}" for pair in re.findall(r"ArviZ's `(\w+)`(?: \w+ \(`(\w+)` before)?", text)
+    }
+    assert len(names) > 5
+    for name in names:
+        assert pkgutil.resolve_name(name) is not None, name
 
 
 @pytest.mark.long

@@ -1,4 +1,8 @@
-"""What the numbers of Stata, SPSS, SAS and R stand for: labels, dates and durations."""
+"""What the numbers of Stata, SPSS, SAS and R stand for: labels, dates and durations.
+
+pyreadstat's own conversion would not do: it turns a duration of 30 hours into 06:00, and leaves the dates of common
+formats, such as Stata's `%tm` and SAS's `MONYY7.`, as bare numbers.
+"""
 
 import re
 from collections.abc import Mapping

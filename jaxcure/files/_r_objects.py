@@ -1,4 +1,8 @@
-"""A data frame of R, from the tree that rdata parses. Nothing else in the file, such as a function, is looked into."""
+"""A data frame of R, from the tree that rdata parses. Nothing else in the file, such as a function, is looked into.
+
+rdata's own conversion would not do: it fails on a workspace that holds a function and on a matrix column, and of two
+columns with one name it keeps only the last.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

@@ -7,7 +7,6 @@ from collections.abc import Collection
 from contextlib import suppress
 from typing import NamedTuple
 
-import chardet
 import pandas as pd
 from packaging.version import Version
 
@@ -91,6 +90,8 @@ def parsed_by_pandas(body: str, sep: str, grid: Body, hints: Hints) -> Parsed | 
 
 def decode(raw: bytes, encoding: str | None) -> str:
     """The text of a file, in the named encoding or else in the one that chardet finds."""
+    import chardet
+
     name = encoding or chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS)["encoding"]
     try:
         text = raw.decode(name or "utf-8")

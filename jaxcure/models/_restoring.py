@@ -74,7 +74,7 @@ def with_code(record: Record, definition: Definition, make_kernel: MakeKernel | 
         problem = definition.problem(data, bool(problem.table.dropped))
         fingerprint = record.run.report.get("origin", {}).get("fingerprint")
         if problem.labels != record.problem.labels or fingerprint not in (None, problem.fingerprint(fingerprint)):
-            raise ValueError("the model or the data are not those of the fit, or another version of JAX traces them")
+            raise ValueError("the model or the data are not those of the fit, or JAX or its kind of device is another")
     elif data is not None or definition.description != record.description:
         raise ValueError("model and data are only for a loaded fit of a model of your own. This fit has its own.")
     return replace(record, job=job, problem=problem)
