@@ -32,12 +32,12 @@ def terms(eta: Any, delta: Any, j: np.ndarray = J) -> Any:
 
 def cure(data: Any, eta: Any, delta: Any, alpha: Any, sigma: Any, xi: Any) -> Any:
     """The COM-Poisson log-GEV log-likelihood."""
-    base, event = 1 + xi * (np.log(data["time"]) - alpha) / sigma, data["event"] > 0
+    base, event = 1 + xi * (jnp.log(data["time"]) - alpha) / sigma, data["event"] > 0
     inside = base > 0
     log_t = -jnp.log(jnp.where(inside, base, 1)) / xi
     log_s = jnp.where(inside, jnp.log(-jnp.expm1(-jnp.exp(log_t))), jnp.where(xi > 0, 0, -700))
     log_f = jnp.where(inside, (1 + xi) * log_t - jnp.exp(log_t) - jnp.log(sigma), -jnp.inf)
-    weights = np.where(event[:, None], np.where(J > 0, np.log(np.maximum(J, 1)), -np.inf), 0)
+    weights = jnp.where(event[:, None], np.where(J > 0, np.log(np.maximum(J, 1)), -np.inf), 0)
     plain = terms(eta, delta)
     tilted = logsumexp(plain + weights + (J - event[:, None]) * log_s[:, None], 1)
     return jnp.sum(tilted - logsumexp(plain, 1) + jnp.where(event, log_f, 0))
