@@ -47,7 +47,7 @@ class Sizes(NamedTuple):
     nuts_steps: int  # of warm-up, and then as many draws
 
 
-SMALL, ON_CPU, ON_ACCELERATOR = Sizes(60, 2, 2, 10), Sizes(300, 20, 2, 150), Sizes(300, 40, 40, 150)
+SMALL, ON_CPU, ON_ACCELERATOR = Sizes(60, 2, 2, 10), Sizes(300, 20, 2, 500), Sizes(300, 40, 40, 250)
 
 
 def bids_by_weeks(weeks: np.ndarray, numbids: np.ndarray) -> None:
