@@ -23,10 +23,12 @@ test-oldest:
 		| sed 's/>=/==/' > $(VENV)-oldest/floors.txt
 	$(MAKE) test test-long VENV=$(VENV)-oldest PIP_CONSTRAINT=$(abspath $(VENV))-oldest/floors.txt
 
-lint: $(VENV)/.lint
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+# In an environment of its own, as it holds NumPy back.
+lint:
+	$(MAKE) $(VENV)-lint/.lint VENV=$(VENV)-lint
+	$(VENV)-lint/bin/ruff check .
+	$(VENV)-lint/bin/ruff format --check .
+	$(VENV)-lint/bin/mypy
 
 # NOTEBOOKS_TO=some/folder leaves the committed notebooks as they are.
 NOTEBOOKS_TO ?= notebooks

@@ -61,7 +61,7 @@ class Amended(dist.Distribution):
             return jax.vmap(lambda own: self.sample(own, sample_shape[1:]))(jax.random.split(key, sample_shape[0]))
         first, *others = jax.random.split(key, 1 + len(self.laws))
         own = [law.sample(key) for law, key in zip(self.laws, others, strict=True)]
-        return self.colouring @ self._each(self.rest.expand(self.event_shape).sample(first), own)
+        return jnp.matmul(self.colouring, self._each(self.rest.expand(self.event_shape).sample(first), own))
 
     @property
     def mean(self) -> Array:

@@ -68,7 +68,7 @@ def _is_unread(model: Bound, survey: Survey, name: str, masked: np.ndarray) -> b
     others = points | {name: np.where(masked, np.roll(points[name], 1, 0), points[name])}
     pairs = {site: np.stack([points[site], others[site]]) for site in points}
     found = engine.call(Call(Partial.of(_terms_at, terms=terms.function), terms.constants, pairs, polish=Polish.NONE))
-    return all(np.array_equal(*pair, equal_nan=True) for site, pair in found.items() if site != _jacobian(name))
+    return all(np.array_equal(a, b, equal_nan=True) for site, (a, b) in found.items() if site != _jacobian(name))
 
 
 def with_spare_places(model: Bound, survey: Survey, masks: HostValues) -> tuple[str, ...]:
