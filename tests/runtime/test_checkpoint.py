@@ -5,7 +5,8 @@ import pytest
 
 import jaxcure as jc
 from jaxcure.fitting import _fall_backs
-from jaxcure.runtime import Engine, read_archive
+from jaxcure.runtime import Engine
+from jaxcure.runtime._checkpoint import read_archive
 
 MODEL, DATA = jc.GLM("y ~ 1", priors={"beta": dist.Normal(0, 1), "sigma": 1}), {"y": [1.0, 2.0, 3.0]}
 

@@ -34,6 +34,7 @@ def compilations(monkeypatch):
 
 def in_a_new_process(function, x=X):
     """The function's value, by an engine that holds no program in memory."""
+    _compiled._by_lowering._programs.clear()
     engine = Engine().changed(_programs=_compiled.Programs())
     return np.asarray(engine.compiled(function, Polish.NONE, x)(x))
 

@@ -20,7 +20,8 @@ import jaxcure as jc
 from jaxcure.fitting import Task, _fall_backs
 from jaxcure.models import definition_of
 from jaxcure.posterior import Job
-from jaxcure.runtime import Engine, _compiled, read_archive
+from jaxcure.runtime import Engine, _compiled
+from jaxcure.runtime._checkpoint import read_archive
 from jaxcure.samplers import USUAL, Request, advance, init, room_for, seeded_densities
 from tests.oracle import Z, assert_follows
 
