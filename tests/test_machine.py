@@ -74,6 +74,7 @@ def test_blas_gets_its_threads_back_whichever_run_ends_first():
         assert blas_threads() == {2}
 
 
+@pytest.mark.long
 def test_the_client_of_a_cluster_starts_jax_without_reserving_a_gpus_memory():
     code = """
 import os

@@ -126,6 +126,7 @@ def test_each_note_is_shown_once_and_progress_is_not_redrawn(run):
     assert table.loc["cure fraction", "half_prior"] > table.loc["cure fraction", "double_prior"]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("always::jaxcure.DataWarning")
 def test_a_cautious_average_of_a_file(run, melanoma):
     words = [*MIXTURE, "lognormal", "--method", "cautious", "--knots", "1", "2", "--out", "mixed.nc", "--by", "ulcer"]

@@ -75,6 +75,7 @@ def test_a_power_is_on_the_scale_of_spreads_and_correlations_and_spares_the_effe
     np.testing.assert_allclose(terms["sd_x"], stats.gamma(2).logpdf(sd**-2) + np.log(2 * sd**-3))
 
 
+@pytest.mark.long
 def test_a_model_of_ones_own_with_its_code_and_without(tmp_path):
     unit = [1.0]
 

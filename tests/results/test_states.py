@@ -152,6 +152,7 @@ def test_the_estimate_under_censoring_and_a_reset_clock():
     )
 
 
+@pytest.mark.long
 def test_states_are_saved_and_serve_the_command_line(cohort, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fits, words = dict(cohort[2]), []

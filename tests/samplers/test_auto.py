@@ -155,6 +155,7 @@ def test_the_fused_driver_gives_the_draws_of_the_stepped_one():
         np.testing.assert_allclose(one.kept.points.x, other.kept.points.x, atol=1e-5)
 
 
+@pytest.mark.long
 def test_a_whole_fit_is_pure_and_a_bad_lane_spoils_no_other():
     def fit(key, shape, rate):
         return jc.samplers.auto(

@@ -149,6 +149,7 @@ def test_a_life_table_gives_the_background_and_survival_from_all_causes(folder):
             model.log_density(bad)
 
 
+@pytest.mark.long
 def test_one_command_compares_models(folder, capsys, monkeypatch):
     monkeypatch.chdir(folder)
     options = "--count bernoulli --latency weibull,exponential --life-table Mx.txt --time-unit months --discount 0.035"

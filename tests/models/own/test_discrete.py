@@ -91,6 +91,7 @@ def test_a_scan_may_read_a_float32_constant():
     assert jc.Model.from_numpyro(model).mode({"y": Y}).params["mean"] == pytest.approx(best, abs=1e-3)
 
 
+@pytest.mark.long
 def test_counts_move_side_by_side_or_one_by_one_from_possible_starts():
     """Each total is what was seen plus a Poisson count. No draw of the prior exceeds all that was seen."""
     seen = np.array([0, 3, 25, 7, 40])
@@ -116,6 +117,7 @@ def test_counts_move_side_by_side_or_one_by_one_from_possible_starts():
             call()
 
 
+@pytest.mark.long
 def test_ties_with_the_truth_leave_its_ranks_uniform():
     def model(y=None):
         sample("y", dist.Normal(sample("coin", dist.Bernoulli(0.5)), 1), obs=y)

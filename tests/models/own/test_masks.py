@@ -74,10 +74,12 @@ def test_a_missing_value_follows_the_predictive_law_and_is_no_observation():
     assert row["double_prior"] == pytest.approx(5 / 6, abs=0.04)
 
 
+@pytest.mark.long
 def test_nothing_is_missing():
     assert_normal_mean(fitted(in_a_plate, y=Y[SEEN], seen=np.ones(4, bool)), Y[SEEN])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("power", [None, 3.0])
 def test_a_positive_response_keeps_its_jacobian_under_a_power(power):
     seen = SEEN if power is None else np.ones(6, bool)
@@ -94,6 +96,7 @@ def test_a_positive_response_keeps_its_jacobian_under_a_power(power):
     assert_evidence(fit, special.gammaln(shape) - shape * np.log(rate))
 
 
+@pytest.mark.long
 def test_missing_vectors():
     def model(y):
         mu = numpyro.sample("mu", dist.Normal())
@@ -104,6 +107,7 @@ def test_missing_vectors():
     assert_normal_mean(fitted(model, y=y), y[[0, 2]].ravel())
 
 
+@pytest.mark.long
 def test_missing_binary_responses():
     def model(y):
         chance = numpyro.sample("chance", dist.Beta(1, 1))
@@ -115,6 +119,7 @@ def test_missing_binary_responses():
     assert_evidence(fit, special.betaln(4, 2))
 
 
+@pytest.mark.long
 def test_missing_counts():
     def model(y):
         rate = numpyro.sample("rate", dist.Gamma(2, 1))
@@ -124,6 +129,7 @@ def test_missing_counts():
     assert_mean(fitted(model, "auto", y=np.array([3, 0, 1, 4, 0, 2])), "rate", 12 / 5)
 
 
+@pytest.mark.long
 def test_a_masked_place_that_is_read_keeps_its_flat_prior():
     def model(y):
         mu = numpyro.sample("mu", dist.Normal(np.zeros(2), 0.1).mask(np.array([True, False])))

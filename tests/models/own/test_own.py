@@ -69,6 +69,7 @@ def test_evidence_matches_a_closed_form(kind):
     assert abs(info["log_evidence"] - exact) < Z * info["log_evidence_mcse"] < 0.1
 
 
+@pytest.mark.long
 def test_structured_and_dependent_supports():
     def model():
         numpyro.sample("shares", dist.Dirichlet(np.array([1.0, 2, 3])))
@@ -121,6 +122,7 @@ def test_a_second_fit_sees_what_the_function_now_reads():
     assert first.log_likelihood().mean() > -10
 
 
+@pytest.mark.long
 @BOTH
 def test_it_is_calibrated(model):
     study = jc.coverage(model, DATA[["exposure"]], replicates=30, progress=False)
