@@ -32,6 +32,7 @@ def names(melanoma):
     return modules | {"bids": bids, "melanoma": melanoma} | results
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_example_runs(example, names, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

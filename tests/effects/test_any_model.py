@@ -19,6 +19,7 @@ def sampler(request, monkeypatch):
     return {"one block": "independence", "groups": "groups"}[request.param]
 
 
+@pytest.mark.long
 def test_a_frailty_has_the_posterior_of_a_quadrature(sampler):
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(8), 10)
     times = rng.exponential(np.exp(rng.normal(0, 0.7, 8))[groups])

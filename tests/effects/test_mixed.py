@@ -87,6 +87,7 @@ def assert_matches_quadrature(fit, data, log_pmf):
         assert abs(z_score(draws["beta"][..., 0] + draws["u_g"][..., 0] < eta[i] + 0.025, below[i])) < Z
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "fixed", "log_pmf"),
     [

@@ -99,6 +99,7 @@ def test_bad_kernels_and_starts_are_refused(options, message):
         fit(thin=1, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sampler", ["auto", "population", mala()], ids=["auto", "population", "kernel"])
 def test_many_short_chains(sampler):
     short = fit(chains=1000, draws=4, sampler=sampler)

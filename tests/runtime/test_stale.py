@@ -194,6 +194,7 @@ def test_a_likelihood_under_jit(place):
         assert set(fit.data) == {"y", "weeks"}
 
 
+@pytest.mark.long
 def test_a_fingerprint_is_the_same_in_another_process_only_for_the_same_model():
     code = """
 import sys, jax, numpy as np, numpyro.distributions as dist, jaxcure as jc

@@ -33,6 +33,7 @@ LATENCIES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("latency", LATENCIES)
 def test_likelihood_curves_and_draws_under_a_cure_time_and_a_hazard_ratio(latency):
     own, baseline = LATENCIES[latency]

@@ -77,6 +77,7 @@ EPISODES = pd.DataFrame(
 ).assign(x=[0, 1, 0, 1, 0, 1])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("formula", "options", "data"),
     [

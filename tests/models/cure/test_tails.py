@@ -86,6 +86,7 @@ def test_entry_and_intervals_lose_nothing_to_cancellation(count):
         assert_allclose(model.log_likelihood(params, rows), expected, rtol=1e-8, atol=1e-8, err_msg=str(params))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("count", ["compoisson", "poisson", "negbin", "bernoulli", "none"])
 def test_predictions_far_in_the_tails(count):
     eta, alpha = np.array(CORNERS).T[:, None]

@@ -103,6 +103,7 @@ def test_a_large_gap_that_one_row_makes_rules_nothing_out():
     assert cautious_weights(np.column_stack([np.zeros(50), -6 * np.eye(50)[0]])).tolist() == [0.5, 0.5]
 
 
+@pytest.mark.long
 def test_the_cautious_average_covers_a_heavy_tail_and_stays_narrow_on_a_plateau(tmp_path):
     def interval(source):
         return source.cure_fraction(average=True).iloc[0][["hpd_low", "hpd_high"]].to_numpy(float)

@@ -33,6 +33,7 @@ def pmf(family, eta):
     return laws.get(family, stats.binom(6, special.expit(eta))).pmf(COUNTS)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("family", "zeros"),
     [

@@ -27,6 +27,7 @@ def labels_and_shift(y=None):
     numpyro.deterministic("high", label.sum())
 
 
+@pytest.mark.long
 def test_labels_and_a_shared_site_are_summed_out_and_drawn(tmp_path):
     model = jc.Model.from_numpyro(labels_and_shift)
     fit = model.fit({"y": Y}, progress=False)

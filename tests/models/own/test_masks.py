@@ -59,7 +59,9 @@ def by_hand(y, seen):
     numpyro.sample("seen", dist.Normal(mu, 1).mask(seen), obs=jnp.where(seen, y, missing))
 
 
-@pytest.mark.parametrize("model", [in_a_plate, in_a_scan, by_hand])
+@pytest.mark.parametrize(
+    "model", [in_a_plate, *(pytest.param(m, marks=pytest.mark.long) for m in (in_a_scan, by_hand))]
+)
 def test_missing_responses_leave_the_posterior_and_the_evidence_of_the_others(model):
     assert_normal_mean(fitted(model, y=Y, seen=SEEN), Y[SEEN])
 
