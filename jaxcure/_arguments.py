@@ -19,6 +19,10 @@ MOST_REPLICATES = 1_000_000
 _LONGEST_SHOWN = 100  # characters
 
 
+class Ambiguous(ValueError):
+    """Input that may mean two things. The message names the cause, and the text that settles it."""
+
+
 def shortened(value: object) -> str:
     """A user's value for a message, which a long note would swamp."""
     text = str(value)
@@ -62,7 +66,7 @@ def errors_in(argument: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"in {argument}, {error}") from None
+        raise (Ambiguous if isinstance(error, Ambiguous) else ValueError)(f"in {argument}, {error}") from None
 
 
 def no_others(function: Callable[..., object], others: Iterable[str]) -> None:

@@ -3,6 +3,7 @@
 import errno
 import math
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -97,14 +98,33 @@ def _beside(path: Path) -> Path:
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
 
 
+def _give_access(path: Path, old: os.stat_result) -> None:
+    """The old file's group and mode. If it cannot have that group, no group gets its rights."""
+    mode = stat.S_IMODE(old.st_mode)
+    if path.stat().st_gid != old.st_gid:
+        try:
+            os.chown(path, -1, old.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG
+    with suppress(PermissionError):  # a disk with no modes, such as a memory stick
+        path.chmod(mode)
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch path that takes the place of `path` once it is whole, so a crash leaves the old file."""
+    """A scratch path that takes the place of `path` once it is whole, so a crash leaves the old file.
+
+    The new file is open to no one to whom the old one was closed, not even while it is written.
+    """
     scratch = _beside(path := writable(path))
     try:
+        if old := path.exists() and path.stat():
+            scratch.touch(0o600)
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
+        if old:
+            _give_access(scratch, old)
         scratch.replace(path)
     except OSError as error:
         reason = "the disk is full" if error.errno == errno.ENOSPC else error.strerror or error

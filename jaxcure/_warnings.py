@@ -9,7 +9,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class DataWarning(UserWarning):
-    """The computation is sound, but rows were dropped or the data cannot answer part of the question."""
+    """The answer is right for the data as given, but they are weak, or something was left out or tidied."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -14,22 +14,22 @@ from ..diagnostics import SUMMARY_COLUMNS, summarise
 from ..runtime import Entry, Run
 
 Datasets: TypeAlias = Iterable[Data] | Mapping[Hashable, Data]
+Key = TypeVar("Key")
 Member = TypeVar("Member")
 
 
-class _ByKey(Generic[Member]):
-    def __init__(self, keys: list[Hashable], at: Callable[[int], Member]) -> None:
-        self._keys, self._at = keys, at
+class _Lookup(Generic[Key, Member]):
+    def __init__(self, find: Callable[[Key], Member]) -> None:
+        self._find = find
 
-    def __getitem__(self, key: Hashable) -> Member:
-        if key not in self._keys:
-            raise KeyError(f"there is no data set {key!r}. {suggest(key, self._keys)}")
-        return self._at(self._keys.index(key))
+    def __getitem__(self, key: Key) -> Member:
+        return self._find(key)
 
 
 class Batch(Generic[Member]):
-    """The results for many data sets. `batch.loc[key]` finds one by its key, and `batch[i]` by its position.
+    """The results for many data sets. `batch.loc[key]` finds one by its key, and `batch.iloc[i]` by its position.
 
+    `batch[...]` does either, unless the keys are numbers, so that it could mean both.
     A data set that could not be fitted is in `errors`; indexing it raises that error, and iterating gives None for it.
 
     >>> batch = jc.fit_many(fit.model, bids, by="regulatn", progress=False)
@@ -70,18 +70,37 @@ class Batch(Generic[Member]):
     def __getitem__(self, key: Hashable) -> Member:
         if not isinstance(key, numbers.Integral):
             return self.loc[key]
-        if key in self.keys and self.keys.index(key) != int(key):
-            warn(f"batch[{key}] is by position. The data set with the key {key} is batch.loc[{key}].", DataWarning)
-        return self._at(range(len(self))[int(key)])
+        has_numbers = any(isinstance(own, numbers.Real) for own in self.keys)
+        is_own_place = self.keys[int(key) : int(key) + 1] == [key] or self.keys == list(range(len(self)))
+        if has_numbers and not is_own_place:
+            raise ValueError(
+                f"batch[{key}] may mean a key or a position, as the keys are numbers. Write batch.loc[{key}] for the "
+                f"key, or batch.iloc[{key}] for the position."
+            )
+        return self.iloc[int(key)]
 
     @property
-    def loc(self) -> "_ByKey[Member]":
+    def loc(self) -> "_Lookup[Hashable, Member]":
         """`batch.loc[key]`.
 
         >>> jc.fit_many(fit.model, {7: bids}, progress=False).loc[7].converged
         True
         """
-        return _ByKey(self.keys, self._at)
+        return _Lookup(self._by_key)
+
+    @property
+    def iloc(self) -> "_Lookup[int, Member]":
+        """`batch.iloc[position]`, counted from 0.
+
+        >>> jc.fit_many(fit.model, {7: bids}, progress=False).iloc[0].converged
+        True
+        """
+        return _Lookup(lambda position: self._at(range(len(self))[position]))
+
+    def _by_key(self, key: Hashable) -> Member:
+        if key not in self.keys:
+            raise KeyError(f"there is no data set {key!r}. {suggest(key, self.keys)}")
+        return self._at(self.keys.index(key))
 
     def _at(self, i: int) -> Member:
         if i not in self._runs:

@@ -206,6 +206,7 @@ class Average(Saved):
         *,
         horizon: float | None = None,
         discount: float = 0.0,
+        time_unit: str | None = None,
         control: object = None,
         waning: Waning | None = None,
     ) -> None:
@@ -215,7 +216,7 @@ class Average(Saved):
         plots and the tables.
         """
         models = Candidates(self._stack, waning)
-        answers = models.answers(by, control, horizon, discount)
+        answers = models.answers(by, control, horizon, discount, time_unit)
         with warnings.catch_warnings(action="ignore"):  # the page says the same
             table = compare(self.fits).assign(weight=self.weights)
         shown = {name: presentation_of(fit) for name, fit in self.fits.items()}

@@ -155,7 +155,6 @@ def _study(header: Plain, outcomes: list[Entry]) -> Study:
             f"{shaky} of {count} replicates have not converged. They are in the summaries; see .converged.",
             ConvergenceWarning,
         )
-    studies.warn_if_identical([note["data"] for note, _ in outcomes if "data" in note])
     nothing = np.full((len(header["parameters"]), len(studies.FIELDS)), np.nan)
     values = np.stack([arrays[0] if arrays else nothing for _, arrays in outcomes])
     return Study(header | {"converged": converged, "errors": errors}, values)
@@ -246,6 +245,7 @@ def coverage(
     resources = studies.Resources(precision, batch_size, memory, client, checkpoint, progress, blank.runs_user_code)
     size = resources.size_for_fits(blank, job, count)
     outcomes = studies.execute(task, truths[:count], size, resources, "coverage", identity)
+    studies.refuse_identical([note["data"] for note, _ in outcomes if "data" in note], rules)
     return _study(
         {"title": title, "model": described, "job": job.identity(), "prob": prob, "parameters": parameters}, outcomes
     )

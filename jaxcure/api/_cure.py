@@ -36,7 +36,8 @@ class CureFit(Fit):
     - `given=2`: among those with no event by time 2. A restricted mean then counts, and discounts, from there.
     - `all_cause=True`: with the life table's deaths. Without it, a model that has a background hazard gives relative
       survival and the excess hazard.
-    - `discount=0.035`: in a restricted mean, a time has the weight 1.035 ** -years.
+    - `discount=0.035`: in a restricted mean, a time has the weight 1.035 ** -years. That needs the unit of the times:
+      give `time_unit="months"` if the fit does not know it.
     - `waning=jaxcure.Waning({"treated": 0}, start=5, end=10)`: between those times, the effect fades away.
     - `effects`: "fitted" for each row's own group, with a fresh effect from `seed` if that was not fitted; "new" for
       fresh effects in all; "zero"; or "average" over their law.
@@ -245,7 +246,8 @@ class CureModel(FormulaModel[CureFit]):
       In `hazard`, `arm:period(0.5, 2)` gives `arm` one effect up to time 0.5, another up to 2, and a third after.
     - `id`: the column whose rows with one value are a subject's episodes. Covariates of `hazard` may change in them.
     - `cure_time`: no latent event comes later. That of a "spline" is by default just past the last event.
-    - `life_table`: it gives the background hazard. `time_unit`: "years", "months", "weeks" or "days".
+    - `life_table`: it gives the background hazard. `time_unit`: "years", "months", "weeks" or "days",
+      unless dates or the name of the time's column give it.
     - `priors`: for a parameter's name, a NumPyro distribution, or a number that fixes it. One coefficient may have
       its own, as "beta[arm]", and so may the "cure_fraction" at the predictors' averages.
     - `weights`, `background_hazard`: names of columns. The latter is the population's hazard at the row's time.

@@ -16,6 +16,7 @@ from .._arguments import no_others, one_of, probability
 from .._machine import PathLike
 from .._plain import Json, Plain
 from .._warnings import DataWarning, warn
+from ..data import Data
 from ..fitting import kernel_digest
 from ..models import definition_of
 from ..posterior import Job, Sampler, holds_own_class
@@ -72,24 +73,25 @@ def _nulls(
     return {name: float(value) for name, value in given.items()}
 
 
-def _power_notes(
-    task: studies.ExperimentRun, samples: Mapping[str, studies.Sample], significant: Mapping[str, np.ndarray]
-) -> list[str]:
-    """A note on the estimands that are tested against 0, which they cannot reach."""
-    data = next(iter(samples.values())).data
+def _refuse_ratios(task: studies.ExperimentRun, data: Data, names: Iterable[str]) -> None:
+    """`names` are of the estimands that would be tested against 0."""
+    for name in names:
+        if any(studies.is_ratio(task.estimands[name], model, data, task.job) for model in task.models.values()):
+            raise ValueError(
+                f"the estimand {name!r} is a ratio, whose interval always leaves out 0. Say what its power is against, "
+                f"as in null={{{name!r}: 1}}."
+            )
+
+
+def _without_power(task: studies.ExperimentRun, data: Data, significant: Mapping[str, np.ndarray]) -> list[str]:
+    """The estimands that were tested against 0, but cannot reach it."""
     certain = [name for name, flags in significant.items() if np.any(flags == 1) and not np.any(flags == 0)]
-    names = [
+    return [
         name
         for name in certain
         if any(
             studies.is_always_on_one_side(task.estimands[name], model, data, task.job) for model in task.models.values()
         )
-    ]
-    if not names:
-        return []
-    return [
-        f"The power of {', '.join(map(repr, names))} cannot fail: it is against 0, and all possible values lie on one "
-        f"side of that. Say what it is against, as null={{{names[0]!r}: 1}} for a ratio."
     ]
 
 
@@ -187,8 +189,8 @@ def experiment(
       of (truth, covariates, rng). Then `true_values` gives the estimands' truths.
     - An estimand maps a fit to the draws of one number, or is a label such as "beta[x]". By default they are the
       generators' parameters. Its truth is the same function of the generator at its true parameters.
-    - Power is the share of intervals that leave out `null`: for each estimand, by default 0. A ratio needs 1. Or
-      `rule(draws)` says whether a result counts.
+    - Power is the share of intervals that leave out `null`: for each estimand, by default 0. A ratio must be
+      given its own, and what cannot be 0 has no power without one. Or `rule(draws)` says whether a result counts.
     - `criteria`: of "loo", "waic", "dic", "lpml", "aic" and "bic".
     - `samplers`: several to compare, each by its name, as `{"auto": "auto", "mine": make_kernel}`. The summary then has
       a row for each, with the share that `converged` and the estimand's `ess_per_second`.
@@ -231,10 +233,12 @@ def experiment(
     for name, estimand in product(truths, wanted):
         if isinstance(reason := truths[name][estimand], str):
             warn(f"In scenario {name!r}, {estimand!r} has no truth, as {reason}. Give it in true_values.", DataWarning)
-    notes = [
-        note for name in checked for note in studies.label_notes(name, checked[name], samples[name], models, wanted)
+    first_data, against_0 = next(iter(samples.values())).data, [k for k in wanted if k not in (*rules, *nulls)]
+    _refuse_ratios(task, first_data, against_0)
+    unlike = [
+        own for name in checked for own in studies.unlike_labels(name, checked[name], samples[name], models, wanted)
     ]
-    for doubt in notes:
+    for doubt in (notes := [own.note for own in unlike]):
         warn(doubt, DataWarning)
 
     user_code = any(holds_own_class(prior) for model in models.values() for prior in model.priors.values())
@@ -256,11 +260,12 @@ def experiment(
                 watch("replicates", done := done + 1, total)
     unruled = {name: nulls.get(name, 0.0) for name in wanted if name not in rules}
     significant = {name: results.judge(name, value) for name, value in unruled.items()}
-    for doubt in _power_notes(task, samples, {name: own for name, own in significant.items() if name not in nulls}):
-        notes.append(doubt)
-        if estimands is not None:  # of the default ones, nobody has asked for the power
-            warn(doubt, DataWarning)
+    if powerless := _without_power(task, first_data, {name: significant[name] for name in against_0}):
+        notes.append(f"No power is given for {', '.join(map(repr, powerless))}, which cannot be 0. That needs a null.")
+    for scenario, model_name, names, _ in unlike:
+        for estimand in names:
+            results.forget_truth(scenario, model_name, estimand)
     rows = [sample.rows for sample in samples.values()]
     described = {name: repr(model) for name, model in models.items()}
     header = {"rows": rows, "prob": prob, "job": job.identity(), "described": described, "null": nulls, "notes": notes}
-    return Experiment(*results.finished(header))
+    return Experiment(*results.finished(header | {"powerless": powerless}, began_in))

@@ -68,7 +68,9 @@ class Experiment(Saved):
         groups = self.replicates.groupby(levels := [*self._levels, "estimand"], sort=False)
         with np.errstate(all="ignore"):
             rows = {key: measures(part, converged_only) for key, part in groups}
-        return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=levels))
+        table = pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=levels))
+        table.loc[table.index.isin(self._header.get("powerless", []), "estimand"), ["power", "power_mcse"]] = np.nan
+        return table
 
     def choices(self) -> pd.DataFrame:
         """How often each criterion picks each model, among the `replicates` in which every model has it."""

@@ -1,16 +1,38 @@
 """One model on many data sets."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from .._arguments import no_others
+import numpy as np
+
+from .._arguments import errors_in, no_others, suggest
 from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import DataWarning, warn
-from ..data import Data, by_rules, snapshot
+from ..data import (
+    Data,
+    OneOrTwo,
+    Table,
+    as_frame,
+    by_rules,
+    find_column,
+    level_label,
+    matching_labels,
+    refuse,
+    snapshot,
+)
 from ..fitting import Sampling, Task, kernel_digest
-from ..models import Definition, definition_of, fit_of, warn_if_meaning_changed
+from ..models import (
+    Definition,
+    Levels,
+    batch_levels,
+    definition_of,
+    fit_of,
+    in_order_of,
+    require_coding,
+    warn_if_meaning_changed,
+)
 from ..posterior import GivenStarts, Job, Problem, Sampler
 from ..results import Record
 from ..runtime import Engine, Entry, Run, first_format, shared_traces, stored_identity
@@ -22,33 +44,44 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-def _problem_or_error(definition: Definition, data: Data, external: Data | None, dropna: bool) -> Problem | ValueError:
-    try:
-        definition.check(problem := definition.problem_with(data, external, dropna))
-    except ValueError as error:
-        return error
-    return problem
+def _own_counts(external: Data | None, by: str | None, keys: Collection[Hashable]) -> list[Data | None]:
+    """For each data set its rows of the outside counts, if those have the column `by`. Otherwise each gets them all."""
+    if external is None or by is None or not matching_labels(as_frame(external, "external").columns, by):
+        return [external] * len(keys)
+    with errors_in("external"):
+        frame, labels = as_frame(external), list(map(level_label, keys))
+        column = frame[find_column(frame, by)]
+        own = np.array([level_label(value) for value in column.tolist()], object)
+        if (is_stray := ~np.isin(own, labels)).any():
+            remedy = f"Mend or remove those rows. {suggest(own[is_stray][0], labels)}"
+            refuse(is_stray, frame, f"column {by!r} names no data set", remedy, column)
+    return [frame[own == label] if label in own else None for label in labels]
 
 
 @shared_traces()
 def _problems(
-    definition: Definition, frames: Iterable[Data], external: Data | None, dropna: bool
+    definition: Definition, frames: Sequence[Data], outside: Sequence[Data | None], dropna: bool, rules: int
 ) -> list[Problem | ValueError]:
-    problems = [_problem_or_error(definition, frame, external, dropna) for frame in frames]
-    good = [problem for problem in problems if isinstance(problem, Problem)]
+    def problem_or_error(data: Data | Table, external: Data | None, levels: Levels) -> Problem | ValueError:
+        try:
+            definition.check(problem := definition.problem_with(data, external, dropna))
+            require_coding(problem, levels)
+        except OneOrTwo:
+            raise
+        except ValueError as error:
+            return error
+        return problem
+
+    problems = [problem_or_error(by_rules(frame, rules), own, {}) for frame, own in zip(frames, outside, strict=True)]
+    good = {i: problem for i, problem in enumerate(problems) if isinstance(problem, Problem)}
+    for i, levels in batch_levels(good, frames).items() if rules >= 4 else ():
+        problems[i] = problem_or_error(in_order_of(good[i].table, levels), outside[i], levels)
+    good = {i: problem for i, problem in enumerate(problems) if isinstance(problem, Problem)}
     if not good:
         raise ValueError(f"no data set can be fitted. The first: {problems[0]}")
-    if dropped := sum(problem.table.dropped for problem in good):
+    if dropped := sum(problem.table.dropped for problem in good.values()):
         warn(f"{dropped} rows were dropped for missing values; each fit shows its own.", DataWarning)
-    for caution in dict.fromkeys(caution for problem in good for caution in problem.cautions):
-        warn(caution, DataWarning)
-    warn_if_meaning_changed(definition, good[0])
-    # Alone, a column of 1s reads as all events. Beside data sets coded 1/2, it has none.
-    for name in {name for problem in good for name in problem.coded_one_two}:
-        clash = ValueError(
-            f"{name!r} has no 2, but is coded 1/2 in other data sets. Say which value is the event: {name} == 2."
-        )
-        problems = [clash if isinstance(p, Problem) and name not in p.coded_one_two else p for p in problems]
+    warn_if_meaning_changed(definition, good[min(good)], frames[min(good)])
     return problems
 
 
@@ -90,8 +123,9 @@ def fit_many(
     external: Data | None = None,
     **unknown: object,
 ) -> Batch[FitOfModel]:
-    """Fit a list or dict of data sets, or one frame split `by` a column, with one compilation. `result[i]` is a `Fit`.
+    """Fit a list or dict of data sets, or one frame split `by` a column, with one compilation. Each result is a `Fit`.
 
+    - `external`: if it has the column `by`, each data set gets its own rows of it.
     - `batch_size`: how many data sets a core or device takes under one vmap. By default as many as pay, within
       `memory` bytes of working space.
     - `client`: a `dask.distributed.Client` to run on.
@@ -108,13 +142,17 @@ def fit_many(
     definition.sampling.check(job)
     frames = split_datasets(datasets, by)
     rules = first_format(checkpoint)
-    problems = _problems(definition, [by_rules(frame, rules) for frame in frames.values()], external, dropna)
+    outside = _own_counts(external, by if rules >= 4 else None, frames)
+    problems = _problems(definition, list(frames.values()), outside, dropna, rules)
+    stored = dict(enumerate(stored_identity(checkpoint).get("data", ())))
+    for i, problem in enumerate(problems) if rules < 4 else ():
+        if stored.get(i, "") is None and isinstance(problem, Problem):
+            problems[i] = ValueError("the release that began the checkpoint refused it")
     good = {i: problem for i, problem in enumerate(problems) if isinstance(problem, Problem)}
     largest = max(good.values(), key=lambda problem: problem.count)
     job.settings.require_memory(largest.size, len(good))
 
     def identity() -> Plain:
-        stored = dict(enumerate(stored_identity(checkpoint).get("data", ())))
         data = [good[i].fingerprint(stored.get(i))[:16] if i in good else None for i in range(len(problems))]
         return {
             "model": definition.description.plain(definition.priors),

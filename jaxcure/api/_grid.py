@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from .._arguments import listed, suggest
+from .._arguments import Ambiguous, listed, suggest
 from .._pickles import Recipe, recipe
 from .._plain import Json, Plain
 from .._warnings import DataWarning, warn
@@ -80,6 +80,8 @@ def fitted_grid(formula: str, data: Data, grid: Sequence[CureLaws], options: Pla
         with warnings.catch_warnings(record=True, action="always") as seen:
             try:
                 fits[laws.name] = _fit(formula, data, laws, grid, options)
+            except Ambiguous:  # it is the user's to settle, and no reason to average fewer models
+                raise
             except ValueError as error:
                 errors[laws.name] = str(error)
         heard[laws.name] = [(str(warning.message), warning.category) for warning in seen or ()]

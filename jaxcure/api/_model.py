@@ -10,12 +10,12 @@ from .._arguments import no_others
 from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
-from ..data import Data, snapshot
+from ..data import Data, as_given, by_rules, snapshot
 from ..fitting import fitted_one, kernel_digest
-from ..models import Defined, Params, fit_of
+from ..models import Defined, Params, fit_of, warn_if_meaning_changed
 from ..posterior import GivenStarts, Job, LogDensity, Mode, Prior, Problem, Sampler, UnsavedPrior, pointwise
 from ..results import Record
-from ..runtime import checkpointing, random_stream, stored_identity
+from ..runtime import checkpointing, first_format, random_stream, stored_identity
 from ._fit import Fit, warn_if_unconverged
 
 FitOfModel = TypeVar("FitOfModel", bound=Fit)
@@ -90,7 +90,8 @@ class BaseModel(Defined[FitOfModel]):
         definition, sampling = self._definition, self._definition.sampling
         job = Job.of(chains, draws, warmup, thin, sampler, seed, precision, keep_latent, exact, init)
         sampling.check(job)
-        problem = self._estimable(data, dropna, external)
+        rules = max(first_format(checkpoint), 3)  # an earlier checkpoint holds no finished fit
+        problem = self._estimable(by_rules(data, rules), dropna, external)
 
         def identity() -> Plain:
             return {
@@ -107,8 +108,7 @@ class BaseModel(Defined[FitOfModel]):
         fit = fit_of(self, Record(definition.description, problem, job, run, source=snapshot(data)))
         warn_if_unconverged(fit)
         for note in fit.notes:
-            if note not in problem.cautions:
-                warn(note, DataWarning)
+            warn(note, DataWarning)
         return fit
 
     def _estimable(self, data: Data, dropna: bool, external: Data | None = None) -> Problem:
@@ -116,8 +116,7 @@ class BaseModel(Defined[FitOfModel]):
         self._definition.check(problem)
         if problem.table.dropped:
             warn(problem.table.readings[-1], DataWarning)
-        for caution in problem.cautions:
-            warn(caution, DataWarning)
+        warn_if_meaning_changed(self._definition, problem, as_given(data))
         return problem
 
     def log_likelihood(self, params: Params, data: Data) -> np.ndarray:

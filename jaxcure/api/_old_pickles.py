@@ -97,6 +97,9 @@ def _restore_fit(fit: Fit, state: Plain) -> None:
     saved = state["saved"] if "saved" in state else _saved_in_format_1(state)
     if isinstance(flag := saved.table.rules, bool):  # format 2 has its flag in that place
         saved = saved._replace(table=saved.table._replace(rules=rules_of_format_2(flag)))
+    # Where a table now has a digest, it had its warnings.
+    outside = saved.outside and saved.outside._replace(index_digest="")
+    saved = saved._replace(table=saved.table._replace(index_digest=""), outside=outside)
     Fit.__init__(fit, state["model"], restored(definition_of(state["model"]), saved))
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, TypeVar, Unpack
 
 import numpy as np
 
 from .._arguments import listed, one_of
-from .._warnings import ConvergenceWarning, DataWarning, warn
+from .._warnings import ConvergenceWarning, warn
 from ..data import Data
 from ..models import Points, cure
 from ..models.cure import By, CommonOptions, Crossing, Multistate, state_chart
@@ -20,6 +20,7 @@ from ..results import (
     Part,
     Partition,
     Prediction,
+    Record,
     State,
     Transition,
     name_of,
@@ -35,6 +36,8 @@ from ._saved import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Key = TypeVar("Key", bound=Part)
 
 
 def members_of(fit: Fit | Average) -> list[Fit]:
@@ -99,17 +102,18 @@ class States(Saved):
         state: State | None = None,
         utilities: Mapping[State, float] | None = None,
         discount: float = 0.0,
+        time_unit: str | None = None,
         **options: Unpack[CommonOptions],
     ) -> Prediction:
         """The mean time in the state up to each horizon, or the sum of those times the states' `utilities`.
 
-        A state that they leave out counts 0. The `discount` is yearly if the fits have a `time_unit`, and otherwise
-        for each unit of time.
+        A state that they leave out counts 0. The `discount` is yearly, so it needs a `time_unit` if the fits do
+        not know theirs.
 
         >>> causes.time_in({"ulcer": [0]}, 5, utilities={"alive": 0.9}, discount=0.035)["mean"].round().item()
         4.0
         """
-        answer, crossing = cure.time_in(self._model, newdata, times, state, utilities, discount, **options)
+        answer, crossing = cure.time_in(self._model, newdata, times, state, utilities, discount, time_unit, **options)
         crossing.warn_if_common()
         return answer
 
@@ -137,25 +141,31 @@ def _transition(key: object) -> Transition:
     return names[0], names[1]
 
 
-def _joined(fits: Mapping[Part, Fit | Average], clock: str | None) -> States:
+def _records(fits: Mapping[Key, Fit | Average]) -> dict[Key, Record]:
+    """A record for each fit, once all are seen to have one unit of time. An average's members have the same data."""
     for part, fit in fits.items():
         if not all(isinstance(own, CureFit) for own in members_of(fit)):
             raise ValueError(f"{name_of(part)} needs the fit of a CureModel, or an average of such fits")
+    records = {part: record_of(members_of(fit)[0]) for part, fit in fits.items()}
+    cure.refuse_other_units(dict(records.items()))
+    return records
+
+
+def _joined(fits: Mapping[Part, Fit | Average], clock: str | None) -> States:
     states = States(fits, clock)
     if shaky := [name_of(own) for own, fit in fits.items() if not all(member.converged for member in members_of(fit))]:
         warn(f"These fits have not converged, so the states may be wrong: {listed(shaky, 6)}.", ConvergenceWarning)
-    for caution in states._model.clock_cautions():
-        warn(caution, DataWarning)
     if states._crossing:
         states._crossing.warn_if_common()
     return states
 
 
-def multistate(fits: Mapping[Transition, Fit | Average], clock: str = "forward") -> States:
+def multistate(fits: Mapping[Transition, Fit | Average], clock: str | None = None) -> States:
     """Join a cure model's fit, or an average, for each transition (from, to). In each, the other exits are censored.
 
     Everyone starts in the one state that nothing leads to, and there is no way back. With `clock="forward"` every fit
     counts time from the start, so later ones have delayed entry. With "reset" it counts from entering its state.
+    The clock must be given unless that delayed entry shows it.
 
     >>> other = jc.CureModel("Surv(years, status == 3) ~ 1", "none", "exponential").fit(melanoma, progress=False)
     >>> jc.multistate({("alive", "melanoma"): cure_fit, ("alive", "other"): other}).states
@@ -163,7 +173,12 @@ def multistate(fits: Mapping[Transition, Fit | Average], clock: str = "forward")
     """
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError("fits must be a dict with a fit for each transition, such as {('well', 'ill'): fit}")
-    return _joined({_transition(key): fit for key, fit in fits.items()}, one_of("clock", clock, CLOCKS))
+    named = {_transition(key): fit for key, fit in fits.items()}
+    records = _records(named)
+    members = {transition: list(map(record_of, members_of(fit))) for transition, fit in named.items()}
+    clock = cure.checked_clock(members, None if clock is None else one_of("clock", clock, CLOCKS))
+    cure.refuse_shared_events(records)
+    return _joined(dict(named.items()), clock)
 
 
 def partitioned(progression_free: Fit | Average, overall: Fit | Average) -> States:
@@ -178,4 +193,6 @@ def partitioned(progression_free: Fit | Average, overall: Fit | Average) -> Stat
     >>> jc.partitioned(*fits).occupancy(times=3, average=True)["mean"].round(1).tolist()
     [0.5, 0.1, 0.3]
     """
-    return _joined(dict(zip(CURVES, (progression_free, overall), strict=True)), None)
+    fits: dict[Part, Fit | Average] = dict(zip(CURVES, (progression_free, overall), strict=True))
+    cure.refuse_swapped(_records(fits))
+    return _joined(fits, None)

@@ -133,9 +133,10 @@ def _write(mixed: Average, arguments: Namespace) -> None:
     waning = _waning(models, by, arguments)
     models = Candidates(stack_of(mixed), waning)
     if arguments.report:
-        mixed.report(arguments.report, by, horizon=horizon, discount=discount, control=arguments.control, waning=waning)
+        options = _inputs.given(arguments, "control", "time_unit")
+        mixed.report(arguments.report, by, horizon=horizon, discount=discount, waning=waning, **options)
     if _asks_for_answers(arguments):
-        answers = models.answers(by, arguments.control, horizon, discount)
+        answers = models.answers(by, arguments.control, horizon, discount, arguments.time_unit)
         with redirect_stdout(sys.stderr if arguments.csv else sys.stdout):  # CSV holds one table
             print(f"\n{mixed}")
             _console.show_exhibits(own._replace(caption=f"{own.title}. {own.caption}") for own in answers)

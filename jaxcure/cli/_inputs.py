@@ -22,7 +22,7 @@ from ..posterior import Sampler, decode_prior
 
 CURE_OPTIONS = (
     "count", "latency", "location", "scale", "hazard", "cure_time", "knots", "background_hazard",
-    "background_cumulative_hazard", "life_table", "life_hazard", "life_probability", "time_unit", "id",
+    "background_cumulative_hazard", "life_table", "life_hazard", "life_probability", "life_sheet", "time_unit", "id",
 )  # fmt: skip
 GLM_OPTIONS = ("family", "link", "trials", "zero_inflation", "hurdle")
 
@@ -39,7 +39,7 @@ def table(source: str, arguments: Namespace, text: Collection[str] = ()) -> pd.D
         raise ValueError(f"there is no file or bundled data set {source!r}. {suggest(source, datasets.names())}")
     else:
         data = read_table(
-            source, text=text, **given(arguments, "sep", "decimal", "encoding", "skip", "sheet", "dayfirst")
+            source, text=text, **given(arguments, "sep", "decimal", "encoding", "skip", "rows", "sheet", "dayfirst")
         )
     return data.set_axis(pd.RangeIndex(1, len(data) + 1))
 
@@ -120,11 +120,19 @@ def model_options(arguments: Namespace) -> tuple[Plain, Plain]:
     return given(arguments, "dispersion", "weights", *CURE_OPTIONS, *GLM_OPTIONS), priors
 
 
+def _life_columns(words: Json) -> Json:
+    """One column, several, or each as SEX=COLUMN."""
+    if isinstance(words, list) and all("=" in word for word in words):
+        return _assignments(words, "a life table's column needs SEX=COLUMN")
+    return words[0] if isinstance(words, list) and len(words) == 1 else words
+
+
 def with_life_table(options: Plain) -> Plain:
     options = dict(options)
-    hazard, probability = options.pop("life_hazard", None), options.pop("life_probability", None)
+    columns = {name: _life_columns(options.pop(f"life_{name}", None)) for name in ("hazard", "probability")}
+    sheet = options.pop("life_sheet", None)
     if isinstance(path := options.get("life_table"), str):
-        options["life_table"] = LifeTable(path, hazard=hazard, probability=probability)
+        options["life_table"] = LifeTable(path, sheet=sheet, **columns)
     return options
 
 

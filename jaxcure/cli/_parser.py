@@ -24,6 +24,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal", help="the decimal mark: . or ,")
     add("--encoding", help="such as cp1250")
     add("--skip", type=int, help="lines above the header")
+    add("--rows", type=int, metavar="N", help="how many to take under the header, as they are")
     add("--sheet", help="of an Excel file, or the data frame of an .RData file")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
 
@@ -44,8 +45,17 @@ def _cure_model(parser: argparse.ArgumentParser) -> None:
     for name in ("--weights", "--background-hazard", "--background-cumulative-hazard"):
         add(name, metavar="COLUMN")
     add("--life-table", metavar="FILE", help="a table of death rates, such as the Human Mortality Database's")
-    add("--life-hazard", metavar="COLUMN", help="its yearly hazard, unless that is named mx, rate or hazard")
-    add("--life-probability", metavar="COLUMN", help="or its yearly probability of death; one named qx is for a band")
+    add("--life-sheet", metavar="NAME", help="its sheet, in a workbook")
+    for name, purpose in {
+        "hazard": "its yearly hazard, unless that is named mx, rate or hazard",
+        "probability": "or its probability of death",
+    }.items():
+        add(
+            f"--life-{name}",
+            action="append",
+            metavar="[SEX=]COLUMN",
+            help=f"{purpose}; twice for a column for each sex",
+        )
     add("--external", metavar="FILE", help="outside counts, with the columns start, stop, n, r and the covariates")
     add("--time-unit", help="years, months, weeks or days")
     add(
@@ -106,6 +116,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--given", type=float, metavar="T", help="among those with no event by then")
     add("--all-cause", action=argparse.BooleanOptionalAction, help="with the life table's deaths, as states are")
     add("--discount", type=float, metavar="RATE", help="yearly, for restricted_mean and time_in")
+    add("--time-unit", help="for the discount, if the fit does not know it: years, months, weeks or days")
     add(
         "--waning",
         nargs="+",
@@ -173,7 +184,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
 def _multistate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--transition", nargs=3, action="append", required=True, metavar=("FROM", "TO", "FILE"), help="its saved fit")
-    add("--clock", default="forward", help="forward (default) counts from the start, and reset from entering a state")
+    add("--clock", help="forward counts from the start, and reset from entering a state; found from delayed entry")
     _states(parser)
 
 
@@ -194,7 +205,7 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("curve", help="a file of the curve's points, with the columns time and survival")
     add("at_risk", help="a file of the numbers at risk, with the columns time and n")
-    add("--events", type=int, nargs="+", metavar="N", help="their total; with --by, in the order of the curve's file")
+    add("--events", type=float, nargs="+", metavar="N", help="their total; with --by, in the order of the curve's file")
     add("--by", metavar="COLUMN", help="of both files, if they hold several arms")
     add("--out", metavar="FILE", help="write the rows there, as CSV")
     _reading(parser)

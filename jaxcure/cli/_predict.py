@@ -20,6 +20,7 @@ _TAKEN_BY = {
     "given": ("cure_fraction", "survival", "uncured_survival", "restricted_mean", "time_quantile"),
     "all_cause": (*_AT_TIMES, "time_quantile", *_OF_STATES),
     "discount": ("restricted_mean", "time_in"),
+    "time_unit": ("restricted_mean", "time_in"),
     "waning": ("cure_fraction", *_AT_TIMES, "time_quantile", *_OF_STATES),
     "state": _OF_STATES,
     "utility": ("time_in",),

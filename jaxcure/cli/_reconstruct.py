@@ -20,7 +20,7 @@ def _arms(table: pd.DataFrame, by: str) -> dict[str, pd.DataFrame]:
     return dict(iter(table.drop(columns=column.name).groupby(column.map(level_label), sort=False)))
 
 
-def _rebuilt(curve: pd.DataFrame, at_risk: pd.DataFrame, events: int | None, arm: str = "") -> pd.DataFrame:
+def _rebuilt(curve: pd.DataFrame, at_risk: pd.DataFrame, events: float | None, arm: str = "") -> pd.DataFrame:
     with warnings.catch_warnings(record=True, action="always") as seen:
         rows = reconstruct(curve, at_risk, events)
     for warning in seen or ():
@@ -30,7 +30,7 @@ def _rebuilt(curve: pd.DataFrame, at_risk: pd.DataFrame, events: int | None, arm
     return rows
 
 
-def _by_arm(curve: pd.DataFrame, at_risk: pd.DataFrame, events: list[int] | None, by: str) -> Iterator[pd.DataFrame]:
+def _by_arm(curve: pd.DataFrame, at_risk: pd.DataFrame, events: list[float] | None, by: str) -> Iterator[pd.DataFrame]:
     curves, tables = _arms(curve, by), _arms(at_risk, by)
     if set(curves) != set(tables):
         raise ValueError(f"the curves are for {listed(list(curves), 8)}, but the numbers for {listed(list(tables), 8)}")

@@ -10,26 +10,30 @@ from ._columns import (
     as_frame,
     as_given,
     by_rules,
+    digest_of,
     find_column,
     level_label,
     levels_of,
     matching_labels,
     refuse,
+    refuse_ambiguous,
+    rules_of,
     shape_of,
     snapshot,
 )
 from ._conversion import Uses, checked_table, conformed
 from ._design import Design, group_codes
-from ._episodes import Gaps, by_subject, changing_columns, gaps_between, paths_in, subjects_of
-from ._events import Events, indicator
-from ._expression import Expression
+from ._episodes import Gaps, by_subject, changing_columns, gaps_between, paths_in, refuse_broken_paths, subjects_of
+from ._events import Events, OneOrTwo, indicator
+from ._expression import Expression, in_formula
 from ._formula import Formula
+from ._labels import words_of
 from ._life_table import LifeTable, cells_of, decode_life_table, encode_life_table
-from ._missing_id import missing_id_cautions
 from ._mortality import OLDEST, Mortality, Paths, Subjects
 from ._nonparametric import at_risk, kaplan_meier, smoothed_hazard, turnbull
-from ._offsets import offset_cautions, refuse_impossible_offsets
+from ._offsets import refuse_exposures
 from ._outside import Survivors, outside_table
 from ._path_design import CHANGES, PathDesign, joined_designs
 from ._reconstruction import reconstruct
+from ._subjects import refuse_episodes, refuse_stacked
 from ._survival import SurvivalResponse, Times

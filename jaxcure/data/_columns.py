@@ -1,5 +1,6 @@
 """The user's data as a frame, and the checked table that a model makes of it."""
 
+import hashlib
 import os
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
@@ -9,7 +10,7 @@ import numpy.typing as npt
 import pandas as pd
 from jax.typing import ArrayLike
 
-from .._arguments import shortened, suggest
+from .._arguments import Ambiguous, shortened, suggest
 from ..files import tidy
 
 
@@ -21,7 +22,7 @@ class OtherFrame(Protocol):
 
 
 # What formulas mean is that of a saved format, so that an old fit keeps its meaning. docs/data.md lists the changes.
-RULES = 3
+RULES = 4
 
 
 class Legacy(NamedTuple):
@@ -33,6 +34,16 @@ class Legacy(NamedTuple):
 
 def by_rules(data: "Data", rules: int) -> "Data":
     return Legacy(data, rules) if rules < RULES else data
+
+
+def rules_of(data: "Data") -> int:
+    return data.rules if isinstance(data, Legacy) else RULES
+
+
+def refuse_ambiguous(rules: int, message: str, kind: type[Ambiguous] = Ambiguous) -> None:
+    """Refuse input that may mean two things. What was saved before format 4 keeps the meaning that it was given."""
+    if rules >= 4:
+        raise kind(message)
 
 
 Data: TypeAlias = pd.DataFrame | Mapping[str, npt.ArrayLike] | OtherFrame | Legacy
@@ -70,10 +81,10 @@ class Table(NamedTuple):
     readings: tuple[str, ...] = ()  # how the data were understood, to be shown to the user
     dropped: int = 0
     durations: frozenset[str] = frozenset()
-    cautions: tuple[str, ...] = ()  # readings that may not be what the user meant
+    index_digest: str = ""  # of the rows' own labels, where a file has put their places instead
     rest: tuple[str, ...] = ()  # the columns that a dot in a formula stands for
     rules: int = RULES
-    kept: np.ndarray | None = None  # the places of its rows in the data, if some were dropped. It is not saved.
+    kept: np.ndarray | None = None  # the places of its rows in the data, if some were dropped
     episodes: Episodes | None = None  # with these, `frame` has a row for each subject: its first
     since: np.ndarray | None = None  # the time at which each row begins, if the rows are pieces of subjects' time
 
@@ -82,6 +93,15 @@ class Table(NamedTuple):
         if self.episodes is None:
             return self
         return self._replace(frame=self.episodes.frame.iloc[np.argsort(self.episodes.places)], episodes=None)
+
+    @property
+    def rows_digest(self) -> str:
+        """It is the same for two tables whose rows had the same labels, whether or not they have been saved."""
+        return self.index_digest or digest_of(self.by_row().frame.index)
+
+
+def digest_of(index: pd.Index) -> str:
+    return hashlib.sha256(repr(list(map(str, index.tolist()))).encode()).hexdigest()
 
 
 def as_array(column: object) -> np.ndarray:

@@ -1,15 +1,37 @@
 """Deciding each column's type, once: it ends up as numbers or as a factor. New rows are then held to those types."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._arguments import MOST_ROWS, require_within
-from ..files import MISSING, NUMBER_LIKE, Cells, decimal_marks, looks_like_date, tidy, to_dates, to_number
-from ._columns import RULES, Data, Legacy, Table, as_frame, find_column, level_label, refuse, refuse_new_levels
-from ._labels import are_bands, is_missing_mark, level_cautions, packing_cautions, unpacked
+from ..files import (
+    MISSING,
+    NUMBER_LIKE,
+    Cells,
+    decimal_marks,
+    doubt_about,
+    is_missing_mark,
+    looks_like_date,
+    tidy,
+    to_dates,
+    to_number,
+)
+from ._columns import (
+    Data,
+    Table,
+    as_frame,
+    find_column,
+    level_label,
+    refuse,
+    refuse_ambiguous,
+    refuse_new_levels,
+    rules_of,
+)
+from ._expression import in_formula
+from ._labels import are_bands, code_doubts, level_doubts, packing_doubts, spelling_of, unpacked
 
 _EPOCH, _DAY = pd.Timestamp(0, tz="UTC").as_unit("s"), pd.Timedelta(days=1).as_unit("s")
 
@@ -20,13 +42,17 @@ class Uses(NamedTuple):
     factors: Collection[str] = ()  # they may mix numbers and text
     open_ended: Collection[str] = ()  # they may be missing or infinite
     times: Collection[str] = ()  # they may be dates, written as numbers
-    any_case: Collection[str] = ()  # their words are known, and matched whatever their case
+    events: Collection[str] = ()  # the response says what their values mean, and checks them
+    coded_event: str | None = None  # the event, if it is a bare column
+    covariates: Collection[str] = ()
+    subtracted: Collection[str] = ()  # within a covariate or an offset
+    as_they_are: Collection[str] = ()  # their numbers are meant as they stand
+    labels: Collection[str] = ()  # that the formulas name, and that are therefore meant
 
 
 class _Column(NamedTuple):
     values: np.ndarray | pd.Categorical
     kind: str = ""  # "dates" or "durations", if they were
-    cautions: Sequence[str] = ()
 
 
 def _plain_numbers(texts: Iterable[str]) -> dict[str, int | float]:
@@ -39,33 +65,28 @@ def _refuse_spoilt(frame: pd.DataFrame, name: str, cells: Cells, numbers: Collec
     half = cells.among(set(meant)).sum() / 2
     if cells.among(dates := set(filter(looks_like_date, meant))).sum() > half:
         raise ValueError(
-            f"column {name!r} holds dates such as {min(dates)} that are not all valid, or whose day and month cannot "
-            "be told apart. Mend them, or read the file with dayfirst=True or False (--dayfirst, --no-dayfirst)."
+            f"column {name!r} holds dates such as {min(dates)} that are not all valid, or whose day, month and year "
+            "cannot be told apart. Write them as 2020-01-31, or if the year comes last, read the file with "
+            "dayfirst=True or False (--dayfirst, --no-dayfirst)."
         )
     if meant and cells.among(set(filter(NUMBER_LIKE.fullmatch, meant))).sum() >= half and not are_bands(meant):
         others = cells.among(set(cells.texts) - set(numbers))
-        remedy = f"Mend those cells or leave them empty; if it is a factor, write C({name})."
+        remedy = f"Mend those cells or leave them empty; if it is a factor, write C({in_formula(name)})."
         refuse(others, frame, f"column {name!r} holds numbers, but has text", remedy, cells.rows(cells.texts))
 
 
 def _from_text(frame: pd.DataFrame, name: str, column: pd.Series, is_factor: bool) -> _Column:
     cells = Cells.of(column)
-    numbers, cautions = _plain_numbers(cells.texts), []
+    numbers = _plain_numbers(cells.texts)
     stored = {number if abs(number) < 2**63 else float(number) for number in numbers.values()}  # as a column has them
     would_merge_levels = is_factor and len(stored) < len(numbers)
     if len(numbers) == len(cells.texts) and not would_merge_levels:
         return _from_typed(cells.rows(list(numbers.values())))
     if not is_factor:
-        if (dates := to_dates(name, cells.texts)) is not None:
+        if (dates := to_dates(cells.texts)) is not None:
             return _from_typed(cells.rows(dates))
         _refuse_spoilt(frame, name, cells, numbers)
-        if len(numbers) > len(cells.texts) / 2 and not are_bands(cells.texts):
-            text = next(text for text in cells.texts if text not in numbers)
-            cautions.append(
-                f"Column {name!r} is a factor, as it holds {text!r} among its numbers. If that means missing, empty "
-                f"those cells; if not, write C({name})."
-            )
-    return _Column(pd.Categorical(cells.rows(cells.texts)), cautions=cautions)
+    return _Column(pd.Categorical(cells.rows(cells.texts)))
 
 
 def _from_typed(column: pd.Series) -> _Column:
@@ -93,7 +114,7 @@ def _as_time(frame: pd.DataFrame, name: str, column: _Column) -> _Column:
     if column.kind or not isinstance(values := column.values, np.ndarray):
         return column
     if (dates := unpacked(values)) is None:
-        return column._replace(cautions=packing_cautions(name, values))
+        return column
     what = f"column {name!r} holds dates as yyyymmdd, but has one that is not valid"
     refuse(dates.isna() & np.isfinite(values), frame, what, "Mend those rows.", values)
     return _from_typed(pd.Series(dates))
@@ -102,7 +123,7 @@ def _as_time(frame: pd.DataFrame, name: str, column: _Column) -> _Column:
 def _complete_rows(frame: pd.DataFrame, columns: Mapping[str, _Column], dropna: bool) -> tuple[np.ndarray, list[str]]:
     """Which rows have every value, and which columns lack some."""
     complete, gaps = np.ones(len(frame), bool), []
-    for name, (values, *_) in columns.items():
+    for name, (values, _) in columns.items():
         if (missing := pd.isna(values)).any():
             if not dropna:
                 remedy = "Fill them in, or drop those rows with dropna=True (--dropna)."
@@ -118,22 +139,48 @@ def _complete_rows(frame: pd.DataFrame, columns: Mapping[str, _Column], dropna: 
     return complete, gaps
 
 
+def _file_doubts(name: str, given: pd.Series, uses: Uses) -> Iterator[str]:
+    if doubt := doubt_about(given):
+        is_so_used = {"any": name not in uses.as_they_are, "factor": name in uses.factors}
+        if is_so_used.get(doubt.use, name == uses.coded_event) and not (doubt.use == "factor" and name in uses.events):
+            yield f"column {name!r} {doubt.text}"
+
+
+def _doubts(name: str, given: pd.Series, column: _Column, uses: Uses) -> Iterator[str]:
+    """Each way in which the column may mean something else than it is taken for."""
+    yield from _file_doubts(name, given, uses)
+    if name in uses.events and name not in uses.covariates:
+        return
+    if isinstance(column.values, pd.Categorical):
+        levels = column.values.remove_unused_categories().categories.tolist()
+        yield from level_doubts(name, levels, uses.labels)
+        if given.dtype != "category" and name not in uses.factors and not are_bands(levels):
+            texts = [level for level in levels if level not in _plain_numbers([level])]
+            if 0 < len(texts) < len(levels) / 2:
+                yield (
+                    f"column {name!r} holds {texts[0]!r} among its numbers. If that means missing, empty those cells. "
+                    f"If the column is a factor, write C({in_formula(name)})."
+                )
+    elif not column.kind and name not in uses.as_they_are:
+        if name in uses.times or name in uses.subtracted:
+            yield from packing_doubts(name, column.values)
+        if name in uses.covariates and name not in uses.factors:
+            yield from code_doubts(name, column.values)
+
+
 def checked_table(data: Data, names: Iterable[str], uses: Uses, dropna: bool = False) -> Table:
-    frame, rules = as_frame(data), data.rules if isinstance(data, Legacy) else RULES
+    frame, rules = as_frame(data), rules_of(data)
     require_within(len(frame), MOST_ROWS, "the data have too many rows", "Merge like rows, and give weights.")
     converted = {name: _converted(frame, name, name in uses.factors) for name in names}
     if rules > 1:
         converted |= {name: _as_time(frame, name, converted[name]) for name in converted if name in uses.times}
     complete, gaps = _complete_rows(frame, {k: v for k, v in converted.items() if k not in uses.open_ended}, dropna)
     columns = {name: column.values[complete] for name, column in converted.items()}
-    cautions = [caution for column in converted.values() for caution in column.cautions]
     for name, values in columns.items():
-        if isinstance(values, pd.Categorical):
-            used = values.remove_unused_categories()
-            if name not in uses.any_case:
-                cautions += level_cautions(name, used.categories)
-            if not values.ordered:  # an ordered factor may be compared with a level that no row has
-                columns[name] = used
+        for doubt in _doubts(name, frame[find_column(frame, name)], converted[name]._replace(values=values), uses):
+            refuse_ambiguous(rules, doubt)
+        if isinstance(values, pd.Categorical) and not values.ordered:  # a comparison may name a level that no row has
+            columns[name] = values.remove_unused_categories()
     readings = [f"{name} holds {column.kind}, counted in days" for name, column in converted.items() if column.kind]
     if dropped := int((~complete).sum()):
         readings.append(f"{dropped} of {len(frame)} rows were dropped for missing values in {', '.join(gaps)}")
@@ -143,7 +190,6 @@ def checked_table(data: Data, names: Iterable[str], uses: Uses, dropna: bool = F
         readings=tuple(readings),
         dropped=dropped,
         durations=frozenset(name for name, column in converted.items() if column.kind == "durations"),
-        cautions=tuple(cautions),
         rules=rules,
         kept=np.flatnonzero(complete) if dropped else None,
     )
@@ -184,8 +230,10 @@ def conformed(data: Data, fitted: Table, names: Iterable[str], groups: Collectio
         given, own = frame[find_column(frame, name)], fitted.frame[name]
         if own.dtype == "category":
             values = _as_fitted_factor(name, given, own)
-            if name not in groups:
-                refuse_new_levels(values.codes >= len(own.cat.categories), frame, name, given, own.cat.categories)
+            known, new = own.cat.categories, values.categories[len(own.cat.categories) :]
+            if name in groups and len(new):  # then only a fitted level in another spelling is refused
+                new = new[new.map(spelling_of).isin(known.map(spelling_of))]
+            refuse_new_levels(values.isin(new), frame, name, given, known)
             columns[name] = _Column(values)
             continue
         if isinstance(given.dtype, pd.CategoricalDtype):

@@ -28,14 +28,16 @@ _warning_filters = threading.Lock()  # they are global, and batches prepare data
 class Design:
     """The fixed terms of one formula, with the levels and transforms of the table that it was made from.
 
-    Transforms such as splines learn nothing from a row whose weight is 0.
+    Transforms such as splines learn nothing from a row whose weight is 0. `levels` take the place of a factor's own.
     """
 
-    def __init__(self, formula: Formula, table: Table, weights: np.ndarray) -> None:
-        self.formula, frame = formula, table.frame
+    def __init__(
+        self, formula: Formula, table: Table, weights: np.ndarray, levels: Mapping[str, pd.Index] | None = None
+    ) -> None:
+        self.formula, self._table, self._weights, frame = formula, table, weights, table.frame
         self._counted = weights > 0 if table.rules >= 3 and 0 < np.count_nonzero(weights) < len(weights) else None
         self.levels = {
-            name: pd.Categorical(frame[name]).remove_unused_categories().categories
+            name: (levels or {}).get(name, pd.Categorical(frame[name]).remove_unused_categories().categories)
             for name in formula.fixed_columns
             if name in formula.factors or frame[name].dtype == "category"
         }
@@ -161,6 +163,33 @@ class Design:
             if not matrix[:, own].any():
                 found.append(level)
         return found[0] if len(found) == 1 else None
+
+    def is_coded_as_under(self, levels: Mapping[str, pd.Index]) -> bool:
+        """Whether each term would be the same if the factors had these levels, apart from terms that no row has."""
+        try:
+            other = Design(self.formula, self._table, self._weights, levels)
+        except ValueError:
+            return False
+        ours, theirs = (
+            {label: column for label, column in zip(own.labels, own.fitted.T, strict=True) if column.any()}
+            for own in (self, other)
+        )
+        return ours.keys() == theirs.keys() and all(np.array_equal(ours[label], theirs[label]) for label in ours)
+
+    def far_from_zero(self) -> list[str]:
+        """The numbers among its factors whose 0 lies outside the data, and over two standard deviations from the mean.
+
+        There are none if some row has 0 in every term.
+        """
+        if not self.fitted.any(1).all():
+            return []
+        used, found = {factor.expr for term in self.formula.terms for factor in term.factors}, []
+        for name, value in self._values(self._table).items():
+            if name in used and type(value) is np.ndarray and value.dtype.kind == "f" and value.ndim == 1:
+                is_outside = value.min() > 0 or value.max() < 0
+                if is_outside and abs(value.mean()) > 2 * value.std():
+                    found.append(self.formula.show(name, quoted=True))
+        return found
 
     def offset(self, table: Table) -> np.ndarray:
         return sum((term.numbers(table, learning=False) for term in self.formula.offsets), np.zeros(len(table.frame)))

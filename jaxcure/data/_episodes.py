@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._arguments import shortened
+from .._arguments import shortened, suggest
 from .._numbers import readable
 from ._columns import Episodes, Table, find_column, level_label, matching_labels, refuse
 from ._conversion import Uses, checked_table
+from ._labels import names_subjects
 from ._survival import SurvivalResponse, Times
 
 _ROUNDING = 1e-9  # relative: an episode that starts so near the last one's stop goes on from it
@@ -149,6 +150,7 @@ def paths_in(frame: pd.DataFrame, name: str, response: SurvivalResponse) -> Epis
     else:
         stops = response.first.columns if has(response.first.columns) else []
         uses = Uses(open_ended=set(stops) - set(response.entry.columns), times=response.time_columns)
+        uses = uses._replace(as_they_are=response.as_they_are)
         table = checked_table(frame, [*response.entry.columns, *stops], uses)
         start = response.entry.non_negative(table)
         if stops:
@@ -156,3 +158,22 @@ def paths_in(frame: pd.DataFrame, name: str, response: SurvivalResponse) -> Epis
             what = f"{response.first.text!r} is before {response.entry.text!r}"
             refuse(stop < start, frame, what, "Mend those rows.", stop)
     return _in_order(frame.rename(columns={ids.name: name}), name, start, stop, response)
+
+
+def refuse_broken_paths(frame: pd.DataFrame, name: str, response: SurvivalResponse, used: Collection[str]) -> None:
+    """For new rows that `paths_in` did not take: refuse those that have half of what makes a path."""
+    if response.entry is None:
+        return
+    lacking = [column for column in (name, *response.entry.columns) if not matching_labels(frame.columns, column)]
+    spare = [label for label in frame if not matching_labels(used, str(label))]
+    if name not in lacking:  # an id that the model needs as a group may repeat
+        is_path = bool(spare) and frame[find_column(frame, name)].duplicated().any()
+    else:
+        is_path = len(lacking) == 1 and any(names_subjects(own) and frame[own].duplicated().any() for own in spare)
+    if is_path:
+        others = [label for label in spare if not matching_labels([name, *response.entry.columns], str(label))]
+        hint = f" {suggest(lacking[0], others)}" if others else ""
+        raise ValueError(
+            f"newdata repeats a subject, but has no column {lacking[0]!r}, which a path needs.{hint} If each row is a "
+            "subject, keep only the covariates."
+        )

@@ -2,25 +2,27 @@
 
 import ast
 import re
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._arguments import listed, shortened
-from ._columns import Table, level_label, refuse
-from ._expression import Expression
+from .._arguments import Ambiguous, listed, shortened
+from ..files import EVENT_WORDS
+from ._columns import Table, level_label, refuse, refuse_ambiguous
+from ._expression import Expression, constants_in, in_formula
+from ._labels import spelling_of, stray_codes
 
-_WORDS = [
-    ("1", "0"), ("true", "false"), ("t", "f"), ("yes", "no"), ("y", "n"), ("dead", "alive"), ("died", "alive"),
-    ("event", "censored"), ("dead", "censored"), ("died", "censored"),
-]  # fmt: skip
 _SUCCESS, _ONE_TWO = ("success", "failure"), ("2", "1")
 _MOST_CODES = 12  # a column with more values is a measurement
-_NEUTRAL = ("1", "true", "t", "yes", "y", "2")  # what these mean depends on the column's name
-_NAMES_CENSORING = re.compile(
-    r"cens(?!us)|cnsr|alive|living|surviv(ed|or)|free|no_?event|^(is_?)?surv(ival|ive)?$", re.IGNORECASE
-)
+_NEUTRAL = ("1", "true", "t", "yes", "y")  # what these mean depends on the column's name
+_NAMES_CENSORING = re.compile(r"(?<!li|un)cens(?!us)|cnsr|alive|living|surv(?!e[yi])|free(?!z)|no.?event", re.I)
+_NAMES_THE_EVENT = re.compile(r"(?<!no.)(?<!no)(event|death)$", re.I)  # as progression_free_survival_event does
+
+
+class OneOrTwo(Ambiguous):
+    """Events coded 1 and 2. Then no data set of a batch can be read: one with only 1s may have no event, or all."""
 
 
 class Events(NamedTuple):
@@ -28,67 +30,80 @@ class Events(NamedTuple):
 
     happened: np.ndarray
     reading: str
-    coded_one_two: frozenset[str] = frozenset()  # the column, if it was read as 2 = event
-    cautions: tuple[str, ...] = ()
     other_kinds: int = 1  # how many of the column's values are no event
 
 
-def _unexplained(expression: Expression, column: pd.Series, happened: np.ndarray) -> list[object]:
-    """The values that a comparison puts on one side, though they may belong to neither."""
-    if column.dtype != "category":  # codes run on from 0 or 1, and 9 or -1 means something else
-        codes = np.unique(column)
-        if len(codes) <= 2 or (codes != np.round(codes)).any() or len(codes) > _MOST_CODES:
-            return []
-        usual = codes[codes >= 0]
-        return [*codes[codes < 0], *usual[usual - usual[:1] != np.arange(len(usual))]]
-    match expression.tree.body:
-        case ast.Compare(_, [ast.Eq()]):
-            others = column[~happened]
-        case ast.Compare(_, [ast.NotEq()]):
-            others = column[happened]
-        case _:
-            return []
-    return list(pd.Series(others.to_numpy()).value_counts().index[1:])
+def _literal(value: object) -> str:
+    return repr(shortened(value)) if isinstance(value, str) else level_label(value)
+
+
+def _open_parts(node: ast.AST) -> Iterator[ast.AST]:
+    """The tree without the parts that say what becomes of every value: those of `%in%` and of `I()`."""
+    match node:
+        case ast.Compare(_, [ast.In()]) | ast.Call(ast.Name("I")):
+            return
+    yield node
+    for child in ast.iter_child_nodes(node):
+        yield from _open_parts(child)
+
+
+def _unexplained(expression: Expression, name: str, column: pd.Series) -> Sequence[object]:
+    """The column's values that the expression puts on one side, though they may belong to neither."""
+    alias, parts = expression.aliases.alias(name), list(_open_parts(expression.tree))
+    is_open = any(isinstance(part, ast.Name) and part.id == alias for part in parts)
+    named = constants_in(expression.tree)
+    if column.dtype != "category":
+        return [code for code in stray_codes(column.to_numpy(float)) if code not in named] if is_open else []
+    counts = column.value_counts()
+    others = [value for value in counts.index[counts > 0] if value not in named]
+    is_by_order = any(isinstance(part, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for part in parts)
+    if is_open and not is_by_order and len(others) > 1:
+        return others[1:]
+    return [value for value in others if spelling_of(value) in map(spelling_of, named)]
+
+
+def _refuse_unexplained(expression: Expression, table: Table, happened: np.ndarray) -> None:
+    for name in expression.columns:
+        column = table.frame[name]
+        if odd := _unexplained(expression, name, column):
+            side = "an event" if happened[column.isin(odd[:1])].all() else "no event"
+            events = ", ".join(map(_literal, column[happened & ~column.isin(odd)].unique()[:_MOST_CODES]))
+            refuse_ambiguous(
+                table.rules,
+                f"column {name!r} also holds {listed(list(map(_literal, odd)), 4)}, which {expression.text} would "
+                f"count as {side}. If that is a slip, mend it; if it means unknown, empty those cells and use "
+                f"dropna=True (--dropna). If it is right, list all the events: {in_formula(name)} %in% c({events}).",
+            )
 
 
 def _by_comparison(expression: Expression, table: Table, happened: np.ndarray) -> Events:
-    events = Events(happened, f"an event is {expression.text}")
-    if len(expression.columns) != 1 or not isinstance(expression.tree.body, ast.Compare | ast.UnaryOp):
-        return events
-    name, column = expression.columns[0], table.frame[expression.columns[0]]
-    if isinstance(expression.tree.body, ast.UnaryOp) and isinstance(expression.tree.body.operand, ast.Name):
+    events, body = Events(happened, f"an event is {expression.text}"), expression.tree.body
+    name = expression.columns[0] if len(expression.columns) == 1 else None
+    if name and isinstance(body, ast.UnaryOp) and isinstance(body.operand, ast.Name):
+        column = table.frame[name]
         refuse(~column.isin([0, 1]), table.frame, f"!{name} needs 0 or 1, but has another value", "Use ==.", column)
         return events._replace(reading=f"{name} is read as 0 = event, 1 = none")
-    if column.nunique() > _MOST_CODES:
+    _refuse_unexplained(expression, table, happened)
+    if not name or not isinstance(body, ast.Compare | ast.UnaryOp) or table.frame[name].nunique() > _MOST_CODES:
         return events
+    column = table.frame[name]
     yes, no = (
         ", ".join(map(level_label, column[side].drop_duplicates().sort_values())) for side in (happened, ~happened)
     )
     reading = f"{name} is read as {yes or 'nothing'} = event; {no or 'nothing'} = none"
-    events = events._replace(reading=reading, other_kinds=column[~happened].nunique())
-    if isinstance(expression.tree.body, ast.Compare) and isinstance(expression.tree.body.ops[0], ast.In):
-        return events
-    if odd := _unexplained(expression, column, happened):
-        caution = (
-            f"{events.reading}. Check that {listed(list(map(level_label, odd)), 4)} belongs there; to confirm it, list "
-            f"the events as {name} %in% c(...)."
-        )
-        return events._replace(cautions=(caution,))
-    return events
+    return events._replace(reading=reading, other_kinds=column[~happened].nunique())
 
 
-def _by_coding(expression: Expression, happened: np.ndarray, yes: str, no: str, is_survival: bool) -> Events:
-    name = expression.text
-    reading = f"{name} is read as {yes} = event, {no} = {'censored' if is_survival else 'none'}"
-    events = Events(happened, reading, frozenset([name] if (yes, no) == _ONE_TWO else []))
-    if is_survival and expression.column and yes in _NEUTRAL and _NAMES_CENSORING.search(name):
-        other, same = (word if word.isdigit() else repr(word) for word in (no, yes))
-        caution = (
-            f"{reading}, but its name suggests the opposite. Write {name} == {other} if that is the event, or "
-            f"{name} == {same} to confirm this reading."
-        )
-        return events._replace(cautions=(caution,))
-    return events
+def _names_censoring(expression: Expression) -> bool:
+    name = expression.column or ""
+    return bool(_NAMES_CENSORING.search(name)) and not _NAMES_THE_EVENT.search(name)
+
+
+def _choice(expression: Expression, values: Sequence[object], template: str | None) -> str:
+    """The remedy, with a response for each of the values that may be the event."""
+    name = expression.source if expression.column else f"({expression.source})"
+    responses = [(template or "{} ~ ...").replace("{}", f"{name} == {_literal(value)}") for value in values]
+    return f"Say which value is the event, as in {' or '.join(responses)}."
 
 
 def _adds_comparisons(node: ast.AST) -> bool:
@@ -99,32 +114,46 @@ def _adds_comparisons(node: ast.AST) -> bool:
 
 
 def indicator(expression: Expression, table: Table, template: str | None) -> Events:
-    """The events that an expression marks.
-
-    `template` is the fix to show for an unknown coding of a survival response. Without one, any two labels do, and
-    the second level counts.
-    """
+    """The events that an expression marks. `template` is a survival response, with {} in the place of its event."""
     values, name = expression.values(table), expression.text
     if values.dtype == bool or _adds_comparisons(expression.tree.body):
         return _by_comparison(expression, table, values > 0)
     comparable = np.array(list(map(str, values)), object) if values.dtype == object else values
-    codes, levels = pd.factorize(comparable, sort=True, use_na_sentinel=False)
-    words = np.array([level_label(level).lower() for level in levels.tolist()], object)
+    codes, distinct = pd.factorize(comparable, sort=True, use_na_sentinel=False)
+    levels = values[np.unique(codes, return_index=True)[1]].tolist()
+    words = np.array([level_label(level).lower() for level in distinct.tolist()], object)
+    found, is_survival = f"{name!r} holds {listed(list(map(level_label, levels)), 8)}", template is not None
+
     # A treatment's failure is an event, and so may its success be.
-    codings = [*_WORDS, _SUCCESS] if template is None else [*_WORDS, _ONE_TWO]
+    codings = [*EVENT_WORDS, _ONE_TWO] if is_survival else [*EVENT_WORDS, _SUCCESS]
     for yes, no in [*codings, _SUCCESS] if table.rules == 1 else codings:
-        if set(words) <= {yes, no}:
-            return _by_coding(expression, (words == yes)[codes], yes, no, template is not None)
-    if template is None and len(levels) == 2 and expression.column and table.frame[name].dtype == "category":
+        if not set(words) <= {yes, no}:
+            continue
+        if (yes, no) == _ONE_TWO:
+            either = _choice(expression, [2, 1], template)
+            refuse_ambiguous(table.rules, f"{found}, and data sets use both orders. {either}", OneOrTwo)
+        if is_survival and yes in _NEUTRAL and _names_censoring(expression):
+            either = _choice(expression, [0, 1] if yes == "1" else levels, template)
+            refuse_ambiguous(table.rules, f"{found}, and its name suggests that {yes} is no event. {either}")
+        reading = f"{name} is read as {yes} = event, {no} = {'censored' if is_survival else 'none'}"
+        return Events((words == yes)[codes], reading)
+
+    usual = np.argsort(-np.bincount(codes))[:2]
+    if len(levels) <= 2:
+        unknown = f"{found}, which is not a known coding. {_choice(expression, levels, template)}"
+        if is_survival or len(levels) == 1 or not expression.column or table.frame[name].dtype != "category":
+            raise ValueError(unknown)
+        refuse_ambiguous(table.rules, unknown)
         no, yes = table.frame[name].cat.remove_unused_categories().cat.categories
         return Events(values == yes, f"{name} is read as {yes} = event, {no} = none")
-    usual = np.argsort(-np.bincount(codes))[:2]
-    example = "1" if "1" in words or values.dtype != object else repr(shortened(levels[usual[-1]]))
-    found = f"{name!r} holds {listed(list(map(level_label, levels.tolist())), 8)}"
-    remedy = f"Say which value is the event, as in {(template or '{} ~ ...').format(f'{name} == {example}')}."
-    if template is None:
-        remedy += " For counts of successes, give trials=."
-    elif len(levels) > 2:
-        remedy += " If they are competing causes, fit each in that way, and join the fits with jaxcure.multistate."
+    if is_survival and _names_censoring(expression) and "0" in words:  # CDISC numbers the reasons for censoring
+        remedy = _choice(expression, [0], template)
+    else:
+        remedy = _choice(expression, [levels[list(words).index("1") if "1" in words else usual[-1]]], template)
+        remedy += (
+            " If they are competing causes, fit each in that way, and join the fits with jaxcure.multistate."
+            if is_survival
+            else " For counts of successes, give trials=."
+        )
     refuse(~np.isin(codes, usual), table.frame, f"{found}, more than two values:", remedy, values)
-    raise ValueError(f"{found}, which is not a known coding. {remedy}")
+    raise AssertionError  # a third value has been refused

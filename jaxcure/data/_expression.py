@@ -64,6 +64,23 @@ def _constants(node: ast.AST) -> list[object]:
     return [node.value] if isinstance(node, ast.Constant) else []
 
 
+def constants_in(tree: ast.AST) -> list[object]:
+    """The numbers and the labels that stand in it."""
+    found: list[object] = []
+    for node in ast.walk(tree):
+        match node:
+            case ast.Constant(value):
+                found.append(value)
+            case ast.UnaryOp(ast.USub(), ast.Constant(int(number) | float(number))):
+                found.append(-number)
+    return found
+
+
+def in_formula(name: str) -> str:
+    """A column's name as a formula must have it."""
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) and name not in _CONSTANTS else f"`{name}`"
+
+
 def column_values(column: pd.Series) -> np.ndarray | pd.Categorical:
     return column.array if column.dtype == "category" else column.to_numpy()
 
@@ -95,8 +112,8 @@ class Aliases:
         return _TOKEN.sub(replace, tidy(text))
 
     def show(self, text: str, quoted: bool = False) -> str:
-        """The text with the columns' own names, in backticks if it is to be parsed again."""
-        names = [f"`{name}`" for name in self.names] if quoted else self.names
+        """The text with the columns' own names, with any backticks that it needs if it is to be parsed again."""
+        names = list(map(in_formula, self.names)) if quoted else self.names
         text = text.replace("contr_treatment(", "contr.treatment(")
         return _ALIAS.sub(lambda m: names[int(m[1])] if m[1] and int(m[1]) < len(names) else m[0], text)
 
@@ -150,6 +167,7 @@ class Expression:
         self.tree, self.aliases = aliases.parse(code), aliases
         self.code = ast.unparse(self.tree)
         self.columns, self.text = aliases.columns(self.code), aliases.show(self.code)
+        self.source = aliases.show(self.code, quoted=True)  # for advice that is to be pasted
         self.column = self.text if [self.text] == self.columns else None  # if it is a bare column
 
     @classmethod
@@ -197,10 +215,14 @@ class Expression:
         refuse(whole & (values != np.round(values)), table.frame, f"{self.text!r} is fractional", remedy, values)
         return values
 
+    @property
+    def keeps_unit(self) -> bool:
+        """Whether it is in its columns' own unit: one of them, or a sum, a difference, a minimum or a maximum."""
+        return bool(self.columns) and not re.sub(r"v\d+_|minimum|maximum|[-+(), ]", "", self.code)
+
     def counts_days(self, table: Table) -> bool:
         """Whether it is a duration, or a difference of dates, that has not been scaled."""
-        in_days = bool(self.columns) and set(self.columns) <= table.dates | table.durations
-        return in_days and bool(re.fullmatch(r"v\d+_( - v\d+_)?", self.code))
+        return self.keeps_unit and set(self.columns) <= table.dates | table.durations
 
     def columns_for(self, values: np.ndarray, other_label: str) -> dict[str, np.ndarray]:
         """For simulation: the column under which it has these values. For `column == value` they are 1 or 0."""

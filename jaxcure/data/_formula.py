@@ -106,6 +106,11 @@ class Formula:
         self.columns: list[str] = list(
             dict.fromkeys([*self.fixed_columns, *self.offset_columns, *(name for f in slopes for name in f.columns)])
         )
+        # What the text says of its columns: the labels in quotes, the names within I(), and those in a difference.
+        hidden, calculations = self.aliases.hide(text), " ".join([codes, *(offset.code for offset in self.offsets)])
+        self.labels = [string[1:-1] for string in re.findall(STRING, hidden)]
+        self.as_they_are = self.aliases.columns(" ".join(re.findall(r"\bI\(\s*v\d+_\s*\)", hidden)))
+        self.subtracted = self.aliases.columns(" ".join(re.findall(r"v\d+_ - v\d+_", calculations)))
 
     @property
     def is_constant(self) -> bool:
@@ -126,8 +131,8 @@ class Formula:
     def columns_of(self, term: object) -> list[str]:
         return self.aliases.columns(self._with_calls(str(term)))
 
-    def show(self, code: str) -> str:
-        return self.aliases.show(self._with_calls(code))
+    def show(self, code: str, quoted: bool = False) -> str:
+        return self.aliases.show(self._with_calls(code), quoted)
 
     def _named_call(self, code: str) -> str:
         tree = self.aliases.parse(code[1:-1] if code.startswith("{") else code, tuple(FUNCTIONS))

@@ -1,14 +1,16 @@
-"""What a column's values suggest: bands, marks for missing values, unmeant levels, and dates written as numbers."""
+"""What a column's values suggest: bands, unmeant levels and codes, and dates written as numbers."""
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from .._arguments import listed
-from ..files import tidy
+from ..files import is_missing_mark, tidy
+from ._columns import level_label
+from ._expression import in_formula
 
 _NUMBER = r"\d+(?:\.\d+)?%?"
 _BAND = re.compile(
@@ -17,18 +19,26 @@ _BAND = re.compile(
     re.IGNORECASE,
 )
 _MOST_COUNTS_IN_BANDS = 5  # as in 0, 1, 2, 3+
-_MARK = re.compile(
-    r"""[-–—_?.*'"’”〃/ ]*|#[\w/ ]+[!?]|#n/a|\[[a-z /]+\]|n[./]?a\.?|nan|nat|<na>|null|ditto|\.[a-z]"""
-    r"|\(?(blank(\(s\))?|missing|unk(nown)?|no data|not (available|reported|applicable|known|recorded|done|stated))\)?",
-    re.IGNORECASE,
-)
+_SUBJECT = re.compile(r"(u?subj(ect)?|pat(ient)?|pt|person|participant|case|p)?id|subj(ect)?|pat(ient|no)|person")
+_MOST_CODES = 6  # a column with more values is a count or a measurement
+_FOR_UNKNOWN = {9, 99, 999, 9999, -9, -99, -999, -9999}
 _FIRST, _LAST = 18_500_101, 21_501_231
-_OTHER_LAYOUTS = {"%Y%m": 6, "%y%m%d": 6, "%d%m%Y": 8, "%m%d%Y": 8, "%Y%m%d%H%M": 12, "%Y%m%d%H%M%S": 14}
+_LAYOUTS = {"%Y%m": 6, "%y%m%d": 6, "%Y%m%d": 8, "%d%m%Y": 8, "%m%d%Y": 8, "%Y%m%d%H%M": 12, "%Y%m%d%H%M%S": 14}
 _SAMPLE = 500  # distinct values, which are plenty to tell a layout
 
 
-def is_missing_mark(label: str) -> bool:
-    return bool(_MARK.fullmatch(label))
+def words_of(name: str) -> list[str]:
+    """A name's parts in lower case: os and months of OS_MONTHS, or of osMonths."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name).casefold())
+
+
+def names_subjects(name: object) -> bool:
+    return any(map(_SUBJECT.fullmatch, words_of(str(name))))
+
+
+def spelling_of(level: object) -> str:
+    """It is the same for labels that differ only in case or spaces, and for 2 and 2.0."""
+    return re.sub(r"(?<=\d)\.0*$", "", "".join(tidy(level_label(level)).casefold().split()))
 
 
 def are_bands(labels: Collection[str]) -> bool:
@@ -39,22 +49,48 @@ def are_bands(labels: Collection[str]) -> bool:
     return bool((np.diff(sorted(map(int, single))) == 1).all())
 
 
-def level_cautions(name: str, levels: Iterable[object]) -> list[str]:
-    labels, found = [level for level in levels if isinstance(level, str)], []
-    if marks := [label for label in labels if is_missing_mark(label)]:
-        found.append(
-            f"In column {name!r}, {listed(list(map(repr, marks)), 4)} counts as a value of its own. If it means "
-            "missing, empty those cells and use dropna=True (--dropna)."
+def level_doubts(name: str, levels: Iterable[object], named: Collection[str]) -> Iterator[str]:
+    """Levels that may mean missing, or be another level's slip. Those that the formula has `named` are meant."""
+    labels = [level for level in levels if isinstance(level, str)]
+    every = listed(list(map(repr, labels)), 12)
+    remedy = f"rename it, or write C({in_formula(name)}, levels=c({every}))."
+    # NA is still here only if a file or a Categorical said that it is a word. A minus beside a plus is a test's result.
+    meant = {*named, "NA", *(["-"] if "+" in labels else [])}
+    for mark in (label for label in labels if is_missing_mark(label) and label not in meant):
+        yield (
+            f"column {name!r} holds {mark!r}, which may mean missing. If it does, empty those cells and use "
+            f"dropna=True (--dropna). If it is a level of its own, {remedy}"
         )
     alike = defaultdict(list)
     for label in labels:
-        alike["".join(tidy(label).casefold().split())].append(label)
-    if twins := [" and ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
-        found.append(
-            f"In column {name!r}, {listed(twins, 4)} count as different values, though they differ only in case or "
-            "spaces. If they are one, spell it one way."
+        alike[spelling_of(label)].append(label)
+    for twins in (group for group in alike.values() if len(group) > 1 and not set(group) <= set(named)):
+        yield (
+            f"column {name!r} holds {' and '.join(map(repr, twins))}, which are nearly the same. If they are one, "
+            f"spell it in one way. If each is a level of its own, {remedy}"
         )
-    return found
+
+
+def stray_codes(values: np.ndarray) -> list[float]:
+    """Of a few whole numbers, those that do not go on from the others, as 9 and -1 do not from 0 and 1."""
+    codes = np.unique(values[np.isfinite(values)])
+    if not 2 < len(codes) <= _MOST_CODES or (codes != np.round(codes)).any():
+        return []
+    usual = codes[codes >= 0]
+    steps = np.diff(usual)
+    is_apart = np.cumsum(steps > 2 * steps.min(initial=np.inf)) > 0  # one code may be absent by chance
+    return [*codes[codes < 0], *usual[1:][is_apart]]
+
+
+def code_doubts(name: str, values: np.ndarray) -> Iterator[str]:
+    """Of a covariate that would have two values, but for a code such as 9."""
+    codes = set(pd.unique(values[np.isfinite(values)])[:_MOST_CODES].tolist())
+    if (odd := codes & _FOR_UNKNOWN) and codes - odd in ({0, 1}, {1, 2}):
+        yield (
+            f"column {name!r} holds {min(odd):g} beside {' and '.join(f'{code:g}' for code in sorted(codes - odd))}. "
+            "If that means unknown, empty those cells and use dropna=True (--dropna). If it is a number like the "
+            f"others, write I({in_formula(name)})."
+        )
 
 
 def _as_dates(values: np.ndarray, layout: str, digits: int) -> pd.DatetimeIndex:
@@ -72,13 +108,13 @@ def unpacked(values: np.ndarray) -> pd.DatetimeIndex | None:
     return dates if dates.notna().sum() >= len(known) / 2 else None
 
 
-def packing_cautions(name: str, values: np.ndarray) -> list[str]:
+def packing_doubts(name: str, values: np.ndarray) -> Iterator[str]:
+    """Of numbers that may be dates, such as 201911, whose differences would then be no durations."""
     known = np.unique(values[np.isfinite(values)])[:_SAMPLE]
-    for layout, digits in _OTHER_LAYOUTS.items():
+    for layout, digits in _LAYOUTS.items():
         fits = len(known) and known[0] >= 10 ** (digits - 2) and known[-1] < 10**digits
         if fits and _as_dates(known, layout, digits).notna().all():
-            return [
-                f"Column {name!r} has numbers such as {known[0]:.0f}, which look like dates, but are taken as plain "
-                "numbers. If they are dates, convert them with pandas.to_datetime, or write them as 2020-01-31."
-            ]
-    return []
+            yield (
+                f"column {name!r} has numbers such as {known[0]:.0f}, which look like dates. If they are, convert them "
+                f"with pandas.to_datetime, or write them as 2020-01-31. If they are not, write I({in_formula(name)})."
+            )

@@ -1,62 +1,24 @@
 """Reading a table of a population's death rates, by age, year and strata."""
 
 import math
-import os
 import re
-from collections import Counter
 from collections.abc import Sequence
-from itertools import islice
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from .._arguments import listed
 from .._machine import PathLike
 from .._plain import Plain
-from .._warnings import DataWarning, warn
-from ..files import read_table
-from ._columns import Data, as_frame, find_column, refuse
+from ._columns import Data, find_column, refuse
+from ._life_columns import LongForm, ValueColumns, in_long_form
 from ._mortality import Mortality, stratum_label
 
-_HMD_HEADER = re.compile(r"\s*Year\s+Age\s", re.IGNORECASE)
 _BAND = r"^[\s\[(]*(\d+\.?\d*)\s*(?:(?:[-–—]|to)\s*(\d+\.?\d*))?"
-_HAZARDS, _OF_A_BAND = ("mx", "nmx", "m(x)", "rate", "hazard"), ("qx", "nqx", "q(x)")
-_OTHER_FUNCTIONS = ("ax", "dx", "ex", "lx", "px", "tx")  # of a whole life table. None of these is a stratum.
-_WIDEST_BAND = 10  # years, in an abridged table
+_FOR_A_BAND, _FOR_A_YEAR = re.compile(r"[n5]_?q\(?x"), re.compile(r"1_?q\(?x|annual|yearly")
 _OLD = 85  # from this age on, a cell may be empty
 _FEW_LEFT = 100  # from this age on, one death in a few days at risk can give any rate
+_OLDEST_CELL = 130
 _LARGEST_HAZARD = 10
-
-
-def _read(path: PathLike) -> pd.DataFrame:
-    if not Path(path).expanduser().is_file():
-        raise ValueError(f"there is no file {path}")
-    with Path(path).expanduser().open(errors="replace") as file:
-        skip = next((i for i, line in enumerate(islice(file, 5)) if _HMD_HEADER.match(line)), None)
-    return read_table(path) if skip is None else read_table(path, sep=" ", skip=skip, decimal=".", text="year")
-
-
-def _with_plain_names(frame: pd.DataFrame) -> pd.DataFrame:
-    """The names in lower case, unless only that tells two apart, as lx and Lx."""
-    plain = Counter(str(name).casefold() for name in frame)
-    return frame.rename(columns=lambda name: str(name).casefold() if plain[str(name).casefold()] == 1 else str(name))
-
-
-def _in_long_form(frame: pd.DataFrame, hazard: str | None, probability: str | None) -> tuple[pd.DataFrame, str, bool]:
-    """The table with a row for each cell, the column of its values, and whether those are probabilities."""
-    frame = _with_plain_names(frame)
-    if hazard and probability:
-        raise ValueError("give either hazard or probability, not both")
-    if given := hazard or probability:
-        return frame, str(find_column(frame, given)), bool(probability)
-    sexes = [name for name in frame if stratum_label("sex", name) in ("female", "male")]
-    if len(sexes) == 2:
-        others = [name for name in frame if name not in (*sexes, "total", "sex", "mx")]
-        return frame.melt(others, sexes, "sex", "mx"), "mx", False
-    if known := [name for name in (*_HAZARDS, *_OF_A_BAND) if name in frame]:
-        return frame, known[0], known[0] in _OF_A_BAND
-    raise ValueError("say which column holds the life table's yearly hazard= or probability= of death")
 
 
 def _bands(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -77,19 +39,36 @@ def _widths(ages: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(ends), np.append(steps, steps[-1] if len(steps) else 1), by_labels)
 
 
-def _years_at_risk(column: str, ages: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """For each age, the years to which a probability of death refers. By convention, qx is for its whole band."""
-    widths, is_labelled = _widths(ages, ends), not np.isnan(ends).all()
-    if (widths == 1).all():
+def _years_at_risk(cells: LongForm, ages: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """For each age, the years to which a probability of death refers. An abridged table's qx is for its whole band."""
+    widths, name = _widths(ages, ends), " ".join(cells.names).casefold()
+    is_abridged = not np.isnan(ends).all() or ages[:3].tolist() == [0, 1, 5]
+    if _FOR_A_YEAR.search(name):
+        return np.ones(len(ages))
+    if (widths == 1).all() or _FOR_A_BAND.search(name) or (is_abridged and re.search(r"q\(?x", name)):
         return widths
-    if column in _OF_A_BAND and (is_labelled or widths.max() <= _WIDEST_BAND):
-        if not is_labelled:
-            remedy = "If it is for one year, give it another name; to confirm this, write the ages as 60-64."
-            warn(f"The life table's {column!r} is read as the chance of death in a whole band. {remedy}", DataWarning)
-        return widths
-    remedy = "If it is for a whole band of ages, name it qx and write the ages as 60-64."
-    warn(f"The life table's {column!r} is read as the chance of death in one year. {remedy}", DataWarning)
-    return np.ones(len(ages))
+    raise ValueError(
+        f"the life table's ages come in bands, and {cells.names[0]!r} may be the chance of death in a whole band or in "
+        "one year. Put nqx in its name for a whole band, or 1qx for one year."
+    )
+
+
+def _refuse_unheard_of(rates: np.ndarray, ages: np.ndarray, name: str) -> None:
+    """Refuse a table that no people have. The floor is under half of the lowest hazards on record, at every age."""
+    if ages[-1] > _OLDEST_CELL:
+        raise ValueError(f"the life table's 'age' reaches {ages[-1]:,g}. It must count years: divide days by 365.25.")
+    floor = np.maximum(2e-5, 1e-3 * np.exp(0.09 * (ages - 60)))
+    is_known = np.isfinite(rates) & (rates > 0)
+    if is_known.any() and np.quantile((rates / floor)[is_known], 0.75) < 1:
+        raise ValueError(
+            f"the life table's {name!r} is lower than any population's. It must be for one year: multiply daily "
+            "hazards, such as those of R's rate tables, by 365.25."
+        )
+    if (is_young := is_known & (ages < _OLD)).any() and np.median(rates[is_young]) > 0.5:
+        raise ValueError(
+            f"the life table's {name!r} is higher than any population's. If it is the chance of surviving, give 1 "
+            "less that as probability=. If it is for 100 or 1,000 people, divide it."
+        )
 
 
 def _carried_forward(rates: np.ndarray, is_gap: np.ndarray, axis: int) -> np.ndarray:
@@ -98,26 +77,19 @@ def _carried_forward(rates: np.ndarray, is_gap: np.ndarray, axis: int) -> np.nda
     return np.take_along_axis(rates, places, axis)
 
 
-def _with_gaps_filled(rates: np.ndarray, ages: np.ndarray, years: np.ndarray) -> np.ndarray:
+def _with_gaps_filled(rates: np.ndarray, ages: np.ndarray) -> np.ndarray:
     """Real tables have ages that nobody reached, a last probability of 1, and years of war with no figures."""
-    is_lost = np.isnan(rates).all((0, 2))
-    if is_lost.any() and not is_lost[0]:
-        lost = listed([f"{year:g}" for year in years[is_lost]], 6)
-        warn(f"The life table has no figures for {lost}. Each such year gets those of the year before.", DataWarning)
-        rates = _carried_forward(rates, is_lost[:, None], 1)
-    is_gap = ~np.isfinite(rates) & (ages >= _OLD)
-    if is_gap.any():
-        youngest = ages[is_gap.any((0, 1))][0]
-        warn(f"From age {youngest:g}, some cells have no finite hazard. They get that of the age before.", DataWarning)
-    return _carried_forward(rates, is_gap, 2)
+    rates = _carried_forward(rates, np.isnan(rates).all((0, 2))[:, None], 1)
+    return _carried_forward(rates, ~np.isfinite(rates) & (ages >= _OLD), 2)
 
 
 class LifeTable:
     """A population's mortality, for `CureModel(life_table=...)`.
 
     `frame` has the columns `age`, optionally `year` and strata such as `sex`, and a yearly `hazard` or `probability`
-    of death. An age or a year is where its cell starts, and a column `qx` is the probability for a whole band such
-    as 60-64. It may also be a file, such as the Human Mortality Database's death rates or life tables.
+    of death. That is a column, or one for each sex: `["male", "female"]` or `{"male": "mx", "female": "mx.1"}`.
+    An age or a year is where its cell starts, and a column `qx` is the probability for a whole band such as 60-64.
+    It may also be a file, such as the Human Mortality Database's death rates or life tables, or a workbook's `sheet`.
     By default the `strata` are the columns that divide each age and year.
 
     >>> jc.LifeTable({"age": [0, 50, 80], "rate": [0.001, 0.01, 0.1]}, hazard="rate")
@@ -128,12 +100,13 @@ class LifeTable:
         self,
         frame: Data | PathLike,
         *,
-        hazard: str | None = None,
-        probability: str | None = None,
+        hazard: ValueColumns | None = None,
+        probability: ValueColumns | None = None,
         strata: Sequence[str] | None = None,
+        sheet: str | int | None = None,
     ) -> None:
-        given = _read(frame) if isinstance(frame, str | os.PathLike) else as_frame(frame, "frame")
-        long, column, is_probability = _in_long_form(given, hazard, probability)
+        cells = in_long_form(frame, hazard, probability, sheet)
+        long, name, is_probability = cells.frame, cells.names[0], cells.are_probabilities
         if "year" in long:  # where a territory changed, its year comes twice, as 1959- and 1959+
             long = long[~long["year"].astype(str).str.endswith("-")]
         starts, ends = _bands(long, "age")
@@ -141,33 +114,30 @@ class LifeTable:
         years, year = np.unique(_bands(long, "year")[0] if "year" in long else np.zeros(len(long)), return_inverse=True)
         if strata is None:
             most = math.ceil(len(long) / len(ages) / len(years))
-            others = [
-                name
-                for name in long
-                if name.casefold() not in ("age", "year", column, *_HAZARDS, *_OF_A_BAND, *_OTHER_FUNCTIONS)
-            ]
-            few = [name for name in others if long[name].nunique() <= most]
-            strata = [name for name in few if long[name].dtype.kind != "f" or not (long[name] % 1).any()]
-        names = [str(find_column(long, name)) for name in ([strata] if isinstance(strata, str) else strata)]
+            few = [own for own in cells.other_columns if long[own].nunique() <= most]
+            strata = [own for own in few if long[own].dtype.kind != "f" or not (long[own] % 1).any()]
+        names = [str(find_column(long, own)) for own in ([strata] if isinstance(strata, str) else strata)]
         keys = [tuple(map(stratum_label, names, row)) for row in long[names].to_numpy(object)]
         stratum, levels = pd.factorize(pd.Series(keys, dtype=object))
-        values = pd.to_numeric(long[column], errors="coerce").to_numpy(float)
+        values = pd.to_numeric(long[cells.column], errors="coerce").to_numpy(float)
         bad = (values < 0) | (values > 1 if is_probability else (values > _LARGEST_HAZARD) & (starts < _FEW_LEFT))
         refuse(
-            bad, long, f"the life table's {column!r} is out of range", "It must be for one person and one year.", values
+            bad, long, f"the life table's {name!r} is out of range", "It must be for one person and one year.", values
         )
         repeats = pd.Series((stratum * len(years) + year) * len(ages) + age).duplicated()
         refuse(repeats, long, "the life table repeats a cell", "Name the columns that tell them apart as strata=.")
         rates = np.full((len(levels), len(years), len(ages)), np.nan)
         if is_probability:
             with np.errstate(divide="ignore"):
-                values = -np.log1p(-values) / _years_at_risk(column, ages, ends[first])[age]
+                values = -np.log1p(-values) / _years_at_risk(cells, ages, ends[first])[age]
         rates[stratum, year, age] = values
-        rates = _with_gaps_filled(rates, ages, years)
+        _refuse_unheard_of(rates, ages, name)
+        gaps, rates = ~np.isfinite(rates) & (ages < _FEW_LEFT), _with_gaps_filled(rates, ages)
         for s, y, a in np.argwhere(~np.isfinite(rates))[:1]:
             cell = ", ".join([f"age {ages[a]:g}", *([f"year {years[y]:g}"] if "year" in long else []), *levels[s]])
             raise ValueError(f"the life table has no finite hazard for {cell}. Every cell needs one.")
-        self._cells = Mortality(ages, years if "year" in long else None, names, list(map(list, levels)), rates)
+        calendar, marks = years if "year" in long else None, gaps.astype(float) if gaps.any() else None
+        self._cells = Mortality(ages, calendar, names, list(map(list, levels)), rates, marks)
 
     def __repr__(self) -> str:
         cells = self._cells
@@ -185,9 +155,8 @@ def cells_of(table: LifeTable) -> Mortality:
 
 
 def encode_life_table(table: LifeTable) -> Plain:
-    return {
-        name: part.tolist() if isinstance(part, np.ndarray) else part for name, part in table._cells._asdict().items()
-    }
+    parts = {name: part for name, part in table._cells._asdict().items() if name != "gaps"}
+    return {name: part.tolist() if isinstance(part, np.ndarray) else part for name, part in parts.items()}
 
 
 def decode_life_table(data: Plain) -> LifeTable:

@@ -44,6 +44,7 @@ class Mortality(NamedTuple):
     strata: list[str]
     levels: list[list[str]]
     rates: np.ndarray
+    gaps: np.ndarray | None = None  # 1 in each cell whose rate is only that of the cell before. It is not saved.
 
     @property
     def columns(self) -> list[str]:

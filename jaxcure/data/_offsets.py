@@ -1,44 +1,35 @@
 """Finding an exposure that stands in an offset without its log."""
 
+import ast
 import re
 
 import numpy as np
-from scipy import special
 
-from ._columns import Table
+from ._columns import Table, refuse_ambiguous
 from ._expression import Expression
 from ._formula import Formula
+from ._labels import words_of
 
-_NAMES_A_LOG = re.compile(r"log|(?<![a-z])ln", re.IGNORECASE)
+_LOG = re.compile(r"(log|ln).*")  # as a word of a name, so logpop and years_ln have it, and oncology has not
 _LARGEST_LOG = 25.0  # the log of 70,000 million: no exposure is larger
 _WIDEST = 100.0  # the log of a ratio that no two exposures have, and that no sampler gets over
-_CLEARLY_BETTER = 4.0  # in log-likelihood
 
 
-def _remedy(offset: Expression) -> str:
-    return f"An offset is added to the predictor as it is. For an exposure, write offset(log({offset.text}))."
+def _may_be_exposure(offset: Expression, values: np.ndarray, has_log_link: bool) -> bool:
+    if isinstance(body := offset.tree.body, ast.Call) and ast.unparse(body.func) == "I":
+        return False
+    says_log = any(map(_LOG.fullmatch, words_of(offset.text)))
+    is_amount = bool(offset.columns) and values.min() >= 0 and values.any()
+    return bool(values.max() > _LARGEST_LOG or (has_log_link and is_amount and not says_log))
 
 
-def _log_likelihood(offset: np.ndarray, counts: np.ndarray) -> float:
-    """Of Poisson counts whose means are in proportion to e^offset, given their total."""
-    return float(counts @ special.log_softmax(offset))
-
-
-def offset_cautions(formula: Formula, table: Table, counts: np.ndarray | None = None) -> list[str]:
-    """A caution for each offset that is too large for a log, or whose own log suits the counts clearly better."""
-    cautions = []
+def refuse_exposures(formula: Formula, table: Table, has_log_link: bool) -> None:
+    """Under a log link, an offset that is never negative must say that it is a log, or that it is meant as it is."""
     for offset in formula.offsets:
-        values = offset.numbers(table)
-        is_doubtful = values.max() > _LARGEST_LOG
-        if counts is not None and values.min() >= 0 and values.any() and not _NAMES_A_LOG.search(offset.text):
-            exposure, own = values[values > 0], counts[values > 0]
-            is_doubtful |= _log_likelihood(np.log(exposure), own) > _log_likelihood(exposure, own) + _CLEARLY_BETTER
-        if is_doubtful:
-            cautions.append(f"{offset.text!r} does not look like a log. {_remedy(offset)}")
-    return cautions
-
-
-def refuse_impossible_offsets(formula: Formula, table: Table) -> None:
-    for offset in formula.offsets:
-        if np.ptp(values := offset.numbers(table)) > _WIDEST:
-            raise ValueError(f"{offset.text!r} reaches {values.max():,.0f}, too far for a log. {_remedy(offset)}")
+        values, text = offset.numbers(table), offset.source
+        remedy = f"An offset is added to the predictor as it is. For an exposure, write offset(log({text}))."
+        if np.ptp(values) > _WIDEST:
+            raise ValueError(f"{offset.text!r} reaches {values.max():,.0f}, too far for a log. {remedy}")
+        if _may_be_exposure(offset, values, has_log_link):
+            meant = f"If it is meant as it is, write offset(I({text}))."
+            refuse_ambiguous(table.rules, f"{offset.text!r} may be an exposure without its log. {remedy} {meant}")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import listed
-from ._columns import Data, Table, as_frame, find_column, matching_labels, refuse
+from ._columns import Data, Table, as_frame, find_column, matching_labels, refuse, refuse_ambiguous
 from ._conversion import Uses, checked_table, conformed
 from ._expression import Expression
 from ._survival import Times
@@ -55,14 +55,19 @@ def _checked_counts(frame: pd.DataFrame, counts_days: bool) -> pd.DataFrame:
     return pd.DataFrame(counts._asdict(), frame.index)
 
 
-def _shared_cohort_cautions(frame: pd.DataFrame) -> tuple[str, ...]:
-    cohorts = frame.groupby([name for name in frame if name not in ("stop", "r")], observed=True)
-    if not len(alike := frame[cohorts["stop"].transform("nunique") > 1]):
-        return ()
-    return (
-        f"The rows {listed(list(alike.index), 6)} of external have one start and one n. If they are the same people, "
-        "they now count more than once: let each row start where the last one stops, with its r as n.",
-    )
+def _refuse_recounts(table: Table, cohort: pd.Series | None) -> None:
+    """Refuse rows that follow the same people from one start, as the points of a published curve do."""
+    frame = table.frame.reset_index(drop=True)
+    keys = [own for name, own in frame.items() if name not in ("stop", "r")]
+    keys += [] if cohort is None else [cohort.reset_index(drop=True)]
+    is_again = frame.groupby(keys, observed=True, dropna=False)["stop"].transform("nunique") > 1
+    if len(rows := table.frame.index[is_again]):
+        refuse_ambiguous(
+            table.rules,
+            f"the rows {listed(list(rows), 6)} have one start and one n, so they may count the same people more than "
+            "once. If so, let each row start where the last one stops, with its r as n. If they are other people, "
+            "tell them apart in a column named cohort.",
+        )
 
 
 def outside_table(
@@ -83,4 +88,6 @@ def outside_table(
     for name in own.dates - checked_table(frame, own.dates, Uses()).dates:
         raise ValueError(f"{name!r} must hold dates, as it does in the data")
     whole = counts.assign(**{name: column.array for name, column in own.frame.items()})
-    return own._replace(frame=whole, cautions=_shared_cohort_cautions(whole))
+    table = own._replace(frame=whole)
+    _refuse_recounts(table, frame[find_column(frame, "cohort")] if matching_labels(frame.columns, "cohort") else None)
+    return table

@@ -4,6 +4,7 @@ Between two numbers at risk, the curve says how many had the event once it is kn
 must add up to those who left. Censoring is taken to be even there, unless the total of events says otherwise.
 """
 
+import numbers
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,7 +21,10 @@ from ._nonparametric import at_risk as count_at_risk
 from ._nonparametric import kaplan_meier
 from ._survival import Times
 
-_FAR, _TOO_FAR = 0.02, 0.1  # distances between the two curves, beyond the size of one event's step
+_TOO_FAR = 0.02  # between the two curves, beyond the size of one event's step
+_AS_GOOD = 0.005  # a reading of the curve is not dropped for one that is nearer by less
+_MISREAD = 0.01  # of the time axis: a step may be read so early or so late
+_MISCOUNTED = (2, 0.005, 0.02)  # events that the curve may be off by: so many, a share of all rows, and of the total
 _NEAR_THE_END = 0.02  # of the time axis: a curve that stops so short of a number at risk is taken to reach it
 _BEFORE_THE_MARK = 1e-9  # of an interval
 _AT_THE_AXIS = 0.005  # a curve so low may have reached 0
@@ -168,16 +172,68 @@ def _figure(curve: Points, marks: np.ndarray, counts: np.ndarray) -> _Figure:
     end = curve.time[-1]
     is_reached = marks <= end * (1 + _NEAR_THE_END)
     if counts[~is_reached].any():
-        warn(
-            f"The curve ends at time {readable(end, 4)}, but {counts[~is_reached][0]:,} are at risk later. They are "
-            "censored at its end. If the curve goes on level, add its last point.",
-            DataWarning,
+        raise ValueError(
+            f"the curve ends at time {readable(end, 4)}, but {counts[~is_reached][0]:,} are at risk later. Check that "
+            "both have one unit of time. If the curve goes on level, add its last point. To censor them at its end, "
+            "remove the later numbers at risk."
         )
     marks, counts = marks[is_reached], counts[is_reached]
     return _Figure(_falls(curve, marks, counts), max(end, marks[counts > 0][-1]), marks, counts)
 
 
-def reconstruct(curve: Data, at_risk: Data, events: int | None = None) -> pd.DataFrame:
+def _readings(curve: Points, marks: np.ndarray) -> list[Points]:
+    """The curve; and if its steps gather at the times of the numbers at risk, as at scans, with those steps moved.
+
+    Those who have the event at such a time are mostly still counted as at risk, so that reading comes first.
+    """
+    if len(marks) < 2:
+        return [curve]
+    reach = min(_MISREAD * curve.time[-1], np.diff(marks).min() / 10)
+    nearest = marks[1:][np.abs(curve.time[:, None] - marks[1:]).argmin(1)]
+    is_near, drops = np.abs(curve.time - nearest) <= reach, -np.diff(curve.survival)
+    is_at_mark = is_near[:-1] & is_near[1:] & (np.diff(nearest) == 0)
+    by_chance = 2 * reach * (len(marks) - 1) / curve.time[-1]
+    if drops[is_at_mark].sum() <= 2 * by_chance * drops.sum():
+        return [curve]
+    at, before = (curve._replace(time=np.where(is_near, nearest * share, curve.time)) for share in (1, 1 - 1e-7))
+    return [at, curve, before]
+
+
+class _Rebuilt(NamedTuple):
+    figure: _Figure
+    time: np.ndarray
+    event: np.ndarray
+    implied: int  # the events that the curve gives, as near to any total as it can
+    distance: float
+    beyond: float  # the distance, less one event's step
+    when: float
+
+    @classmethod
+    def of(cls, curve: Points, marks: np.ndarray, counts: np.ndarray, events: int | None) -> "_Rebuilt":
+        figure = _figure(curve, marks, counts)
+        rows = figure.usual() if events is None else figure.with_events(events)
+        order = np.argsort(time := np.append(rows.events, rows.censored), kind="stable")
+        time, event = time[order], (order < len(rows.events)).astype(int)
+        event = event if events is None else _with_total(event, events)
+        times = Times(np.zeros(len(time)), time, np.where(event, time, np.inf))
+        return cls(figure, time, event, len(rows.events), *_distance(times, curve))
+
+    def check(self, events: int | None) -> None:
+        if self.beyond > _TOO_FAR:
+            given = "numbers at risk" if events is None else f"numbers at risk and events={events}"
+            raise ValueError(
+                f"no rows fit both the curve and the numbers: the rebuilt curve is up to {self.distance:.3f} from the "
+                f"given one, around time {readable(self.when, 4)}. Check that the {given} are this arm's, in the same "
+                "unit of time. Mend or remove any number or point there that is a slip."
+            )
+        if events is not None and abs(events - self.implied) > np.dot(_MISCOUNTED, [1, len(self.time), events]):
+            raise ValueError(
+                f"events={events}, but the nearest that the curve and the numbers at risk allow is {self.implied:,}. "
+                "Check that the total is this arm's, up to the curve's end, or leave it out."
+            )
+
+
+def reconstruct(curve: Data, at_risk: Data, events: float | None = None) -> pd.DataFrame:
     """A row for each subject, with `time` and `event`, from one arm's published Kaplan-Meier curve.
 
     - `curve`: its points, with the columns `time` and `survival`. Slips of digitising are mended, with a warning.
@@ -196,34 +252,25 @@ def reconstruct(curve: Data, at_risk: Data, events: int | None = None) -> pd.Dat
     with errors_in("at_risk"):
         marks, counts, of_table = mended_at_risk(at_risk)
     require_within(counts[0], MOST_ROWS, "at_risk has too many subjects", "Check its columns.")
-    if events is not None and whole("events", events, 0) > counts[0]:
-        raise ValueError(f"events={events} is more than the {counts[0]:,} who are at risk at time 0")
+    is_whole = isinstance(events, numbers.Real) and not isinstance(events, bool) and float(events).is_integer()
+    total = None if events is None else whole("events", int(events) if is_whole else events, 0)
+    if total is not None and total > counts[0]:
+        raise ValueError(f"events={total} is more than the {counts[0]:,} who are at risk at time 0")
     for name, mends in {"curve": of_curve, "at_risk": of_table}.items():
         if mends:
             warn(f"In {name}, {'; '.join(mends)}.", DataWarning)
 
-    figure = _figure(points, marks, counts)
+    tried = [_Rebuilt.of(reading, marks, counts, total) for reading in _readings(points, marks)]
+    least = min(own.beyond for own in tried)
+    rebuilt = next(own for own in tried if own.beyond <= max(least, 0) + _AS_GOOD)
+    rebuilt.check(total)
+    figure = rebuilt.figure
     if events is None and figure.marks[-1] < figure.end / 2 and figure.counts[-1]:
         warn(
             f"The numbers at risk end at time {readable(figure.marks[-1], 4)}, but the curve goes on to "
             f"{readable(figure.end, 4)}. Censoring in between is a guess, so give the total of events if it is known.",
             DataWarning,
         )
-    rows = figure.usual() if events is None else figure.with_events(events)
-    order = np.argsort(time := np.append(rows.events, rows.censored), kind="stable")
-    time, event = time[order], (order < len(rows.events)).astype(int)
-    event = event if events is None else _with_total(event, events)
-
-    distance, beyond, when = _distance(Times(np.zeros(len(time)), time, np.where(event, time, np.inf)), points)
-    if beyond > _FAR:
-        given = "numbers at risk" if events is None else f"numbers at risk and events={events}"
-        finding = (
-            f"the rebuilt curve is up to {distance:.3f} from the given one, around time {readable(when, 4)}. Check "
-            f"that the {given} are this arm's, in the same unit of time."
-        )
-        if beyond > _TOO_FAR:
-            raise ValueError(f"no rows fit both the curve and the numbers: {finding}")
-        warn(f"The curve and the numbers disagree: {finding}", DataWarning)
-    frame = pd.DataFrame({"time": time, "event": event})
-    frame.attrs["distance"] = distance
+    frame = pd.DataFrame({"time": rebuilt.time, "event": rebuilt.event})
+    frame.attrs["distance"] = rebuilt.distance
     return frame

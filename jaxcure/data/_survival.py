@@ -74,6 +74,7 @@ class SurvivalResponse:
         self.first, self.second = arguments[-2:]
         self.columns = [name for argument in arguments for name in argument.columns]
         self.open_ended = {*self.first.columns, *self.second.columns} if self.interval else set()
+        self.as_they_are = formula.as_they_are
         self.labels = [] if self.interval else self.second.columns
         self.time_columns = [name for part in (arguments if self.interval else arguments[:-1]) for name in part.columns]
 
@@ -98,8 +99,8 @@ class SurvivalResponse:
             left, events = np.where((left == 0) & (right > entry), entry, left), None
         else:
             left = self.first.non_negative(table)
-            start = f"{self.entry.text}, " if self.entry else ""
-            events = indicator(self.second, table, f"Surv({start}{time}, {{}})")
+            start = f"{self.entry.source}, " if self.entry else ""
+            events = indicator(self.second, table, f"Surv({start}{self.first.source}, {{}})")
             right = np.where(events.happened, left, np.inf)
         remedy = "An event needs a positive time, such as half the smallest unit."
         refuse(right == 0, frame, f"{time!r} has an event at time zero", remedy)

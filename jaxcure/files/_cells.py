@@ -9,8 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._warnings import DataWarning, warn
-
 MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null"})
 NUMBER_LIKE = re.compile(r"[<>=≤≥~$€£(+\-− ]*[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?[ %$€£)]*")
 _UNSEEN = {ord(c): None for c in "\ufeff\u200b\u200e\u200f"} | {ord(c): " " for c in "\xa0\u202f\u2009"}
@@ -22,9 +20,6 @@ _NAMED_MONTH = [
     re.compile(rf"{_MONTH} {_DAY},? {_YEAR}{_CLOCK}"),
 ]
 _YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}[./-]\d{1,2}(?:[ T]\d.*)?")
-_YEARS_AHEAD = 5  # a year of two digits is the latest that is no further in the future, as a planned visit may be
-
-
 _UNSEEN |= {0xFEE0 + ord(c): c for c in "0123456789.-"}  # full-width digits
 
 
@@ -84,7 +79,8 @@ def looks_like_date(cell: str) -> bool:
 
 
 def _full_year(digits: str) -> int:
-    latest = datetime.date.today().year + _YEARS_AHEAD
+    """A year of two digits is the latest that does not lie in the future."""
+    latest = datetime.date.today().year
     return int(digits) if len(digits) == 4 else latest - (latest - int(digits)) % 100
 
 
@@ -95,31 +91,32 @@ def _spelled_out(cell: str) -> str:
     return cell
 
 
-def _in_iso_order(name: str, matches: list[re.Match[str]], dayfirst: bool | None) -> list[str] | None:
-    """The dates as year-month-day, or None if day and month cannot be told apart."""
+def _may_be_year_first(match: re.Match[str]) -> bool:
+    """As 20-01-02 may. Nobody writes such a date with points, and its year would be a past one of this century."""
+    is_day = len(match["year"]) == 2 and 1 <= int(match["year"]) <= 31
+    is_year = len(match["first"]) == 2 and _full_year(match["first"]) >= 2000
+    return is_day and is_year and match[0][2] != "."
+
+
+def _in_iso_order(matches: list[re.Match[str]], dayfirst: bool | None) -> list[str] | None:
+    """The dates as year-month-day, or None if their parts cannot be told apart."""
     first_is_day, second_is_day = (any(int(match[part]) > 12 for match in matches) for part in ("first", "second"))
     if dayfirst is None:
-        if first_is_day == second_is_day:
+        if first_is_day == second_is_day or (first_is_day and all(map(_may_be_year_first, matches))):
             return None
         dayfirst = first_is_day
-        if dayfirst and all(len(match["year"]) == 2 and 1 <= int(match["year"]) <= 31 for match in matches):
-            warn(
-                f"Column {name!r} has dates such as {matches[0][0]}, which are read as day, month, year. The year "
-                "may come first instead: if so, write it with four digits. If not, say dayfirst=True (--dayfirst).",
-                DataWarning,
-            )
     if second_is_day if dayfirst else first_is_day:
         return None
     day, month = ("first", "second") if dayfirst else ("second", "first")
     return [f"{_full_year(m['year'])}-{m[month]:0>2}-{m[day]:0>2} {m['clock'] or ''}".strip() for m in matches]
 
 
-def to_dates(name: str, cells: Sequence[str], dayfirst: bool | None = None) -> pd.DatetimeIndex | None:
+def to_dates(cells: Sequence[str], dayfirst: bool | None = None) -> pd.DatetimeIndex | None:
     """A column's distinct cells as dates; None if they are not all dates that can be read in one way."""
     if not all(map(looks_like_date, cells)):
         return None
     matches = {cell: match for cell in cells if (match := DATE_LIKE.fullmatch(cell))}
-    ordered = _in_iso_order(name, list(matches.values()), dayfirst) if matches else []
+    ordered = _in_iso_order(list(matches.values()), dayfirst) if matches else []
     if ordered is None:
         return None
     rewritten = dict(zip(matches, ordered, strict=True))

@@ -6,16 +6,17 @@ formats, such as Stata's `%tm` and SAS's `MONYY7.`, as bare numbers.
 
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._arguments import listed
-from .._warnings import DataWarning, warn
+from ._doubts import Doubt, doubted
+from ._words import EVENT_WORDS, is_missing_mark
 
 DAY = 86_400.0  # seconds
 _LONGEST = 1e12  # seconds, or 30,000 years
+_FOR_UNKNOWN = re.compile(r"9+[6-9]?|77+|88+")  # the codes that surveys and registries keep for that
 
 
 class _Clock(NamedTuple):
@@ -57,14 +58,17 @@ _CLOCKS = {
 _PERIODS_IN_A_YEAR = {"w": 52, "m": 12, "q": 4, "h": 2}  # of Stata, whose last week of a year is longer
 
 
+def as_bare_numbers(column: pd.Series, reason: str) -> pd.Series:
+    """A column whose numbers stand for something that cannot be read."""
+    remedy = "Convert it in the program that wrote it. To use the bare numbers, wrap its name in I(), or rename it."
+    return doubted(column, Doubt("any", f"{reason}. {remedy}"))
+
+
 def as_times(column: pd.Series, seconds: float, origin: str | None) -> pd.Series:
     """Dates from an origin, or durations. An infinite one, as R's `min` gives of nothing, is missing."""
     counted = column.to_numpy(float, na_value=np.nan) * seconds
     if (np.abs(counted[np.isfinite(counted)]) > _LONGEST).any():
-        warn(
-            f"Column {column.name!r} is marked as dates or durations, but is too large. It stays numbers.", DataWarning
-        )
-        return column
+        return as_bare_numbers(column, "is marked as dates or durations, but is too large for those")
     durations = np.where(np.isfinite(counted), np.round(counted * 1e6), np.nan).astype("timedelta64[us]")
     return pd.Series(durations if origin is None else np.datetime64(origin) + durations, column.index)
 
@@ -88,14 +92,36 @@ def by_display_format(column: pd.Series, program: str, shown: str) -> pd.Series:
     elif period := re.match(r"%-?t([wmqh])", shown):
         return _first_days(column, period[1])
     elif re.match(r"%-?tb", shown):
-        warn(f"Column {column.name!r} counts the days of a business calendar. It stays numbers.", DataWarning)
+        return as_bare_numbers(column, "counts the days of a business calendar")
     for clock in _CLOCKS[program]:
         if re.fullmatch(clock.formats, shown):
             return as_times(column, clock.seconds, clock.origin)
     return column
 
 
-def labelled(name: str, column: pd.Series, labels: Mapping[float | str, str]) -> pd.Series:
+def _stands_apart(code: float, label: str, others: np.ndarray) -> bool:
+    """Whether a labelled code is no measurement like the others, as 999 is among ages. A scale's end is one."""
+    gap = max(others.min() - code, code - others.max())
+    is_far = gap > 1 and (gap > np.ptp(others) or _FOR_UNKNOWN.fullmatch(f"{code:.0f}"))
+    return bool(is_far or code < 0 <= others.min() or is_missing_mark(label))
+
+
+def _partly_labelled(column: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
+    """The codes. One that stands apart becomes its label, so that nothing can take it for a number."""
+    others = np.setdiff1d(column.dropna().to_numpy(float), list(labels))
+    apart = [code for code in labels if len(others) >= len(labels) and _stands_apart(code, labels[code], others)]
+    if apart:
+        texts = column.map({code: f"{code:g} = {labels[code]}" for code in apart})
+        numbers = column.convert_dtypes().astype(object).where(column.notna(), np.nan)
+        return numbers.where(texts.isna(), texts)
+    (code, label), *_ = labels.items()
+    if {*labels, *others} == {0, 1} and label.lower() not in (pair[code == 0] for pair in EVENT_WORDS):
+        text = f"has a label only for {code:g}, {label!r}. Say which code is the event, by adding == 0 or == 1."
+        return doubted(column, Doubt("event", text, [float(code)]))
+    return column
+
+
+def labelled(column: pd.Series, labels: Mapping[float | str, str]) -> pd.Series:
     """A factor whose levels follow their codes, if every value has a label. Labels of missing values are no levels."""
     is_text = pd.api.types.infer_dtype(column) == "string"
     codes = sorted(code for code in labels if isinstance(code, str) == is_text and pd.notna(code))
@@ -103,11 +129,6 @@ def labelled(name: str, column: pd.Series, labels: Mapping[float | str, str]) ->
     if has_label.all():
         levels = list(dict.fromkeys(labels[code] for code in codes))
         return pd.Series(pd.Categorical(column.map({code: labels[code] for code in codes}), levels), column.index)
-    if has_label.any():
-        known = listed([f"{code} = {labels[code]}" for code in codes], 4)
-        warn(
-            f"Only some values of column {name!r} have labels ({known}), so it is read as its codes. If it marks "
-            f"events, say which code does, as in Surv(time, {name} == 1).",
-            DataWarning,
-        )
-    return column
+    if is_text or not has_label.any():
+        return column
+    return _partly_labelled(column, {code: labels[code] for code in codes if (column == code).any()})

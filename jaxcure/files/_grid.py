@@ -2,17 +2,19 @@
 
 from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ._bytes import require_size
 from ._cells import NUMBER_LIKE, Cells, tidy, to_number
-from ._summary_rows import refuse_labelled_summary, warn_of_unlabelled_summary
+from ._doubts import frame_from
+from ._summary_rows import refuse_summaries
 from ._typing import Hints, typed_columns
 
 Row = tuple[int, list[Any]]  # the line number, and the cells
+Rows = TypeVar("Rows", list[Row], pd.DataFrame)
 _TITLE_LINES = 40
 
 
@@ -96,11 +98,18 @@ class Body(NamedTuple):
         return [[row[i] if i < len(row) else None for _, row in self.rows] for i in range(len(self.names))]
 
     def frame(self, hints: Hints) -> pd.DataFrame:
+        taken = self._replace(rows=first_rows(self.rows, hints.rows))
         columns = [
             Cells.of(cells) if name.casefold() in hints.text else _numbers_or_cells(cells)
-            for name, cells in zip(self.names, self.columns(), strict=True)
+            for name, cells in zip(self.names, taken.columns(), strict=True)
         ]
-        return assembled(self.names, columns, [line for line, _ in self.rows], hints)
+        return assembled(self.names, columns, [line for line, _ in taken.rows], hints)
+
+
+def first_rows(rows: Rows, count: int | None) -> Rows:
+    if count is not None and count > len(rows):
+        raise ValueError(f"rows={count}, but it has only {len(rows):,}")
+    return rows if count is None else rows[:count]
 
 
 def _numbers_or_cells(cells: list[object]) -> Cells | pd.Series:
@@ -122,8 +131,7 @@ def assembled(
     typed = typed_columns(labels, columns, hints, proven)
     spare = [column.isna().all() or (i == 0 and _counts_rows(column)) for i, column in enumerate(typed)]
     kept = [i for i, name in enumerate(names) if name or not spare[i]]
-    if isinstance(first := columns[kept[0]], Cells):
-        refuse_labelled_summary(first, lines)
-    frame = pd.DataFrame({i: typed[i] for i in kept}, copy=False).set_axis([labels[i] for i in kept], axis=1)
-    warn_of_unlabelled_summary(frame, lines)
+    frame = frame_from((labels[i], typed[i]) for i in kept)
+    if hints.rows is None:
+        refuse_summaries(frame, columns[kept[0]], lines)
     return frame

@@ -14,7 +14,8 @@ import pandas as pd
 
 from .._warnings import DataWarning, warn
 from ._bytes import require_size
-from ._codes import DAY, as_times, labelled
+from ._codes import DAY, as_bare_numbers, as_times, labelled
+from ._doubts import frame_from
 
 Column = tuple[str, pd.Series]
 _SECONDS_IN = {"secs": 1.0, "mins": 60.0, "hours": 3600.0, "days": DAY, "weeks": 7 * DAY}
@@ -88,12 +89,12 @@ def _factor(codes: pd.Series, levels: list[str | None], ordered: bool) -> pd.Ser
     return pd.Series(pd.Categorical.from_codes(codes.fillna(0).to_numpy(int) - 1, words, ordered))
 
 
-def _typed(name: str, values: pd.Series, vector: RObject) -> pd.Series:
+def _typed(values: pd.Series, vector: RObject) -> pd.Series:
     classes = vector.classes
     if "integer64" in classes:  # it keeps an integer's bits in a double
         integers = values.to_numpy().view(np.int64)
         return pd.Series(integers, dtype="Int64").mask(integers == np.iinfo(np.int64).min)
-    values = _without_missing_codes(values, vector).rename(name)
+    values = _without_missing_codes(values, vector)
     if "factor" in classes:
         return _factor(values, vector.attribute("levels"), "ordered" in classes)
     if "Date" in classes or "POSIXct" in classes:
@@ -104,9 +105,9 @@ def _typed(name: str, values: pd.Series, vector: RObject) -> pd.Series:
         return as_times(values, 1, None)
     if {"haven_labelled", "labelled"} & set(classes) and (labels := vector.attributes.get("labels")):
         codes = _without_missing_codes(labels.values(), vector)
-        return labelled(name, values, dict(zip(codes.tolist(), labels.attribute("names"), strict=True)))
+        return labelled(values, dict(zip(codes.tolist(), labels.attribute("names"), strict=True)))
     if unknown := [kind for kind in classes if kind not in _PLAIN_CLASSES]:
-        warn(f"Column {name!r} has R's class {unknown[0]}, and is read as the bare values that it holds.", DataWarning)
+        return as_bare_numbers(values, f"has R's class {unknown[0]}, which is not known here")
     return values
 
 
@@ -123,14 +124,14 @@ def _survival_parts(parts: dict[str, pd.Series], vector: RObject) -> dict[str, p
     return parts
 
 
-def _matrix_parts(name: str, matrix: RObject) -> dict[str, pd.Series]:
+def _matrix_parts(matrix: RObject) -> dict[str, pd.Series]:
     (rows, *others), values = matrix.attribute("dim"), matrix.values()
     labels = list(map(str, range(1, int(np.prod(others)) + 1)))
     if len(others) == 1 and (names := matrix.attributes.get("dimnames")) and names.items()[1].kind == "STR":
         given = names.items()[1].values().tolist()
         labels = given if len(set(given)) == len(given) else labels
     parts = {label: values[i * rows : (i + 1) * rows].reset_index(drop=True) for i, label in enumerate(labels)}
-    parts = {label: _typed(name, part, matrix) for label, part in parts.items()}
+    parts = {label: _typed(part, matrix) for label, part in parts.items()}
     return _survival_parts(parts, matrix) if "Surv" in matrix.classes else parts
 
 
@@ -143,16 +144,16 @@ def _columns(frame: RObject, prefix: str = "") -> Iterator[Column]:
         elif vector.kind not in ("LGL", "INT", "REAL", "STR"):
             warn(f"Column {name!r} holds no plain numbers or text, so it is left out. Convert it in R.", DataWarning)
         elif "dim" in vector.attributes:
-            parts = _matrix_parts(name, vector)
+            parts = _matrix_parts(vector)
             yield from ((name if len(parts) == 1 else f"{name}.{label}", part) for label, part in parts.items())
         else:
-            yield name, _typed(name, vector.values(), vector)
+            yield name, _typed(vector.values(), vector)
 
 
 def frame_of(frame: RObject) -> pd.DataFrame:
     columns = list(_columns(frame))
     if len({len(column) for _, column in columns}) > 1:
         raise ValueError("the columns of its data frame differ in length")
-    table = pd.DataFrame({i: column for i, (_, column) in enumerate(columns)})
+    table = frame_from(columns)
     require_size(rows=len(table), columns=len(columns))
-    return table.set_axis([name for name, _ in columns], axis=1)
+    return table

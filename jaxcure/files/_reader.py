@@ -13,7 +13,7 @@ from .._arguments import no_others, one_of, whole
 from .._machine import PathLike
 from ._bytes import first_bytes, require_size, text_bytes
 from ._cells import tidy
-from ._grid import Body
+from ._grid import Body, first_rows
 from ._text import decode, text_frame
 from ._typed_formats import TYPED_FORMATS, chosen, extra, tidied
 from ._typing import Hints
@@ -67,6 +67,7 @@ def read_table(
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
     text: str | Collection[str] = (),
+    rows: int | None = None,
     **unknown: object,
 ) -> pd.DataFrame:
     """Read a CSV, TSV or whitespace table, or an Excel, Parquet, Stata, SPSS, SAS, .rds or .RData file.
@@ -78,6 +79,7 @@ def read_table(
     - `sheet`: of a workbook, an .RData file or a zip of several files, by name or counted from 0.
     - `dayfirst`: whether 01/02/2024 is in February.
     - `text`: columns that stay text, such as codes where 1.1 and 1.10 differ.
+    - `rows`: how many rows to take under the header. None of them is then refused as a row of totals.
 
     >>> bids.to_csv("bids.csv", sep=";", decimal=",")
     >>> jc.read_table("bids.csv").shape == bids.shape
@@ -90,11 +92,12 @@ def read_table(
     decimal, skip = decimal and one_of("decimal", decimal, ".,"), skip and whole("skip", skip, 0)
     if not path.is_file():
         raise ValueError(f"there is no file {path}")
-    hints = Hints(decimal, dayfirst, {tidy(name).casefold() for name in ([text] if isinstance(text, str) else text)})
+    as_text = {tidy(name).casefold() for name in ([text] if isinstance(text, str) else text)}
+    hints = Hints(decimal, dayfirst, as_text, None if rows is None else whole("rows", rows, 1))
     try:
         with _unzipped(path, sheet) as (file, sheet):
             if reader := TYPED_FORMATS.get(file.suffix.lower()):
-                return tidied(reader(file, encoding, sheet))
+                return first_rows(tidied(reader(file, encoding, sheet)), rows)
             if first_bytes(file).startswith((_ZIP, _OLD_EXCEL)):
                 return Body.of(list(enumerate(_sheet(file, sheet).to_numpy().tolist(), 1)), skip).frame(hints)
             return text_frame(decode(text_bytes(file), encoding), sep, skip, hints)

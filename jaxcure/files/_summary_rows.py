@@ -2,56 +2,74 @@
 
 import re
 from collections.abc import Sequence
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
-from .._warnings import DataWarning, warn
 from ._cells import Cells
 
 _WORDS = r"(grand |sub-?)?totals?|sum|summe|gesamt|means?|average|avg|median|mittelwert|moyenne|std\.? ?dev\.?"
-_SUMMARY = re.compile(rf"({_WORDS})(:|\s*\(.*\):?|\s+n\s*=.*)?", re.IGNORECASE)
+_SUMMARY = re.compile(rf"({_WORDS})(:|\s*\(.*\):?|\s+n\s*=.*)?|median\b.*", re.IGNORECASE)
 _OPENS_AS_SUMMARY = re.compile(rf"({_WORDS})\b.*|.*\btotal", re.IGNORECASE)
 _LAST_ROWS = 6  # that are looked at
 _FEWEST_OTHERS = 4  # with fewer rows, a sum may match by chance
+_TELLING_SUM = 8  # a sum of so many numbers is no chance, even in one column
+_NEAR = 5e-3  # of a mean, however coarsely it was rounded
 
 
-def refuse_labelled_summary(first_cells: Cells, lines: Sequence[int]) -> None:
-    """Refuse a word such as Total that stands once, near the end. Elsewhere it may be a level, and gives a warning."""
-    counts = np.bincount(first_cells.codes + 1)[1:]
-    names_subjects = len(first_cells.texts) > len(lines) / 2
-    for code, text in enumerate(first_cells.texts):
-        if (counts[code] == 1 or names_subjects) and _OPENS_AS_SUMMARY.fullmatch(text):
-            row = int(np.argmax(first_cells.codes == code))
-            is_last = row == len(lines) - 1 or (names_subjects and row >= len(lines) - _LAST_ROWS)
-            if is_last and counts[code] == 1 and _SUMMARY.fullmatch(text):
-                raise ValueError(
-                    f"line {lines[row]} starts with {text!r}, so it sums the rows up and is not one. Delete it."
-                )
-            if is_last or names_subjects:
-                warn(f"Line {lines[row]} starts with {text!r}. If it sums other rows up, delete it.", DataWarning)
+def _refuse(line: int, reason: str, count: int) -> NoReturn:
+    raise ValueError(
+        f"line {line} {reason}, so it may sum other rows up. If it does, delete it. If it is a row like the others, "
+        f"say rows={count} (--rows), which takes that many rows as they are."
+    )
 
 
-def _sums_up(column: np.ndarray) -> bool:
-    """Whether the column's last number is the sum or the mean of those above."""
-    last, others = column[-1], column[:-1][~np.isnan(column[:-1])]
-    if np.count_nonzero(others) < 2:
+def _is_sum(last: float, others: np.ndarray) -> bool:
+    return bool(np.count_nonzero(others) > 1 and np.isclose(last, others.sum(), 1e-4, 0))
+
+
+def _is_mean(last: float, others: np.ndarray) -> bool:
+    """Whether it is their mean, to the digits that it has."""
+    if np.count_nonzero(others) < 2 or last in others:
         return False
-    is_mean = np.isclose(last, others.mean(), 5e-3, 5e-3) and last not in others
-    return bool(is_mean or np.isclose(last, others.sum(), 1e-4, 0))
+    digits = len(np.format_float_positional(last, 10, trim="-").partition(".")[2])
+    return bool(abs(last - others.mean()) <= min(0.51 / 10**digits, _NEAR * (1 + abs(last))))
 
 
-def warn_of_unlabelled_summary(frame: pd.DataFrame, lines: Sequence[int]) -> None:
-    if len(frame) <= _FEWEST_OTHERS:
-        return
+def _numbers(rows: pd.DataFrame) -> list[tuple[float, np.ndarray]]:
+    """Each number in the last row, with those above it."""
+    columns = (column.to_numpy(float) for _, column in rows.items() if column.dtype.kind in "if")
+    return [(own[-1], own[:-1][~np.isnan(own[:-1])]) for own in columns if np.isfinite(own[-1])]
+
+
+def _has_new_gap(rows: pd.DataFrame) -> bool:
+    """Whether the last row lacks a value that all the others have."""
+    return len(rows) > 1 and bool((rows.iloc[-1].isna().to_numpy() & rows[:-1].notna().all().to_numpy()).any())
+
+
+def _refuse_labelled(frame: pd.DataFrame, first: Cells, lines: Sequence[int]) -> None:
+    """A label such as Total that stands once. A longer one may be a level, so the row's numbers must bear it out."""
+    counts, count = np.bincount(first.codes + 1)[1:], len(lines)
+    names_subjects = len(first.texts) > count / 2
+    for code, text in enumerate(first.texts):
+        if (counts[code] == 1 or names_subjects) and _OPENS_AS_SUMMARY.fullmatch(text):
+            row = int(np.argmax(first.codes == code))
+            is_plain = _SUMMARY.fullmatch(text) and (row == count - 1 or names_subjects)
+            rows = frame[: row + 1]
+            if is_plain or _has_new_gap(rows) or any(_is_sum(*own) or _is_mean(*own) for own in _numbers(rows)):
+                _refuse(lines[row], f"starts with {text!r}", count)
+
+
+def refuse_summaries(frame: pd.DataFrame, first: Cells | pd.Series, lines: Sequence[int]) -> None:
+    """`first` is the frame's first column as it was in the file, and `lines` has each row's line there."""
+    if isinstance(first, Cells):
+        _refuse_labelled(frame, first, lines)
     gaps = np.flatnonzero(np.diff(lines) > 1) + 1
-    filled = [column for _, column in frame.items() if column.dtype.kind in "if" and pd.notna(column.iloc[-1])]
-    if len(filled) > 1 and all(_sums_up(column.to_numpy(float)) for column in filled):
-        warn(
-            f"Line {lines[-1]} holds the sums or means of the rows above. If it is no subject, delete it.", DataWarning
-        )
-    elif len(gaps) == 1 and gaps[0] >= max(len(frame) - _LAST_ROWS, _FEWEST_OTHERS):
-        warn(
-            f"Line {lines[gaps[0]]} stands apart from the rows above. If it is a summary or a note, delete it.",
-            DataWarning,
-        )
+    for row in range(max(len(frame) - _LAST_ROWS, _FEWEST_OTHERS), len(frame)):
+        numbers = _numbers(rows := frame[: row + 1])
+        is_telling = any(_is_sum(last, others) and np.count_nonzero(others) >= _TELLING_SUM for last, others in numbers)
+        if is_telling or (len(numbers) > 1 and all(_is_sum(*own) or _is_mean(*own) for own in numbers)):
+            _refuse(lines[row], "holds the sums or means of the rows above", len(frame))
+        if gaps.tolist() == [row] and _has_new_gap(rows):
+            _refuse(lines[row], "stands apart from the rows above, and lacks cells that they have", len(frame))

@@ -14,7 +14,7 @@ from .._arguments import MOST_LINE_BYTES, shortened
 from .._warnings import DataWarning, warn
 from ._cells import MISSING, Cells
 from ._grid import Body, Row, assembled, filled_rows, header_place, usual_width
-from ._typing import Hints, may_be_list, possible_marks
+from ._typing import Hints, may_be_list, possible_marks, spelt_in_two_ways
 
 # Unicode, and the code pages in which Windows saves text.
 _ENCODINGS = [
@@ -36,7 +36,10 @@ class Parsed(NamedTuple):
 
 
 def _sample_marks(grid: Body, hints: Hints) -> list[str | None]:
-    """For each column: its decimal mark if the first lines prove one, "" if they are whole numbers, else None."""
+    """For each column: its decimal mark if the first lines prove one, "" if they are whole numbers, else None.
+
+    Numbers that may be codes get None too, as pandas would lose the difference between 1.1 and 1.10.
+    """
     found: list[str | None] = []
     for name, cells in zip(grid.names, grid.columns(), strict=True):
         texts = Cells.of(cells).texts
@@ -44,7 +47,9 @@ def _sample_marks(grid: Body, hints: Hints) -> list[str | None]:
         if name.casefold() in hints.text or not marks:
             found.append(None)
         elif all(text.lstrip("-").isdigit() for text in texts):
-            found.append("")
+            found.append(None if any(len(text) > 1 and text[0] == "0" for text in texts) else "")
+        elif len(texts) <= len(cells) / 2 or spelt_in_two_ways(texts, min(marks)):
+            found.append(None)
         else:
             found.append(min(marks) if len(marks) == 1 and not may_be_list(texts) else None)
     return found
@@ -154,7 +159,7 @@ def text_frame(text: str, sep: str | None, skip: int | None, hints: Hints) -> pd
     sep = sep or _separator(head[first:] if is_long else [*head, rest][first:])
     hints = hints._replace(usual=None if sep == ";" else ".")
     parsed = None
-    if is_long and sep != " ":
+    if is_long and sep != " " and hints.rows is None:
         with suppress(ValueError):  # then the reading line by line says what is wrong, and where
             grid = Body.of(_split(head, sep), skip)
             parsed = parsed_by_pandas(text[sum(map(len, head[: grid.line])) :], sep, grid, hints)

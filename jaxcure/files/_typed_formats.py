@@ -13,6 +13,7 @@ from .._arguments import listed, suggest
 from ._bytes import measure, require_size
 from ._cells import Cells, looks_like_date, tidy
 from ._codes import by_display_format, labelled
+from ._doubts import frame_from
 from ._r_objects import RObject, frame_of
 from ._typing import possible_marks
 
@@ -55,16 +56,18 @@ def _readstat(kind: str, path: Path, encoding: str | None, _: object) -> pd.Data
     rows, missing = meta.number_rows or 0, meta.missing_ranges
     require_size(max(path.stat().st_size, rows * meta.number_columns), rows, meta.number_columns)
     frame, meta = read(str(path), encoding=encoding, disable_datetime_conversion=True)  # it knows too few formats
-    for name, shown in meta.original_variable_types.items():
-        if frame[name].dtype == object and pd.api.types.infer_dtype(frame[name]) == "integer":  # some are missing
-            frame[name] = frame[name].astype(float)
-        if frame[name].dtype.kind in "if" and shown:
-            frame[name] = by_display_format(frame[name], _PROGRAMS[kind], shown)
-    for name, labels in meta.variable_value_labels.items():
+
+    def decoded(name: str, column: pd.Series) -> pd.Series:
+        if column.dtype == object and pd.api.types.infer_dtype(column) == "integer":  # some are missing
+            column = column.astype(float)
+        if column.dtype.kind in "if" and (shown := meta.original_variable_types.get(name)):
+            column = by_display_format(column, _PROGRAMS[kind], shown)
+        if column.dtype.kind in "mM" or (labels := meta.variable_value_labels.get(name)) is None:
+            return column
         unused = [code for code in labels for ends in missing.get(name, ()) if ends["lo"] <= code <= ends["hi"]]
-        if frame[name].dtype.kind not in "mM":
-            frame[name] = labelled(name, frame[name], {code: labels[code] for code in labels if code not in unused})
-    return frame
+        return labelled(column, {code: labels[code] for code in labels if code not in unused})
+
+    return frame_from((name, decoded(name, column)) for name, column in frame.items())
 
 
 def _from_r(path: Path, encoding: str | None, sheet: str | int | None) -> pd.DataFrame:

@@ -1,13 +1,14 @@
 """Deciding whether a column of cells holds numbers, flags, dates or text."""
 
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import pandas as pd
 
-from .._warnings import DataWarning, warn
 from ._cells import Cells, decimal_marks, to_dates, to_number
+from ._doubts import Doubt, doubted
 
 _SHORT_LIST = re.compile(r"[1-9]\d?(,[1-9]\d?)?")  # such as 1,3 for the sites of a tumour
 
@@ -18,6 +19,7 @@ class Hints(NamedTuple):
     decimal: str | None
     dayfirst: bool | None
     text: Collection[str]  # the names, in lower case, of the columns that stay text
+    rows: int | None = None  # how many are to be taken, as they are
     usual: str | None = None  # the decimal mark of this kind of file
 
 
@@ -39,12 +41,6 @@ def _settled_mark(name: str, cells: Cells, proven: set[str], usual: str | None) 
     marked = [text for text in cells.texts if "." in text or "," in text]
     if not marked:
         return "."
-    if proven == {","} and "." in marked[0]:
-        warn(
-            f"In column {name!r}, the point of {marked[0]} is taken to separate thousands, as other columns have "
-            "decimal commas. Confirm or change that with decimal= or --decimal.",
-            DataWarning,
-        )
     if len(proven) == 1:
         return min(proven)
     if usual and all(usual in text for text in marked):
@@ -55,10 +51,38 @@ def _settled_mark(name: str, cells: Cells, proven: set[str], usual: str | None) 
     )
 
 
-def _not_numbers(name: str, cells: Cells, dayfirst: bool | None) -> pd.Series:
+def spelt_in_two_ways(texts: Iterable[str], mark: str) -> dict[float, list[str]]:
+    """The numbers that stand for several codes, as 1.1 does for 1.1 and 1.10. But 2 and 2.0 are plainly one."""
+    spellings = defaultdict(list)
+    for text in dict.fromkeys(re.sub(rf"[{mark}]0*$", "", text) for text in texts):
+        if text.replace(mark, "").isdigit():
+            spellings[to_number(text, mark)].append(text)
+    return {number: own for number, own in spellings.items() if len(own) > 1}
+
+
+def _as_numbers(name: str, cells: Cells, mark: str, is_proven: bool) -> pd.Series:
+    """`is_proven` says whether the column's own cells show that this is the decimal mark."""
+    numbers = [to_number(text, mark) for text in cells.texts]
+    column = cells.rows(numbers)
+    if mark == "," and not is_proven and cells.texts and all(text.count(".") == 1 for text in cells.texts):
+        text = (
+            f"has numbers such as {cells.texts[0]}, whose point may be a decimal mark, though other columns have "
+            "decimal commas. If it separates thousands, say decimal=',' (--decimal). If not, give the file one mark."
+        )
+        return doubted(column, Doubt("any", text))
+    if len(set(numbers)) < len(numbers) and (merged := spelt_in_two_ways(cells.texts, mark)):
+        text = (
+            f"has {' and '.join(next(iter(merged.values())))} in its file, which became one number. If they are "
+            f"different codes, read the file with text={name!r}. If not, spell them in one way."
+        )
+        return doubted(column, Doubt("factor", text, list(merged)))
+    return column
+
+
+def _not_numbers(cells: Cells, dayfirst: bool | None) -> pd.Series:
     if (cells.codes >= 0).all() and all(text.lower() in ("true", "false") for text in cells.texts):
         return cells.rows([text.lower() == "true" for text in cells.texts])
-    dates = to_dates(name, cells.texts, dayfirst)
+    dates = to_dates(cells.texts, dayfirst)
     return cells.rows(cells.texts) if dates is None else cells.rows(dates)
 
 
@@ -78,8 +102,8 @@ def typed_columns(
         if name.casefold() in hints.text or (i in lists and has_points and "," not in shown):
             return cells.rows(cells.texts)
         if not marks[i]:
-            return _not_numbers(name, cells, hints.dayfirst)
+            return _not_numbers(cells, hints.dayfirst)
         mark = min(marks[i]) if len(marks[i]) == 1 else _settled_mark(name, cells, shown, hints.usual)
-        return cells.rows([to_number(text, mark) for text in cells.texts])
+        return _as_numbers(name, cells, mark, is_proven=len(marks[i]) == 1)
 
     return [typed(i, names[i], untyped[i]) if i in untyped else column for i, column in enumerate(columns)]

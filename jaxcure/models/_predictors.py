@@ -1,7 +1,6 @@
 """What models made of formulas share: linear predictors with their offsets and effects, read from a table."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ from ..data import (
     as_frame,
     checked_table,
     matching_labels,
+    refuse_stacked,
 )
 from ..effects import EFFECTS, group_rows, groupings_of, with_drawn_effects
 from ..files import tidy
@@ -88,8 +88,17 @@ class Predictors:
             }
             rest = tuple(str(name) for name in as_frame(data) if tidy(str(name)).casefold() not in taken)
         whole = self.expanded(rest)
-        uses = uses._replace(factors={*uses.factors, *whole.factors})
-        return checked_table(data, [*before, *whole.covariates, *after, *also], uses, dropna)._replace(rest=rest)
+        formulas = whole.formulas.values()
+        uses = uses._replace(
+            factors={*uses.factors, *whole.factors},
+            covariates={name for formula in formulas for name in formula.fixed_columns},
+            subtracted={name for formula in formulas for name in formula.subtracted},
+            as_they_are={*uses.as_they_are, *(name for formula in formulas for name in formula.as_they_are)},
+            labels={label for formula in formulas for label in formula.labels},
+        )
+        table = checked_table(data, [*before, *whole.covariates, *after, *also], uses, dropna)
+        refuse_stacked(data, table)
+        return table._replace(rest=rest)
 
     def expanded(self, rest: Sequence[str]) -> "Predictors":
         return Predictors({name: formula.expanded(rest) for name, formula in self.formulas.items()})
@@ -149,13 +158,8 @@ class Predictors:
             own |= grouping.declared(levels, designs.get(grouping.slopes), coefficients.unit)
         declared = {name: kind for name, kind in declared.items() if name not in designs or designs[name].labels}
         declared |= dict(sorted(own.items(), key=lambda item: isinstance(item[1], posterior.Effects)))
-        problem = posterior.Problem(
-            table, designs, likelihood, rows, outcome.observed, declared, priors, table.readings
-        )
-        if events := outcome.events:
-            readings, cautions = (*table.readings, events.reading), (*table.cautions, *events.cautions)
-            return replace(problem, readings=readings, cautions=cautions, coded_one_two=events.coded_one_two)
-        return replace(problem, cautions=table.cautions)
+        readings = (*table.readings, outcome.events.reading) if outcome.events else table.readings
+        return posterior.Problem(table, designs, likelihood, rows, outcome.observed, declared, priors, readings)
 
 
 def predictor_draws(name: str, rows: HostValues, values: HostValues, effects: HostValues) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What any model's predictions share: whose rows, set to what, averaged or contrasted, and the table that results."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple, TypeAlias
@@ -27,6 +27,7 @@ from ..data import (
     levels_of,
     matching_labels,
     paths_in,
+    refuse_broken_paths,
 )
 from ..results import INTERVAL_COLUMNS, Prediction, Record, beside, intervals
 from ._predictors import Predictors, with_columns
@@ -80,13 +81,21 @@ Evaluation: TypeAlias = Callable[[list[list[Table]], np.ndarray | None], np.ndar
 Marks: TypeAlias = Callable[[Table], dict[str, np.ndarray]]
 
 
-def _paths(records: Sequence[Record], frame: pd.DataFrame) -> Episodes | None:
-    """New rows as episodes, if they have the id and the start of one of the fits."""
-    for record in records:
-        if fitted := record.problem.table.episodes:
-            response = SurvivalResponse.of(record.description.formula)
-            if episodes := paths_in(frame, fitted.id, response):
-                return episodes
+def _paths(records: Sequence[Record], frame: pd.DataFrame, used: Collection[str] | None) -> Episodes | None:
+    """New rows as episodes, if they have the id and the start of one of the fits.
+
+    For a user's own rows, `used` has the columns that the fits read, and half a path is refused.
+    """
+    kinds = [
+        (fitted.id, SurvivalResponse.of(record.description.formula))
+        for record in records
+        if (fitted := record.problem.table.episodes)
+    ]
+    for name, response in kinds:
+        if episodes := paths_in(frame, name, response):
+            return episodes
+    for name, response in kinds if used is not None else ():
+        refuse_broken_paths(frame, name, response, used or ())
     return None
 
 
@@ -129,7 +138,7 @@ def joined_columns(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Frames of the same rows side by side, with each column once."""
     if len(frames) == 1:
         return frames[0]
-    frame = pd.concat(frames, axis=1)
+    frame = pd.concat([own.set_axis(frames[0].index) for own in frames], axis=1)
     return frame.loc[:, ~frame.columns.duplicated()]
 
 
@@ -224,7 +233,8 @@ class Question:
             _settable(known, "contrast", name)
         fitted, draw_shape = record.problem.table, draw_shape or record.draw_shape
         frame = fitted.frame if rows is None else as_frame(rows, "newdata")
-        episodes = fitted.episodes if rows is None else _paths(records, frame)
+        used = None if isinstance(newdata, WeightedRows) else {name for names in columns for name in names}
+        episodes = fitted.episodes if rows is None else _paths(records, frame, used)
         frame = episodes.frame if episodes else frame
         weights = _weights(record, newdata, frame, episodes) if self.average else None
         every, shape, results, settings = self._levels(records, known), [len(grid.values) for grid in grids], [], []

@@ -1,14 +1,13 @@
 """From what a file holds to a record again."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from jax import Array
 
 from .._warnings import DataWarning, warn
-from ..data import RULES, Data, Table
+from ..data import RULES, Data, Table, by_rules
 from ..numerics import Values
 from ..posterior import USERS_KERNEL, Declared, MakeKernel, Prior, Problem, checked_maker
 from ..results import Outline, Record, SavedFit
@@ -31,17 +30,24 @@ def bare_problem(outline: Outline, table: Table, priors: Mapping[str, Prior]) ->
     )
 
 
-def warn_if_meaning_changed(definition: Definition, problem: Problem) -> None:
-    """Warn if the problem keeps an earlier release's meaning, and a new fit of its table would have another."""
-    if problem.table.rules == RULES or not problem.designs:
+def warn_if_meaning_changed(definition: Definition, problem: Problem, data: Data | None = None) -> None:
+    """Warn if the problem keeps an earlier release's meaning, and a new fit would have another or be refused.
+
+    That would be a fit of the `data`, or without them of the problem's own table.
+    """
+    if problem.table.rules == RULES or not (problem.designs or data is not None):
         return
-    with suppress(ValueError):
-        today = definition.problem(problem.table._replace(rules=RULES))
+    formula, change = definition.description.formula, "differ. The manual's page on data lists the changes."
+    try:
+        given = problem.table._replace(rules=RULES) if data is None else data
+        definition.check(today := definition.problem(given, bool(problem.table.dropped)))
         if today.labels == problem.labels and all(np.array_equal(a, today.rows[k]) for k, a in problem.rows.items()):
             return
+    except ValueError as error:
+        change = f"be refused: {error}"
     warn(
-        f"This was saved by a release that read {definition.description.formula!r} in another way. It keeps that "
-        "meaning, so a new fit would differ. The manual's page on data lists the changes.",
+        f"This was saved by a release that read {formula!r} in another way. It keeps that meaning, but a new fit "
+        f"would {change}",
         DataWarning,
     )
 
@@ -71,7 +77,7 @@ def with_code(record: Record, definition: Definition, make_kernel: MakeKernel | 
     if isinstance(problem.likelihood, _NoLikelihood):
         if data is None:
             raise ValueError("a saved fit holds no code. Give your model and its data again, as model= and data=.")
-        problem = definition.problem(data, bool(problem.table.dropped))
+        problem = definition.problem(by_rules(data, problem.table.rules), bool(problem.table.dropped))
         fingerprint = record.run.report.get("origin", {}).get("fingerprint")
         if problem.labels != record.problem.labels or fingerprint not in (None, problem.fingerprint(fingerprint)):
             raise ValueError("the model or the data are not those of the fit, or JAX or its kind of device is another")

@@ -39,8 +39,6 @@ class Problem:
     declared: dict[str, Declared]  # every parameter, in its order
     priors: Mapping[str, Prior]  # the user's, which take the place of the declared defaults
     readings: tuple[str, ...]  # how the data were understood
-    coded_one_two: frozenset[str] = frozenset()  # the event columns that were read as 2 = event
-    cautions: tuple[str, ...] = ()  # readings that may not be what the user meant
     response: str | None = "y"  # the entry of `observed` that the rows' likelihoods are of, if it is known
     context: object = None  # whatever else the model has learnt from these data
     prior_power: float = 1.0  # to which the priors' density is raised. That of group effects is part of the model.

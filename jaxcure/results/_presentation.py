@@ -79,9 +79,9 @@ class Presentation:
 
     @cached_property
     def notes(self) -> list[str]:
-        """The doubts, after those about how the data were read. A loaded fit keeps the notes that it had."""
+        """The doubts. A loaded fit keeps the notes that it had."""
         record = self.record
-        return list(record.stored.notes) if record.stored else [*record.problem.cautions, *self.doubts()]
+        return list(record.stored.notes) if record.stored else self.doubts()
 
     @cached_property
     def every_score(self) -> RowScores:

@@ -24,7 +24,7 @@ from ._record import Description, Maximum, Stored
 if TYPE_CHECKING:
     from xarray import Dataset
 
-FIT_FORMAT = 3
+FIT_FORMAT = 4
 Groups: TypeAlias = dict[str, "Dataset"]  # by their paths in the file
 Written: TypeAlias = tuple[Plain, Groups]  # a header, and the arrays
 _EXTRA_GROUPS = ("log_likelihood", "log_prior", "posterior_predictive", "prior", "prior_predictive")
@@ -93,6 +93,16 @@ def _plain(values: pd.Index) -> list[str | int | float]:
     return [value if isinstance(value, str | int | float) else str(value) for value in values.tolist()]
 
 
+def _written_index(table: Table) -> Plain:
+    """Only labels that count the rows are kept. Others may be names or record numbers, and give way to a digest."""
+    index, places = table.frame.index, np.arange(len(table.frame)) if table.kept is None else table.kept
+    if table.index_digest or any(index.equals(pd.Index(places + first)) for first in (0, 1)):
+        labels, digest = _plain(index), table.index_digest
+    else:  # places must not pass for other numbers, or pandas would match a result with the wrong rows
+        labels, digest = [f"row {i}" if index.dtype.kind in "iuf" else i for i in places.tolist()], table.rows_digest
+    return {"index": labels, "index_digest": digest, "kept": None if table.kept is None else places.tolist()}
+
+
 def _written_table(table: Table) -> tuple[Plain, "Dataset"]:
     import xarray
 
@@ -104,7 +114,7 @@ def _written_table(table: Table) -> tuple[Plain, "Dataset"]:
         arrays[f"column_{i}"] = ("row", (column.cat.codes if labelled else column).to_numpy(), {"column": name})
     header = {
         "columns": columns,
-        "index": _plain(table.frame.index),
+        **_written_index(table),
         "readings": table.readings,
         "dropped": table.dropped,
         "dates": sorted(table.dates),
@@ -129,6 +139,9 @@ def _read_table(header: Plain, arrays: "Dataset") -> Table:
         return of_format_1(table)
     rules = header["rules"] if "rules" in header else rules_of_format_2(header["legacy"])
     dates, durations = frozenset(header["dates"]), frozenset(header["durations"])
+    if header.get("kept") is not None:
+        table = table._replace(kept=np.array(header["kept"]))
+    table = table._replace(index_digest=header.get("index_digest", ""))
     return table._replace(dates=dates, durations=durations, rest=tuple(header["rest"]), rules=rules)
 
 

@@ -18,7 +18,7 @@ from .._plain import Plain
 from .._warnings import warn
 from ..numerics import HostValues, Tree
 
-FORMAT = 3
+FORMAT = 4
 _SECONDS_BETWEEN_WRITES = 2.0
 Entry = tuple[Plain, list[np.ndarray]]  # a finished piece of work: notes, and arrays
 

@@ -3,7 +3,7 @@
 from ._coverage_run import FIELDS, RANKED_DRAWS, CoverageRun
 from ._execution import Resources, become_client, execute, fit_each, outcomes_of, together_or_alone
 from ._experiment_run import CRITERIA, MEASURED, TIMED, ExperimentRun, Rule, Unit
-from ._notes import is_always_on_one_side, label_notes
+from ._notes import is_always_on_one_side, is_ratio, unlike_labels
 from ._results import MEASURES, Results, measures, printed_measures, share
 from ._scenario import (
     FOR_TRUTH,
@@ -13,8 +13,8 @@ from ._scenario import (
     Scenario,
     Simulate,
     covariates_of,
+    refuse_identical,
     replicate_count,
     truths_of,
     unchecked_draws,
-    warn_if_identical,
 )

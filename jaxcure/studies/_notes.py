@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..runtime import Run, random_stream
 from ._execution import users_part
 from ._scenario import Estimand, Sample, Scenario, unchecked_draws
 
-_PRIOR_DRAWS = 400
+_PRIOR_DRAWS, _FEW_DRAWS = 400, 16
 
 
 def _coding(problem: Problem, name: str, covariates: set[str]) -> set[str]:
@@ -40,13 +41,21 @@ def _difference(label: str, first: Definition, own: Problem, second: Definition,
     return None
 
 
-def label_notes(
+class Unlike(NamedTuple):
+    """The estimands whose labels mean something else in a model than in a scenario's generator, with a note on why."""
+
+    scenario: str
+    model: str
+    estimands: list[str]
+    note: str
+
+
+def unlike_labels(
     name: str, scenario: Scenario, sample: Sample, models: Mapping[str, Defined], estimands: Mapping[str, Estimand]
-) -> list[str]:
-    """A note for each model in which some labels mean something else than in the scenario's generator."""
+) -> list[Unlike]:
     if not isinstance(scenario.generator, Defined) or sample.blank is None:
         return []
-    labels = [own for key, own in estimands.items() if isinstance(own, str) and key not in scenario.true_values]
+    labels = {key: own for key, own in estimands.items() if isinstance(own, str) and key not in scenario.true_values}
     generator, notes = definition_of(scenario.generator), []
     for key, model in models.items():
         if not labels or model is scenario.generator:
@@ -54,27 +63,50 @@ def label_notes(
         with suppress(ValueError):  # then its fits fail too, and say why
             problem = definition_of(model).problem(sample.data)
             reasons = {
-                label: _difference(label, definition_of(model), problem, generator, sample.blank) for label in labels
+                estimand: reason
+                for estimand, label in labels.items()
+                if (reason := _difference(label, definition_of(model), problem, generator, sample.blank))
             }
-            if differing := [label for label, reason in reasons.items() if reason]:
-                notes.append(
-                    f"In scenario {name!r}, model {key!r} means something else by {', '.join(differing)} than the "
-                    f"generator does, so bias and coverage compare unlike things. For {differing[0]}, "
-                    f"{reasons[differing[0]]}. Use a prediction as the estimand, or give true_values."
+            for first, reason in list(reasons.items())[:1]:
+                note = (
+                    f"In scenario {name!r}, model {key!r} means something else by {', '.join(reasons)} than the "
+                    f"generator does, so there is no truth, bias or coverage. For {first}, {reason}. Use a prediction "
+                    "as the estimand, or give true_values."
                 )
+                notes.append(Unlike(name, key, list(reasons), note))
     return notes
 
 
-def is_always_on_one_side(estimand: Estimand, model: Defined, data: Data, job: Job) -> bool:
-    """Whether it has one sign all over the model's prior, as a ratio or a probability has."""
+def _under_prior(estimand: Estimand, model: Defined, data: Data, job: Job, count: int, has_effects: bool) -> np.ndarray:
+    """Its values at so many draws from the prior, or none if it has none. Without effects, every slope is 0."""
     definition = definition_of(model)
     try:
         with users_part("the estimand"), warnings.catch_warnings(action="ignore"):
             problem = definition.problem(data)
             free = {name: np.empty(0) for name in problem.declared if name not in problem.fixed()}
             blank = Record(definition.description, problem, job, Run(free, {}, {"sampler": "none"}))
-            record = blank.with_draws(definition.presenter(blank).prior_draws(_PRIOR_DRAWS, random_stream(0)))
-            values = unchecked_draws(estimand, record, fit_of(model, record))
+            draws = definition.presenter(blank).prior_draws(count, random_stream(0))
+            for name in () if has_effects else draws.keys() & problem.designs.keys():
+                draws[name] = draws[name] * np.isin(problem.designs[name].labels, "Intercept")
+            record = blank.with_draws(draws)
+            return unchecked_draws(estimand, record, fit_of(model, record))
     except ValueError:
+        return np.empty(0)
+
+
+def is_ratio(estimand: Estimand, model: Defined, data: Data, job: Job) -> bool:
+    """Whether it is 1 wherever no covariate has an effect, and only there."""
+    if isinstance(estimand, str):
         return False
-    return not ((values > 0).any() and (values < 0).any())
+
+    def is_one(has_effects: bool) -> bool:
+        values = _under_prior(estimand, model, data, job, _FEW_DRAWS, has_effects)
+        return bool(np.isfinite(values).any()) and np.allclose(values[np.isfinite(values)], 1)
+
+    return is_one(has_effects=False) and not is_one(has_effects=True)
+
+
+def is_always_on_one_side(estimand: Estimand, model: Defined, data: Data, job: Job) -> bool:
+    """Whether it has one sign all over the model's prior, as a probability has."""
+    values = _under_prior(estimand, model, data, job, _PRIOR_DRAWS, has_effects=True)
+    return bool(len(values)) and not ((values > 0).any() and (values < 0).any())

@@ -14,7 +14,7 @@ from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..numerics import HostValues
 from ._experiment_run import MEASURED, TIMED, Unit
-from ._scenario import warn_if_identical
+from ._scenario import refuse_identical
 
 MEASURES = ("bias", "empirical_se", "rmse", "width", "coverage", "power", "converged", "ess_per_second")
 
@@ -89,6 +89,10 @@ class Results:
         significant[...] = np.where(np.isnan(significant), np.nan, (low > null) | (high < null))
         return significant
 
+    def forget_truth(self, scenario: str, model: str, estimand: str) -> None:
+        own = self.values[self.names["scenarios"].index(scenario), self.names["models"].index(model)]
+        own[..., self.names["estimands"].index(estimand), MEASURED.index("truth")] = np.nan
+
     def lacking(self, sampler: str | None) -> Iterator[Unit]:
         done = self.done[:, :, self.samplers.index(sampler)]
         for place, replicate in np.argwhere(~done.all(1)).tolist():
@@ -97,7 +101,7 @@ class Results:
                 self.names["scenarios"][place], replicate, models, str(self.fingerprints[place, replicate]) or None
             )
 
-    def finished(self, header: Plain) -> tuple[Plain, HostValues]:
+    def finished(self, header: Plain, rules: int) -> tuple[Plain, HostValues]:
         """The whole header and the arrays, with a warning of whatever went wrong."""
         errors, measured = sorted(self.errors), ~np.isnan(self.values[..., MEASURED.index("significant")])
         if not measured.any():
@@ -107,7 +111,7 @@ class Results:
         if shaky := int(np.sum(measured.any(-1) & ~self.converged)):
             warn(f"{shaky} of {self.done.size} fits have not converged. They are in the summaries.", ConvergenceWarning)
         for name, fingerprints in zip(self.names["scenarios"], self.fingerprints, strict=True):
-            warn_if_identical(fingerprints[fingerprints != ""].tolist(), f" of scenario {name!r}")
+            refuse_identical(fingerprints[fingerprints != ""].tolist(), rules, f" of scenario {name!r}")
         arrays = {"values": self.values, "criteria": self.criteria, "converged": self.converged}
         if None in self.samplers:
             return header | self.names | {"errors": errors}, {name: a[:, :, 0] for name, a in arrays.items()}

@@ -3,7 +3,6 @@
 import copy
 import hashlib
 import json
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -16,8 +15,7 @@ from jax.typing import ArrayLike
 
 from .._arguments import MOST_REPLICATES, one_of, require_within, suggest, whole
 from .._plain import Json
-from .._warnings import DataWarning, warn
-from ..data import Data, as_frame, by_rules
+from ..data import Data, as_frame, by_rules, refuse_ambiguous
 from ..effects import with_drawn_effects
 from ..models import Defined, Scheme, at_values, definition_of, fit_of
 from ..numerics import HostValues
@@ -30,6 +28,7 @@ Covariates: TypeAlias = Data | Callable[[np.random.Generator], Data]
 Simulate: TypeAlias = Callable[..., Data]  # from the truth, the covariates and a NumPy generator
 FOR_RESPONSE, _FOR_COVARIATES, FOR_TRUTH = 1, 2, 10  # the purposes of a replicate's random streams
 Estimand: TypeAlias = str | Callable[..., ArrayLike]  # a label such as beta[x], or a function from a fit to draws
+_FEWEST_ALIKE = 3  # two small data sets may agree by chance
 _KEYS = ("generator", "covariates", "truth", "true_values", *Scheme._fields)
 _FOR_EFFECTS = 3
 
@@ -67,12 +66,12 @@ def replicate_count(replicates: int, copies: int = 1) -> int:
     return count
 
 
-def warn_if_identical(fingerprints: Sequence[str], where: str = "") -> None:
-    if fingerprints and (alike := max(Counter(fingerprints).values())) > max(len(fingerprints) / 2, 1):
-        warn(
-            f"{alike} of {len(fingerprints)} replicates{where} have identical data, so the Monte Carlo errors are "
-            "wrong. A simulator must take all its random numbers from the generator that it is given.",
-            DataWarning,
+def refuse_identical(fingerprints: Sequence[str], rules: int, where: str = "") -> None:
+    if len(fingerprints) >= _FEWEST_ALIKE and len(set(fingerprints)) == 1:
+        refuse_ambiguous(
+            rules,
+            f"all {len(fingerprints)} replicates{where} have identical data, so they are one replicate. A simulator "
+            "must take all its random numbers from the generator that it is given.",
         )
 
 

@@ -7,6 +7,7 @@ from ._checks import replicated_curves, survival_residuals
 from ._conflict import CONFLICT
 from ._definition import CureDefinition
 from ._grid import grid_laws, suited, unused
+from ._joining import checked_clock, refuse_other_units, refuse_shared_events, refuse_swapped
 from ._laws import CureLaws
 from ._likelihood import likelihood_of
 from ._multistate import Multistate

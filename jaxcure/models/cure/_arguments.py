@@ -16,9 +16,9 @@ from ...numerics import HostValues
 from ...posterior import Coefficients, Declared, GivenPriors, Probability, Scalar, prior_bounds
 from ...runtime import Partial
 from .. import COUNTS
-from ._background import YEARS_IN
 from ._laws import LATENCIES, CureLaws
 from ._observed import Context
+from ._units import YEARS_IN
 
 CURE_FRACTION = "cure_fraction"  # the key of its prior
 

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data import OLDEST, Mortality, Paths, Subjects, Table, Times, refuse
+from ...data import OLDEST, Mortality, Paths, Subjects, Table, Times, refuse, refuse_ambiguous
 from ...numerics import HostValues
+from ._units import SET_THE_UNIT, YEARS_IN
 
-YEARS_IN = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365.25, "days": 1 / 365.25}
 BACKGROUND = ("hazard", "cumulative_hazard")  # the names of its arrays among those observed
 _SHORTEST_FOLLOW_UP = 1 / 12  # in years. Nobody needs a life table for less.
 _ROWS_AT_ONCE = 20_000
-_SET_THE_UNIT = f"Set time_unit to the unit of the times: {', '.join(YEARS_IN)}."
 _GRID_YEARS = np.linspace(0, OLDEST, 50 * OLDEST + 1)
 
 
@@ -30,14 +29,27 @@ class Background(NamedTuple):
     def refuse_too_old(self, table: Table, exits: np.ndarray) -> None:
         ages = self.cells.subjects(table).age + exits * self.years
         what = f"with times in {self.unit}, the age at exit is past {OLDEST}"
-        refuse(ages > OLDEST, table.frame, what, _SET_THE_UNIT, ages.round())
+        refuse(ages > OLDEST, table.frame, what, SET_THE_UNIT, ages.round())
+
+    def refuse_gaps(self, table: Table, starts: np.ndarray, ends: np.ndarray) -> None:
+        """Refuse follow-up in a cell for which the table has no figure of its own."""
+        if self.cells.gaps is None:
+            return
+        in_gaps = self._replace(cells=self.cells._replace(rates=self.cells.gaps))
+        if len(rows := np.flatnonzero(in_gaps.between(self.cells.subjects(table), starts, ends) > 0)):
+            refuse_ambiguous(
+                table.rules,
+                f"row {table.frame.index[rows[0]]} is followed into an age or a year for which the life table has no "
+                "finite hazard. Fill those cells in, or remove their rows, so that the cells before them hold there.",
+            )
 
     def of_outcome(self, table: Table, times: Times, has_intervals: bool) -> HostValues:
         """Each row's hazard at its exit, and for an interval the integral over that."""
         subjects, exits = self.cells.subjects(table), times.left * self.years
         self.refuse_too_old(table, times.left)
         if times.last * self.years < _SHORTEST_FOLLOW_UP:
-            raise ValueError(f"with times in {self.unit}, nobody is followed for a month. {_SET_THE_UNIT}")
+            raise ValueError(f"with times in {self.unit}, nobody is followed for a month. {SET_THE_UNIT}")
+        self.refuse_gaps(table, times.entry, times.end)
         found = {"hazard": self.cells.rate(subjects, exits) * self.years}
         if has_intervals:
             found["cumulative_hazard"] = self.between(subjects, times.left, times.end)

@@ -12,13 +12,13 @@ from ...data import Survivors, level_label, levels_of
 from ...diagnostics import hpd
 from ...results import Chart, Exhibit, Prediction, Stack
 from .. import WeightedRows, joined_columns
-from ._background import YEARS_IN
 from ._conflict import outside_exhibit
 from ._likelihood import CureLikelihood
 from ._observed import context_of, last_time
 from ._outside_chart import outside_chart
 from ._populations import MOST_LEVELS, By, chosen_rows, member_places, time_chart
 from ._prediction import PREDICTIONS
+from ._units import YEARS_IN, agreed_unit, discount_rate
 from ._waning import Waning
 
 _PLOTTED_DRAWS, _PLOTTED_ROWS = 400, 40  # that stand for a fit, and for a group
@@ -58,7 +58,7 @@ class Candidates:
             return None
         first = next(iter(tables.values()))
         tables = {name: own for name, own in tables.items() if np.array_equal(Survivors.of(own), Survivors.of(first))}
-        frame = joined_columns([own.frame.set_axis(first.frame.index) for own in tables.values()])
+        frame = joined_columns([own.frame for own in tables.values()])
         records, every = {name: self._stack.records[name] for name in tables}, self._sources("survival", _PLOTTED_DRAWS)
         survivals = {name: partial(own, waning=None) for name, own in every.items()}
         if len(records) < len(self._stack.records):
@@ -114,21 +114,23 @@ class Candidates:
             rows[name] = {arm: _with_interval(values) for arm, values in draws.items()}
         return pd.DataFrame(rows).T
 
-    def answers(self, by: str | None, control: object, horizon: float | None, discount: float) -> list[Exhibit]:
+    def answers(
+        self, by: str | None, control: object, horizon: float | None, discount: float, time_unit: str | None
+    ) -> list[Exhibit]:
         """Cure fractions and life-years, by arm."""
         if horizon is not None and not 0 < horizon < np.inf:
             raise ValueError(f"horizon must be a positive time, not {horizon!r}")
+        unit = agreed_unit(context_of(self.lead.problem).time_unit, time_unit)
+        discount_rate(discount, unit)  # refused before anything is computed
         arm, horizon = self.control(by, control), horizon or self.default_horizon
         how = "Means with 95% HPD intervals, over the sample"
         how += f", with everyone put in each level of {by}" if by else ""
         how += f". In every model, {self._waning}" if self._waning else ""
         found = [Exhibit("Cure fractions", how, self._by_arm(by, arm, "cure_fraction"))]
-        context = context_of(self.lead.problem)
-        unit = context.time_unit or ("years" if context.background or discount else None)
         span = f"{readable(horizon, 6)} {unit or ''}".strip()
         source = "all causes" if self.all_cause else "the modelled event alone"
         for rate in dict.fromkeys([0.0, discount]):
-            options = {"times": horizon, "discount": rate, "all_cause": self.all_cause}
+            options = {"times": horizon, "discount": rate, "time_unit": unit, "all_cause": self.all_cause}
             table = self._by_arm(by, arm, "restricted_mean", YEARS_IN[unit or "years"], **options)
             title = "Life-years" if unit else "Restricted mean"
             title += f", discounted at {rate:.1%} a year" if rate else ""

@@ -24,12 +24,12 @@ from ...data import (
     by_subject,
     cells_of,
     gaps_between,
-    missing_id_cautions,
-    offset_cautions,
     outside_table,
     paths_in,
     refuse,
-    refuse_impossible_offsets,
+    refuse_ambiguous,
+    refuse_episodes,
+    refuse_exposures,
     subjects_of,
 )
 from ...numerics import HostValues
@@ -40,13 +40,13 @@ from ._background import Background
 from ._curves import Curves
 from ._laws import LATENCIES, CureLaws
 from ._likelihood import CureLikelihood
-from ._notes import baseline_cautions
 from ._observed import Context, context_of, gaps_of, observed_times
 from ._outside import with_outside
 from ._presentation import CurePresentation
 from ._sampling import CureSampling
 from ._simulation import by_episode, response_columns, simulated_exits
 from ._spline import Spline
+from ._units import time_unit_of
 
 _PAST_LAST_EVENT = 1.01
 _PLATEAU_EDGE = -3  # of gamma's intercept: past nu = e^3, a COM-Poisson's N is all but fixed
@@ -61,6 +61,19 @@ def _reaches_plateau(prior: posterior.Prior | None) -> bool:
         return False
     mean, sd = (np.ravel(moment)[0] for moment in posterior.prior_moments(prior))
     return not mean - 3 * sd >= _PLATEAU_EDGE
+
+
+def _refuse_far_baseline(problem: posterior.Problem, laws: CureLaws) -> None:
+    """The latency's law is that of a row with 0 in `hazard`. Few laws keep their family when the hazard is scaled."""
+    keeps_family = laws.latency.law is LATENCIES["weibull"].law and context_of(problem).cure_time is None
+    if keeps_family or "theta" not in problem.declared:
+        return
+    for name in problem.designs["theta"].far_from_zero():
+        refuse_ambiguous(
+            problem.table.rules,
+            f"in hazard, the baseline would be that of {name} = 0, far from the data, and under this latency the fit "
+            f"depends on that choice. Write center({name}).",
+        )
 
 
 class CureDefinition(Definition):
@@ -108,10 +121,12 @@ class CureDefinition(Definition):
         open_ended = {*response.open_ended, *cumulative} - {*self.predictors.covariates, *given}
         strata, ids = self.mortality.strata if self.mortality else [], [self.given.id] if self.given.id else []
         uses = Uses(
-            [*response.labels, *strata, *ids],
-            open_ended,
-            response.time_columns,
-            response.labels if response.second.column else (),
+            factors=[*response.labels, *strata, *ids],
+            open_ended=open_ended,
+            times=response.time_columns,
+            events=response.labels,
+            coded_event=None if response.interval else response.second.column,
+            as_they_are=response.as_they_are,
         )
         before = [*ids, *response.columns, *cumulative] if with_response else ids
         return self.predictors.table(
@@ -137,12 +152,9 @@ class CureDefinition(Definition):
         return found
 
     def _context(self, table: Table, times: Times | None, outside: Table | None = None) -> Context:
-        given, unit = self.given, self.given.time_unit
-        if self.response.first.counts_days(table):
-            if unit not in (None, "days"):
-                raise ValueError(f"{self.response.first.text!r} counts days, so time_unit cannot be {unit!r}")
-            unit = "days"
-        context = Context(given.cure_time, None, self.mortality and Background(self.mortality, unit or "years"), unit)
+        given = self.given
+        unit = time_unit_of(self.response, table, given.time_unit, has_life_table=self.mortality is not None)
+        context = Context(given.cure_time, None, self.mortality and Background(self.mortality, str(unit)), unit)
         laws = self.likelihood.laws
         if (defaults := laws.latency.spline) is None:
             return context
@@ -203,9 +215,7 @@ class CureDefinition(Definition):
             away = np.count_nonzero(outcome.observed["away"])
             readings.append(f"{away:,} of the subjects have gaps between episodes, in which they are not at risk")
         rows, readings = context.with_change_areas(problem.rows), [*problem.readings, *readings]
-        problem = replace(problem, rows=rows, context=context, readings=tuple(readings))
-        offsets = [text for formula in self.predictors.formulas.values() for text in offset_cautions(formula, table)]
-        return replace(problem, cautions=(*problem.cautions, *offsets, *baseline_cautions(problem)))
+        return replace(problem, rows=rows, context=context, readings=tuple(readings))
 
     def _outside_table(self, external: Data | Table | None, fitted: Table) -> Table | None:
         if external is None or isinstance(external, Table):
@@ -224,16 +234,15 @@ class CureDefinition(Definition):
         self, data: Data | Table, external: Data | Table | None, dropna: bool = False
     ) -> posterior.Problem:
         table = data.by_row() if isinstance(data, Table) else self._table(data, True, dropna)
-        (times, events), gaps, cautions = self.response.read(table), Gaps.none(len(table.frame)), []
+        (times, events), gaps = self.response.read(table), Gaps.none(len(table.frame))
         if name := self.given.id:
             table, times, gaps = subjects_of(table, name, self.response, times, self._constant_columns(table))
         elif not isinstance(data, Table):
-            cautions = missing_id_cautions(data, table, times, self.response.columns)
+            refuse_episodes(data, table, times, self.response.columns)
         with errors_in("external"):
             outside = self._outside_table(external, table)
         outcome, context = self._outcome(table, times, gaps, outside)
         problem = self._problem(table, outcome._replace(events=events), context)
-        problem = replace(problem, cautions=(*problem.cautions, *cautions))
         with errors_in("external"):
             return with_outside(problem, outside) if outside else problem
 
@@ -255,7 +264,8 @@ class CureDefinition(Definition):
                 times.left,
             )
         for formula in self.predictors.formulas.values():
-            refuse_impossible_offsets(formula, problem.table)
+            refuse_exposures(formula, problem.table, has_log_link=self.given.count != "bernoulli")
+        _refuse_far_baseline(problem, self.likelihood.laws)
         super().check(problem)
 
     def blank(self, covariates: Data) -> posterior.Problem:

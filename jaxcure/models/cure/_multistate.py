@@ -1,7 +1,7 @@
 """Cure fits as the parts of a model of states: their draws in pairs, and whether they go together."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ...results import Course, Mixture, Part, Record, name_of
 from ...runtime import random_stream
 from .. import Predictors, WeightedRows
 from ._likelihood import likelihood_of
-from ._observed import context_of, last_time, observed_times
+from ._observed import context_of, last_time
 from ._populations import fitted_column
 from ._prediction import source_of
 from ._waning import Waning
@@ -33,32 +33,14 @@ class Multistate:
         self.records = [(own, record) for own, mixture in self.mixtures.items() for record in mixture.parts]
         self.lead = self.records[0][1]  # it gives the rows
         self.longest = max((record for _, record in self.records), key=lambda record: last_time(record.problem))
-        contexts = [context_of(record.problem) for _, record in self.records]
-        units = {own.background.unit if own.background else own.time_unit for own in contexts} - {None}
-        if len(units) > 1:
-            raise ValueError(f"the fits count time in {' and '.join(sorted(map(str, units)))}. Give all one unit.")
-        self.time_unit = units.pop() if units else None
+        units = {context_of(record.problem).time_unit for _, record in self.records} - {None}
+        self.time_unit = units.pop() if len(units) == 1 else None
 
     def thinned(self, count: int) -> "Multistate":
         return Multistate({part: self.mixtures[part].thinned(count) for part in self._given_order}, self.course)
 
     def is_later(self, part: Part) -> bool:
         return isinstance(part, tuple) and part[0] != self.diagram.start
-
-    def clock_cautions(self) -> Iterator[str]:
-        """For each later transition whose data seem to be on the other clock."""
-        for transition in filter(self.is_later, self.mixtures):
-            late = np.mean(observed_times(self.mixtures[transition].parts[0].problem)[0].entry > 0)
-            if self.course.clock == "forward" and not late:
-                yield (
-                    f"The fit of {name_of(transition)} has no delayed entry, but clock='forward' counts its time from "
-                    f"the start. Fit Surv(time of entering {transition[0]}, time, event), or use clock='reset'."
-                )
-            elif self.course.clock == "reset" and late > 0.5:
-                yield (
-                    f"Most rows of {name_of(transition)} enter late, but clock='reset' counts its time from entering "
-                    f"{transition[0]}. If its times count from the start, use clock='forward'."
-                )
 
     def with_other_deaths(self) -> list[Part]:
         """The transitions whose fits have a life table or a background hazard."""
@@ -112,7 +94,7 @@ class Multistate:
         for transition, record in self.records:
             own = record.problem.table.by_row().frame
             for name in (name for name in source_of(record, all_cause).columns(own, effects) if name not in frame):
-                if not self.is_later(transition) and own.index.equals(frame.index):
+                if not self.is_later(transition) and record.problem.table.rows_digest == table.rows_digest:
                     frame = frame.assign(**{name: own[name].array})
                     continue
                 try:

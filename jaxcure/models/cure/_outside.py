@@ -48,6 +48,7 @@ def with_outside(problem: Problem, table: Table) -> Problem:
     problem, counts, context = _with_new_groups(problem, table), Survivors.of(table), context_of(problem)
     if context.background:
         context.background.refuse_too_old(table, counts.stop)
+        context.background.refuse_gaps(table, counts.start, counts.stop)
     theirs, weights = counts.as_subjects()
     twice = table._replace(frame=table.frame.iloc[np.tile(np.arange(len(counts.n)), 2)])
     designs = Predictors.of(problem).new_designs(problem, twice, "fitted")
@@ -71,5 +72,4 @@ def with_outside(problem: Problem, table: Table) -> Problem:
             *problem.readings,
             f"outside counts add {(counts.n - counts.r).sum():,.0f} events in {intervals}, {span}",
         ),
-        cautions=(*problem.cautions, *table.cautions),
     )

@@ -14,6 +14,7 @@ from ...data import (
     Table,
     as_frame,
     changing_columns,
+    digest_of,
     find_column,
     level_label,
     levels_of,
@@ -43,6 +44,18 @@ def covariate_column(record: Record, name: str, argument: str) -> pd.Series:
     return record.problem.table.by_row().frame[name]
 
 
+def _by_saved_labels(column: pd.Series, table: Table) -> pd.Series:
+    """A saved fit has only a digest of its rows' labels, so the column must be of the same rows in the same order."""
+    has_dropped = table.kept is not None and len(column) == len(table.frame) + table.dropped
+    column = column.iloc[table.kept] if has_dropped else column
+    if digest_of(column.index) != table.index_digest:
+        raise ValueError(
+            "a saved fit does not keep its rows' labels, so by must come from the very frame that was fitted, in its "
+            "order. Or give an array, with a value for each fitted row."
+        )
+    return column
+
+
 def fitted_column(record: Record, by: By, table: Table) -> pd.Series:
     """A column of the data, or the given values, for the rows of the table."""
     if isinstance(by, str):
@@ -56,6 +69,8 @@ def fitted_column(record: Record, by: By, table: Table) -> pd.Series:
         source = record.source if isinstance(record.source, Mapping) else as_frame(record.source)
         column = pd.Series(source[find_column(source, by)], name=by)  # type: ignore[index]
         return column if table.kept is None else column.iloc[table.kept]
+    if isinstance(by, pd.Series) and table.index_digest and table.episodes is None:
+        return _by_saved_labels(by, table)
     if isinstance(by, pd.Series) and by.index.is_unique and table.frame.index.isin(by.index).all():
         return by.loc[table.frame.index]
     if shape_of(by) != (len(table.frame),):

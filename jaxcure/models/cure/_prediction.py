@@ -1,6 +1,5 @@
 """A cure fit's predictions: a quantity is read off the curves of the distinct rows, a block at a time."""
 
-import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import TypedDict, Unpack
@@ -9,12 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..._arguments import no_others, suggest
-from ..._warnings import DataWarning, warn
-from ...data import OLDEST, Data, SurvivalResponse, Table
+from ...data import Data, SurvivalResponse, Table
 from ...results import Prediction, Record
 from ...runtime import Engine
 from .. import Contrast, Grid, Points, Predictors, Question, Source, WeightedRows
-from ._background import YEARS_IN
 from ._likelihood import likelihood_of
 from ._observed import context_of, last_time
 from ._readings import (
@@ -30,6 +27,7 @@ from ._readings import (
     uncured_survival,
 )
 from ._sides import Side, Viewpoint, blocks_of
+from ._units import YEARS_IN, agreed_unit, discount_rate
 from ._waning import Waning
 
 _GRID_STEPS = 50
@@ -58,6 +56,7 @@ class CommonOptions(TypedDict, total=False):
 class Options(CommonOptions, total=False):
     given: float
     discount: float
+    time_unit: str | None
 
 
 def _points(argument: str, given: Points, may_be_zero: bool, below: float = np.inf) -> np.ndarray:
@@ -127,7 +126,9 @@ def waning_times(records: Sequence[Record], waning: Waning | None) -> tuple[floa
     return start, end
 
 
-def _terms(record: Record, quantity: Reading, all_cause: bool, given: float, discount: float) -> Terms:
+def _terms(
+    record: Record, quantity: Reading, all_cause: bool, given: float, discount: float, time_unit: str | None
+) -> Terms:
     context = context_of(record.problem)
     if all_cause and not context.background and likelihood_of(record.problem).background:
         raise ValueError("all_cause needs a life_table: background_hazard gives the hazard only at each row's own time")
@@ -135,16 +136,10 @@ def _terms(record: Record, quantity: Reading, all_cause: bool, given: float, dis
         raise ValueError("discount is for restricted_mean")
     if given and quantity not in (survival, uncured_survival, restricted_mean, time_quantile):
         raise ValueError("given is for cure_fraction, survival, uncured_survival, restricted_mean and time_quantile")
-    if not (isinstance(discount, numbers.Real) and 0 <= discount < 1):
-        raise ValueError(f"discount must be a yearly rate from 0 to under 1, such as 0.035, not {discount!r}")
     if len(start := _points("given", in_model_time(record, given, "given"), True)) != 1:
         raise ValueError("given must be one time")
-    if discount and not (context.time_unit or context.background):
-        if last_time(record.problem) > OLDEST:
-            raise ValueError("discount is by the year, but the times cannot be years. Give the model its time_unit.")
-        warn("For the discount, the times are taken as years. Give the model its time_unit to say so.", DataWarning)
-    years = YEARS_IN[context.time_unit or "years"]
-    return Terms(start[0], float(np.log1p(discount)) * years, years if discount or all_cause else None)
+    unit = agreed_unit(context.time_unit, time_unit)
+    return Terms(start[0], discount_rate(discount, unit), YEARS_IN[unit or "years"] if discount or all_cause else None)
 
 
 def predict(
@@ -163,6 +158,7 @@ def predict(
     all_cause: bool = False,
     given: float = 0.0,
     discount: float = 0.0,
+    time_unit: str | None = None,
     effects: str = "fitted",
     seed: int = 0,
     waning: Waning | None = None,
@@ -175,7 +171,7 @@ def predict(
     if all_cause and points is None:
         raise ValueError("all_cause is for predictions at given times, as in the end nobody survives")
     question = Question(average, contrast, ratio, by, draws, prob, effects)
-    terms = _terms(record, quantity, all_cause, given, discount)
+    terms = _terms(record, quantity, all_cause, given, discount, time_unit)
     view = Viewpoint(all_cause, effects, seed, waning_times([record], waning))
 
     def read(curves: AnyCurves) -> Iterator[np.ndarray]:

@@ -12,15 +12,15 @@ import numpy as np
 from ..._arguments import no_others
 from ..._numbers import readable
 from ..._warnings import DataWarning, warn
-from ...data import OLDEST, Data, Table
+from ...data import Data, Table
 from ...results import Mixture, Part, Prediction, Worth, rises_of
 from ...runtime import Engine, random_stream
 from .. import Contrast, Grid, Points, Question, WeightedRows, weighted_mean
-from ._background import YEARS_IN
 from ._multistate import Multistate
 from ._observed import last_time
 from ._prediction import CommonOptions, distinct_rows, sources_of, time_grid, waning_times
 from ._sides import Side, Viewpoint
+from ._units import agreed_unit, discount_rate
 from ._waning import Waning
 
 _PILOT_DRAWS, _ROWS_IN_A_PILOT = 16, 32  # on which a grid is refined
@@ -40,7 +40,7 @@ class Crossing(NamedTuple):
 
     def warn_if_common(self) -> None:
         if self.share >= _RARELY:
-            remedy = " Check the order of the two fits, and try other latencies." if self.share > _MOSTLY else ""
+            remedy = " Try other latencies." if self.share > _MOSTLY else ""
             warn(
                 f"{self} Where progression-free survival lies above overall survival, it is cut down to it.{remedy}",
                 DataWarning,
@@ -71,17 +71,6 @@ Hazards: TypeAlias = Mapping[Part, _Hazard]
 
 def _rises(hazards: Hazards, rows: np.ndarray, grid: np.ndarray) -> dict[Part, np.ndarray]:
     return {transition: hazard.rises(rows, grid) for transition, hazard in hazards.items()}
-
-
-def _discount_rate(model: Multistate, discount: float) -> float:
-    if not (isinstance(discount, numbers.Real) and 0 <= discount < 1):
-        raise ValueError(f"discount must be a rate from 0 to under 1, such as 0.035, not {discount!r}")
-    if discount and not model.time_unit and last_time(model.longest.problem) > OLDEST:
-        warn(
-            "The discount is for each unit of time, which is no year here. Give the models their time_unit.",
-            DataWarning,
-        )
-    return float(np.log1p(discount)) * YEARS_IN[model.time_unit or "years"]
 
 
 def _worths(
@@ -119,10 +108,11 @@ def time_in(
     state: object,
     utilities: Mapping | None,
     discount: float,
+    time_unit: str | None,
     **options: Unpack[CommonOptions],
 ) -> tuple[Prediction, Crossing]:
     horizons = time_grid(model.longest, last_time(model.longest.problem) if times is None else times)
-    worths, states = _worths(model, state, utilities, _discount_rate(model, discount))
+    worths, states = _worths(model, state, utilities, discount_rate(discount, agreed_unit(model.time_unit, time_unit)))
     return _predict(model, newdata, horizons, worths, states, **options)
 
 

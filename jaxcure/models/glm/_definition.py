@@ -16,9 +16,8 @@ from ...data import (
     Table,
     Uses,
     indicator,
-    offset_cautions,
     refuse,
-    refuse_impossible_offsets,
+    refuse_exposures,
 )
 from ...effects import fitted_effects
 from ...numerics import HostValues
@@ -73,11 +72,12 @@ class GlmDefinition(Definition):
         self.sampling = GlmSampling(self.likelihood, self.weights is not None, self.priors)
 
     def _table(self, data: Data, response_columns: list[str], dropna: bool = False) -> Table:
+        is_binary = self.trials.is_binomial and not self.trials.parts
         return self.predictors.table(
             data,
             response_columns,
             [*self.trials.columns, *(self.weights.columns if self.weights else ())],
-            Uses(),
+            Uses(events=response_columns if is_binary else ()),
             dropna,
         )
 
@@ -131,19 +131,15 @@ class GlmDefinition(Definition):
     def problem(self, data: Data | Table, dropna: bool = False) -> Problem:
         table = data if isinstance(data, Table) else self._table(data, self.response.columns, dropna)
         problem = self.predictors.problem(table, self._outcome(table), self.likelihood, self._declared, self.priors)
-        cautions = problem.cautions
-        if self.family.response != "real":
-            is_rate = self.likelihood.link in ("log", "cloglog") and not self.trials.parts
-            cautions += tuple(
-                offset_cautions(self.predictors.formulas["beta"], table, problem.rows["y"] if is_rate else None)
-            )
-        return replace(problem, context=self.trials, cautions=cautions)
+        return replace(problem, context=self.trials)
 
     def check(self, problem: Problem) -> None:
         if self.family.has_sigma and "sigma" not in self.priors and not np.ptp(problem.observed["y"]):
             raise ValueError(f"the response {self.response.text!r} is constant, so sigma has no posterior")
         if self.family.response != "real":
-            refuse_impossible_offsets(self.predictors.formulas["beta"], problem.table)
+            refuse_exposures(
+                self.predictors.formulas["beta"], problem.table, self.likelihood.link in ("log", "cloglog")
+            )
         super().check(problem)
 
     def meaning(self, name: str, is_intercept: bool) -> str | None:

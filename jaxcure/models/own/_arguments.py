@@ -1,6 +1,6 @@
 """The two arguments of a user's likelihood: its parameters and its columns. Both pass through `jit` and `vmap`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, NoReturn, cast
 
@@ -30,10 +30,11 @@ class Use(NamedTuple):
     """The columns that a likelihood has read, and any doubts about what it did with them."""
 
     columns: HostValues
-    cautions: list[str]
+    doubts: list[str]
+    recoded: Mapping[str, Callable[[np.ndarray], np.ndarray]] = {}  # for a probe: what becomes of a factor's codes
 
 
-def _factor_of(column: object) -> pd.CategoricalDtype | None:
+def factor_of(column: object) -> pd.CategoricalDtype | None:
     kind = getattr(column, "dtype", None)
     return kind if isinstance(kind, pd.CategoricalDtype) else None
 
@@ -54,7 +55,7 @@ class Rows:
     def values(self, name: str) -> np.ndarray:
         """A factor comes as its codes, with NaN where it is missing."""
         column = self.given[name]
-        if _factor_of(column):
+        if factor_of(column):
             column = pd.Series(column).cat.codes.astype(int).where(pd.notna(column))
         values = as_array(column)
         return values[self.places] if values.ndim else values
@@ -73,7 +74,7 @@ class LikelihoodData(Mapping[str, Array]):
     def __getitem__(self, name: str) -> Array:
         if name not in self:
             raise ValueError(f"there is no column {name!r}. {suggest(name, self._rows.given)}")
-        values, factor, use = self._rows.values(name), _factor_of(self._rows.given[name]), self._rows.use
+        values, factor, use = self._rows.values(name), factor_of(self._rows.given[name]), self._rows.use
         if values.dtype.kind not in "biuf":
             raise ValueError(
                 f"column {name!r} is not numeric. Make text a pandas Categorical, to get its codes from 0."
@@ -87,7 +88,8 @@ class LikelihoodData(Mapping[str, Array]):
                 "before you call that function, or make it a column of numbers."
             )
         # Missing values make the codes floats, which could index nothing, before their rows are refused or dropped.
-        return cast(Array, Codes.of(np.nan_to_num(values).astype(int), name, factor, use.cautions))
+        codes = use.recoded.get(name, np.asarray)(np.nan_to_num(values).astype(int))
+        return cast(Array, Codes.of(codes, name, factor, use.doubts))
 
     def __contains__(self, name: object) -> bool:
         return name in self._rows.given
@@ -104,7 +106,7 @@ class LikelihoodData(Mapping[str, Array]):
     def tree_flatten(self) -> tuple[list[Values], Rows]:
         if self._traced is not None:
             return [self._traced], self._rows
-        plain = {name: self._rows.values(name) for name in self if not _factor_of(self._rows.given[name])}
+        plain = {name: self._rows.values(name) for name in self if not factor_of(self._rows.given[name])}
         return [{name: _in_jax(values) for name, values in plain.items() if values.dtype.kind in "biuf"}], self._rows
 
     @classmethod

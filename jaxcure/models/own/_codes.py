@@ -13,6 +13,19 @@ import pandas as pd
 from ..._arguments import listed, suggest
 
 
+def holds_numbers(factor: pd.CategoricalDtype) -> bool:
+    """Whether its levels are numbers other than their own codes, as doses are."""
+    return factor.categories.dtype.kind in "iuf" and list(factor.categories) != list(range(len(factor.categories)))
+
+
+def numbers_doubt(name: str, factor: pd.CategoricalDtype) -> str:
+    return (
+        f"column {name!r} is a Categorical of {listed(list(factor.categories), 6)}, so the likelihood gets its codes "
+        f"from 0, and it does more with them than index an array. For the values, give it "
+        f"data[{name!r}].astype(float). For the codes, give it data[{name!r}].cat.codes."
+    )
+
+
 class Codes(np.ndarray):
     """The codes from 0, which also compare with the levels' labels. JAX's own arrays would equal no label, in silence.
 
@@ -21,19 +34,21 @@ class Codes(np.ndarray):
 
     name: str
     factor: pd.CategoricalDtype
-    cautions: list[str]
+    doubts: list[str]
 
     @classmethod
-    def of(cls, codes: np.ndarray, name: str, factor: pd.CategoricalDtype, cautions: list[str]) -> "Codes":
-        """`cautions` gains any doubt about how they are used."""
+    def of(cls, codes: np.ndarray, name: str, factor: pd.CategoricalDtype, doubts: list[str]) -> "Codes":
+        """`doubts` gains any doubt about how they are used."""
         own = codes.view(cls)
-        own.name, own.factor, own.cautions = name, factor, cautions
+        own.name, own.factor, own.doubts = name, factor, doubts
         return own
 
     def __array_finalize__(self, source: object) -> None:
         vars(self).update(getattr(source, "__dict__", {}))
 
     def __array_wrap__(self, result: np.ndarray, *_: object, **__: object) -> Any:  # type: ignore[override]
+        if result.dtype.kind == "f" and holds_numbers(self.factor):
+            self.doubts.append(numbers_doubt(self.name, self.factor))
         with jax.ensure_compile_time_eval():
             return jnp.asarray(np.asarray(result))
 
@@ -52,11 +67,8 @@ class Codes(np.ndarray):
             if value not in levels:
                 raise ValueError(f"column {self.name!r} never holds {value!r}. {suggest(value, levels)}")
             return levels.get_loc(value)
-        if isinstance(value, int | float) and levels.dtype.kind in "iuf" and list(levels) != list(range(len(levels))):
-            self.cautions.append(
-                f"Column {self.name!r} is a Categorical, so it is its codes from 0 that are compared with {value}, and "
-                f"not its values {listed(list(levels), 6)}. To compare those, make it a column of numbers."
-            )
+        if isinstance(value, int | float) and holds_numbers(self.factor):
+            self.doubts.append(numbers_doubt(self.name, self.factor))
         return value
 
     def _compared(self, sign: Callable[[Any, Any], Any], other: object) -> Any:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from numpyro.primitives import Messenger
 
 from ..._arguments import listed
-from ...data import Columns, Data, Table, as_array, as_frame, as_given
+from ...data import RULES, Columns, Data, Table, as_array, as_frame, as_given, refuse_ambiguous, rules_of
 from ...numerics import HostValues, Values, key_from, on_host
 from ...posterior import Prior, Problem
 from ...results import Description, Outline
@@ -26,6 +26,7 @@ from ._masks import Unmasked, fixed_masks, with_spare_places
 from ._presentation import OwnPresentation
 from ._problem import OwnProblem
 from ._sampling import OwnSampling
+from ._text_comparisons import text_comparisons, text_doubt
 from ._tracing import (
     Bound,
     Message,
@@ -74,6 +75,7 @@ class _NumPyroSource:
     has_rows: bool = False
     has_discrete: bool = False
     unmasked: tuple[str, ...] = ()
+    rules: int = RULES
 
     def model(self, rows: int | None = None) -> Bound:
         model = _bound(self.function, self.arguments)
@@ -91,7 +93,10 @@ class _NumPyroSource:
     @shared_traces()
     def problem(self) -> OwnProblem:
         with users_code():
-            survey = self.survey()
+            with text_comparisons() as texts:
+                survey = self.survey()
+            for text in texts:
+                refuse_ambiguous(self.rules, text_doubt(text, []))
             source, masked = replace(self, has_discrete=bool(survey.discrete)), []
             if survey.has_masks:
                 masks = fixed_masks(self.model())
@@ -107,7 +112,7 @@ class _NumPyroSource:
         readings = [f"{len(masked):,} of them are masked"] if masked else []
         if survey.observations and survey.factors:
             readings.append(f"criteria count the factors as prior: {listed(survey.factors, 4)}")
-        table = Table(pd.DataFrame(numeric, range(count)), readings=tuple(readings))
+        table = Table(pd.DataFrame(numeric, range(count)), readings=tuple(readings), rules=self.rules)
         return OwnProblem.of(source, survey, outline, table, {})
 
     def replicated(self, values: HostValues, rng: np.random.Generator) -> HostValues:
@@ -140,7 +145,7 @@ class NumPyroDefinition(Definition):
             raise ValueError(
                 "dropna is not offered for a NumPyro model, whose arrays need not be rows. Drop them first."
             )
-        return _NumPyroSource(self._function, _arguments(self._function, data)).problem()
+        return _NumPyroSource(self._function, _arguments(self._function, data), rules=rules_of(data)).problem()
 
     def _run(self, covariates: Data, values: HostValues, seed: int) -> tuple[dict[str, Message], dict[str, Message]]:
         """The parameters' sites, and those that are named for an argument which the covariates lack."""

@@ -32,7 +32,7 @@ class OwnPresentation(Presentation):
             return []
         return [
             f"log_likelihood does not depend on {', '.join(ignored)}, so that is drawn from its prior. Look for a "
-            "condition that no row meets, such as a column of numbers compared with text."
+            "condition that no row meets."
         ]
 
     def _log_priors(self) -> HostValues:

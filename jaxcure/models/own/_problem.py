@@ -15,7 +15,7 @@ from jax.experimental import checkify
 
 from ..._arguments import listed
 from ..._warnings import warn
-from ...data import Table
+from ...data import Table, refuse_ambiguous
 from ...numerics import HostValues, PyTree, Values, on_host
 from ...posterior import Likelihood, Prior, Problem, pointwise
 from ...results import Outline
@@ -82,19 +82,21 @@ def _index_error(function: Pure, constants: tuple[Array, ...], x: Array | Values
     return checkify.checkify(lambda: function(constants, x)[0], checkify.index_checks)()[0]
 
 
-def _index_cautions(joint: Frozen, survey: Survey, ranges: Mapping[str, Range]) -> tuple[str, ...]:
+def _stray_index(joint: Frozen, survey: Survey, ranges: Mapping[str, Range]) -> str | None:
     """JAX raises no error at an index past the end, be it a constant or from a column."""
     if not joint.function.uses("gather", "dynamic_slice", "scatter", "scatter-add"):
-        return ()
+        return None
     x: PyTree = np.zeros(sum(map(math.prod, survey.free_shapes.values())))
     if ranges:  # at their greatest values
         highest = {name: np.nan_to_num(span.high, posinf=max(span.low, 0)) for name, span in ranges.items()}
         x = {name: np.full(shape, highest.get(name, 0), float) for name, shape in survey.free_shapes.items()}
     with suppress(Exception):  # the check cannot go through every kind of loop
         if message := _index_error(*joint, x).get():
-            reason = message.strip().splitlines()[0]
-            return (f"The model has an {reason} JAX then reads the nearest element. Indices count from 0.",)
-    return ()
+            return (
+                f"the model has an {message.strip().splitlines()[0]} Indices count from 0, so take 1 from groups that "
+                "count from 1, or make them a pandas Categorical. If the nearest element is meant, use jnp.clip."
+            )
+    return None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,7 +115,8 @@ class OwnProblem(Problem):
         """`outline` and `table` describe its parameters and its data."""
         with users_code():
             joint, ranges = _frozen_joint(source.model(), survey), ranges_of(source.model()) if survey.discrete else {}
-            cautions = _index_cautions(joint, survey, ranges)
+            if stray := _stray_index(joint, survey, ranges):
+                refuse_ambiguous(table.rules, stray)
         summed = summed_posterior(joint, survey, ranges) if ranges else None
         with users_code():
             if summed and (by_rows := summed_pointwise(source.model(), survey, summed)):
@@ -124,7 +127,7 @@ class OwnProblem(Problem):
             table = table._replace(readings=(*table.readings, *_readings(summed)))
         bare = bare_problem(outline, table, priors)
         parts = {part.name: getattr(bare, part.name) for part in fields(Problem)}
-        parts |= {"likelihood": likelihood, "rows": rows | bare.rows, "cautions": (*table.cautions, *cautions)}
+        parts |= {"likelihood": likelihood, "rows": rows | bare.rows}
         return cls(**parts, source=source, survey=survey, joint=joint, summed=summed)
 
     def __reduce__(self) -> tuple[Callable[[], "OwnProblem"], tuple[()]]:

@@ -1,9 +1,9 @@
 """A model given as a likelihood for each row, priors, and perhaps a simulator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias, cast
 
 import jax
@@ -16,17 +16,32 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from ...data import Columns, Data, Table, as_array, as_frame, as_given, refuse, shape_of
+from ...data import (
+    RULES,
+    Columns,
+    Data,
+    Table,
+    as_array,
+    as_frame,
+    as_given,
+    refuse,
+    refuse_ambiguous,
+    rules_of,
+    shape_of,
+)
+from ...files import doubt_about
 from ...numerics import HostValues, Values
 from ...posterior import GivenPriors, Prior, Problem, Shaped, between, bounds, prior_bounds
 from ...results import Description, Outline
 from ...runtime import described, shared_traces
 from .. import NO_SIMULATOR, Definition, Params, Scheme, bare_problem
-from ._arguments import LikelihoodData, Parameters, Rows, Use
+from ._arguments import LikelihoodData, Parameters, Rows, Use, factor_of
+from ._codes import holds_numbers, numbers_doubt
 from ._presentation import OwnPresentation
 from ._problem import OwnProblem
 from ._sampling import OwnSampling
-from ._tracing import Bound, Frozen, Survey, surveyed, users_code
+from ._text_comparisons import text_comparisons, text_doubt
+from ._tracing import Bound, Frozen, Survey, sites_from_prior, surveyed, users_code
 
 RowLikelihood: TypeAlias = Callable[[Values, Values], Array]
 RowSimulator: TypeAlias = Callable[..., Columns]  # from the parameters, the covariates and a NumPy generator
@@ -93,6 +108,7 @@ class _RowSource:
     dropna: bool
     kept: np.ndarray | None = None  # the rows that have no missing value, if others were dropped
     has_rows: bool = True
+    rules: int = RULES
 
     @cached_property
     def _table(self) -> tuple[dict[str, object], pd.Index]:
@@ -131,11 +147,37 @@ class _RowSource:
         survey, (draw, constants) = surveyed(self.model(rows, use)), surveyed(self._from_priors).draw
         return survey._replace(draw=Frozen(replace(draw, recipe=described(self.definition.priors)), constants))
 
+    def _only_indexes(self, name: str, count: int) -> bool:
+        """Whether the factor's codes serve only as indices. Then they matter, but may as well count from the end."""
+        recodings = [lambda codes: codes, lambda codes: codes - count, lambda codes: (codes + 1) % count]
+        with users_code():
+            sites = sites_from_prior(self._from_priors, jnp.zeros(2, "uint32"))
+            values = {key: site["value"] for key, site in sites.items()}
+            usual, from_the_end, moved = (self.pointwise(values, use=Use({}, [], {name: own})) for own in recodings)
+        is_same = partial(np.array_equal, usual, equal_nan=True)
+        return is_same(from_the_end) and (count == 1 or not is_same(moved))
+
+    def _doubts(self, use: Use, texts: list[str]) -> Iterator[str]:
+        """Each way in which the likelihood may not get from its columns what it takes them for."""
+        given = {name: self._table[0][name] for name in use.columns}
+        factors = {name: factor for name, column in given.items() if (factor := factor_of(column))}
+        for text in texts:
+            yield text_doubt(text, [name for name, factor in factors.items() if text in factor.categories])
+        yield from use.doubts
+        for name, column in given.items():
+            if isinstance(column, pd.Series) and (doubt := doubt_about(column)) and doubt.use == "any":
+                yield f"column {name!r} {doubt.text}"
+        for name, factor in factors.items():
+            if holds_numbers(factor) and not self._only_indexes(name, len(factor.categories)):
+                yield numbers_doubt(name, factor)
+
     @shared_traces()
     def problem(self) -> OwnProblem:
         use = Use({}, [])
-        with users_code():
+        with users_code(), text_comparisons() as texts:
             survey = self.survey(use=use)
+        for doubt in self._doubts(use, texts):
+            refuse_ambiguous(self.rules, doubt)
         columns, index = {name: a for name, a in use.columns.items() if a.ndim}, self._table[1][self._places]
         gaps = {name: np.isnan(a).reshape(len(a), -1).any(1) for name, a in columns.items() if np.isnan(a).any()}
         for name, missing in gaps.items():
@@ -147,10 +189,8 @@ class _RowSource:
             if not len(complete := np.flatnonzero(~np.any(list(gaps.values()), 0))):
                 raise ValueError(f"no rows are left: each has a missing value in {', '.join(gaps)}")
             return replace(self, kept=complete).problem()
-        table = Table(
-            pd.DataFrame({name: a for name, a in columns.items() if a.ndim == 1}, index),
-            cautions=tuple(dict.fromkeys(use.cautions)),
-        )
+        frame = pd.DataFrame({name: a for name, a in columns.items() if a.ndim == 1}, index)
+        table = Table(frame, rules=self.rules, kept=self.kept)
         if dropped := len(self._table[1]) - len(index):
             reading = f"{dropped} of {len(self._table[1])} rows were dropped for missing values"
             table = table._replace(dropped=dropped, readings=(reading,))
@@ -207,7 +247,7 @@ class RowwiseDefinition(Definition):
         return self._simulate
 
     def problem(self, data: Data, dropna: bool = False) -> Problem:
-        return _RowSource(self, as_given(data), dropna).problem()
+        return _RowSource(self, as_given(data), dropna, rules=rules_of(data)).problem()
 
     def blank(self, covariates: Data) -> Problem:
         table = Table(pd.DataFrame(index=_as_table(as_given(covariates))[1]))
