@@ -67,12 +67,13 @@ def _refuse_unexplained(expression: Expression, table: Table, happened: np.ndarr
         column = table.frame[name]
         if odd := _unexplained(expression, name, column):
             side = "an event" if happened[column.isin(odd[:1])].all() else "no event"
-            events = ", ".join(map(_literal, column[happened & ~column.isin(odd)].unique()[:_MOST_CODES]))
+            events = ", ".join(map(_literal, column[happened].unique()))
+            meant = f"I({expression.source})" if expression.columns[1:] else f"{in_formula(name)} %in% c({events})"
             refuse_ambiguous(
                 table.rules,
                 f"column {name!r} also holds {listed(list(map(_literal, odd)), 4)}, which {expression.text} would "
                 f"count as {side}. If that is a slip, mend it; if it means unknown, empty those cells and use "
-                f"dropna=True (--dropna). If it is right, list all the events: {in_formula(name)} %in% c({events}).",
+                f"dropna=True (--dropna). If it is right, write {meant}.",
             )
 
 
@@ -102,7 +103,7 @@ def _names_censoring(expression: Expression) -> bool:
 def _choice(expression: Expression, values: Sequence[object], template: str | None) -> str:
     """The remedy, with a response for each of the values that may be the event."""
     name = expression.source if expression.column else f"({expression.source})"
-    responses = [(template or "{} ~ ...").replace("{}", f"{name} == {_literal(value)}") for value in values]
+    responses = [(template or "{}").replace("{}", f"{name} == {_literal(value)}") for value in values]
     return f"Say which value is the event, as in {' or '.join(responses)}."
 
 

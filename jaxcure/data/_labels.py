@@ -52,7 +52,7 @@ def are_bands(labels: Collection[str]) -> bool:
 def level_doubts(name: str, levels: Iterable[object], named: Collection[str]) -> Iterator[str]:
     """Levels that may mean missing, or be another level's slip. Those that the formula has `named` are meant."""
     labels = [level for level in levels if isinstance(level, str)]
-    every = listed(list(map(repr, labels)), 12)
+    every = listed(list(map(repr, sorted(labels, key=is_missing_mark))), 12)
     remedy = f"rename it, or write C({in_formula(name)}, levels=c({every}))."
     # NA is still here only if a file or a Categorical said that it is a word. A minus beside a plus is a test's result.
     meant = {*named, "NA", *(["-"] if "+" in labels else [])}

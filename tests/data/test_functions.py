@@ -58,15 +58,6 @@ def test_an_argument_that_would_be_lost_is_refused(term, message):
         problem(term)
 
 
-@pytest.mark.parametrize("longest", [4, 30, 600])
-def test_an_exposure_without_its_log_gets_a_hint_and_a_log_gets_none(longest):
-    rng = np.random.default_rng(0)
-    days = rng.uniform(1, longest, 300)
-    data = {"y": rng.poisson(days), "days": days, "o": np.log(days)}
-    assert "offset(log(days))" in problem("offset(days)", data, "poisson").cautions[0]
-    assert not problem("offset(o)", data, "poisson").cautions + problem("offset(days)", data).cautions
-
-
 def test_an_offset_that_no_log_could_be_is_refused():
     with pytest.raises(ValueError, match=r"reaches 400.*offset\(log\(days\)\)"):
         jc.GLM("y ~ offset(days)", "poisson").log_density({"y": [0, 80], "days": [1, 400]})

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import jaxcure as jc
 from jaxcure.models import definition_of
+from tests.helpers import at_values
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(
@@ -76,6 +77,14 @@ def test_predicting_some_rows_gives_those_of_all(fits, rows, as_text, loaded):
     )
 
 
+def test_a_fitted_group_in_another_spelling_is_no_new_group():
+    data = {"y": [1.0, 2.0], "g": ["North", "South"]}
+    fit = at_values(jc.GLM("y ~ (1 | g)"), {"beta": 0, "sigma": 1, "sd_g": 1, "u_g": [1, -1]}, data)
+    assert fit.predict({"g": ["North", "East"]})["mean"][0] == 1
+    with pytest.raises(ValueError, match="Did you mean 'North'"):
+        fit.predict({"g": ["north"]})
+
+
 def test_a_number_finds_its_level_unless_there_are_two(fits):
     row = DATA.head(1)
     assert fits[0].predict(row.assign(g=7))["mean"].item() == fits[0].predict(row)["mean"].item()
@@ -85,27 +94,9 @@ def test_a_number_finds_its_level_unless_there_are_two(fits):
         fits[0].predict(row.assign(x=pd.Timedelta(days=1)))
 
 
-@pytest.mark.parametrize(
-    ("formula", "columns", "message"),
-    [
-        ("Surv(t, CNSR) ~ 1", {"CNSR": 1 - SIX.e}, "CNSR == 0"),
-        ("Surv(t, alive) ~ 1", {"alive": ["no", "yes"] * 3}, "alive == 'no'"),
-        ("Surv(t, s == 'Dead') ~ 1", {"s": ["Dead", "Alive", "Daed", "Alive", "Alive", "Alive"]}, "Check that Daed"),
-        ("Surv(t, s > 0) ~ 1", {"s": [1, 0, 9, 0, 0, 1]}, "Check that 9"),
-        ("Surv(t, e) ~ s", {"s": ["m", "M", "f"] * 2}, "differ only in case"),
-        ("Surv(t, e) ~ s", {"s": ["m", "[Not Available]", "f"] * 2}, "If it means missing"),
-        ("Surv(b - a, e) ~ 1", {"a": 202001, "b": [202103, 202212] * 3}, "look like dates"),
-        ("Surv(b - a, e) ~ 1", {"a": "20-01-02", "b": "21-03-15"}, "year may come first"),
-    ],
-)
-def test_doubtful_readings_are_announced(formula, columns, message):
-    with pytest.warns(jc.DataWarning, match=message):
-        jc.CureModel(formula, "poisson", "exponential").log_density(SIX.assign(**columns))
-
-
 @pytest.mark.filterwarnings("error::jaxcure.DataWarning")
 @pytest.mark.parametrize("event", ["cnsr == 1", "status == 1", "word", "arm %in% c('a')"])
-def test_clear_readings_are_not(event):
+def test_clear_readings_pass(event):
     data = SIX.assign(cnsr=SIX.e, status=[1, 2, 3] * 2, word=["Yes", "no", "yes"] * 2, arm=list("abc") * 2)
     assert jc.CureModel(f"Surv(t, {event}) ~ arm", "poisson", "exponential").log_density(data).size == 4
 

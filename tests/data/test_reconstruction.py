@@ -118,8 +118,9 @@ def test_noise_on_a_plateau_makes_few_events_and_a_leaning_step_is_a_step():
 
 
 def test_no_follow_up_is_made_up_past_the_curve():
-    with pytest.warns(jc.DataWarning, match="censored at its end"):
-        rows = jc.reconstruct(CURVE[:100], AT_RISK)
+    with pytest.raises(ValueError, match="437 are at risk later"):
+        jc.reconstruct(CURVE[:100], AT_RISK)
+    rows = jc.reconstruct(CURVE[:100], AT_RISK[:5])
     assert len(rows) == 929 and rows["time"].max() == CURVE["time"][99]
 
 
@@ -142,7 +143,8 @@ def changed(frame, row, **values):
         (CURVE, changed(AT_RISK, 3, n=490.5), None, "no count in row 3"),
         (CURVE, changed(AT_RISK, 3, time=2), None, "second number"),
         (CURVE, AT_RISK[1:], None, "time 0"),
-        (CURVE, AT_RISK.assign(time=12 * AT_RISK["time"] / 10, n=range(929, 829, -10)), None, "no rows fit both"),
+        (CURVE, AT_RISK.assign(n=range(929, 829, -10)), None, "no rows fit both"),
+        (CURVE, changed(AT_RISK, 1, n=AT_RISK["n"][1] + 40), None, "up to 0.026"),
         (CURVE, AT_RISK, 1000, "more than the 929"),
         (CURVE, AT_RISK, 200, "events=200 are this arm's"),
         (CURVE, AT_RISK, 2.5, "events must be a whole number"),
@@ -153,9 +155,25 @@ def test_the_rest_is_refused(curve, at_risk, events, words):
         jc.reconstruct(curve, at_risk, events)
 
 
-def test_a_small_disagreement_is_announced():
-    with pytest.warns(jc.DataWarning, match="disagree"):
-        jc.reconstruct(CURVE, changed(AT_RISK, 1, n=AT_RISK["n"][1] + 40))
+@pytest.mark.parametrize("counts_those_with_events", [True, False])
+@pytest.mark.parametrize("shift", [-0.02, 0, 0.02, None])
+def test_steps_at_the_times_of_the_numbers_at_risk(shift, counts_those_with_events):
+    rng, marks = np.random.default_rng(1), np.arange(0, 37, 3.0)
+    seen, lost = 3 * np.ceil(rng.exponential(14, 400) / 3), np.minimum(rng.uniform(6, 120, 400), 37)
+    rows = pd.DataFrame({"time": np.minimum(seen, lost), "event": (seen <= lost) * 1})
+    curve, at_risk = corners(rows), numbers(rows, marks + (0 if counts_those_with_events else 1e-6)).assign(time=marks)
+    curve.loc[1 : len(curve) - 2, "time"] += rng.uniform(-0.03, 0.03, len(curve) - 2) if shift is None else shift
+    rebuilt = jc.reconstruct(curve, at_risk)
+    assert rebuilt["event"].sum() == pytest.approx(rows["event"].sum(), rel=0.02)
+    np.testing.assert_allclose(kaplan_meier(rebuilt)(marks + 1), kaplan_meier(rows)(marks + 1), atol=0.005)
+
+
+def test_a_total_that_a_low_curve_cannot_have():
+    curve = {"time": np.arange(13.0), "survival": 1 - 0.002 * np.arange(13)}
+    at_risk = {"time": [0, 6, 12], "n": [1000, 950, 900]}
+    assert jc.reconstruct(curve, at_risk, 23.0)["event"].sum() == 23
+    with pytest.raises(ValueError, match="events=36, but the nearest"):
+        jc.reconstruct(curve, at_risk, 36)
 
 
 def test_the_command_line(tmp_path, monkeypatch, capsys):

@@ -150,7 +150,7 @@ def test_a_table_reads_back_the_same_however_it_is_written(tmp_path_factory, row
     pd.testing.assert_frame_equal(jc.read_table(path), table, check_dtype=False, rtol=1e-14)
 
 
-@pytest.mark.parametrize(("line", "message"), [("1,2", "line 502"), ("1,2,3,4", "line 502"), ("Total,2,3", "sums")])
+@pytest.mark.parametrize(("line", "message"), [("1,2", "line 502"), ("1,2,3,4", "line 502"), ("Total,2,3", "sum")])
 def test_a_fault_far_down_a_long_file_is_found(tmp_path, line, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, "a,b,c\n" + "1,2.5,x\n" * 500 + line)
@@ -165,17 +165,9 @@ def test_what_registries_export(tmp_path):
     assert read(tmp_path, "g,y\n1.1,1\n1.10,2\n", text="g")["g"].tolist() == ["1.1", "1.10"]
 
 
-@pytest.mark.parametrize(("last", "message"), [(",15,3", "sums or means"), ("\nx,3,0", "stands apart")])
-def test_an_unlabelled_summary_row_is_announced(tmp_path, last, message):
-    with pytest.warns(jc.DataWarning, match=message):
-        read(tmp_path, "id,t,e\n" + "".join(f"p{i},{i},{i % 2}\n" for i in range(1, 6)) + last)
-
-
-def test_typed_files_keep_na_as_a_word_and_announce_partial_labels(tmp_path):
-    table = pd.DataFrame({"region": ["EU", "NA"], "status": [1, 2]})
-    pyreadstat.write_sav(table, tmp_path / "a.sav", variable_value_labels={"status": {1: "Dead"}})
-    with pytest.warns(jc.DataWarning, match="1.0 = Dead"):
-        assert jc.read_table(tmp_path / "a.sav")["region"].tolist() == ["EU", "NA"]
+def test_typed_files_keep_na_as_a_word(tmp_path):
+    pyreadstat.write_sav(pd.DataFrame({"region": ["EU", "NA"]}), tmp_path / "a.sav")
+    assert jc.read_table(tmp_path / "a.sav")["region"].tolist() == ["EU", "NA"]
 
 
 def test_too_many_rows_are_refused_before_they_are_held(tmp_path):

@@ -32,7 +32,9 @@ def test_states_lie_between_the_curves():
     assert list(table["state"][:3]) == states.states == ["free", "progressed", "dead"]
     np.testing.assert_allclose(table["mean"], np.transpose([free, alive - free, 1 - alive]).ravel(), atol=1e-12)
     free, alive = (-np.expm1(-20 * rate) / rate for rate in np.log(1.035) + np.array([0.5, 0.2]))
-    years = states.time_in(times=20, utilities={"free": 0.8, "progressed": 0.5}, discount=0.035, average=True)
+    years = states.time_in(
+        times=20, utilities={"free": 0.8, "progressed": 0.5}, discount=0.035, time_unit="years", average=True
+    )
     assert years["mean"].item() == pytest.approx(0.8 * free + 0.5 * (alive - free), rel=2e-4)
     assert "cross in 0% of the draws" in repr(states)
 
@@ -63,13 +65,15 @@ def test_draws_are_paired_at_random_and_crossings_are_counted():
     is_cut = shares[:, 1] == 0
     assert shares.min() >= 0 and shares.sum(1) == pytest.approx(1) and abs(is_cut.mean() - 0.5) < Z * 0.5 / 1000**0.5
     assert int(str(seen[-1].message).split("%")[0][-2:]) == pytest.approx(100 * is_cut.mean(), abs=1.5)
-    with pytest.warns(jc.DataWarning, match="100% .* the order of the two fits"):
+    with pytest.warns(jc.DataWarning, match="100% .* other latencies"):
         jc.partitioned(constant(0.2), constant(0.5))
 
 
 def test_both_curves_may_have_a_life_table():
     table = jc.LifeTable(pd.DataFrame({"age": [0], "rate": [0.1]}))
-    states = jc.partitioned(constant(0.5, life_table=table), constant(0.2, life_table=table))
+    states = jc.partitioned(
+        constant(0.5, life_table=table, time_unit="years"), constant(0.2, life_table=table, time_unit="years")
+    )
     for options, others in (({}, 0.1), ({"all_cause": False}, 0)):
         shares = states.occupancy(ROWS[:1], 1, **options)["mean"]
         np.testing.assert_allclose(shares.cumsum(), [np.exp(-0.5 - others), np.exp(-0.2 - others), 1])
@@ -104,5 +108,9 @@ def test_saved_pickled_and_on_the_command_line(mixture_fit, melanoma, tmp_path, 
 def test_fits_that_do_not_go_together_are_refused(count_fit):
     with pytest.raises(ValueError, match="overall needs the fit of a CureModel"):
         jc.partitioned(constant(0.5), count_fit)
-    with pytest.raises(ValueError, match="months and years"):
+    with pytest.raises(ValueError, match="in months and in years"):
         jc.partitioned(constant(0.5, time_unit="months"), constant(0.2, time_unit="years"))
+    with pytest.raises(ValueError, match="units of time may differ"):
+        jc.partitioned(constant(0.5), constant(0.2, data=ROWS.assign(t=12 * ROWS.t)))
+    with pytest.raises(ValueError, match="progression-free survival first"):
+        jc.partitioned(constant(0.2, data=ROWS.assign(t=2 * ROWS.t)), constant(0.5))

@@ -1,6 +1,7 @@
 """Models of states, against quadrature, matrix exponentials and counts."""
 
 import io
+import itertools
 import pickle
 
 import numpy as np
@@ -20,17 +21,27 @@ ROWS = pd.DataFrame({"a": [0, 0.5], "t": [1.0, 4], "e": 1, "x": [0, 1], "age": [
 TABLE = jc.LifeTable(pd.DataFrame({"age": [0, 65], "rate": [0.02, 0.1]}))
 
 
+_COHORTS = itertools.count()
+
+
+def other_patients():
+    """Rows with times of their own, so that a fit of them may be one way out of a state beside any other."""
+    return ROWS.assign(t=ROWS.t + 1e-9 * next(_COHORTS))
+
+
 def weibull(shape, scale, cured=0.0, **options):
     """A fit with one draw, in which x doubles the latency's hazard; and its survival and density at x = 0."""
     model = jc.CureModel("Surv(a, t, e) ~ 1", "bernoulli" if cured else "none", "weibull", hazard="~ x", **options)
     params = {"alpha": np.log(scale), "sigma": 1 / shape, "theta": np.log(2)}
     law = stats.weibull_min(shape, scale=scale)
-    fit = at_values(model, params | ({"beta": -special.logit(cured)} if cured else {}), ROWS)
+    fit = at_values(model, params | ({"beta": -special.logit(cured)} if cured else {}), other_patients())
     return fit, lambda t: cured + (1 - cured) * law.sf(t), lambda t: (1 - cured) * law.pdf(t)
 
 
 def constant(*rates):
-    return with_draws(jc.CureModel("Surv(a, t, e) ~ 1", "none", "exponential"), ROWS, alpha=-np.log(rates)[:, None])
+    return with_draws(
+        jc.CureModel("Surv(a, t, e) ~ 1", "none", "exponential"), other_patients(), alpha=-np.log(rates)[:, None]
+    )
 
 
 @pytest.mark.parametrize("clock", ["forward", "reset"])
@@ -54,7 +65,9 @@ def test_illness_and_death_with_cure_and_a_hazard_that_starts_infinite(clock):
         return [2 * v * 1.05 ** -(v**2) * (0.9 * s_a(v**2) * s_b(v**2) + 0.5 * ill(v**2)) for v in roots]
 
     expected = integrate.fixed_quad(lambda roots: np.array(worth(roots)), 0, 5, n=20)[0]
-    got = states.time_in({"x": [0]}, 25, utilities={"well": 0.9, "ill": 0.5}, discount=0.05)["mean"].item()
+    got = states.time_in({"x": [0]}, 25, utilities={"well": 0.9, "ill": 0.5}, discount=0.05, time_unit="years")[
+        "mean"
+    ].item()
     assert got == pytest.approx(expected, rel=2e-4)
     assert states.time_in({"x": [1]}, 25)["mean"].sum() == pytest.approx(25, rel=1e-4)
 
@@ -85,9 +98,17 @@ def test_rows_averages_and_contrasts_have_the_shapes_of_a_fit():
 
 def test_draws_are_paired_at_random_and_an_average_gives_its_share():
     rates = np.linspace(0.1, 1, 2000)
-    mixed = jc.average({"low": constant(*rates), "high": constant(*(rates + 5))}, weights=[0.75, 0.25])
-    for fit in (constant(*rates), mixed):
-        states = jc.multistate({("well", "a"): fit, ("well", "b"): fit})
+
+    def mixed():
+        data = other_patients()
+        model = jc.CureModel("Surv(a, t, e) ~ 1", "none", "exponential")
+        fits = {
+            name: with_draws(model, data, alpha=-np.log(rates + more)[:, None]) for name, more in (("a", 0), ("b", 5))
+        }
+        return jc.average(fits, weights=[0.75, 0.25])
+
+    for fit, alike in ((constant(*rates), constant(*rates)), (mixed(), mixed())):
+        states = jc.multistate({("well", "a"): fit, ("well", "b"): alike})
         total = -np.log(states.occupancy({"t": [1]}, 1, state="well", draws=True)).ravel()
         first = -np.log(fit.survival({"t": [1]}, 1, draws=True)).ravel()
         np.testing.assert_allclose(np.sort(total - first), np.sort(first))
@@ -123,7 +144,7 @@ def cohort():
     def fit(response, data):
         return jc.CureModel(f"{response} ~ 1", "none", "exponential", hazard="~ x").fit(data, progress=False)
 
-    fits = {("well", to): fit(f"Surv(t, to == '{to}')", well) for to in ("ill", "dead")}
+    fits = {("well", to): fit(f"Surv(t, to %in% c('{to}'))", well) for to in ("ill", "dead")}
     return well, ill, fits | {("ill", "dead"): fit("Surv(a, t, e)", ill)}
 
 
@@ -161,27 +182,51 @@ def test_states_are_saved_and_serve_the_command_line(cohort, tmp_path, monkeypat
         fit.save(f"{number}.nc")
         words += ["--transition", *transition, f"{number}.nc"]
     assert main(["multistate", *words, "--out", "states.nc", "--plot", "states.png"]) == 0
-    states, options = jc.multistate(fits), {"utilities": {"well": 0.9, "ill": 0.6}, "discount": 0.03}
+    states, options = (
+        jc.multistate(fits),
+        {"utilities": {"well": 0.9, "ill": 0.6}, "discount": 0.03, "time_unit": "years"},
+    )
     assert capsys.readouterr().out.strip() == repr(states) and (tmp_path / "states.png").stat().st_size
     expected = states.time_in(times=9, average=True, by="x", **options)
     for copy in (jc.load("states.nc"), pickle.loads(pickle.dumps(states))):
         pd.testing.assert_frame_equal(copy.time_in(times=9, average=True, by="x", **options), expected)
     words = ["--what", "time_in", "--utility", "well=0.9", "--utility", "ill=0.6", "--discount", "0.03", "--times", "9"]
-    assert main(["predict", "states.nc", *words, "--average", "--by", "x"]) == 0
+    assert main(["predict", "states.nc", *words, "--time-unit", "years", "--average", "--by", "x"]) == 0
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(capsys.readouterr().out)), expected, check_dtype=False)
     assert main(["predict", "1.nc", "--state", "ill"]) == 2 and "models of states" in capsys.readouterr().err
 
 
-def test_a_fit_on_the_other_clock_is_noticed(cohort):
-    fits = cohort[2]
-    with pytest.warns(jc.DataWarning, match="ill -> dead enter late"):
-        jc.multistate(fits, "reset")
-    with pytest.warns(jc.DataWarning, match="ill -> dead has no delayed entry"):
-        jc.multistate(fits | {("ill", "dead"): fits["well", "dead"]})
+def test_the_clock_is_shown_by_delayed_entry_or_must_be_given(cohort):
+    _, ill, fits = cohort
+    model, params = jc.CureModel("Surv(a, t, e) ~ 1", "none", "weibull"), {"alpha": 0, "sigma": 0.5}
+    forward, reset = (
+        fits | {("ill", "dead"): at_values(model, params, own)} for own in (ill, ill.eval("t = t - a\na = 0"))
+    )
+    assert [jc.multistate(forward).clock, jc.multistate(reset, "reset").clock] == ["forward", "reset"]
+    with pytest.raises(ValueError, match="say clock='reset'"):
+        jc.multistate(reset)
+    with pytest.raises(ValueError, match="Say clock='forward'"):
+        jc.multistate(forward, "reset")
+    assert jc.multistate(fits | {("ill", "dead"): fits["well", "dead"]}).clock == "forward"  # its hazard is constant
+
+
+def test_nobody_leaves_a_state_twice(melanoma):
+    def fit(event, data=melanoma):
+        return at_values(jc.CureModel(f"Surv(years, {event}) ~ 1", "none", "exponential"), {"alpha": 0}, data)
+
+    own, shuffled = fit("status == 1"), melanoma.sample(frac=1, random_state=0)
+    for other in (own, fit("status != 2"), fit("status != 2", shuffled)):
+        with pytest.raises(ValueError, match="patients have the event in both"):
+            jc.multistate({("alive", "melanoma"): own, ("alive", "other"): other})
+    for data in (melanoma, shuffled):
+        assert (
+            len(jc.multistate({("alive", "melanoma"): own, ("alive", "other"): fit("status == 3", data)}).states) == 3
+        )
 
 
 def test_what_cannot_be_joined_or_asked_is_refused(count_fit):
-    fit, relative, by_id = constant(1), weibull(1, 1, life_table=TABLE)[0], weibull(1, 1, id="age")[0]
+    fit, by_id = constant(1), weibull(1, 1, id="age")[0]
+    relative, second = (weibull(1, 1, life_table=TABLE, time_unit="years")[0] for _ in range(2))
     chain, path = {("a", "b"): by_id, ("b", "c"): by_id}, {"age": [1, 1], "a": [0, 1], "x": [0, 1]}
     states = jc.multistate({("well", "dead"): fit})
     for message, call in {
@@ -190,15 +235,17 @@ def test_what_cannot_be_joined_or_asked_is_refused(count_fit):
         "two states": lambda: jc.multistate({"ab": fit}),
         "a -> b needs the fit of a CureModel": lambda: jc.multistate({("a", "b"): count_fit}),
         "Did you mean 'reset'": lambda: jc.multistate(chain, "rest"),
-        "days and years": lambda: jc.multistate({(0, 1): weibull(1, 1, time_unit="days")[0], (0, 2): relative}),
-        "two ways out": lambda: jc.multistate({(0, 1): relative, (0, 2): relative}).occupancy(),
+        "in days and in years": lambda: jc.multistate({(0, 1): weibull(1, 1, time_unit="days")[0], (0, 2): relative}),
+        "two ways out": lambda: jc.multistate({(0, 1): relative, (0, 2): second}).occupancy(),
         "needs the age": lambda: jc.multistate({(0, 1): fit, (1, 2): relative}, "reset").occupancy(),
-        "needs 'x'.*newdata": lambda: jc.multistate({(0, 1): fit, (1, 2): by_id}).occupancy(),
+        "needs 'x'.*newdata": lambda: jc.multistate({(0, 1): fit, (1, 2): by_id}, "forward").occupancy(),
         "'x' changes along a path": lambda: jc.multistate(chain, "reset").occupancy(path),
         "Did you mean 'dead'": lambda: states.occupancy(state="died"),
         "utilities names 'ill'": lambda: states.time_in(utilities={"ill": 1}),
         "utilities must give a number": lambda: states.time_in(utilities={"well": np.nan}),
         "either state or utilities": lambda: states.time_in(state="well", utilities={"well": 1}),
+        "time_unit=": lambda: states.time_in(discount=0.035),
+        "in years, so time_unit cannot": lambda: jc.multistate({(0, 1): relative}).time_in(time_unit="days"),
         "discount must be": lambda: states.time_in(discount=3.5),
     }.items():
         with pytest.raises(ValueError, match=message):

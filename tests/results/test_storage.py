@@ -1,5 +1,6 @@
 import errno
 import json
+import pickle
 
 import arviz
 import h5py
@@ -7,10 +8,11 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import jaxcure as jc
+from jaxcure.data._labels import level_doubts
 from jaxcure.posterior._prior_text import decode_prior, encode_prior
 
 
@@ -40,11 +42,12 @@ NAMES = st.text("abé /.-$<日", min_size=1, max_size=6).map(str.strip).filter(l
 @given(column=NAMES, levels=st.lists(NAMES, min_size=3, max_size=3, unique=True), seed=st.integers(0, 2**40))
 def test_any_names_survive(tmp_path_factory, column, levels, seed):
     data = pd.DataFrame({column: levels * 4, "count": np.arange(12) % 5}, index=[f"r{i}" for i in range(12)])
+    assume(not any(level_doubts(column, levels, ())))
     fit = jc.GLM(f"count ~ `{column}`", "poisson").fit(data, seed=seed, draws=400, progress=False)
     fit.posterior_predictive()
     fit.save(path := tmp_path_factory.mktemp("fit") / "fit.nc")
     again = jc.load(path)
-    pd.testing.assert_frame_equal(again.predict(), fit.predict(), check_exact=True)
+    pd.testing.assert_frame_equal(again.predict(), fit.predict().reset_index(drop=True), check_exact=True)
     np.testing.assert_array_equal(again.idata.posterior_predictive["y"], fit.idata.posterior_predictive["y"])
 
 
@@ -128,3 +131,26 @@ def test_whatever_saves_loads(prior, tmp_path):
     again = jc.load(tmp_path / "fit.nc")
     assert str(again) == str(fit)
     np.testing.assert_array_equal(again.predict(data)["mean"], fit.predict()["mean"])
+
+
+@pytest.mark.parametrize("labels", [[f"Record {i} of Ms Doe" for i in range(205)], np.arange(205)[::-1] + 40_471_100])
+def test_a_saved_fit_holds_no_labels_of_rows_and_still_knows_its_rows(melanoma, tmp_path, labels):
+    data = melanoma.set_axis(labels).assign(ulcer=lambda own: own.ulcer.mask(own.age < 20))
+    fit = jc.CureModel("Surv(years, event) ~ ulcer", "bernoulli", "weibull").fit(data, dropna=True, progress=False)
+    fit.save(tmp_path / "fit.nc")
+    for content in ((tmp_path / "fit.nc").read_bytes(), pickle.dumps(fit)):
+        assert b"Ms Doe" not in content and b"40471" not in content
+    loaded = jc.load(tmp_path / "fit.nc")
+    assert not loaded.data.index.isin(labels).any() and len(loaded.data) == len(fit.data)
+    ours, theirs = (own.plot_survival(data["sex"]).lines[0].get_ydata() for own in (fit, loaded))
+    np.testing.assert_allclose(ours, theirs)
+    with pytest.raises(ValueError, match="the very frame"):
+        loaded.plot_survival(data["sex"].sort_values())
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o400])
+def test_a_file_that_is_written_over_keeps_its_mode(count_fit, tmp_path, mode):
+    (path := tmp_path / "fit.nc").touch()
+    path.chmod(mode)
+    count_fit.save(path)
+    assert path.stat().st_mode & 0o777 == mode and jc.load(path).converged

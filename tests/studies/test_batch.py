@@ -63,9 +63,49 @@ def test_a_bad_data_set_is_flagged_and_spoils_no_other():
 
 def test_by_splits_a_frame_and_reads_its_coding_as_a_whole():
     frame = pd.DataFrame({"site": list("aaabbb"), "t": [1, 2, 3, 1, 2, 3], "status": [2, 1, 2, 1, 1, 1]})
-    batch = jc.fit_many(jc.CureModel("Surv(t, status) ~ 1", "none", "exponential"), frame, by="site", progress=False)
+    with pytest.raises(ValueError, match="status == 2"):  # alone, site b would be all events
+        jc.fit_many(jc.CureModel("Surv(t, status) ~ 1", "none", "exponential"), frame, by="site", progress=False)
+    model = jc.CureModel("Surv(t, status == 2) ~ 1", "none", "exponential")
+    batch = jc.fit_many(model, frame, by="site", progress=False)
     assert len(batch["a"].data) == 3
-    assert "coded 1/2 in other data sets" in batch.errors["b"]
+    assert "marks no events" in batch.errors["b"]
+
+
+def arms(*levels, order=None):
+    means = [{"a": 0.0, "b": 2.0, "c": 1.0}.get(level, 0.0) for level in levels]
+    return pd.DataFrame({"arm": pd.Categorical(levels * 20, order) if order else levels * 20, "y": means * 20})
+
+
+@pytest.mark.parametrize(
+    ("term", "refused"),
+    [
+        ("arm", ["no a"]),
+        ("C(arm, Treatment('b'))", ["no b"]),
+        ("C(arm, Sum)", ["no a", "no b"]),
+        ("0 + arm", []),
+    ],
+)
+def test_a_label_means_one_thing_in_a_batch(term, refused):
+    sets = {"all": arms(*"abc"), "no a": arms(*"bc"), "no b": arms(*"ac"), "turned": arms(*"abc", order=list("cba"))}
+    batch = jc.fit_many(jc.GLM(f"y ~ {term}", priors={"sigma": 0.01}), sets, progress=False)
+    assert list(batch.errors) == refused
+    means = batch.summary()["mean"].dropna().unstack()
+    assert (means.max() - means.min()).max() < 0.01 and means.shape[1] == 3
+
+
+def test_data_sets_with_no_level_in_common_are_coded_apart():
+    assert not jc.fit_many(jc.GLM("y ~ arm"), [arms(*"ab"), arms(*"cd")], progress=False).errors
+
+
+def test_each_data_set_gets_its_own_outside_counts():
+    data = pd.DataFrame({"arm": ["old", "new"] * 10, "t": np.arange(1.0, 21), "e": 1})
+    outside = {"start": [0], "stop": [10], "n": [2000], "r": [400], "arm": ["old"]}
+    model = jc.CureModel("Surv(t, e) ~ 1", "none", "exponential")
+    batch = jc.fit_many(model, data, by="arm", external=outside, progress=False)
+    old, new = (batch.loc[arm].survival(times=10, average=True)["median"].item() for arm in ("old", "new"))
+    assert old == pytest.approx(0.2, abs=0.01) and new == pytest.approx(np.exp(-10 * 10 / 110), abs=0.04)
+    with pytest.raises(ValueError, match="Did you mean 'old'"):
+        jc.fit_many(model, data, by="arm", external=outside | {"arm": ["Old"]})
 
 
 def test_groups_of_unequal_number_are_filled_up_and_cut_back():

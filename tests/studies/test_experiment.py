@@ -16,7 +16,7 @@ from scipy import stats
 import jaxcure as jc
 from jaxcure.data import RULES
 from jaxcure.runtime._checkpoint import read_archive
-from jaxcure.studies import Scenario, label_notes
+from jaxcure.studies import Scenario, unlike_labels
 from tests.oracle import Z
 
 WIDE, TIGHT = (jc.GLM("y ~ 1", priors={"beta": dist.Normal(0, sd), "sigma": 1}) for sd in (100, 0.25))
@@ -115,12 +115,12 @@ def test_a_trial_recruits_loses_and_stops():
     assert model.simulate(params, people, accrual=4, analysis_events=123)["e"].sum() == 123
 
 
-def test_coverage_grows_and_notices_identical_replicates(tmp_path):
+def test_coverage_grows_and_refuses_identical_replicates(tmp_path):
     options = {"covariates": pd.DataFrame(index=range(16)), "simulate": WIDE.simulate} | OPTIONS
     jc.coverage(WIDE, replicates=3, checkpoint=tmp_path / "c.ckpt", **options)
     grown = jc.coverage(WIDE, replicates=5, checkpoint=tmp_path / "c.ckpt", **options)
     assert grown.replicates.equals(jc.coverage(WIDE, replicates=5, **options).replicates)
-    with pytest.warns(jc.DataWarning, match="3 of 3 replicates have identical"):
+    with pytest.raises(ValueError, match="all 3 replicates have identical"):
         jc.coverage(
             WIDE, replicates=3, truth={"beta": 0}, **options | {"simulate": lambda p, c, _: WIDE.simulate(p, c)}
         )
@@ -130,18 +130,43 @@ def test_coverage_grows_and_notices_identical_replicates(tmp_path):
 
 def test_a_batch_is_indexed_by_key():
     batch = jc.fit_many(WIDE, {key: {"y": np.full(16, key)} for key in (1, 2)}, **OPTIONS)
-    with pytest.warns(jc.DataWarning, match=r"batch.loc\[1\]"):
-        assert batch[1] is batch.loc[2] and batch.loc[2].data["y"].mean() == 2
+    for index in (0, 1, -1):
+        with pytest.raises(ValueError, match=rf"batch.loc\[{index}\].*batch.iloc\[{index}\]"):
+            batch[index]
+    assert batch.iloc[1] is batch.loc[2] and batch.loc[2].data["y"].mean() == 2
 
 
-def test_power_is_against_the_null_and_one_that_cannot_fail_gets_a_note():
+def test_power_is_against_the_null_and_one_that_cannot_fail_is_not_given():
     estimands = {"mean": "beta[Intercept]", "ratio": lambda fit: np.exp(fit.predict({"x": [0]}, draws=True) / 100)}
     given = ({"strong": scenario(16) | {"truth": {"beta": 3}}}, {"wide": WIDE}, estimands, 6)
-    with pytest.warns(jc.DataWarning, match="The power of 'ratio' cannot fail"):
-        assert len(jc.experiment(*given, criteria=(), **OPTIONS).notes) == 1
+    found = jc.experiment(*given, criteria=(), **OPTIONS)
+    assert found.summary()["power"].isna().tolist() == [False, True] and "That needs a null" in found.notes[0]
+    assert len(found.plot("power").axes) == 2
     found = jc.experiment(*given, null={"mean": 3, "ratio": 1}, criteria=(), **OPTIONS)
     mean, ratio = (found.summary().loc["strong", "wide", name] for name in estimands)
     assert (mean["power"], ratio["power"], found.notes) == (pytest.approx(1 - mean["coverage"]), 1, [])
+
+
+@pytest.mark.parametrize(
+    "ratio",
+    [
+        lambda fit: fit.predict(average=True, contrast={"x": (1, 0)}, ratio=True, draws=True),
+        lambda fit: np.exp(fit.idata.posterior["beta"].sel(beta_term="x")),
+    ],
+)
+def test_a_ratio_needs_its_null(ratio):
+    model = jc.GLM("y ~ x", "poisson")
+    given = {"generator": model, "covariates": {"x": [0, 1] * 8}, "truth": {"beta": [1, 0]}}
+    with pytest.raises(ValueError, match=r"null=\{'effect': 1\}"):
+        jc.experiment({"none": given}, {"poisson": model}, {"effect": ratio}, 3, **OPTIONS)
+
+
+def test_a_label_of_another_meaning_has_no_truth():
+    generator, probit = jc.GLM("y ~ 1", "binomial"), jc.GLM("y ~ 1", "binomial", link="probit")
+    given = {"generator": generator, "covariates": {"x": np.zeros(16)}, "truth": {"beta": 0.5}}
+    found = jc.experiment({"s": given}, {"logit": generator, "probit": probit}, None, 3, criteria=(), **OPTIONS)
+    for measure in ("truth", "bias", "coverage"):
+        assert found.summary()[measure].isna().tolist() == [False, True]
 
 
 @pytest.mark.parametrize(
@@ -161,8 +186,8 @@ def test_a_label_that_means_something_else_in_the_generator(terms, count, latenc
     given = {"generator": generator, "covariates": {"g": ["a", "b"] * 9, "x": np.arange(18.0)}, "censoring": 3}
     own = Scenario.of("s", given | {"truth": {"beta": [0, 0, 0], "alpha": 0, "sigma": 1}}, 0, RULES)
     labels = {label: label for label in ("beta[g[T.b]]", "beta[x]", "sigma")}
-    notes = label_notes("s", own, own.sample(0), {"m": model}, labels)
-    assert differing in notes[0] if differing else not notes
+    notes = unlike_labels("s", own, own.sample(0), {"m": model}, labels)
+    assert differing in notes[0].note if differing else not notes
 
 
 def test_samplers_side_by_side_on_the_same_data(tmp_path):

@@ -67,7 +67,7 @@ class Codes(np.ndarray):
             if value not in levels:
                 raise ValueError(f"column {self.name!r} never holds {value!r}. {suggest(value, levels)}")
             return levels.get_loc(value)
-        if isinstance(value, int | float) and holds_numbers(self.factor):
+        if isinstance(value, int | float) and value != 0 and holds_numbers(self.factor):  # JAX asks if an index is < 0
             self.doubts.append(numbers_doubt(self.name, self.factor))
         return value
 

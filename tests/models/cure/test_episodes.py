@@ -2,7 +2,6 @@
 
 import io
 import pickle
-import warnings
 
 import jax
 import numpy as np
@@ -148,7 +147,7 @@ def test_splitting_and_shuffling_rows_changes_no_likelihood_and_no_prior(whole, 
 
 def test_a_life_table_and_frailty_go_by_subject(whole):
     table = jc.LifeTable(pd.DataFrame({"age": range(110), "rate": 1e-4 * np.exp(0.08 * np.arange(110))}))
-    options = {"life_table": table, "hazard": "~ ulcer:period(3) + (1 | year)"}
+    options = {"life_table": table, "time_unit": "years", "hazard": "~ ulcer:period(3) + (1 | year)"}
     params = MIXTURE | {"theta": [0.7, 0.1], "u_year": np.linspace(-1, 1, whole["year"].nunique())}
     plain = jc.CureModel("Surv(stop, e) ~ 1", "bernoulli", "weibull", **options)
     by_id = jc.CureModel(RESPONSE, "bernoulli", "weibull", id="who", **options)
@@ -209,7 +208,7 @@ def test_a_fit_of_episodes_is_saved_plotted_and_checked_by_subject(transplants, 
     data, fit = transplants
     fit.save(tmp_path / "fit.nc")
     for copy in (jc.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
-        pd.testing.assert_frame_equal(copy.data, fit.data)
+        pd.testing.assert_frame_equal(copy.data.set_axis(data.index), fit.data)
         pd.testing.assert_frame_equal(copy.survival(times=2, average=True), fit.survival(times=2, average=True))
     assert fit.data.index.equals(data.index)
     ax = fit.plot_survival("z")
@@ -270,11 +269,21 @@ def test_an_impossible_history_is_refused(formula, options, change, message):
         jc.CureModel(formula, "poisson", "weibull", id="who", **options).fit(PATHS.assign(**change))
 
 
-def test_rows_that_look_like_episodes_are_noticed_and_late_entries_are_not(whole):
+def test_half_a_path_is_refused(transplants):
+    fit, path = transplants[1], pd.DataFrame({"who": [1, 1], "start": [0, 2], "z": [0, 1], "x": 0})
+    assert len(fit.survival(path, 4)) == 1 and len(fit.survival(path[["z", "x"]], 4)) == 2
+    for name, other in {"start": "tstart", "who": "patient_id"}.items():
+        with pytest.raises(ValueError, match=f"no column '{name}'"):
+            fit.survival(path.rename(columns={name: other}), 4)
+
+
+def test_rows_that_look_like_episodes_are_refused_and_late_entries_are_not(whole):
     def heard(data):
-        with warnings.catch_warnings(record=True, action="always") as seen:
+        try:
             jc.CureModel(RESPONSE, "poisson", "weibull").log_density(data)
-        return " ".join(str(warning.message) for warning in seen)
+        except ValueError as error:
+            return str(error)
+        return ""
 
     parts, rng = split(whole, 3), np.random.default_rng(0)
     assert "id='who'" in heard(parts.sample(frac=1, random_state=0))

@@ -142,7 +142,7 @@ def test_a_life_table_gives_the_background_and_survival_from_all_causes(folder):
         got = fit.restricted_mean(new, 480, all_cause=True, discount=0.035, average=average)["mean"]
         np.testing.assert_allclose(got, expected, rtol=1e-4)
     for model, bad, message in [
-        (relative(folder, "years"), data, "Set time_unit"),
+        (relative(folder, "years"), data, "Give time_unit"),
         (relative(folder), data.assign(sex="x"), "no stratum"),
         (relative(folder), data.assign(year=1990), "'year' is out of range"),
     ]:

@@ -68,7 +68,9 @@ QUICK = [("compoisson", "loggev"), ("bernoulli", "spline")]
 )
 def test_every_count_and_latency_has_the_binomial(laws):
     cure_time = 6 if laws[1] == "spline" else None
-    model = jc.CureModel("Surv(t, e) ~ 1", *laws, location="~ x", life_table=TABLE, cure_time=cure_time)
+    model = jc.CureModel(
+        "Surv(t, e) ~ 1", *laws, location="~ x", life_table=TABLE, time_unit="years", cure_time=cure_time
+    )
     assert_binomial(model, TRIAL[:20])
 
 
@@ -83,7 +85,7 @@ EPISODES = pd.DataFrame(
     [
         ("Surv(a, t, e) ~ 1", {"hazard": "~ x", "id": "id"}, EPISODES),  # with a gap, and more changes than outside
         ("Surv(t, e) ~ offset(age / 100)", {"hazard": "~ x:period(1)", "weights": "w"}, TRIAL[:20].assign(w=2.5)),
-        ("Interval(a, t) ~ C(x)", {"life_table": TABLE}, TRIAL[:20].assign(a=TRIAL["t"] / 2)),
+        ("Interval(a, t) ~ C(x)", {"life_table": TABLE, "time_unit": "years"}, TRIAL[:20].assign(a=TRIAL["t"] / 2)),
     ],
 )
 def test_other_designs_have_the_binomial(formula, options, data):
@@ -123,7 +125,9 @@ def alone():
 
 def test_the_posterior_against_quadrature():
     priors = {"beta": dist.Normal(0, 2), "alpha": dist.Normal(0, 2)}
-    model = jc.CureModel("Surv(t, e) ~ 1", "bernoulli", "exponential", priors=priors, life_table=TABLE)
+    model = jc.CureModel(
+        "Surv(t, e) ~ 1", "bernoulli", "exponential", priors=priors, life_table=TABLE, time_unit="years"
+    )
     data, outside = TRIAL[TRIAL["x"] == 0], {"start": [1, 4], "stop": [4, 9], "n": [80, 50], "r": [50, 32], "age": 62}
     draws = model.fit(data, external=outside, progress=False).idata.posterior
     beta, alpha = np.meshgrid(np.linspace(-2, 3, 250), np.linspace(-1.5, 2.5, 250))
@@ -210,9 +214,9 @@ def test_counts_that_do_not_suit_the_model_are_refused():
     for terms, options, change, words in [
         ("N", {}, {}, "no column for N"),  # the counts' n is not taken for it
         ("n", {}, {}, "'n' is one of the counts' columns"),
-        ("x", {"life_table": TABLE}, {}, "no column for age"),
-        ("x", {"life_table": TABLE}, {"age": 115}, "age at exit is past 122 in row 1"),
-        ("x", {"life_table": by_year}, {"age": 60, "year": 2001}, "'year' must hold dates"),
+        ("x", {"life_table": TABLE, "time_unit": "years"}, {}, "no column for age"),
+        ("x", {"life_table": TABLE, "time_unit": "years"}, {"age": 115}, "age at exit is past 122 in row 1"),
+        ("x", {"life_table": by_year, "time_unit": "years"}, {"age": 60, "year": 2001}, "'year' must hold dates"),
         ("x", {"background_hazard": "h"}, {"h": 0.01}, "need a life_table"),
         ("x", {"cure_time": 4}, {}, "cure_time=4 rules out the events in row 1"),
     ]:
@@ -224,10 +228,9 @@ def test_counts_that_do_not_suit_the_model_are_refused():
         jc.GLM("e ~ x", "poisson").fit(TRIAL, external=OUTSIDE)
 
 
-def test_one_cohort_that_is_counted_twice_is_announced():
-    definition = definition_of(MIXTURE)
-    assert "more than once" in definition.problem_with(TRIAL, counts([0, 0], [5, 10], 400)).cautions[0]
-    assert not definition.problem_with(TRIAL, counts([0, 0], [5, 5], 400, r=[150, 170])).cautions  # two experts
+def test_two_experts_are_no_cohort_that_is_counted_twice():
+    problem = definition_of(MIXTURE).problem_with(TRIAL, counts([0, 0], [5, 5], 400, r=[150, 170]))
+    assert problem.outside.table.frame["r"].tolist() == [150, 170]
 
 
 def test_a_fit_keeps_its_counts_when_saved_pickled_and_extended(helped, tmp_path):

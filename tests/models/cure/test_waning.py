@@ -21,7 +21,7 @@ TREATED = {"x": [1], "age": [60]}
 
 def mixture(shape=0.5, **options):
     """A fit with one draw, and each arm's survival and hazard."""
-    model = jc.CureModel("Surv(t, e) ~ x", "bernoulli", "weibull", location="~ x", **options)
+    model = jc.CureModel("Surv(t, e) ~ x", "bernoulli", "weibull", location="~ x", time_unit="years", **options)
     fit = at_values(model, {"beta": [1, -1.5], "alpha": [0.5, 0.7], "sigma": 1 / shape}, ROWS)
     laws = [(special.expit(1 - 1.5 * x), stats.weibull_min(shape, scale=np.exp(0.5 + 0.7 * x))) for x in (0, 1)]
 
@@ -157,7 +157,8 @@ def test_an_average_and_states_wane():
     for weights, expected in (([1, 0], curve(4)), ([0, 1], np.exp(-4 / np.e**2))):
         mixed = jc.average({"arms": fit, "plain": plain}, weights=weights)
         assert mixed.survival(TREATED, 4, waning=waning)["mean"].item() == pytest.approx(expected, rel=1e-5)
-    states = jc.multistate({("well", "ill"): fit, ("well", "dead"): plain})
+    other = at_values(plain.model, {"alpha": 2}, ROWS.assign(e=0))
+    states = jc.multistate({("well", "ill"): fit, ("well", "dead"): other})
     well = states.occupancy(TREATED, 4, state="well", waning=waning)["mean"].item()
     assert well == pytest.approx(curve(4) * np.exp(-4 / np.e**2), rel=1e-5)
     with pytest.raises(ValueError, match="its own clock"):

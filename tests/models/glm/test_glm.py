@@ -51,7 +51,9 @@ def test_likelihood_matches_scipy(options, extra, expected):
 
 
 def test_two_labels_are_read_and_the_reading_is_kept():
-    problem = definition_of(jc.GLM("y ~ 1", "binomial")).problem({"y": ["benign", "malignant", "benign"]})
+    problem = definition_of(jc.GLM("y == 'malignant' ~ 1", "binomial")).problem(
+        {"y": ["benign", "malignant", "benign"]}
+    )
     assert problem.observed["y"].tolist() == [0, 1, 0]
     assert "malignant = event" in problem.readings[0]
 

@@ -145,6 +145,9 @@ def test_mistakes_are_explained(function, message):
         jc.Model(function, MODEL.priors).fit(DATA, progress=False)
 
 
-def test_an_index_past_the_end_is_announced():
-    with pytest.warns(jc.DataWarning, match="Indices count from 0"):
-        jc.Model(lambda p, d: -(p["u"][d["g"]] ** 2), {"u": dist.Normal(np.zeros(2))}).log_density({"g": [1, 2]})
+def test_an_index_past_the_end_is_refused():
+    priors = {"u": dist.Normal(np.zeros(2))}
+    with pytest.raises(ValueError, match="Indices count from 0"):
+        jc.Model(lambda p, d: p["u"][d["g"]], priors).log_density({"g": [1, 2]})
+    meant = jc.Model(lambda p, d: p["u"][jnp.clip(d["g"], 0, 1)], priors)
+    assert meant.log_likelihood({"u": [3, 4]}, {"g": [0, 2]}).tolist() == [3, 4]

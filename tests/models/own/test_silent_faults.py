@@ -44,18 +44,50 @@ def test_a_factor_compares_with_its_labels_and_is_still_its_codes(function, expe
 def test_doubtful_uses_of_a_factor():
     with pytest.raises(ValueError, match=r"never holds 'Bad'. Did you mean 'bad'"):
         of_rows(lambda d: d["g"] == "Bad").log_likelihood({"a": 1}, GRADES)
-    assert "its codes from 0" in definition_of(of_rows(lambda d: d["k"] == 3)).problem(GRADES).cautions[0]
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda d: d["k"] == 3,
+        lambda d: d["k"] * 1.0 > 2.5,
+        lambda d: jnp.asarray(d["k"]) > 2,
+        lambda d: jnp.sqrt(d["k"]),
+        lambda d: jnp.arange(3.0)[d["k"]] + jnp.ones(()) * d["k"],
+    ],
+)
+def test_a_categorical_of_numbers_only_indexes(use):
+    with pytest.raises(ValueError, match=r"its codes from 0.*astype\(float\)"):
+        of_rows(use).log_likelihood({"a": 1}, GRADES)
+    model = jc.Model(lambda p, d: p["u"][d["k"]], {"u": dist.Normal().expand([3])})
+    assert model.log_likelihood({"u": [5, 6, 7]}, GRADES).tolist() == [5, 6, 7]
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda d: jnp.asarray(d["g"]) != "bad",
+        lambda d: d["g"] + 0 == "bad",
+        lambda d: jax.jit(lambda g: g == "bad")(d["g"]),
+    ],
+)
+def test_an_array_of_jax_is_not_compared_with_text(use):
+    before = type(jnp.zeros(1)).__eq__, jax.core.Tracer.__ne__
+    with pytest.raises(ValueError, match=r"data\['g'\] == 'bad'"):
+        of_rows(lambda d: use(d) * jnp.ones(3)).log_likelihood({"a": 1}, GRADES)
+    assert before == (type(jnp.zeros(1)).__eq__, jax.core.Tracer.__ne__)
 
 
 @pytest.mark.parametrize("index", [2, -3])
 def test_a_constant_index_past_the_end(index):
     model = jc.Model(lambda p, data: p["b"][index] * data["y"], {"b": dist.Normal().expand([2])})
-    assert "out of bounds" in definition_of(model).problem({"y": Y}).cautions[0]
+    with pytest.raises(ValueError, match="out of bounds"):
+        definition_of(model).problem({"y": Y})
 
 
 def test_a_parameter_that_no_row_reaches_gets_a_note():
     priors = {"a": dist.Normal(), "b": dist.Normal()}
-    model = jc.Model(lambda p, data: -(jnp.where(data["y"] == "yes", p["a"], p["b"]) * data["y"]), priors)
+    model = jc.Model(lambda p, data: -(jnp.where(data["y"] == 7, p["a"], p["b"]) * data["y"]), priors)
     a, b = np.random.default_rng(0).normal(size=(2, 100))
     (note,) = presentation_of(with_draws(model, {"y": Y}, a=a, b=b)).notes
     assert "does not depend on a, so" in note
