@@ -208,3 +208,43 @@ def test_a_fit_of_format_3_goes_on_from_its_samplers_state():
     longer = jc.load(SAVED / "state-3.nc").extend(1000, progress=False).idata
     assert_follows(longer.posterior["beta"][:, 50:, 0], stats.norm(1.5, 0.5))
     assert longer.sample_stats["acceptance_rate"][:, 50:].mean() > 0.8
+
+
+def ambiguous_in_format_3():
+    """A model and data that later formats refuse in several ways."""
+    table = jc.LifeTable({"age": [0], "rate": [0.012]})
+    model = jc.CureModel("Surv(months, status) ~ 1", "none", "exponential", hazard="~ arm", life_table=table)
+    data = {"months": np.arange(1.0, 19), "status": [1, 2, 2] * 6, "arm": list("aAbb" * 5)[:18], "age": 50}
+    return model, pd.DataFrame(data, index=[f"P{i}" for i in range(18)])
+
+
+def test_a_fit_of_format_3_keeps_readings_that_are_now_refused(tmp_path):
+    """There, 2 was the event, and the times were years whatever their name."""
+    model, data = ambiguous_in_format_3()
+    with pytest.warns(jc.DataWarning, match="a new fit would be refused"):
+        old = jc.load(SAVED / "meaning-3.nc")
+        old.save(tmp_path / "again.nc")
+        again = jc.load(tmp_path / "again.nc")
+        checkpoint = shutil.copy(SAVED / "meaning-fit-3.ckpt", tmp_path)
+        resumed = model.fit(data, chains=2, draws=30, checkpoint=checkpoint, progress=False)
+    assert old.data.index.equals(data.index) and not again.data.index.isin(data.index).any()
+    rate = np.exp(-old.idata.posterior["alpha"].values[..., 0])
+    for fit in (old, again, resumed):
+        assert "12 events" in repr(fit)
+        alive = fit.survival({"arm": ["A"], "age": 50}, 1, all_cause=True, draws=True)
+        np.testing.assert_allclose(alive[..., 0, 0], np.exp(-rate - 0.012))
+
+
+def test_a_batch_of_format_3_keeps_its_codings(tmp_path):
+    model, data = ambiguous_in_format_3()
+    sets, path = [data, data[data.arm != "A"], data.assign(status=1)], shutil.copy(SAVED / "meaning-3.ckpt", tmp_path)
+    with pytest.warns(jc.DataWarning, match="a new fit would be refused"):
+        batch = jc.fit_many(model, sets, chains=2, draws=30, checkpoint=path, progress=False)
+    stored = {a.sum() for a in read_archive(SAVED / "meaning-3.ckpt")[1].values()}
+    assert list(batch.errors) == [2] and {batch[i].idata.posterior["theta"].values.sum() for i in (0, 1)} <= stored
+
+
+def test_a_fit_of_format_4():
+    fit = jc.load(SAVED / "rows-4.nc")
+    assert fit.data.index.tolist() == ["row 0", "row 2", "row 3"] and fit.data["y"].tolist() == [1, 2, 3]
+    np.testing.assert_allclose(fit.predict(draws=True)[..., 0], fit.idata.posterior["beta"][..., 0])
