@@ -185,9 +185,9 @@ class Design:
             return []
         used, found = {factor.expr for term in self.formula.terms for factor in term.factors}, []
         for name, value in self._values(self._table).items():
-            if name in used and type(value) is np.ndarray and value.dtype.kind == "f" and value.ndim == 1:
-                is_outside = value.min() > 0 or value.max() < 0
-                if is_outside and abs(value.mean()) > 2 * value.std():
+            if name in used and type(value) is np.ndarray and value.dtype.kind == "f":
+                is_outside = (value.min(0) > 0) | (value.max(0) < 0)
+                if np.any(is_outside & (np.abs(value.mean(0)) > 2 * value.std(0))):
                     found.append(self.formula.show(name, quoted=True))
         return found
 

@@ -1,8 +1,6 @@
 """One data set under a user's own model."""
 
-import math
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Protocol
@@ -11,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental import checkify
 
 from ..._arguments import listed
 from ..._warnings import warn
 from ...data import Table, refuse_ambiguous
-from ...numerics import HostValues, PyTree, Values, on_host
+from ...numerics import HostValues, Values, on_host
 from ...posterior import Likelihood, Prior, Problem, pointwise
 from ...results import Outline
-from ...runtime import Engine, Pure, digest, frozen, random_stream
+from ...runtime import Engine, digest, frozen, random_stream
 from .. import NO_CODE, bare_problem
+from ._indices import stray_index
 from ._old_fingerprint import old_fingerprint
 from ._planning import summed_posterior
 from ._posterior import OwnLikelihood, OwnPosterior
@@ -28,7 +26,7 @@ from ._prior_power import Powered, log_priors_of, prior_sites
 from ._starts import starting_points
 from ._summed import SummedPosterior
 from ._summed_rows import summed_pointwise
-from ._terms import Range, ranges_of, terms_function
+from ._terms import ranges_of, terms_function
 from ._tracing import Bound, Frozen, Survey, joint_of, users_code
 
 
@@ -77,28 +75,6 @@ def _readings(summed: SummedPosterior) -> tuple[str, ...]:
     return tuple(f"{kind}: {listed(names, 4)}" for kind, names in kinds.items() if names)
 
 
-@partial(jax.jit, static_argnums=0)
-def _index_error(function: Pure, constants: tuple[Array, ...], x: Array | Values) -> checkify.Error:
-    return checkify.checkify(lambda: function(constants, x)[0], checkify.index_checks)()[0]
-
-
-def _stray_index(joint: Frozen, survey: Survey, ranges: Mapping[str, Range]) -> str | None:
-    """JAX raises no error at an index past the end, be it a constant or from a column."""
-    if not joint.function.uses("gather", "dynamic_slice", "scatter", "scatter-add"):
-        return None
-    x: PyTree = np.zeros(sum(map(math.prod, survey.free_shapes.values())))
-    if ranges:  # at their greatest values
-        highest = {name: np.nan_to_num(span.high, posinf=max(span.low, 0)) for name, span in ranges.items()}
-        x = {name: np.full(shape, highest.get(name, 0), float) for name, shape in survey.free_shapes.items()}
-    with suppress(Exception):  # the check cannot go through every kind of loop
-        if message := _index_error(*joint, x).get():
-            return (
-                f"the model has an {message.strip().splitlines()[0]} Indices count from 0, so take 1 from groups that "
-                "count from 1, or make them a pandas Categorical. If the nearest element is meant, use jnp.clip."
-            )
-    return None
-
-
 @dataclass(frozen=True, kw_only=True)
 class OwnProblem(Problem):
     """A problem whose functions are frozen, so they stay what they were when it was made."""
@@ -115,7 +91,7 @@ class OwnProblem(Problem):
         """`outline` and `table` describe its parameters and its data."""
         with users_code():
             joint, ranges = _frozen_joint(source.model(), survey), ranges_of(source.model()) if survey.discrete else {}
-            if stray := _stray_index(joint, survey, ranges):
+            if stray := stray_index(joint, survey, ranges):
                 refuse_ambiguous(table.rules, stray)
         summed = summed_posterior(joint, survey, ranges) if ranges else None
         with users_code():

@@ -3,6 +3,7 @@
 import pickle
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -149,5 +150,32 @@ def test_an_index_past_the_end_is_refused():
     priors = {"u": dist.Normal(np.zeros(2))}
     with pytest.raises(ValueError, match="Indices count from 0"):
         jc.Model(lambda p, d: p["u"][d["g"]], priors).log_density({"g": [1, 2]})
-    meant = jc.Model(lambda p, d: p["u"][jnp.clip(d["g"], 0, 1)], priors)
-    assert meant.log_likelihood({"u": [3, 4]}, {"g": [0, 2]}).tolist() == [3, 4]
+    for options, last in (({"mode": "clip"}, 4), ({"mode": "fill", "fill_value": 0}, 0)):
+        meant = jc.Model(lambda p, d, options=options: p["u"].at[d["g"]].get(**options), priors)
+        assert meant.log_likelihood({"u": [3, 4]}, {"g": [0, 2]}).tolist() == [3, last]
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        lambda p, d: jax.vmap(lambda g: p["u"][g])(d["g"]),
+        lambda p, d: jax.lax.map(jax.jit(lambda g: p["u"][g]), d["g"]),
+        lambda p, d: jax.ops.segment_sum(p["u"], d["g"], 2),
+        lambda p, d: (
+            p["u"][d["g"]] + jax.vmap(lambda g: jax.lax.while_loop(lambda i: i < g, lambda i: i + 1, 0))(d["g"])
+        ),
+    ],
+)
+def test_no_transformation_or_loop_hides_such_an_index(likelihood):
+    model = jc.Model(likelihood, {"u": dist.Normal(np.zeros(2))})
+    assert np.isfinite(model.log_likelihood({"u": [3, 4]}, {"g": [0, 1]})).all()
+    with pytest.raises(ValueError, match="index 2 is out of bounds"):
+        model.log_likelihood({"u": [3, 4]}, {"g": [1, 2]})
+
+
+def test_indices_that_jax_itself_lets_drop_are_no_fault():
+    def likelihood(p, d):
+        return jnp.repeat(p["L"][1], d["n"], total_repeat_length=2)
+
+    model = jc.Model(likelihood, {"L": dist.LKJCholesky(2, 2.0)})
+    assert model.log_likelihood({"L": [[1, 0], [0.6, 0.8]]}, {"n": [2, 0]}).tolist() == [0.6, 0.6]
