@@ -75,7 +75,8 @@ def _problems(
     problems = [problem_or_error(by_rules(frame, rules), own, {}) for frame, own in zip(frames, outside, strict=True)]
     good = {i: problem for i, problem in enumerate(problems) if isinstance(problem, Problem)}
     for i, levels in batch_levels(good, frames).items() if rules >= 4 else ():
-        problems[i] = problem_or_error(in_order_of(good[i].table, levels), outside[i], levels)
+        recoded = in_order_of(good[i].table, levels) if good[i].designs else frames[i]
+        problems[i] = problem_or_error(recoded, outside[i], levels)
     good = {i: problem for i, problem in enumerate(problems) if isinstance(problem, Problem)}
     if not good:
         raise ValueError(f"no data set can be fitted. The first: {problems[0]}")

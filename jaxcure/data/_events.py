@@ -52,7 +52,7 @@ def _unexplained(expression: Expression, name: str, column: pd.Series) -> Sequen
     alias, parts = expression.aliases.alias(name), list(_open_parts(expression.tree))
     is_open = any(isinstance(part, ast.Name) and part.id == alias for part in parts)
     named = constants_in(expression.tree)
-    if column.dtype != "category":
+    if column.dtype != "category" or column.cat.categories.dtype.kind in "biuf":
         return [code for code in stray_codes(column.to_numpy(float)) if code not in named] if is_open else []
     counts = column.value_counts()
     others = [value for value in counts.index[counts > 0] if value not in named]

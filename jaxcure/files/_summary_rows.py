@@ -26,7 +26,8 @@ def _refuse(line: int, reason: str, count: int) -> NoReturn:
 
 
 def _is_sum(last: float, others: np.ndarray) -> bool:
-    return bool(np.count_nonzero(others) > 1 and np.isclose(last, others.sum(), 1e-4, 0))
+    """Only of amounts: numbers of both signs often meet their own sum."""
+    return bool(np.count_nonzero(others) > 1 and others.min() >= 0 and np.isclose(last, others.sum(), 1e-4, 0))
 
 
 def _is_mean(last: float, others: np.ndarray) -> bool:

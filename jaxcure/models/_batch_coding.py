@@ -12,7 +12,8 @@ Levels = dict[str, pd.Index]
 
 
 def _own_levels(problem: Problem) -> Levels:
-    return {name: levels for design in problem.designs.values() for name, levels in design.levels.items()}
+    of_designs = {name: levels for design in problem.designs.values() for name, levels in design.levels.items()}
+    return of_designs | dict(problem.coded)
 
 
 def _declared(data: Data, name: str, levels: pd.Index) -> pd.Index:
@@ -62,6 +63,12 @@ def in_order_of(table: Table, levels: Levels) -> Table:
 
 
 def require_coding(problem: Problem, levels: Levels) -> None:
+    for name, own in problem.coded.items():
+        if name in levels and not levels[name][: len(own)].equals(own):
+            raise ValueError(
+                f"its {name!r} has the categories {listed(own.tolist(), 8)}, but the batch's has "
+                f"{listed(levels[name].tolist(), 8)}, so its codes would mean something else. Give all the same ones."
+            )
     for design in problem.designs.values():
         for name in (name for name in design.levels if name in levels):
             if not design.is_coded_as_under({name: levels[name]}):

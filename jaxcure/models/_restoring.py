@@ -40,7 +40,8 @@ def warn_if_meaning_changed(definition: Definition, problem: Problem, data: Data
     formula, change = definition.description.formula, "differ. The manual's page on data lists the changes."
     try:
         given = problem.table._replace(rules=RULES) if data is None else data
-        definition.check(today := definition.problem(given, bool(problem.table.dropped)))
+        outside = problem.outside.table if problem.outside else None
+        definition.check(today := definition.problem_with(given, outside, bool(problem.table.dropped)))
         if today.labels == problem.labels and all(np.array_equal(a, today.rows[k]) for k, a in problem.rows.items()):
             return
     except ValueError as error:

@@ -3,12 +3,13 @@
 import hashlib
 import math
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._arguments import suggest
 from ..data import Design, Table, level_label
@@ -43,6 +44,9 @@ class Problem:
     context: object = None  # whatever else the model has learnt from these data
     prior_power: float = 1.0  # to which the priors' density is raised. That of group effects is part of the model.
     outside: Outside | None = None
+    coded: Mapping[str, pd.Index] = field(
+        default_factory=dict
+    )  # the levels of factors that a user's code gets as codes
 
     @property
     def all_rows(self) -> HostValues:

@@ -84,7 +84,7 @@ def test_a_list_of_events_does_not_excuse_their_other_spelling():
     assert "'dead'" in refusal("Surv(t, s %in% c('Dead')) ~ 1", SIX.assign(s=["Dead", "Alive", "dead"] * 2))
 
 
-@pytest.mark.parametrize("column", [[1, 2, 1, 3, 2, 2], [1, 0, 1, 3, 0, 0]])
+@pytest.mark.parametrize("column", [[1, 2, 1, 3, 2, 2], [1, 0, 1, 3, 0, 0], pd.Categorical([1, 0, 1, 2, 0, 0])])
 def test_codes_of_competing_causes_are_plain(column):
     np.testing.assert_array_equal(events("Surv(t, s == 1) ~ 1", SIX.assign(s=column)), EVENT)
 

@@ -49,6 +49,12 @@ def test_measurements_are_not_taken_for_their_own_mean(tmp_path_factory, seed, c
     assert len(read(tmp_path_factory.mktemp("t"), table.to_csv(index=False))) == count
 
 
+@given(st.integers(0, 10**6))
+def test_changes_are_not_taken_for_their_own_sum(tmp_path_factory, seed):
+    table = pd.DataFrame(np.random.default_rng(seed).integers(-2, 3, (20, 2)), columns=["a", "b"])
+    assert len(read(tmp_path_factory.mktemp("t"), table.to_csv(index=False))) == 20
+
+
 def test_a_year_of_two_digits_is_never_in_the_future(tmp_path):
     year = datetime.date.today().year
     table = read(tmp_path, f"born,x\n15-Mar-{(year + 1) % 100},1\n15-Mar-{year % 100},2\n")

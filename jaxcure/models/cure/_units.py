@@ -39,8 +39,8 @@ def time_unit_of(response: SurvivalResponse, table: Table, given: str | None, ha
     time = response.first
     if time.counts_days(table):
         if given not in (None, "days"):
-            raise ValueError(f"{time.text!r} counts days, so time_unit cannot be {given!r}")
-        return "days"
+            refuse_ambiguous(table.rules, f"{time.text!r} counts days, so time_unit cannot be {given!r}")
+        return given or "days"
     named = _named_unit(response)
     if given and named not in (None, given):
         remedy = f"Change time_unit; or if the name is wrong, write I({time.source})."

@@ -16,7 +16,7 @@ from jax import Array, lax
 from numpyro.primitives import Messenger
 
 from ..._arguments import listed
-from ...data import RULES, Columns, Data, Table, as_array, as_frame, as_given, refuse_ambiguous, rules_of
+from ...data import RULES, Columns, Data, Table, as_array, as_frame, as_given, rules_of
 from ...numerics import HostValues, Values, key_from, on_host
 from ...posterior import Prior, Problem
 from ...results import Description, Outline
@@ -26,7 +26,7 @@ from ._masks import Unmasked, fixed_masks, with_spare_places
 from ._presentation import OwnPresentation
 from ._problem import OwnProblem
 from ._sampling import OwnSampling
-from ._text_comparisons import text_comparisons, text_doubt
+from ._text_comparisons import refusing_text
 from ._tracing import (
     Bound,
     Message,
@@ -93,10 +93,8 @@ class _NumPyroSource:
     @shared_traces()
     def problem(self) -> OwnProblem:
         with users_code():
-            with text_comparisons() as texts:
+            with refusing_text(self.rules, {}):
                 survey = self.survey()
-            for text in texts:
-                refuse_ambiguous(self.rules, text_doubt(text, []))
             source, masked = replace(self, has_discrete=bool(survey.discrete)), []
             if survey.has_masks:
                 masks = fixed_masks(self.model())

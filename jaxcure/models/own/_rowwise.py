@@ -40,7 +40,7 @@ from ._codes import holds_numbers, numbers_doubt
 from ._presentation import OwnPresentation
 from ._problem import OwnProblem
 from ._sampling import OwnSampling
-from ._text_comparisons import text_comparisons, text_doubt
+from ._text_comparisons import refusing_text
 from ._tracing import Bound, Frozen, Survey, sites_from_prior, surveyed, users_code
 
 RowLikelihood: TypeAlias = Callable[[Values, Values], Array]
@@ -157,12 +157,10 @@ class _RowSource:
         is_same = partial(np.array_equal, usual, equal_nan=True)
         return is_same(from_the_end) and (count == 1 or not is_same(moved))
 
-    def _doubts(self, use: Use, texts: list[str]) -> Iterator[str]:
+    def _doubts(self, use: Use) -> Iterator[str]:
         """Each way in which the likelihood may not get from its columns what it takes them for."""
         given = {name: self._table[0][name] for name in use.columns}
         factors = {name: factor for name, column in given.items() if (factor := factor_of(column))}
-        for text in texts:
-            yield text_doubt(text, [name for name, factor in factors.items() if text in factor.categories])
         yield from use.doubts
         for name, column in given.items():
             if isinstance(column, pd.Series) and (doubt := doubt_about(column)) and doubt.use == "any":
@@ -174,9 +172,9 @@ class _RowSource:
     @shared_traces()
     def problem(self) -> OwnProblem:
         use = Use({}, [])
-        with users_code(), text_comparisons() as texts:
+        with users_code(), refusing_text(self.rules, self._table[0]):
             survey = self.survey(use=use)
-        for doubt in self._doubts(use, texts):
+        for doubt in self._doubts(use):
             refuse_ambiguous(self.rules, doubt)
         columns, index = {name: a for name, a in use.columns.items() if a.ndim}, self._table[1][self._places]
         gaps = {name: np.isnan(a).reshape(len(a), -1).any(1) for name, a in columns.items() if np.isnan(a).any()}
@@ -195,7 +193,8 @@ class _RowSource:
             reading = f"{dropped} of {len(self._table[1])} rows were dropped for missing values"
             table = table._replace(dropped=dropped, readings=(reading,))
         outline = Outline(self.definition.declared, columns, None)
-        return OwnProblem.of(self, survey, outline, table, self.definition.priors)
+        coded = {name: factor.categories for name in columns if (factor := factor_of(self._table[0][name]))}
+        return replace(OwnProblem.of(self, survey, outline, table, self.definition.priors), coded=coded)
 
     def replicated(self, values: HostValues, rng: np.random.Generator) -> HostValues:
         simulate, given = self.definition.users_simulator(), _for_simulator(self.data, self.kept)

@@ -85,6 +85,12 @@ def test_a_constant_index_past_the_end(index):
         definition_of(model).problem({"y": Y})
 
 
+def test_no_data_set_of_a_batch_gets_the_trace_of_such_a_comparison():
+    is_bad = jax.jit(lambda g: g == "bad")
+    with pytest.raises(ValueError, match="no data set can be fitted"):
+        jc.fit_many(of_rows(lambda d: is_bad(d["g"]) * jnp.ones(3)), [GRADES, GRADES], progress=False)
+
+
 def test_a_parameter_that_no_row_reaches_gets_a_note():
     priors = {"a": dist.Normal(), "b": dist.Normal()}
     model = jc.Model(lambda p, data: -(jnp.where(data["y"] == 7, p["a"], p["b"]) * data["y"]), priors)
