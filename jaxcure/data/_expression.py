@@ -78,7 +78,8 @@ def constants_in(tree: ast.AST) -> list[object]:
 
 def in_formula(name: str) -> str:
     """A column's name as a formula must have it."""
-    return name if re.fullmatch(r"[^\W\d][\w.]*", name) and name not in _CONSTANTS else f"`{name}`"
+    is_taken = name in _CONSTANTS or name in CODINGS or name.startswith("contr.")
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) and not is_taken else f"`{name}`"
 
 
 def column_values(column: pd.Series) -> np.ndarray | pd.Categorical:
