@@ -61,12 +61,12 @@ def parsed_by_pandas(body: str, sep: str, grid: Body, hints: Hints) -> Parsed | 
     decimal = "," if "," in marks and "." not in marks and sep != "," else "."
 
     def read(as_text: Collection[int], only: Collection[int] | None = None) -> pd.DataFrame:
-        return pd.read_csv(
+        frame = pd.read_csv(
             io.BytesIO(content),
             sep=sep,
             header=None,
             usecols=only,
-            dtype=dict.fromkeys(as_text, "category"),
+            dtype=dict.fromkeys(as_text, object),  # from 3.1 on, pandas would make numbers of a category's texts
             decimal=decimal,
             na_values=list(MISSING),
             keep_default_na=False,
@@ -74,6 +74,7 @@ def parsed_by_pandas(body: str, sep: str, grid: Body, hints: Hints) -> Parsed | 
             low_memory=False,
             **_EVERY_DIGIT,
         )
+        return frame.astype(dict.fromkeys(as_text, "category"))
 
     frame = read([i for i, mark in enumerate(marks) if mark not in ("", decimal)])
     if frame.shape != (content.count(b"\n") + 1, width):

@@ -81,6 +81,11 @@ def test_codes_that_become_one_number(tmp_path, copies):
     table.to_parquet(tmp_path / "copy.parquet")
 
 
+def test_a_long_file_keeps_its_text_as_it_is(tmp_path):
+    table = read(tmp_path, "code;cost;y\n" + "007;1.250;0,25\n7;987;0,5\n" * 300, text="code")
+    assert (table["code"][:2].tolist(), table["cost"][:2].tolist()) == (["007", "7"], [1250, 987])
+
+
 def test_a_point_beside_decimal_commas(tmp_path):
     text = "y;t;cost\n0,25;12.345;987\n2,5;3.811;1.234\n"
     with pytest.raises(ValueError, match="decimal="):
