@@ -93,6 +93,7 @@ def test_a_label_means_one_thing_in_a_batch(term, refused):
     assert (means.max() - means.min()).max() < 0.01 and means.shape[1] == 3
 
 
+@pytest.mark.long
 def test_codes_mean_one_thing_in_a_batch_of_ones_own_model():
     model = jc.Model(lambda p, d: dist.Normal(p["m"][d["arm"]]).log_prob(d["y"]), {"m": dist.Normal().expand([3])})
     sets = [arms(*own).astype({"arm": "category"}) for own in ("abc", "bc", "ab")]
@@ -100,7 +101,7 @@ def test_codes_mean_one_thing_in_a_batch_of_ones_own_model():
 
 
 def test_data_sets_with_no_level_in_common_are_coded_apart():
-    assert not jc.fit_many(jc.GLM("y ~ arm"), [arms(*"ab"), arms(*"cd")], progress=False).errors
+    assert not jc.fit_many(jc.GLM("y ~ arm", priors={"sigma": 0.01}), [arms(*"ab"), arms(*"cd")], progress=False).errors
 
 
 def test_each_data_set_gets_its_own_outside_counts():
