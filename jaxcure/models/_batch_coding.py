@@ -16,11 +16,13 @@ def _own_levels(problem: Problem) -> Levels:
     return of_designs | dict(problem.coded)
 
 
-def _declared(data: Data, name: str, levels: pd.Index) -> pd.Index:
+def _declared(problem: Problem, data: Data, name: str) -> pd.Index:
     """A Categorical's levels in their order, with those that no row has."""
+    if name in problem.coded:
+        return problem.coded[name]
     frame = as_frame(data)
     column = frame[find_column(frame, name)]
-    return column.cat.categories if column.dtype == "category" else levels
+    return column.cat.categories if column.dtype == "category" else _own_levels(problem)[name]
 
 
 def _in_one_order(orders: Sequence[pd.Index]) -> pd.Index:
@@ -40,7 +42,7 @@ def batch_levels(problems: Mapping[int, Problem], frames: Sequence[Data]) -> dic
         places: dict[tuple, list[int]] = {}
         for i in (i for i in own if name in own[i]):
             places.setdefault(tuple(own[i][name]), []).append(i)
-        orders = {used: _declared(frames[first], name, own[first][name]) for used, (first, *_) in places.items()}
+        orders = {used: _declared(problems[first], frames[first], name) for used, (first, *_) in places.items()}
         for used, alike in places.items():
             peers = [other for other in places if not set(used).isdisjoint(other)]
             every = _in_one_order([orders[other] for other in peers])

@@ -100,6 +100,16 @@ def test_codes_mean_one_thing_in_a_batch_of_ones_own_model():
     assert list(jc.fit_many(model, sets, progress=False).errors) == [1]
 
 
+@pytest.mark.long
+def test_a_batch_of_ones_own_model_takes_a_matrix_beside_a_factor():
+    def log_likelihood(p, d):
+        return dist.Normal(p["m"][d["arm"]] + d["X"].sum(1)).log_prob(d["y"])
+
+    data = {"arm": pd.Categorical(list("ab") * 4), "X": np.ones((8, 2)), "y": np.array([2.0, 7.0] * 4)}
+    batch = jc.fit_many(jc.Model(log_likelihood, {"m": dist.Normal().expand([2])}), [data, data], progress=False)
+    assert_follows(batch[1].idata.posterior["m"][..., 1], stats.norm(4, 5**-0.5))
+
+
 def test_data_sets_with_no_level_in_common_are_coded_apart():
     assert not jc.fit_many(jc.GLM("y ~ arm", priors={"sigma": 0.01}), [arms(*"ab"), arms(*"cd")], progress=False).errors
 
