@@ -23,16 +23,7 @@ from ..data import (
     snapshot,
 )
 from ..fitting import Sampling, Task, kernel_digest
-from ..models import (
-    Definition,
-    Levels,
-    batch_levels,
-    definition_of,
-    fit_of,
-    in_order_of,
-    require_coding,
-    warn_if_meaning_changed,
-)
+from ..models import Definition, batch_levels, coding_error, definition_of, fit_of, in_order_of, warn_if_meaning_changed
 from ..posterior import GivenStarts, Job, Problem, Sampler
 from ..results import Record
 from ..runtime import Engine, Entry, Run, first_format, shared_traces, stored_identity
@@ -46,10 +37,10 @@ if TYPE_CHECKING:
 
 def _own_counts(external: Data | None, by: str | None, keys: Collection[Hashable]) -> list[Data | None]:
     """For each data set its rows of the outside counts, if those have the column `by`. Otherwise each gets them all."""
-    if external is None or by is None or not matching_labels(as_frame(external, "external").columns, by):
+    if external is None or by is None or not matching_labels(frame := as_frame(external, "external"), by):
         return [external] * len(keys)
     with errors_in("external"):
-        frame, labels = as_frame(external), list(map(level_label, keys))
+        labels = list(map(level_label, keys))
         column = frame[find_column(frame, by)]
         own = np.array([level_label(value) for value in column.tolist()], object)
         if (is_stray := ~np.isin(own, labels)).any():
@@ -62,21 +53,21 @@ def _own_counts(external: Data | None, by: str | None, keys: Collection[Hashable
 def _problems(
     definition: Definition, frames: Sequence[Data], outside: Sequence[Data | None], dropna: bool, rules: int
 ) -> list[Problem | ValueError]:
-    def problem_or_error(data: Data | Table, external: Data | None, levels: Levels) -> Problem | ValueError:
+    def problem_or_error(data: Data | Table, external: Data | None) -> Problem | ValueError:
         try:
             definition.check(problem := definition.problem_with(data, external, dropna))
-            require_coding(problem, levels)
         except OneOrTwo:
             raise
         except ValueError as error:
             return error
         return problem
 
-    problems = [problem_or_error(by_rules(frame, rules), own, {}) for frame, own in zip(frames, outside, strict=True)]
+    problems = [problem_or_error(by_rules(frame, rules), own) for frame, own in zip(frames, outside, strict=True)]
     good = {i: problem for i, problem in enumerate(problems) if isinstance(problem, Problem)}
-    for i, levels in batch_levels(good, frames).items() if rules >= 4 else ():
-        recoded = in_order_of(good[i].table, levels) if good[i].designs else frames[i]
-        problems[i] = problem_or_error(recoded, outside[i], levels)
+    if rules >= 4:
+        for i, levels in batch_levels(good, frames).items():
+            own = problem_or_error(in_order_of(good[i].table, levels), outside[i]) if good[i].designs else good[i]
+            problems[i] = own if isinstance(own, ValueError) else coding_error(own, levels) or own
     good = {i: problem for i, problem in enumerate(problems) if isinstance(problem, Problem)}
     if not good:
         raise ValueError(f"no data set can be fitted. The first: {problems[0]}")
@@ -146,8 +137,8 @@ def fit_many(
     outside = _own_counts(external, by if rules >= 4 else None, frames)
     problems = _problems(definition, list(frames.values()), outside, dropna, rules)
     stored = dict(enumerate(stored_identity(checkpoint).get("data", ())))
-    for i, problem in enumerate(problems) if rules < 4 else ():
-        if stored.get(i, "") is None and isinstance(problem, Problem):
+    for i, problem in enumerate(problems):
+        if rules < 4 and stored.get(i, "") is None and isinstance(problem, Problem):
             problems[i] = ValueError("the release that began the checkpoint refused it")
     good = {i: problem for i, problem in enumerate(problems) if isinstance(problem, Problem)}
     largest = max(good.values(), key=lambda problem: problem.count)

@@ -12,6 +12,7 @@ from ._columns import (
     by_rules,
     digest_of,
     find_column,
+    framed,
     level_label,
     levels_of,
     matching_labels,

@@ -146,6 +146,11 @@ def as_frame(data: Data, argument: str = "data") -> pd.DataFrame:
     return pd.DataFrame(columns if shapes else {name: np.atleast_1d(column) for name, column in columns.items()})
 
 
+def framed(data: Data) -> Data:
+    """The data as a frame, under their own rules, so that several readers need not each convert them."""
+    return by_rules(as_frame(data), rules_of(data))
+
+
 def refuse(
     bad: ArrayLike, frame: pd.DataFrame, what: str, remedy: str, values: np.ndarray | pd.Series | None = None
 ) -> None:

@@ -141,8 +141,12 @@ def _complete_rows(frame: pd.DataFrame, columns: Mapping[str, _Column], dropna: 
 
 def _file_doubts(name: str, given: pd.Series, uses: Uses) -> Iterator[str]:
     if doubt := doubt_about(given):
-        is_so_used = {"any": name not in uses.as_they_are, "factor": name in uses.factors}
-        if is_so_used.get(doubt.use, name == uses.coded_event) and not (doubt.use == "factor" and name in uses.events):
+        is_so_used = {
+            "any": name not in uses.as_they_are,
+            "factor": name in uses.factors and name not in uses.events,
+            "event": name == uses.coded_event,
+        }
+        if is_so_used[doubt.use]:
             yield f"column {name!r} {doubt.text}"
 
 

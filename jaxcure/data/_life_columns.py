@@ -48,6 +48,10 @@ def _plain(name: str) -> str:
     return "".join(words_of(name))
 
 
+def _sexes_in(name: str) -> set[str]:
+    return {stratum_label("sex", word) for word in words_of(name)} & set(_SEXES)
+
+
 def _read(path: PathLike, sheet: str | int | None) -> pd.DataFrame:
     if not Path(path).expanduser().is_file():
         raise ValueError(f"there is no file {path}")
@@ -75,7 +79,7 @@ def _with_own_names(frame: pd.DataFrame) -> pd.DataFrame:
 def _by_sex(given: Sequence[str] | Mapping[str, str], argument: str) -> dict[str, str]:
     if isinstance(given, Mapping):
         return dict(given)
-    sexes = [{stratum_label("sex", word) for word in words_of(name)} & set(_SEXES) for name in given]
+    sexes = [_sexes_in(name) for name in given]
     if any(len(own) != 1 for own in sexes) or len(set().union(*sexes)) < len(sexes):
         raise ValueError(
             f"{argument} lists {list(given)}, whose names do not each say a sex. Give them as "
@@ -120,7 +124,7 @@ def in_long_form(
                 )
         return LongForm(frame, column, [column], are_probabilities)
     columns = {sex: str(find_column(frame, name)) for sex, name in _by_sex(chosen, argument).items()}
-    of_one_sex = [name for name in frame if {stratum_label("sex", word) for word in words_of(name)} & set(_SEXES)]
+    of_one_sex = [name for name in frame if _sexes_in(name)]
     shared = frame.drop(columns=[*columns.values(), *repeats, *of_one_sex, "sex"], errors="ignore")
     parts = [shared.assign(**{"sex": sex, argument: frame[name]}) for sex, name in columns.items()]
     names = [repeats.get(name, name) for name in columns.values()]

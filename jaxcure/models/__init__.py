@@ -1,6 +1,6 @@
 """What a model must provide, and the models that come with the package."""
 
-from ._batch_coding import Levels, batch_levels, in_order_of, require_coding
+from ._batch_coding import batch_levels, coding_error, in_order_of
 from ._counts import COUNTS, Count
 from ._definition import (
     NO_CODE,

@@ -47,8 +47,9 @@ def batch_levels(problems: Mapping[int, Problem], frames: Sequence[Data]) -> dic
             peers = [other for other in places if not set(used).isdisjoint(other)]
             every = _in_one_order([orders[other] for other in peers])
             every = every[every.isin([level for other in peers for level in other])]
-            for i in alike if tuple(every) != used else ():
-                found.setdefault(i, {})[name] = every
+            if tuple(every) != used:
+                for i in alike:
+                    found.setdefault(i, {})[name] = every
     return found
 
 
@@ -64,10 +65,11 @@ def in_order_of(table: Table, levels: Levels) -> Table:
     return table._replace(frame=table.frame.assign(**reordered))
 
 
-def require_coding(problem: Problem, levels: Levels) -> None:
+def coding_error(problem: Problem, levels: Levels) -> ValueError | None:
+    """Why the data set cannot be fitted in a batch with these levels, if it cannot."""
     for name, own in problem.coded.items():
         if name in levels and not levels[name][: len(own)].equals(own):
-            raise ValueError(
+            return ValueError(
                 f"its {name!r} has the categories {listed(own.tolist(), 8)}, but the batch's has "
                 f"{listed(levels[name].tolist(), 8)}, so its codes would mean something else. Give all the same ones."
             )
@@ -76,8 +78,9 @@ def require_coding(problem: Problem, levels: Levels) -> None:
             if not design.is_coded_as_under({name: levels[name]}):
                 own = design.levels[name]
                 ours, theirs = (listed(list(map(level_label, each)), 8) for each in (own, levels[name]))
-                raise ValueError(
+                return ValueError(
                     f"its {name!r} has the levels {ours}, but the batch's has {theirs}, so its terms would mean "
                     "something else under the same labels. Take a reference that every data set has, as in "
                     f"C({in_formula(name)}, Treatment({own.tolist()[0]!r})), or fit this one alone."
                 )
+    return None

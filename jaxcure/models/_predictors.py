@@ -19,6 +19,7 @@ from ..data import (
     Uses,
     as_frame,
     checked_table,
+    framed,
     matching_labels,
     refuse_stacked,
 )
@@ -80,6 +81,7 @@ class Predictors:
 
         Those in `also` are read too, and may be covariates as well.
         """
+        data = framed(data)
         rest: tuple[str, ...] = ()
         if any(formula.has_dot for formula in self.formulas.values()):
             own = [name for f in self.formulas.values() for name in (*f.grouping_columns, *f.offset_columns)]

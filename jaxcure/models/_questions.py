@@ -94,8 +94,9 @@ def _paths(records: Sequence[Record], frame: pd.DataFrame, used: Collection[str]
     for name, response in kinds:
         if episodes := paths_in(frame, name, response):
             return episodes
-    for name, response in kinds if used is not None else ():
-        refuse_broken_paths(frame, name, response, used or ())
+    if used is not None:
+        for name, response in kinds:
+            refuse_broken_paths(frame, name, response, used)
     return None
 
 

@@ -44,9 +44,7 @@ class Problem:
     context: object = None  # whatever else the model has learnt from these data
     prior_power: float = 1.0  # to which the priors' density is raised. That of group effects is part of the model.
     outside: Outside | None = None
-    coded: Mapping[str, pd.Index] = field(
-        default_factory=dict
-    )  # the levels of factors that a user's code gets as codes
+    coded: Mapping[str, pd.Index] = field(default_factory=dict)  # the levels behind the codes in a user's own model
 
     @property
     def all_rows(self) -> HostValues:

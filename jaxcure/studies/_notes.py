@@ -67,7 +67,8 @@ def unlike_labels(
                 for estimand, label in labels.items()
                 if (reason := _difference(label, definition_of(model), problem, generator, sample.blank))
             }
-            for first, reason in list(reasons.items())[:1]:
+            if reasons:
+                first, reason = next(iter(reasons.items()))
                 note = (
                     f"In scenario {name!r}, model {key!r} means something else by {', '.join(reasons)} than the "
                     f"generator does, so there is no truth, bias or coverage. For {first}, {reason}. Use a prediction "

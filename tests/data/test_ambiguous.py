@@ -166,6 +166,7 @@ def test_offsets():
         np.testing.assert_allclose(problem(f"e ~ {offset}", data, family="poisson").rows["offset"], values)
     assert "offset(log(t / 10))" in refusal("Surv(t, e) ~ offset(t / 10)")
     assert problem("e ~ offset(t / 10)", family="binomial").count == 6
+    np.testing.assert_allclose(problem("e ~ offset(t)", family="gaussian").rows["offset"], SIX.t)
 
 
 @pytest.mark.parametrize("terms", ["age", "log(age)", "I(-age)", "age:period(10)", "arm * age"])

@@ -150,7 +150,10 @@ def test_a_table_reads_back_the_same_however_it_is_written(tmp_path_factory, row
     pd.testing.assert_frame_equal(jc.read_table(path), table, check_dtype=False, rtol=1e-14)
 
 
-@pytest.mark.parametrize(("line", "message"), [("1,2", "line 502"), ("1,2,3,4", "line 502"), ("Total,2,3", "sum")])
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [("1,2", "line 502"), ("1,2,3,4", "line 502"), ("Total,2,3", "line 502 starts with 'Total', so it may sum other")],
+)
 def test_a_fault_far_down_a_long_file_is_found(tmp_path, line, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, "a,b,c\n" + "1,2.5,x\n" * 500 + line)

@@ -23,6 +23,7 @@ from ...data import (
     as_frame,
     by_subject,
     cells_of,
+    framed,
     gaps_between,
     outside_table,
     paths_in,
@@ -233,7 +234,11 @@ class CureDefinition(Definition):
     def problem_with(
         self, data: Data | Table, external: Data | Table | None, dropna: bool = False
     ) -> posterior.Problem:
-        table = data.by_row() if isinstance(data, Table) else self._table(data, True, dropna)
+        if isinstance(data, Table):
+            table = data.by_row()
+        else:
+            data = framed(data)
+            table = self._table(data, True, dropna)
         (times, events), gaps = self.response.read(table), Gaps.none(len(table.frame))
         if name := self.given.id:
             table, times, gaps = subjects_of(table, name, self.response, times, self._constant_columns(table))

@@ -1,4 +1,4 @@
-"""Cure fits as the parts of a model of states: their draws in pairs, and whether they go together."""
+"""Cure fits as the parts of a model of states: their draws in pairs, and the rows that they share."""
 
 import math
 from collections.abc import Mapping

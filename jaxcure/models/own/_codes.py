@@ -21,7 +21,7 @@ def holds_numbers(factor: pd.CategoricalDtype) -> bool:
 def numbers_doubt(name: str, factor: pd.CategoricalDtype) -> str:
     return (
         f"column {name!r} is a Categorical of {listed(list(factor.categories), 6)}, so the likelihood gets its codes "
-        f"from 0, and it does more with them than index an array. For the values, give it "
+        "from 0, and it does more with them than index an array. For the values, give it "
         f"data[{name!r}].astype(float). For the codes, give it data[{name!r}].cat.codes."
     )
 
