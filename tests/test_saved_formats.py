@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import jaxcure as jc
 from jaxcure.runtime._checkpoint import read_archive
-from tests.oracle import assert_follows, row_normal
+from tests.oracle import Z, assert_follows, row_normal, z_score
 
 SAVED = Path(__file__).parent / "saved"
 MODEL = jc.GLM("y ~ 1", priors={"beta": dist.Normal(0, 1), "sigma": 1})
@@ -109,7 +109,18 @@ def test_pickles_of_the_second_release():
         assert all(function in public for function in things["functions"])
 
 
-def test_pickles_of_the_third_release():
+def test_partitioned_survival_of_the_third_release_is_paired_anew():
+    old, new = pickle.loads((SAVED / "objects-3.pickle").read_bytes()), {"grade": ["bad", "mild"], "age": 60}
+    found = old["partitioned"].occupancy(new, 3, draws=True)
+    np.testing.assert_array_equal(
+        found, jc.partitioned(*old["partitioned"].fits.values()).occupancy(new, 3, draws=True)
+    )
+    np.testing.assert_allclose(found[..., 2].mean((0, 1)).ravel(), old["answers"]["partitioned"][2::3], rtol=1e-8)
+
+
+def test_pickles_of_the_third_release(monkeypatch):
+    # That release left the draws of partitioned survival independent, which moves the cut where the curves cross.
+    monkeypatch.setattr("jaxcure.models.cure._multistate.paired", lambda free, overall, *_: overall)
     old, new = pickle.loads((SAVED / "objects-3.pickle").read_bytes()), {"grade": ["bad", "mild"], "age": 60}
     public = [getattr(module, name) for module in (jc, jc.kernels, jc.samplers) for name in module.__all__]
     for things in (old, pickle.loads(pickle.dumps(old))):
@@ -248,3 +259,30 @@ def test_a_fit_of_format_4():
     fit = jc.load(SAVED / "rows-4.nc")
     assert fit.data.index.tolist() == ["row 0", "row 2", "row 3"] and fit.data["y"].tolist() == [1, 2, 3]
     np.testing.assert_allclose(fit.predict(draws=True)[..., 0], fit.idata.posterior["beta"][..., 0])
+
+
+def test_a_fit_of_format_3_counts_its_weights_as_people_and_pools_its_outside_counts():
+    with pytest.warns(jc.DataWarning, match="a new fit would differ"):
+        fit = jc.load(SAVED / "pooled-3.nc")
+    (t, e, w), prior = fit.data[["t", "e", "w"]].to_numpy(float).T, fit.priors["alpha"]
+    alpha = np.linspace(-1, 4, 2001)
+    log_p = -(w @ e) * alpha - w @ t * np.exp(-alpha) + stats.binom.logpmf(10, 40, np.exp(-4 * np.exp(-alpha)))
+    mass = special.softmax(log_p + stats.norm.logpdf(alpha, prior.loc, prior.scale))
+    later = fit.extend(1000, progress=False).idata.posterior
+    assert list(later) == ["alpha"]
+    for power in (1, 2):
+        assert (
+            abs(
+                z_score(
+                    (later["alpha"].values[:, 40:, 0] - mass @ alpha) ** power, mass @ (alpha - mass @ alpha) ** power
+                )
+            )
+            < Z
+        )
+
+
+def test_a_fit_of_format_4_with_sampling_weights_and_outside_counts():
+    fit = jc.load(SAVED / "weights-4.nc")
+    (t, e, w), alpha = fit.data[["t", "e", "w"]].to_numpy(float).T, fit.idata.sample_stats["unadjusted_alpha"].values
+    np.testing.assert_allclose(fit.log_likelihood(), w * w.sum() / (w @ w) * (-e * alpha - t * np.exp(-alpha)))
+    assert list(fit.idata.posterior) == ["alpha", "external_ratio"]

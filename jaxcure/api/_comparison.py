@@ -192,7 +192,7 @@ class Average(Saved):
     def plot_survival(
         self, by: By | None = None, *, horizon: float | None = None, waning: Waning | None = None
     ) -> "Figure":
-        """Every cure model and the average over Kaplan-Meier, up to `horizon`, with a panel for each level of `by`."""
+        """Every cure model and the average over Kaplan-Meier, up to `horizon`, a panel for each subgroup of `by`."""
         return report.plot_candidates(Candidates(self._stack, waning).survival(by, horizon))
 
     def plot_hazard(self, by: By | None = None) -> "Figure":
@@ -267,28 +267,32 @@ def _cautious_weights(fits: Mapping[str, Fit]) -> np.ndarray:
     if not all(isinstance(fit, CureFit) for fit in fits.values()):  # they have no tail, and are judged by all rows
         return cautious_weights(np.stack([presentation_of(fit).scores.elpd for fit in fits.values()], 1))
     if any(map(np.any, _left_out(fits).values())):
-        raise ValueError("method='cautious' compares tails of relative survival, so the fits need one life table")
+        raise ValueError(
+            "the cautious average compares tails of relative survival, so the fits need one life table. Or give "
+            "weights, or method='stacking'."
+        )
     start = min(map(tail_start, records))
     scores = np.stack([tail_scores(record, start) for record in records], 1)
     return cautious_weights(scores, np.stack(list(map(some_cure_fractions, records)), 1))
 
 
 def average(
-    fits: Mapping[str, Fit], *, weights: Mapping[str, float] | Sequence[float] | None = None, method: str = _STACKING
+    fits: Mapping[str, Fit], *, weights: Mapping[str, float] | Sequence[float] | None = None, method: str | None = None
 ) -> Average:
     """Weigh the named fits by a `method`, or by the given `weights`, which sum to 1.
 
-    "stacking" predicts best within follow-up, by PSIS-LOO. "cautious" keeps every tail that the late data cannot rule
-    out, and is the one for cure fractions and extrapolation. The result has `weights`, the fits' predictions, plots,
-    `report` and `save`.
+    "cautious", the default, keeps every tail that the late data cannot rule out, as cure fractions and extrapolation
+    need. "stacking" predicts best within follow-up, by PSIS-LOO. The result has `weights`, the fits' predictions,
+    plots, `report` and `save`.
 
     >>> other = jc.CureModel("Surv(years, event) ~ ulcer", "poisson", "weibull").fit(melanoma, progress=False)
     >>> mixed = jc.average({"mixture": cure_fit, "promotion": other})
     >>> mixed.cure_fraction({"ulcer": [0, 1]})["median"].round(1).tolist()
     [0.8, 0.4]
     """
-    if one_of("method", method, [_STACKING, _CAUTIOUS]) != _STACKING and weights is not None:
+    if method is not None and weights is not None:
         raise ValueError(f"give either weights or method={method!r}, not both")
+    method = _CAUTIOUS if method is None else one_of("method", method, [_CAUTIOUS, _STACKING])
     require_same_data(fits)
     _require_same_episodes(fits)
     relative = [name for name, fit in fits.items() if "hazard" in record_of(fit).problem.observed]

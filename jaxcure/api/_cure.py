@@ -29,20 +29,22 @@ class CureFit(Fit):
     """A `Fit` that predicts. Each prediction takes `newdata`, by default the fitted rows, and these options:
 
     - `average=True`: for the population of those rows, with their weights, rather than for each.
-    - `by="arm"`: for each level of that covariate, or of several, with every row set to it.
+    - `by="arm"`: for each level of that covariate, or of several, with every row set to it. For a subgroup, give its
+      rows as `newdata`.
     - `contrast={"treated": (1, 0)}`: the value at the first setting less that at the second, or with `ratio=True`
       divided by it.
     - `draws=True`: an array of shape (chain, draw, row[, point]), rather than a frame with HPD intervals of `prob`.
     - `given=2`: among those with no event by time 2. A restricted mean then counts, and discounts, from there.
-    - `all_cause=True`: with the life table's deaths. Without it, a model that has a background hazard gives relative
-      survival and the excess hazard.
+    - `all_cause=False`: relative survival and the excess hazard. By default a life table's deaths count. The column
+      "basis" says which a table shows.
     - `discount=0.035`: in a restricted mean, a time has the weight 1.035 ** -years. That needs the unit of the times:
       give `time_unit="months"` if the fit does not know it.
     - `waning=jaxcure.Waning({"treated": 0}, start=5, end=10)`: between those times, the effect fades away.
     - `effects`: "fitted" for each row's own group, with a fresh effect from `seed` if that was not fitted; "new" for
       fresh effects in all; "zero"; or "average" over their law.
 
-    If the model has an `id`, rows with that column and the start's are a path, and give one answer for each id.
+    A table has the index of its rows, once for each time. If the model has an `id`, rows with that column and the
+    start's are a path, and give one answer for each id.
 
     >>> gap = cure_fit.cure_fraction(average=True, contrast={"ulcer": (1, 0)})
     >>> bool(gap["hpd_high"].item() < 0)
@@ -157,23 +159,23 @@ class CureFit(Fit):
         all_cause: bool | None = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """Fitted curves with bands over Kaplan-Meier, for each level of `by`, with numbers at risk.
+        """Fitted curves with bands over Kaplan-Meier, for the subgroup at each level of `by`, with numbers at risk.
 
         `by` names any column of the data, or has a value for each row. With a life table the curves are from all
         causes, as Kaplan-Meier's is, unless `all_cause=False`.
 
         >>> ax = cure_fit.plot_survival("ulcer")
         """
-        if all_cause is None:
-            all_cause = cure.context_of(self._record.problem).background is not None
         return report.plot_survival(cure.over_time(self._record, "survival", by, prob, all_cause), at_risk, ax)
 
-    def plot_hazard(self, by: By | None = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-        """The hazard, for each level of `by`. With a life table it is the excess hazard.
+    def plot_hazard(
+        self, by: By | None = None, *, prob: float = 0.95, all_cause: bool | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """The hazard of the subgroup at each level of `by`. With a life table, `all_cause=False` gives the excess.
 
         >>> ax = cure_fit.plot_hazard("ulcer")
         """
-        return report.plot_hazard(cure.over_time(self._record, "hazard", by, prob), ax)
+        return report.plot_hazard(cure.over_time(self._record, "hazard", by, prob, all_cause), ax)
 
     def plot_cure_fraction(
         self, covariate: str, by: By | None = None, *, prob: float = 0.95, ax: "Axes | None" = None
@@ -207,12 +209,13 @@ class CureFit(Fit):
         by = next(iter(discrete), None) if by is None else by
         is_relative = likelihood.background and cure.context_of(self._record.problem).background is None
         steps = "" if is_relative else " The steps are the data's own estimate."
-        yield self.plot_survival(by), f"Fitted survival, averaged within groups, with 95% HPD bands.{steps}"
+        yield self.plot_survival(by), f"Fitted survival, averaged within subgroups, with 95% HPD bands.{steps}"
         if outside := self._record.problem.outside:
             assert isinstance(self._presentation, cure.CurePresentation)
             survivals = {
                 name: partial(PREDICTIONS["survival"], own) for name, own in self._presentation.beside_outside.items()
             }
+            survivals[cure.AT_THEIR_RATIO] = partial(cure.outside_survival, self._record)
             chart = cure.outside_chart(self._record, outside.table.frame, survivals)
             yield report.plot_candidates(chart).axes[0], cure.outside_caption(chart)
         yield self.plot_hazard(by), "Median hazard, with 95% HPD bands."
@@ -249,8 +252,11 @@ class CureModel(FormulaModel[CureFit]):
     - `life_table`: it gives the background hazard. `time_unit`: "years", "months", "weeks" or "days",
       unless dates or the name of the time's column give it.
     - `priors`: for a parameter's name, a NumPyro distribution, or a number that fixes it. One coefficient may have
-      its own, as "beta[arm]", and so may the "cure_fraction" at the predictors' averages.
+      its own, as "beta[arm]", and so may the "cure_fraction" at the predictors' averages. "external_ratio" is
+      the hazard ratio of outside counts, by default LogNormal(0, 0.35); 1 pools them fully with the data.
     - `weights`, `background_hazard`: names of columns. The latter is the population's hazard at the row's time.
+    - `weight_kind`: "frequency" counts each row that many times, and "sampling" gives the sandwich's spread. By
+      default, whole numbers are frequencies.
     - `background_cumulative_hazard`: its integral over (left, right], which interval-censored rows then need.
 
     >>> model = jc.CureModel("Surv(years, event) ~ ulcer", "bernoulli", "weibull")
@@ -277,12 +283,13 @@ class CureModel(FormulaModel[CureFit]):
         life_table: LifeTable | None = None,
         time_unit: str | None = None,
         id: str | None = None,
+        weight_kind: str | None = None,
         **unknown: object,
     ) -> None:
         no_others(CureModel.__init__, unknown)
         arguments = CureArguments(
             count, latency, dispersion, location, weights, background_hazard, background_cumulative_hazard,
-            hazard, scale, cure_time, knots, life_table, time_unit, id,
+            hazard, scale, cure_time, knots, life_table, time_unit, id, weight_kind,
         )  # fmt: skip
         super().__init__(CureDefinition(formula, arguments, priors), CureFit)
 

@@ -291,6 +291,8 @@ class Fit(Saved):
     def ratios(self, prob: float = 0.95) -> pd.DataFrame:
         """Hazard, time, odds or rate ratios: each one's `kind`, `median`, and HPD interval on the log scale.
 
+        For a coefficient that gives no such ratio, as that of an interaction or a spline, `kind` says what it is.
+
         >>> cure_fit.ratios()["kind"].item()
         'odds ratio of no cure'
         """

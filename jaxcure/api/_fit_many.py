@@ -23,7 +23,16 @@ from ..data import (
     snapshot,
 )
 from ..fitting import Sampling, Task, kernel_digest
-from ..models import Definition, batch_levels, coding_error, definition_of, fit_of, in_order_of, warn_if_meaning_changed
+from ..models import (
+    Definition,
+    batch_levels,
+    coding_error,
+    definition_of,
+    fit_of,
+    in_order_of,
+    refuse_mixed_kinds,
+    warn_if_meaning_changed,
+)
 from ..posterior import GivenStarts, Job, Problem, Sampler
 from ..results import Record
 from ..runtime import Engine, Entry, Run, first_format, shared_traces, stored_identity
@@ -71,6 +80,7 @@ def _problems(
     good = {i: problem for i, problem in enumerate(problems) if isinstance(problem, Problem)}
     if not good:
         raise ValueError(f"no data set can be fitted. The first: {problems[0]}")
+    refuse_mixed_kinds(good.values())
     if dropped := sum(problem.table.dropped for problem in good.values()):
         warn(f"{dropped} rows were dropped for missing values; each fit shows its own.", DataWarning)
     warn_if_meaning_changed(definition, good[min(good)], frames[min(good)])

@@ -155,7 +155,8 @@ class GLM(FormulaModel[GLMFit]):
     - `link`: for the binomial, "logit", "probit" or "cloglog". `trials`: the column of its numbers of trials.
     - `dispersion`: the terms of `gamma`, for "negbin" and "compoisson". A larger predictor means more dispersion.
     - `zero_inflation`, `hurdle`: the terms of `zeta`, the logit of an extra zero, or of any zero.
-    - `weights`: a column. Each row counts that many times.
+    - `weights`: a column. `weight_kind`: "frequency" counts each row that many times, and "sampling" gives the
+      sandwich's spread. By default, whole numbers are frequencies.
     - `priors`: for a parameter's name, a NumPyro distribution, or a number that fixes it. A factor g takes `sd_g`
       or `precision_g`, and with slopes an LKJ for `corr_g`. One coefficient may have its own, as "beta[arm]".
 
@@ -175,12 +176,13 @@ class GLM(FormulaModel[GLMFit]):
         weights: str | None = None,
         zero_inflation: str | None = None,
         hurdle: str | None = None,
+        weight_kind: str | None = None,
         **unknown: object,
     ) -> None:
         no_others(GLM.__init__, unknown)
         options = {"family": family, "link": link, "trials": trials, "dispersion": dispersion}
         # A file or a checkpoint names these only if they are given.
-        later = {"weights": weights, "zero_inflation": zero_inflation, "hurdle": hurdle}
+        later = {"weights": weights, "zero_inflation": zero_inflation, "hurdle": hurdle, "weight_kind": weight_kind}
         options |= {name: value for name, value in later.items() if value is not None}
         super().__init__(GlmDefinition(formula, options, priors), GLMFit)
 

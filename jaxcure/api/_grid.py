@@ -129,7 +129,7 @@ def fit_grid(
     if noted := list(dict.fromkeys(name for names in own_notes(fits).values() for name in names)):
         warn(
             f"Before you rely on one fit alone, read its notes. These have some: {listed(noted, 12)}. For an interval "
-            "that holds the doubt about the tail, use jaxcure.average(fits, method='cautious').",
+            "that holds the doubt about the tail, use jaxcure.average(fits).",
             DataWarning,
         )
     return fits

@@ -79,7 +79,8 @@ class BaseModel(Defined[FitOfModel]):
         - `keep_latent`: store the cure model's latent counts as `N`; it needs `sampler="exchange"`.
         - `exact`: past 20,000 rows, have the full data weigh every draw, and not only check a sample of them.
         - `external`: for a cure model, outside counts. Of `n` who are free of the event at `start`, `r` still are at
-          `stop`. Each row also has the model's covariates, and the columns of any life table.
+          `stop`. Each row also has the model's covariates, and the columns of any life table. Their hazard is the
+          data's times `external_ratio`, which is estimated.
 
         A failed diagnostic sets `converged` to False and gives a `ConvergenceWarning`.
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeVar, Unpack
 import numpy as np
 
 from .._arguments import listed, one_of
-from .._warnings import ConvergenceWarning, warn
+from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Data
 from ..models import Points, cure
 from ..models.cure import By, CommonOptions, Crossing, Multistate, state_chart
@@ -18,7 +18,6 @@ from ..results import (
     Diagram,
     Mixture,
     Part,
-    Partition,
     Prediction,
     Record,
     State,
@@ -60,8 +59,11 @@ class States(Saved):
             transition: stack_of(fit).mixture if isinstance(fit, Average) else Mixture.of(record_of(fit))
             for transition, fit in fits.items()
         }
-        transitions = (part for part in fits if isinstance(part, tuple))
-        self._model = Multistate(mixtures, Partition() if clock is None else Course(Diagram(transitions), clock))
+        if clock is None:
+            self._model, self._pairing = cure.partitioned_model(mixtures)
+        else:
+            course = Course(Diagram(part for part in fits if isinstance(part, tuple)), clock)
+            self._model, self._pairing = Multistate(cure.in_pairs(mixtures, course), course), ""
         self.fits, self.clock, self.states = dict(fits), clock, list(self._model.diagram.states)
 
     @cached_property
@@ -75,7 +77,7 @@ class States(Saved):
             model = f"an average of {listed(list(fit.fits), 6)}" if isinstance(fit, Average) else repr(fit.model)
             verdict = "" if all(own.converged for own in members_of(fit)) else ", NOT CONVERGED"
             lines.append(f"{name_of(transition)}: {model}{verdict}")
-        return "\n".join([*lines, str(self._crossing)] if self._crossing else lines)
+        return "\n".join([*lines, *(str(line) for line in (self._pairing, self._crossing) if line)])
 
     def occupancy(
         self,
@@ -120,7 +122,7 @@ class States(Saved):
     def plot_occupancy(
         self, by: By | None = None, *, horizon: float | None = None, prob: float = 0.95, all_cause: bool = True
     ) -> "Figure":
-        """Each state's chance with its band, over the data's own estimate, with a panel for each level of `by`.
+        """Each state's chance with its band, over the data's own estimate, with a panel for each subgroup of `by`.
 
         >>> figure = causes.plot_occupancy("ulcer")
         """
@@ -155,6 +157,8 @@ def _joined(fits: Mapping[Part, Fit | Average], clock: str | None) -> States:
     states = States(fits, clock)
     if shaky := [name_of(own) for own, fit in fits.items() if not all(member.converged for member in members_of(fit))]:
         warn(f"These fits have not converged, so the states may be wrong: {listed(shaky, 6)}.", ConvergenceWarning)
+    if states._pairing == cure.OTHER_PATIENTS:
+        warn(f"{cure.OTHER_PATIENTS} If they are the same, fit both to the same rows and covariates.", DataWarning)
     if states._crossing:
         states._crossing.warn_if_common()
     return states
@@ -183,6 +187,9 @@ def multistate(fits: Mapping[Transition, Fit | Average], clock: str | None = Non
 
 def partitioned(progression_free: Fit | Average, overall: Fit | Average) -> States:
     """Join cure fits, or averages, of progression-free and overall survival into "free", "progressed" and "dead".
+
+    The two fits have the same patients, so their draws are put in pairs that err together. Give both their rows in one
+    order. Rows in another, such as rebuilt ones, are matched so that progression comes first.
 
     In each row and draw, progression-free survival is cut down to overall survival where it lies above. A warning says
     how often that is.

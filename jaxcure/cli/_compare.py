@@ -31,13 +31,17 @@ _COUNTS, _LATENCIES = ["bernoulli", "poisson"], ["weibull", "lognormal", "loglog
 _CURVE_STEPS, _CURVE_DRAWS = 100, 1000
 
 
+def _is_cautious(arguments: Namespace) -> bool:
+    return arguments.method != "stacking" and not arguments.model_weights
+
+
 def _grid(arguments: Namespace) -> list[CureLaws]:
     if len(arguments.fits) != 1:
         raise ValueError("with --formula, give one data file")
     counts, latencies = (
         words and " ".join(words).replace(",", " ").split() for words in (arguments.count, arguments.latency)
     )
-    if arguments.method != "cautious":
+    if not _is_cautious(arguments):
         counts, latencies = counts or _COUNTS, latencies or _LATENCIES
     if len(grid := grid_laws(counts, latencies)) < 2:
         raise ValueError("give two or more counts or latencies to compare")
@@ -57,7 +61,7 @@ def _fitted(grid: list[CureLaws], arguments: Namespace) -> Mapping[str, Fit]:
     fits = fitted_grid(arguments.formula, _inputs.table(arguments.fits[0], arguments, factors), grid, options)
     if fits.errors and (len(fits) < 2 or arguments.model_weights):
         raise ValueError(f"too few of the models could be fitted. {next(iter(fits.errors.values()))}")
-    _show_doubts(fits, arguments.method == "cautious")
+    _show_doubts(fits, _is_cautious(arguments))
     return fits
 
 
@@ -73,7 +77,7 @@ def _show_doubts(fits: Mapping[str, Fit], is_cautious: bool) -> None:
         else:
             warn(f"{', '.join(names)}: {note}", DataWarning)
     if doubted:
-        remedy = "Rely on the average's interval" if is_cautious else "Average the tails with --method cautious"
+        remedy = "Rely on the average's interval" if is_cautious else "The default --method, cautious, allows for it"
         warn(f"The cure fraction rests on the latency's tail in {', '.join(doubted)}. {remedy}.", DataWarning)
 
 
@@ -142,6 +146,8 @@ def _write(mixed: Average, arguments: Namespace) -> None:
             _console.show_exhibits(own._replace(caption=f"{own.title}. {own.caption}") for own in answers)
     if arguments.curves:
         times = np.array(arguments.times or np.linspace(0, horizon, _CURVE_STEPS + 1))
+        if by:
+            _console.show_readings([f"each curve in {arguments.curves} has every row set to its level of {by}"])
         with replacing(arguments.curves) as scratch:
             scratch.write_text(to_csv(models.curve_draws(by, times, _CURVE_DRAWS)), "utf-8")
 

@@ -117,7 +117,7 @@ def sampling_options(arguments: Namespace) -> Plain:
 
 def model_options(arguments: Namespace) -> tuple[Plain, Plain]:
     priors = _assignments(arguments.prior, "--prior needs NAME=PRIOR, such as 'xi=Uniform(-1, 1)'")
-    return given(arguments, "dispersion", "weights", *CURE_OPTIONS, *GLM_OPTIONS), priors
+    return given(arguments, "dispersion", "weights", "weight_kind", *CURE_OPTIONS, *GLM_OPTIONS), priors
 
 
 def _life_columns(words: Json) -> Json:

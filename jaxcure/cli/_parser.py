@@ -44,6 +44,7 @@ def _cure_model(parser: argparse.ArgumentParser) -> None:
     add("--knots", type=float, nargs="+", metavar="T", help="of a spline")
     for name in ("--weights", "--background-hazard", "--background-cumulative-hazard"):
         add(name, metavar="COLUMN")
+    add("--weight-kind", help="frequency or sampling; by default whole numbers are frequencies")
     add("--life-table", metavar="FILE", help="a table of death rates, such as the Human Mortality Database's")
     add("--life-sheet", metavar="NAME", help="its sheet, in a workbook")
     for name, purpose in {
@@ -114,7 +115,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--contrast", nargs=3, metavar=("COLUMN", "A", "B"), help="the value at A less that at B")
     add("--ratio", action="store_true", help="contrast by division")
     add("--given", type=float, metavar="T", help="among those with no event by then")
-    add("--all-cause", action=argparse.BooleanOptionalAction, help="with the life table's deaths, as states are")
+    add("--all-cause", action=argparse.BooleanOptionalAction, help="count a life table's deaths; by default they count")
     add("--discount", type=float, metavar="RATE", help="yearly, for restricted_mean and time_in")
     add("--time-unit", help="for the discount, if the fit does not know it: years, months, weeks or days")
     add(
@@ -148,13 +149,8 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("the models, one for each count and latency").add_argument
     add("--formula", help="such as 'Surv(time, event) ~ arm'")
-    add("--count", "--counts", nargs="+", help=f"of {_COUNTS}; by default bernoulli and poisson")
-    add(
-        "--latency",
-        "--latencies",
-        nargs="+",
-        help=f"of {_LATENCIES}; by default weibull, lognormal, loglogistic, spline",
-    )
+    add("--count", "--counts", nargs="+", help=f"of {_COUNTS}; by default as in fit_grid")
+    add("--latency", "--latencies", nargs="+", help=f"of {_LATENCIES}; by default five with different tails")
     _cure_model(parser)
     _sampling(parser)
     add = parser.add_argument_group("output").add_argument
@@ -163,8 +159,9 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     add("--control", metavar="LEVEL", help="the arm that gains are over; by default the formula's reference level")
     add(
         "--method",
-        choices=["stacking", "cautious"],
-        help="of the average; by default stacking. With cautious, the default models are five with different tails",
+        choices=["cautious", "stacking"],
+        help="of the average; by default the first. With stacking or --model-weights, the default counts are bernoulli "
+        "and poisson, and the latencies weibull, lognormal, loglogistic and spline",
     )
     add("--model-weights", nargs="+", metavar="W", help="of the average, in order or as NAME=W")
     add("--out", metavar="FILE", help="save the average, as netCDF")
@@ -198,7 +195,7 @@ def _states(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", metavar="FILE", help="save the states, as netCDF, for jaxcure predict")
     add("--plot", metavar="FILE", help="draw them over the data's own estimate, as PNG, PDF or SVG")
-    add("--by", metavar="COLUMN", help="a panel of the plot for each of its levels")
+    add("--by", metavar="COLUMN", help="a panel of the plot for the subgroup at each of its levels")
 
 
 def _reconstruct(parser: argparse.ArgumentParser) -> None:

@@ -36,5 +36,6 @@ from ._offsets import refuse_exposures
 from ._outside import Survivors, outside_table
 from ._path_design import CHANGES, PathDesign, joined_designs
 from ._reconstruction import reconstruct
+from ._roles import Role, roles_in
 from ._subjects import refuse_episodes, refuse_stacked
 from ._survival import SurvivalResponse, Times

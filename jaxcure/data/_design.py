@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
 from formulaic.materializers.types import FactorValues
+from formulaic.parser.types import Term
 
 from .._arguments import MOST_DESIGN_COLUMNS, require_within
 from .._machine import require_memory
@@ -144,14 +145,20 @@ class Design:
             except Exception as error:  # as above
                 raise ValueError(f"{self.formula.argument}: {self.formula.show(str(error))}") from None
 
-    def covariates(self) -> dict[str, set[str]]:
-        """For each label, the data's columns that its term is made of."""
+    def terms(self) -> dict[str, Term]:
+        """For each label, the term that gives its column."""
         terms = list(self.formula.terms)
         if self._spec is not None:
             terms = [term for term, places in self._spec.term_indices.items() for _ in places]
-        return dict(
-            zip(self.labels, (set(self.formula.columns_of(term)) for term in terms[self._first :]), strict=True)
-        )
+        return dict(zip(self.labels, terms[self._first :], strict=True))
+
+    def covariates(self) -> dict[str, set[str]]:
+        """For each label, the data's columns that its term is made of."""
+        return {label: set(self.formula.columns_of(term)) for label, term in self.terms().items()}
+
+    def bases(self) -> set[str]:
+        """The terms' factors that give several numbers for each row, as a spline does."""
+        return {name for name, value in self._values(self._table).items() if _is_basis(value)}
 
     def reference(self, name: str, table: Table, levels: Sequence[Hashable]) -> Hashable | None:
         """The one of a column's levels at which all its terms are 0, if there is just one."""
@@ -215,6 +222,11 @@ class Design:
                 others = ", ".join(repr(self.labels[i]) for i in np.flatnonzero(shares > 1e-5))
                 raise ValueError(f"term {label!r} is aliased: it follows from {others}. Remove one of them {where}.")
         return centring @ np.linalg.inv(r * np.sign(np.diag(r))[:, None])
+
+
+def _is_basis(value: Value) -> bool:
+    plain: Value = getattr(value, "__wrapped__", value)
+    return isinstance(plain, dict) or np.ndim(plain) == 2
 
 
 def _width(value: Value) -> int:

@@ -34,6 +34,16 @@ class Survivors(NamedTuple):
         left = Times(self.start, self.start, self.stop)
         return Times(*map(np.append, stayed, left)), np.append(self.r, self.n - self.r)
 
+    def at_most(self, in_a_row: float, in_all: float) -> "Survivors":
+        """The counts with the largest rows cut down to one size, so that n keeps within these limits.
+
+        Each row keeps its share r / n, so the results need not be whole.
+        """
+        sizes = np.append(0, np.sort(self.n))
+        totals = np.cumsum(sizes) + sizes * np.arange(len(sizes))[::-1]  # of n, if no row were larger than each size
+        shares = np.minimum(min(in_a_row, np.interp(in_all, totals, sizes)) / self.n, 1)
+        return self._replace(n=shares * self.n, r=shares * self.r)
+
     @property
     def last_event(self) -> float:
         """The latest time at which any of them may have had the event."""

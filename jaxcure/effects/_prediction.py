@@ -1,24 +1,19 @@
 """The effects' part of a predictor on the host, for predictions and simulation. Parts have the shape (row, draw)."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
-from itertools import product
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
-from scipy import special
 
 from ..data import Table
 from ..numerics import HostValues
 from ..posterior import Effects, Problem
 from ..runtime import random_stream
 from ._grouping import Grouping
+from ._quadrature import Nodes, refined_nodes
 
 EFFECTS = ("fitted", "new", "zero", "average")
-# A large standard deviation makes a survival curve a steep step in the effect, which even nodes follow best.
-# They reach far, since a mean under a log link has its mass around the node that equals the standard deviation.
-_EVEN_NODES = np.linspace(-10, 10, 68)
-# A product over several predictors can afford few nodes in each, and so takes those of Gauss and Hermite.
-_NODES_OF_SEVERAL = {2: 12, 3: 6}
+_PILOT_DRAWS, _PILOT_ROWS, _NODES_AT_ONCE = 16, 3, 1024  # on which a quadrature is refined
 
 
 def _roots(effects: Effects, values: HostValues) -> np.ndarray:
@@ -66,12 +61,51 @@ def group_rows(problem: Problem, groupings: Iterable[Grouping], table: Table, ch
     return rows
 
 
-def _normal_quadrature(predictors: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights for the mean over one standard normal, of as many as there are predictors."""
-    if predictors == 1:
-        return _EVEN_NODES, special.softmax(-(_EVEN_NODES**2) / 2)
-    nodes, weights = special.roots_hermitenorm(_NODES_OF_SEVERAL[predictors])
-    return nodes, weights / weights.sum()
+def _spreads(problem: Problem, groupings: Iterable[Grouping], rows: HostValues, values: HostValues) -> HostValues:
+    """The standard deviation of the effects' part of each predictor. Its effects add up to one normal."""
+
+    def variance(grouping: Grouping) -> np.ndarray:
+        return ((_roots(problem.effects[grouping.effects], values).mT @ _design(grouping, rows)) ** 2).sum(1).T
+
+    return {name: np.sqrt(total) for name, total in _summed(groupings, variance).items()}
+
+
+def averaging_nodes(
+    problem: Problem,
+    groupings: Sequence[Grouping],
+    rows: HostValues,
+    values: HostValues,
+    answers: Callable[[HostValues, HostValues, HostValues], np.ndarray],
+) -> Nodes:
+    """The quadrature over the effects, as fine as a few of these rows and draws need it.
+
+    `answers(rows, values, effects)` gives what is to be averaged, of shape (..., row, draw).
+    """
+
+    def spaced(count: int, most: int) -> np.ndarray:
+        return np.unique(np.linspace(0, count - 1, most).astype(int))
+
+    values = {name: a[spaced(len(a), _PILOT_DRAWS)] for name, a in values.items() if name not in problem.effects}
+    by_spread = np.argsort(np.sum(list(_spreads(problem, groupings, rows, values).values()), (0, 2)), kind="stable")
+    rows = {name: a[..., by_spread[spaced(len(by_spread), _PILOT_ROWS)]] for name, a in rows.items()}
+    spreads = _spreads(problem, groupings, rows, values)
+
+    def sum_over(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each draw stands once for each node."""
+        repeated = {name: np.repeat(a, len(points), 0) for name, a in values.items()}
+        effects = {
+            name: (sd[..., None] * z).reshape(len(sd), -1)
+            for (name, sd), z in zip(spreads.items(), points.T, strict=True)
+        }
+        found = answers(rows, repeated, effects)
+        return found.reshape(*found.shape[:-1], -1, len(points)) @ weights
+
+    def mean_at(nodes: Nodes) -> np.ndarray:
+        cuts = range(_NODES_AT_ONCE, len(nodes.weights), _NODES_AT_ONCE)
+        return np.sum(list(map(sum_over, np.split(nodes.points, cuts), np.split(nodes.weights, cuts))), 0)
+
+    with np.errstate(all="ignore"):
+        return refined_nodes(len(spreads), mean_at)
 
 
 def chosen_effects(
@@ -79,16 +113,14 @@ def chosen_effects(
     groupings: Sequence[Grouping],
     rows: HostValues,
     values: HostValues,
-    choice: str,
+    choice: str | Nodes,
     seed: int,
     first: int = 0,
-) -> list[tuple[HostValues, float]]:
-    """The effects' part of each predictor, with a weight. There are several only if they are averaged over.
+) -> Iterator[tuple[HostValues, float]]:
+    """The effects' part of each predictor, with a weight. There are several only if the `choice` is a quadrature.
 
     The values may be those from the `first` draw on, which then get the fresh effects that they have among all.
     """
-    if not groupings or choice == "zero":
-        return [({}, 1.0)]
 
     def drawn(grouping: Grouping) -> np.ndarray:
         places, fitted = rows[grouping.effects], values[grouping.effects]
@@ -100,20 +132,12 @@ def chosen_effects(
             own[:, places == place] = (roots @ normals).mT
         return _weighted(grouping, rows, own)
 
-    def variance(grouping: Grouping) -> np.ndarray:
-        return ((_roots(problem.effects[grouping.effects], values).mT @ _design(grouping, rows)) ** 2).sum(1).T
-
-    if choice != "average":
-        return [(_summed(groupings, drawn), 1.0)]
-    variances = _summed(groupings, variance)  # a predictor's effects add up to one normal
-    if len(variances) > max(_NODES_OF_SEVERAL):
-        raise ValueError("effects='average' is for effects in at most three predictors. Use effects='new'.")
-    nodes, weights = _normal_quadrature(len(variances))
-    weighted_parts = []
-    for places in product(range(len(nodes)), repeat=len(variances)):
-        parts = {name: np.sqrt(v) * nodes[i] for (name, v), i in zip(variances.items(), places, strict=True)}
-        weighted_parts.append((parts, float(np.prod(weights[list(places)]))))
-    return weighted_parts
+    if isinstance(choice, Nodes):
+        spreads = _spreads(problem, groupings, rows, values)
+        for point, weight in zip(*choice, strict=True):
+            yield {name: sd * z for (name, sd), z in zip(spreads.items(), point, strict=True)}, float(weight)
+    else:
+        yield {} if choice == "zero" else _summed(groupings, drawn), 1.0
 
 
 def with_drawn_effects(problem: Problem, values: HostValues, rng: np.random.Generator) -> HostValues:

@@ -9,6 +9,7 @@ from ..diagnostics import are_short
 from ..posterior import Job, Problem
 from ..runtime import Draws, Engine, Run
 from ._fall_backs import fitted, runs_by
+from ._sandwich import unadjusted_draws, with_sandwich_spread
 from ._task import Sampling, Task
 
 
@@ -21,6 +22,14 @@ def _joined(first: Draws, second: Draws) -> Draws:
     return {name: np.concatenate([part(first, name), part(second, name)], 1) for name in first | second}
 
 
+def _adjusted(task: Task, first: Run, more: Run) -> Run:
+    """Under sampling weights, the new draws get the stretch that all the draws together call for."""
+    whole = with_sandwich_spread(task, Run(_joined(unadjusted_draws(first), more.draws), {}, more.report))
+    new = slice(task.first_draw, None)
+    draws, stats = ({name: a[:, new] for name, a in part.items()} for part in (whole.draws, whole.stats))
+    return more._replace(draws=draws, stats=more.stats | stats, report=whole.report)
+
+
 def extended(engine: Engine, sampling: Sampling, problem: Problem, job: Job, run: Run, draws: int) -> Run:
     """The run of this job, with so many more draws in each chain."""
     total, job = job.settings.draws + draws, replace(job, settings=replace(job.settings, draws=draws), init=())
@@ -29,6 +38,7 @@ def extended(engine: Engine, sampling: Sampling, problem: Problem, job: Job, run
     if run.last_state:
         task = Task(engine, sampling, problem, job, **report["origin"]["task"], earlier=run)
         (more,) = runs_by(engine, report["origin"]["sampler"], [task])
+        more = _adjusted(task, run, more) if problem.has_sampling_weights else more
     else:
         warn("An earlier release made this fit, and kept no tuning. So the new draws follow a new one.", UserWarning)
         # At another place in a batch, it has other random numbers than the first run had.

@@ -8,6 +8,7 @@ from ..posterior import Job, Problem
 from ..runtime import Checkpoint, Engine, Run, diagnosed_together, run_to_end, working_seconds
 from ..samplers import BRIEF
 from ._samplers import by_groups, by_independence, by_kernel, by_population
+from ._sandwich import with_sandwich_spread
 from ._task import Sampling, Task
 
 MOST_NOISE = 1.0  # the log-density's standard deviation over the effects. Past it a chain holds lucky draws for long.
@@ -123,7 +124,7 @@ def fitted(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
                     best[task] = max(run, best.get(task, run), key=_worth)
     for task in tasks:
         task.seconds = (working_seconds() - began) / len(tasks)
-    return [best[task] for task in tasks]
+    return [with_sandwich_spread(task, best[task]) for task in tasks]
 
 
 def fitted_one(

@@ -19,3 +19,4 @@ from ._definition import (
 from ._predictors import Outcome, Predictors, predictor_draws, true_values, with_columns
 from ._questions import Contrast, Grid, Question, Source, WeightedRows, joined_columns, weighted_mean
 from ._restoring import bare_problem, restored, warn_if_meaning_changed, with_code
+from ._weights import Weights, check_weight_kind, refuse_mixed_kinds

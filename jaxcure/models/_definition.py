@@ -14,6 +14,7 @@ from ..numerics import HostValues
 from ..posterior import Job, Prior, Problem, drawn_from_priors, priors_in_use
 from ..results import Description, Presentation, Record
 from ..runtime import Run, random_stream
+from ._weights import refuse_weights_of_groups
 
 NO_CODE = "this needs the model, but a saved fit holds no code. Build the model again, and fit it."
 NO_SIMULATOR = "this model cannot simulate data. Give it a simulate function."
@@ -69,6 +70,7 @@ class Definition:
         for name, effects in problem.effects.items():
             if len(effects.levels) == 1:
                 raise ValueError(f"the grouping factor {name.removeprefix('u_')!r} is constant. Remove its effects.")
+        refuse_weights_of_groups(problem)
 
     def blank(self, covariates: Data) -> Problem:
         """The problem before there is a response: its parameters, with priors that do not depend on one."""

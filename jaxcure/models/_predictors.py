@@ -1,6 +1,7 @@
 """What models made of formulas share: linear predictors with their offsets and effects, read from a table."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from ..effects import EFFECTS, group_rows, groupings_of, with_drawn_effects
 from ..files import tidy
 from ..numerics import HostValues
 from ._definition import Params
+from ._weights import Weights
 
 
 class Outcome(NamedTuple):
@@ -36,6 +38,7 @@ class Outcome(NamedTuple):
     observed: HostValues
     events: Events | None = None
     times: Times | None = None  # of a survival response
+    weights: Weights | None = None
 
 
 class Predictors:
@@ -160,8 +163,9 @@ class Predictors:
             own |= grouping.declared(levels, designs.get(grouping.slopes), coefficients.unit)
         declared = {name: kind for name, kind in declared.items() if name not in designs or designs[name].labels}
         declared |= dict(sorted(own.items(), key=lambda item: isinstance(item[1], posterior.Effects)))
-        readings = (*table.readings, outcome.events.reading) if outcome.events else table.readings
-        return posterior.Problem(table, designs, likelihood, rows, outcome.observed, declared, priors, readings)
+        readings = (*table.readings, *(part.reading for part in (outcome.events, outcome.weights) if part))
+        problem = posterior.Problem(table, designs, likelihood, rows, outcome.observed, declared, priors, readings)
+        return replace(problem, has_sampling_weights=bool(outcome.weights and outcome.weights.are_sampling))
 
 
 def predictor_draws(name: str, rows: HostValues, values: HostValues, effects: HostValues) -> np.ndarray:

@@ -57,6 +57,7 @@ class Source(NamedTuple):
     other_columns: Sequence[str] = ()
     open_factors: Sequence[str] = ()
     reference: Mapping[str, object] = {}  # values that take the place of every row's own
+    lacking: str = ""  # what to say if new rows lack one of the other columns
 
     def columns(self, rows: Data | None, effects: str) -> list[str]:
         return list(dict.fromkeys([*Predictors.of(self.record.problem).needed(rows, effects), *self.other_columns]))
@@ -71,6 +72,9 @@ class Source(NamedTuple):
                     f"newdata has no column {name!r}, which gives each row its group. Add it, or choose "
                     "effects='average' for all groups, 'zero' for a typical one, or 'new' (--effects)."
                 )
+        for name in self.other_columns:
+            if self.lacking and name not in predictors.covariates and not matching_labels(frame.columns, name):
+                raise ValueError(f"newdata has no column {name!r}, {self.lacking}")
         table = conformed(frame, self.record.problem.table, columns, {*predictors.groups_alone, *self.open_factors})
         return by_subject(table, episodes, {*predictors.constant, *self.other_columns}) if episodes else table
 
@@ -261,13 +265,18 @@ class Question:
             )
         if self.draws:
             return np.moveaxis(result, -1, 0).reshape(*draw_shape, len(result), *shape)
-        return _table(pd.concat(settings, ignore_index=self.by is not None), grids, result)
+        table = _table(pd.concat(settings), grids, result)
+        if self.by is not None:
+            whom = "every row" if self.average else "this row"
+            table = beside(table, {"by": f"{whom} set to this {' and '.join(every[0])}"})
+        return table.reset_index(drop=True) if self.average else table
 
 
 def _table(settings: pd.DataFrame, grids: Sequence[Grid], result: np.ndarray) -> pd.DataFrame:
+    """Each row keeps its label in the index, once for each point."""
     columns = dict(zip(INTERVAL_COLUMNS, result.reshape(-1, len(INTERVAL_COLUMNS)).T, strict=True))
     if not grids:
         return beside(settings, columns)
     row, *places = np.indices([len(settings), *(len(grid.values) for grid in grids)]).reshape(1 + len(grids), -1)
     points = {grid.name: grid.values[own] for grid, own in zip(grids, places, strict=True)}
-    return beside(settings.iloc[row].reset_index(drop=True), points | columns)
+    return beside(settings.iloc[row], points | columns)

@@ -5,7 +5,8 @@ from ._defaults import Coefficients, Correlation, Declared, Effects, NamedAxes, 
 from ._exchange import exchange_moves, unnormalized_counts
 from ._few_rows import Pilot, few_rows
 from ._hosted import HostedDensity
-from ._inverse import moved_to, placed
+from ._influence import row_slopes, standardised
+from ._inverse import free_vector, moved_to, placed
 from ._job import USERS_KERNEL, GivenStarts, Job, MakeKernel, Sampler, checked_maker
 from ._likelihood import Likelihood, Rowwise, Stage, linear, weighted
 from ._mode import LogDensity, Mode, Parameterised, find_mode
@@ -23,7 +24,7 @@ from ._priors import (
     prior_bounds,
     prior_moments,
 )
-from ._problem import Outside, Problem
+from ._problem import EXTERNAL_RATIO, Outside, Problem
 from ._setup import Setup, filled_up, priors_in_use, set_up
 from ._site import Site
 from ._tiles import POINTS, ROWS, pointwise, summed

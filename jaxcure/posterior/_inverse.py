@@ -32,7 +32,8 @@ def _free_part(site: Site, position: Values) -> Array:
     return free.ravel()
 
 
-def _free(posterior: Posterior, values: Values) -> Array:
+def free_vector(posterior: Posterior, values: Values) -> Array:
+    """The x at which the parameters have these values."""
     position = {site.name: _coordinates(site, values[site.name]) for site in posterior.sites}
     if posterior.warp is not None:
         position = posterior.warp.inverse(position, posterior.fixed)
@@ -62,4 +63,4 @@ def moved_to(
 
 
 def placed(posterior: Posterior, start: tuple[Values, Array]) -> Array:
-    return moved_to(*start, posterior.constrain, partial(_free, posterior), posterior.shapes)
+    return moved_to(*start, posterior.constrain, partial(free_vector, posterior), posterior.shapes)

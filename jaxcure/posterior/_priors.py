@@ -77,7 +77,7 @@ def _image(transform: transforms.Transform, low: np.ndarray, high: np.ndarray) -
 
 
 def is_positive(name: str) -> bool:
-    return name == "sigma" or name.startswith(("sd_", "precision_"))
+    return name in ("sigma", "external_ratio") or name.startswith(("sd_", "precision_"))
 
 
 def precision_name(name: str) -> str:

@@ -19,6 +19,8 @@ from ._likelihood import Likelihood
 from ._prior_text import holds_own_class
 from ._priors import Prior, checked_value, parameter_of, require_shape
 
+EXTERNAL_RATIO = "external_ratio"  # the hazard ratio of outside evidence, which the data's own rows do not read
+
 
 class Outside(NamedTuple):
     """Evidence that only the posterior takes: priors, criteria and averages over rows are those of the data alone."""
@@ -45,6 +47,7 @@ class Problem:
     prior_power: float = 1.0  # to which the priors' density is raised. That of group effects is part of the model.
     outside: Outside | None = None
     coded: Mapping[str, pd.Index] = field(default_factory=dict)  # the levels behind the codes in a user's own model
+    has_sampling_weights: bool = False  # then the draws get the sandwich's spread
 
     @property
     def all_rows(self) -> HostValues:
@@ -137,6 +140,8 @@ class Problem:
 
     def fixed(self) -> HostValues:
         numbers = {name: value for name, value in self.priors.items() if isinstance(value, np.ndarray)}
+        if EXTERNAL_RATIO not in self.declared:  # one model may be fitted with outside evidence and without
+            numbers.pop(EXTERNAL_RATIO, None)
         return dict(self._value(name, value, f"the fixed value of {name!r}", True) for name, value in numbers.items())
 
     def _value(self, name: str, value: np.ndarray, what: str, may_be_scalar: bool) -> tuple[str, np.ndarray]:

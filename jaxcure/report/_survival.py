@@ -23,13 +23,14 @@ _STYLES = ("-", "--", ":", "-.")
 def _labelled(ax: Axes, chart: Chart) -> Axes:
     ax.set(xlabel=plain(chart.x_label), ylabel=chart.y_label)
     if chart.by is not None:
-        ax.legend(title=plain(chart.by), frameon=False, alignment="left")
+        ax.legend(title=plain(f"Subgroups by {chart.by}" if chart.by else "Subgroups"), frameon=False, alignment="left")
     return ax
 
 
 def _title(ax: Axes, chart: Chart, group: str) -> None:
     if chart.by is not None:
-        ax.set_title(textwrap.fill(plain(f"{chart.by} = {group}" if chart.by else group), _TITLE_CHARACTERS))
+        title = f"{chart.by} = {group}" if chart.by else group
+        ax.set_title(textwrap.fill(plain(f"Subgroup {title}" if chart.are_subgroups else title), _TITLE_CHARACTERS))
 
 
 def _draw_observed(ax: Axes, times: Times, weights: np.ndarray, colour: str) -> None:

@@ -3,6 +3,7 @@
 from ._criteria import NO_MAXIMUM, deviance_criterion, dic, has_small_table, log_likelihood_of, loo, lpml, waic
 from ._diagram import Diagram, Part, State, Transition, name_of
 from ._occupancy import CLOCKS, Course, Worth, rises_of
+from ._pairing import Patients, paired
 from ._partition import CURVES, Partition
 from ._presentation import Exhibit, Presentation, Ratio, printed_summary, summary_of
 from ._prior_notes import prior_notes

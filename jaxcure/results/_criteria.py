@@ -24,7 +24,7 @@ from ..diagnostics import (
     to_dataset,
 )
 from ..numerics import split_up
-from ..posterior import ROWS, Rowwise, pointwise, summed
+from ..posterior import EXTERNAL_RATIO, ROWS, Rowwise, pointwise, summed
 from ..runtime import Engine, peak_by_heights
 from ._record import Maximum, Record
 
@@ -46,7 +46,7 @@ def log_likelihood_of(record: Record) -> np.ndarray:
         require_memory(
             _BYTES_EACH * problem.count * record.draw_count, "the pointwise log-likelihood", "Fit with fewer draws."
         )
-        values = pointwise(problem.likelihood, problem.rows, record.values)
+        values = pointwise(problem.likelihood, problem.rows, record.unadjusted_values)
         record.extras["log_likelihood"] = {problem.response or "y": record.by_chain(values)}
     return next(iter(record.extras["log_likelihood"].values()))
 
@@ -54,7 +54,7 @@ def log_likelihood_of(record: Record) -> np.ndarray:
 def log_likelihood_at_mean(record: Record) -> float:
     if record.stored and record.stored.log_likelihood_at_mean is not None:
         return record.stored.log_likelihood_at_mean
-    means = {name: values.mean(0, keepdims=True) for name, values in record.values.items()}
+    means = {name: values.mean(0, keepdims=True) for name, values in record.unadjusted_values.items()}
     for name, draws in record.draws.items():
         if draws.dtype.kind == "i":  # a discrete unknown takes its commonest value, as its mean is none of them
             commonest = pd.DataFrame(draws.reshape(record.draw_count, -1)).mode().to_numpy(float)[0]
@@ -82,7 +82,7 @@ def scores_of(record: Record) -> RowScores:
     problem, efficiency, engine = record.problem, _efficiency(record), Engine()
     if "log_likelihood" in record.extras or has_small_table(record) or not isinstance(problem.likelihood, Rowwise):
         return row_scores(log_likelihood_of(record).reshape(record.draw_count, -1), efficiency)
-    values, alone = record.values, engine.changed(workers=engine.workers[:1])
+    values, alone = record.unadjusted_values, engine.changed(workers=engine.workers[:1])
     size = ROWS * math.ceil(_NUMBERS_IN_A_BLOCK / record.draw_count / ROWS)
 
     def of_block(first: int) -> RowScores:
@@ -130,11 +130,13 @@ def lpml(scores: RowScores) -> float:
 
 def maximum_from_draws(record: Record) -> Maximum:
     """Maximise the likelihood over the free parameters, with no regard to their priors."""
-    problem, shapes = record.problem, {name: record.problem.shape(name) for name in record.draws}
+    problem, own = record.problem, {name: a for name, a in record.draws.items() if name != EXTERNAL_RATIO}
+    shapes = {name: problem.shape(name) for name in own}
+    example = {name: record.values[name] for name in (*problem.fixed(), *own)}
     floors = [
         np.full(math.prod(shape), getattr(problem.declared[name], "lowest", -np.inf)) for name, shape in shapes.items()
     ]
-    lowest, draws = np.concatenate(floors), flatten(record.draws).reshape(record.draw_count, -1).astype(float)
+    lowest, draws = np.concatenate(floors), flatten(own).reshape(record.draw_count, -1).astype(float)
     bounded = np.isfinite(lowest)
     draws[:, bounded] = np.log(np.maximum(draws[:, bounded] - lowest[bounded], 1e-300))
     centre, spreads = draws.mean(0), draws.std(0) + 1e-12
@@ -142,7 +144,7 @@ def maximum_from_draws(record: Record) -> Maximum:
         np.atleast_2d(np.cov((draws / spreads).T)) + 1e-10 * np.eye(len(centre))
     )
 
-    total_at = summed(problem.likelihood, problem.rows, record.values)
+    total_at = summed(problem.likelihood, problem.rows, example)
 
     def heights(z: np.ndarray) -> np.ndarray:
         x = centre + z @ root.T
@@ -156,4 +158,5 @@ def maximum_from_draws(record: Record) -> Maximum:
     peaks = [peak_by_heights(heights, start) for start in standard[np.argsort(-heights(standard))[:_STARTS]]]
     best = max(peaks, key=lambda peak: peak.log_p)
     is_attained = best.regular and best.sd.max() < _WIDEST
-    return Maximum(best.log_p, len(centre), float(problem.rows["weight"].sum()), bool(is_attained))
+    parameters = len(centre) + sum(ratio - 1 for ratio in record.variance_ratios)
+    return Maximum(best.log_p, parameters, float(problem.rows["weight"].sum()), bool(is_attained))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._arguments import listed
 from .._numbers import readable
+from ..data import Role, roles_in
 from ..diagnostics import SUMMARY_COLUMNS, RowScores, hpd, summarise
 from ..effects import with_drawn_effects
 from ..numerics import HostValues
@@ -25,6 +26,13 @@ _FORMATS: dict[str, Callable[[float], str]] = {
     "ess_bulk": "{:.0f}".format,
     "ess_tail": "{:.0f}".format,
     "r_hat": "{:.3f}".format,
+}
+
+# What e to the power of a coefficient is, if it is not the model's own kind of ratio.
+_OTHER_KINDS = {
+    Role.INTERACTION: "ratio of ratios",
+    Role.PART: "no ratio by itself: a part of a curve or of a coding",
+    Role.BASELINE: "no ratio: a level's own baseline",
 }
 
 
@@ -120,14 +128,19 @@ class Presentation:
         for name, ratio in self.ratio_kinds().items():
             if name not in self.record.draws:
                 continue
-            terms, logs = self.record.problem.designs[name].covariates(), ratio.sign * self.record.values[name].T
-            for (term, covariates), draws in zip(terms.items(), logs, strict=True):
+            design, logs = self.record.problem.designs[name], ratio.sign * self.record.values[name].T
+            roles = roles_in(design)
+            for (term, covariates), draws in zip(design.covariates().items(), logs, strict=True):
                 kind, label = ratio.kind, f"{name}[{term}]"
                 if self._is_also_in(covariates, ratio.unless_in):
                     kind = ratio.otherwise
                     shared.append(label)
+                if roles[term] is Role.EFFECT_AT_ZERO:
+                    kind += ", where its interactions are 0"
+                if self.record.problem.effects:
+                    kind += ", within a group"
                 if term != "Intercept":
-                    rows[label] = [kind, *np.exp([np.median(draws), *hpd(draws, prob)])]
+                    rows[label] = [_OTHER_KINDS.get(roles[term], kind), *np.exp([np.median(draws), *hpd(draws, prob)])]
         caution = (
             f"The covariates of {listed(shared, 6)} are in another formula too, so each such ratio is only a part of "
             f"their effect. For the whole, use {self.ratio_remedy}."

@@ -14,6 +14,7 @@ from .._plain import Json, Plain
 from .._version import __version__
 from ..data import Data, LifeTable, decode_life_table, encode_life_table
 from ..diagnostics import SUPERCHAINS, superchain_of, to_dataset
+from ..fitting import UNADJUSTED, unadjusted_draws
 from ..numerics import HostValues
 from ..posterior import Job, Prior, Problem, Shaped, encode_prior, priors_in_use
 from ..runtime import Draws, Run
@@ -52,7 +53,7 @@ class Maximum(NamedTuple):
     """A likelihood's top. If it is not `attained`, it is at infinity or on an edge, and this is the best found."""
 
     log_likelihood: float
-    parameters: int
+    parameters: float  # under sampling weights, their effective number (Lumley and Scott 2015)
     observations: float
     attained: bool
 
@@ -112,6 +113,16 @@ class Record:
             name: a.reshape(count, *a.shape[2:]).astype(float, copy=False) for name, a in self.draws.items()
         }
 
+    @property
+    def variance_ratios(self) -> list[float]:
+        """Under sampling weights, how far the draws' variance was stretched in each direction."""
+        return self.run.report.get("variance_ratios", [])
+
+    @cached_property
+    def unadjusted_values(self) -> HostValues:
+        """The `values` before that stretch. Only these follow the likelihood, so criteria are made from them."""
+        return self.with_draws(unadjusted_draws(self.run)).values if self.variance_ratios else self.values
+
     @cached_property
     def diagnosed(self) -> Run:
         return self.run._replace(draws=self.draws).diagnosed()
@@ -140,8 +151,16 @@ class Record:
 
     def thinned(self, count: int) -> "Record":
         """The record with this many evenly spaced draws, in one chain."""
-        places = ((np.arange(count) + 0.5) * self.draw_count / count).astype(int)
-        return self.with_draws({name: self.values[name][None, places] for name in self.draws})
+        return self.at(((np.arange(count) + 0.5) * self.draw_count / count).astype(int))
+
+    def at(self, places: np.ndarray) -> "Record":
+        """The record with the draws at these places, in one chain."""
+        record = self.with_draws({name: self.values[name][None, places] for name in self.draws})
+        if not self.variance_ratios:
+            return record
+        stats = {UNADJUSTED + name: self.unadjusted_values[name][None, places] for name in self.draws}
+        report = record.run.report | {"variance_ratios": self.variance_ratios}
+        return replace(record, run=record.run._replace(stats=stats, report=report))
 
     @cached_property
     def problems(self) -> list[str]:

@@ -62,11 +62,26 @@ class Mixture(NamedTuple):
     def of(cls, record: Record) -> "Mixture":
         return cls([record], np.arange(record.draw_count), record.draw_shape)
 
-    def thinned(self, count: int) -> "Mixture":
-        """So many draws in one chain, of which each part has about its share."""
-        total = sum(part.draw_count for part in self.parts)
-        parts = [part.thinned(math.ceil(count * part.draw_count / total)) for part in self.parts]
-        return Mixture(parts, np.arange(count) * sum(part.draw_count for part in parts) // count, (1, count))
+    @property
+    def sources(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each draw, the number of its part, and its place in that."""
+        starts = np.cumsum([0, *(part.draw_count for part in self.parts)])
+        parts = np.searchsorted(starts, self.order, "right") - 1
+        return parts, self.order - starts[parts]
+
+    def spread(self, count: int) -> np.ndarray:
+        """The places of so many draws, of which each part has about its share."""
+        return np.argsort(self.order)[((np.arange(count) + 0.5) * len(self.order) / count).astype(int)]
+
+    def at(self, places: np.ndarray) -> "Mixture":
+        """The draws at these places, in one chain. A part with none of them keeps one draw, which is not used."""
+        numbers, draws = (own[places] for own in self.sources)
+        parts, order = list[Record](), np.empty(len(places), int)
+        for number, part in enumerate(self.parts):
+            is_own = numbers == number
+            order[is_own] = sum(earlier.draw_count for earlier in parts) + np.arange(is_own.sum())
+            parts.append(part.at(draws[is_own] if is_own.any() else np.zeros(1, int)))
+        return Mixture(parts, order, (1, len(places)))
 
 
 class Stack:

@@ -1,6 +1,6 @@
 """Tables of posterior draws."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,7 +9,6 @@ from scipy import special
 
 from ..data import Times
 from ..diagnostics import shortest_interval
-from ..numerics import HostValues
 from ..runtime import random_stream
 from ._record import Record
 
@@ -35,10 +34,11 @@ class Chart(NamedTuple):
     """All that a plot of curves needs."""
 
     groups: dict[str, Group]
-    by: str | None  # the covariate that makes the groups
+    by: str | None  # the column that makes the groups
     x_label: str
     y_label: str
     shows_data: bool = True  # false where the data would count other deaths that the curves leave out
+    are_subgroups: bool = True  # whether each group's curve is that of its own rows, as they are
 
 
 def intervals(draws: np.ndarray, prob: float) -> np.ndarray:
@@ -52,7 +52,7 @@ def intervals(draws: np.ndarray, prob: float) -> np.ndarray:
     return np.where(np.isnan(ordered[..., -1:]), np.nan, table)
 
 
-def beside(settings: pd.DataFrame, results: HostValues) -> pd.DataFrame:
+def beside(settings: pd.DataFrame, results: Mapping[str, np.ndarray | str]) -> pd.DataFrame:
     """Results to the right of the covariates that they are for. A covariate gives way if the names clash."""
     return settings.rename(columns=lambda name: f"{name}_" if name in results else name).assign(**results)
 

@@ -151,7 +151,7 @@ def cohort():
 def test_the_plot_has_the_observed_shares_under_the_fitted_ones(cohort):
     well, ill, fits = cohort
     ax = jc.multistate(fits).plot_occupancy("x").axes[1]
-    assert ax.get_title() == "x = 1"
+    assert ax.get_title() == "Subgroup x = 1"
     (grid, fitted), (when, steps) = (line.get_data() for line in ax.lines[2:4])
     when, own = np.asarray(when)[:-1], ill[ill.x == 1]
     shares = ((own.a.to_numpy() <= when[:, None]) & (when[:, None] < own.t.to_numpy())).sum(1) / (well.x == 1).sum()

@@ -15,7 +15,7 @@ from ...data import Formula, LifeTable
 from ...numerics import HostValues
 from ...posterior import Coefficients, Declared, GivenPriors, Probability, Scalar, prior_bounds
 from ...runtime import Partial
-from .. import COUNTS
+from .. import COUNTS, check_weight_kind
 from ._laws import LATENCIES, CureLaws
 from ._observed import Context
 from ._units import YEARS_IN
@@ -42,6 +42,7 @@ class CureArguments:
     life_table: LifeTable | None = None
     time_unit: str | None = None
     id: str | None = None
+    weight_kind: str | None = None
 
     def formulas(self, main: Formula) -> dict[str, Formula]:
         """Each formula by the name of its coefficients, once the arguments are seen to go together."""
@@ -83,6 +84,7 @@ class CureArguments:
             raise ValueError(f"knots must be positive and increasing, not {self.knots!r}")
         if self.id is not None and not (isinstance(self.id, str) and self.id):
             raise ValueError("id must be the name of a column")
+        check_weight_kind(self.weight_kind, self.weights)
         if self.life_table is not None and self.background_hazard:
             raise ValueError("give either life_table or background_hazard, not both")
         return replace(

@@ -13,11 +13,11 @@ from ...diagnostics import hpd
 from ...results import Chart, Exhibit, Prediction, Stack
 from .. import WeightedRows, joined_columns
 from ._conflict import outside_exhibit
-from ._likelihood import CureLikelihood
+from ._likelihood import CureLikelihood, likelihood_of
 from ._observed import context_of, last_time
-from ._outside_chart import outside_chart
+from ._outside_chart import AT_THEIR_RATIO, outside_chart, outside_survival
 from ._populations import MOST_LEVELS, By, chosen_rows, member_places, time_chart
-from ._prediction import PREDICTIONS
+from ._prediction import PREDICTIONS, counts_all_causes, with_basis
 from ._units import YEARS_IN, agreed_unit, discount_rate
 from ._waning import Waning
 
@@ -38,7 +38,6 @@ class Candidates:
         if not all(isinstance(record.problem.likelihood, CureLikelihood) for record in records):
             raise ValueError("plots and reports of an average are for cure models")
         self.lead = max(records, key=lambda record: record.problem.table.frame.shape[1])  # it gives the rows
-        self.all_cause = all(context_of(record.problem).background for record in records)
         self.follow_up = last_time(self.lead.problem)
         self.default_horizon = float(f"{3 * self.follow_up:.2g}")
 
@@ -63,15 +62,18 @@ class Candidates:
         survivals = {name: partial(own, waning=None) for name, own in every.items()}
         if len(records) < len(self._stack.records):
             survivals = {name: survivals[name] for name in records}
+            survivals[AT_THEIR_RATIO] = partial(outside_survival, next(iter(records.values())))
+        else:
+            survivals[AT_THEIR_RATIO] = partial(self._stack.predict, outside_survival)
         lead = max(records.values(), key=lambda record: record.problem.table.frame.shape[1])
         return outside_exhibit(records, first._replace(frame=frame)), outside_chart(lead, frame, survivals)
 
     def _chart(self, what: str, by: By | None, grid: np.ndarray) -> Chart:
         def tables(rows: np.ndarray) -> dict[str, pd.DataFrame]:
             sample, sources = self._sample(rows, _PLOTTED_ROWS), self._sources(what, _PLOTTED_DRAWS)
-            return {name: own(sample, grid, average=True, all_cause=self.all_cause) for name, own in sources.items()}
+            return {name: own(sample, grid, average=True) for name, own in sources.items()}
 
-        return time_chart(self.lead, what, by, tables, self.all_cause)
+        return time_chart(self.lead, what, by, tables)
 
     def survival(self, by: By | None, horizon: float | None) -> Chart:
         return self._chart("survival", by, (horizon or self.default_horizon) * np.linspace(0, 1, 61) ** 2)
@@ -126,11 +128,13 @@ class Candidates:
         how = "Means with 95% HPD intervals, over the sample"
         how += f", with everyone put in each level of {by}" if by else ""
         how += f". In every model, {self._waning}" if self._waning else ""
-        found = [Exhibit("Cure fractions", how, self._by_arm(by, arm, "cure_fraction"))]
+        is_relative = likelihood_of(self.lead.problem).background
+        caption = f"Of relative survival. {how}" if is_relative else how
+        found = [Exhibit("Cure fractions", caption, self._by_arm(by, arm, "cure_fraction"))]
         span = f"{readable(horizon, 6)} {unit or ''}".strip()
-        source = "all causes" if self.all_cause else "the modelled event alone"
+        source = "all causes" if counts_all_causes(self.lead, None) else "the modelled event alone"
         for rate in dict.fromkeys([0.0, discount]):
-            options = {"times": horizon, "discount": rate, "time_unit": unit, "all_cause": self.all_cause}
+            options = {"times": horizon, "discount": rate, "time_unit": unit}
             table = self._by_arm(by, arm, "restricted_mean", YEARS_IN[unit or "years"], **options)
             title = "Life-years" if unit else "Restricted mean"
             title += f", discounted at {rate:.1%} a year" if rate else ""
@@ -142,7 +146,10 @@ class Candidates:
         sources, arms, parts = self._sources("survival", count), self._arms(by), {}
         sample, columns = self._sample(slice(None), _TABLE_ROWS), [f"{t:g}" for t in times]
         for name in dict.fromkeys(["Average", *sources]):
-            draws = sources[name](sample, times, average=True, by=by, draws=True, all_cause=self.all_cause)
+            draws = sources[name](sample, times, average=True, by=by, draws=True)
             for arm, own in zip(arms, draws.reshape(-1, len(arms), len(times)).swapaxes(0, 1), strict=True):
                 parts[name, arm] = pd.DataFrame(own[:count], columns=columns)
-        return pd.concat(parts, names=["model", by or "arm", "draw"]).reset_index()
+        table = pd.concat(parts, names=["model", by or "arm", "draw"]).reset_index()
+        if likelihood_of(self.lead.problem).background:
+            return with_basis(table, counts_all_causes(self.lead, None))
+        return table

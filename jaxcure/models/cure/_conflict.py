@@ -12,24 +12,28 @@ from ..._warnings import DataWarning, warn
 from ...data import Survivors, Table
 from ...diagnostics import hpd
 from ...fitting import fitted_one
-from ...posterior import Job
+from ...posterior import EXTERNAL_RATIO, Job
 from ...results import Exhibit, Record, beside
 from .. import Predictors
 from ._curves import Curves
 from ._likelihood import likelihood_of
-from ._outside import other_deaths
+from ._outside import as_counted, external_ratios, other_deaths
 from ._sampling import CureSampling
 from ._sides import blocks_of
 
 CONFLICT = "The outside counts conflict"  # how such a note begins
 _JOINT = "With the outside counts"
+_CHECK = "Check that they count like people, from the same time 0 and in the same unit, and try other latencies."
 _CHAINS, _DRAWS = 4, 500  # of the fit to the trial alone
 _FALSE_ALARMS = 0.01  # the chance of a note, if the trial and the counts are from one model
 _MOST_SHOWN = 20  # rows of a table
 
 
 def with_and_without(record: Record) -> dict[str, Record]:
-    """By their names: the same model fitted to the trial alone, if that can be done, and then the record."""
+    """By their names: the same model fitted to the trial alone, if that can be done, and then the record.
+
+    In the first, the outside rows' hazard ratio follows its prior.
+    """
     problem, sampling = replace(record.problem, outside=None), CureSampling(likelihood_of(record.problem), False)
     job = Job.of(_CHAINS, _DRAWS, None, None, "auto", record.job.seed, record.job.precision)
     try:
@@ -42,7 +46,7 @@ def with_and_without(record: Record) -> dict[str, Record]:
 
 @np.errstate(divide="ignore", invalid="ignore")
 def chances(record: Record, table: Table, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """For each of the table's rows and each draw, the chance of lasting from its start to its stop."""
+    """For each outside row and each draw, the chance of lasting from its start to its stop, at their hazard ratio."""
     problem = record.problem
     designs = Predictors.of(problem).new_designs(problem, table, "fitted")
 
@@ -52,12 +56,12 @@ def chances(record: Record, table: Table, starts: np.ndarray, stops: np.ndarray)
         return np.where(after > -np.inf, np.minimum(after - before, 0), -np.inf)
 
     own = np.concatenate([of_block(places) for places in blocks_of(len(starts), record)])
-    return np.exp(own - other_deaths(problem, table, starts, stops)[:, None])
+    return np.exp(external_ratios(record) * own - other_deaths(problem, table, starts, stops)[:, None])
 
 
 def _tail_chances(counts: Survivors, p: np.ndarray) -> np.ndarray:
     """The two-sided predictive chance of a count as extreme as each row's, and last that of their total."""
-    n, r = counts.n[:, None].astype(int), counts.r[:, None]
+    n, r = counts.n[:, None].round().astype(int), counts.r[:, None].round()
     mean, sd = (n * p).sum(0), np.sqrt((n * p * (1 - p)).sum(0))
     with np.errstate(divide="ignore"):
         at_most = np.vstack([special.bdtr(r, n, p), special.ndtr((r.sum() + 0.5 - mean) / sd)])
@@ -67,7 +71,7 @@ def _tail_chances(counts: Survivors, p: np.ndarray) -> np.ndarray:
 
 def _discord(record: Record, table: Table, who: str) -> str | None:
     """What the record fails to predict of the counts, if anything."""
-    counts = Survivors.of(table)
+    counts = as_counted(record.problem, table)
     p = chances(record, table, counts.start, counts.stop)
     tails = _tail_chances(counts, p)
     is_extreme, worst = tails < _FALSE_ALARMS / len(tails), tails[:-1].argmin()
@@ -89,18 +93,24 @@ def conflict_notes(records: Mapping[str, Record], table: Table) -> list[str]:
     """The joint fit cannot show every conflict: it follows a large registry, whatever the trial says."""
     for name, record in records.items():
         if name != _JOINT and (found := _discord(record, table, f"{name.lower()} predicts")):
-            return [
-                f"{CONFLICT} with the trial under this model: {found}. The fit is a compromise. Check that they count "
-                "like people, from the same time 0 and in the same unit, and try other latencies."
-            ]
+            return [f"{CONFLICT} with the trial under this model: {found}, allowing for {EXTERNAL_RATIO}. {_CHECK}"]
     if found := _discord(records[_JOINT], table, "the fit gives"):
         return [f"{CONFLICT} with each other, or with the model's shape: {found}. Check them, and try other latencies."]
+    ratio = np.median(external_ratios(records[_JOINT]))
+    for name, record in records.items():
+        low, high = np.quantile(external_ratios(record), [_FALSE_ALARMS / 2, 1 - _FALSE_ALARMS / 2])
+        if name != _JOINT and not low <= ratio <= high:
+            return [
+                f"{CONFLICT} with the trial under this model: they need an {EXTERNAL_RATIO} of {readable(ratio, 2)}, "
+                f"where its prior allows {readable(low, 2)} to {readable(high, 2)}. {_CHECK}"
+            ]
     return []
 
 
 def outside_exhibit(records: Mapping[str, Record], table: Table) -> Exhibit:
     """Each row of the counts, with a line for each record's share."""
-    caption = "The share of each outside row who last from start to stop, with means and 95% HPD intervals"
+    caption = f"The share of each outside row who last from start to stop, at their {EXTERNAL_RATIO}, with means and "
+    caption += "95% HPD intervals"
     if len(table.frame) > _MOST_SHOWN:
         caption += f", for the first {_MOST_SHOWN} of {len(table.frame):,} rows"
     table = table._replace(frame=table.frame[:_MOST_SHOWN])

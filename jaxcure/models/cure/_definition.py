@@ -35,7 +35,7 @@ from ...data import (
 )
 from ...numerics import HostValues
 from ...results import Description
-from .. import COUNTS, Definition, Outcome, Params, Predictors, Scheme, true_values, with_columns
+from .. import COUNTS, Definition, Outcome, Params, Predictors, Scheme, Weights, true_values, with_columns
 from ._arguments import CURE_FRACTION, CureArguments, check_cure_prior, declared_parameters
 from ._background import Background
 from ._curves import Curves
@@ -91,7 +91,8 @@ class CureDefinition(Definition):
         scalars = [name for name in latency.parameters if name != "sigma" or "omega" not in formulas]
         if isinstance(priors, Mapping) and CURE_FRACTION in priors:
             check_cure_prior(priors, given.count)
-        self.priors = self.predictors.checked_priors(priors, [*scalars, CURE_FRACTION] if law.allows_cure else scalars)
+        scalars += [CURE_FRACTION] if law.allows_cure else []
+        self.priors = self.predictors.checked_priors(priors, [*scalars, posterior.EXTERNAL_RATIO])
         if latency.clock == "gompertz" and law.allows_cure and (shape := self.priors.get("xi")) is not None:
             lowest = posterior.prior_bounds(shape)[0] if isinstance(shape, dist.Distribution) else shape
             if (lowest < 0).any():
@@ -182,7 +183,8 @@ class CureDefinition(Definition):
         return self.likelihood
 
     def _outcome(self, table: Table, times: Times, gaps: Gaps, outside: Table | None) -> tuple[Outcome, Context]:
-        weight = self.weights.non_negative(table) if self.weights else np.ones(len(times.left))
+        weights = Weights.of(self.weights, self.given.weight_kind, table) if self.weights else None
+        weight = weights.values if weights else np.ones(len(times.left))
         counted = times.of_rows(weight > 0) if table.rules >= 3 else times
         context = self._context(table, counted, outside)._replace(gaps=gaps)
         at_exit = table._replace(frame=episodes.frame[episodes.is_last]) if (episodes := table.episodes) else table
@@ -197,7 +199,7 @@ class CureDefinition(Definition):
         observed = {"y": times.left, "right": times.right, "entry": times.entry, "weight": weight, **background}
         if len(gaps.left):
             observed["away"] = (gaps.back - gaps.left).sum(0)
-        return Outcome(rows, observed, times=times), context
+        return Outcome(rows, observed, times=times, weights=weights), context
 
     def _problem(self, table: Table, outcome: Outcome, context: Context) -> posterior.Problem:
         def declare(_: HostValues, observed: HostValues) -> dict[str, posterior.Declared]:

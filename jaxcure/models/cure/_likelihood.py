@@ -15,10 +15,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ...data import CHANGES, Times
-from ...distributions import Tails
+from ...distributions import LogLaw, Tails
 from ...effects import Grouping, plus_effects
 from ...numerics import AnyArray, HostValues, Values, log, log1mexp, log_add, once
-from ...posterior import Problem, Stage, linear, pointwise
+from ...posterior import EXTERNAL_RATIO, Problem, Stage, linear, pointwise
 from ...runtime import Engine, Partial
 from ._history import stretches_at
 from ._laws import CureLaws, Place, Query, gompertz_logs, series_effort
@@ -47,6 +47,15 @@ def _with_other_causes(log_own: Array, log_alive: Array, rows: Values) -> Array:
     scale = jnp.maximum(gap, 0)
     terms = log(jnp.where(possible, hazards, 1) * once(jnp.exp(-scale)) + once(jnp.exp(gap - scale)))
     return jnp.where(possible, alive + scale + (rows.get("hazard_share", 1) * terms).sum(0), log_own)
+
+
+def _log_event_under_ratio(log_none: Array, log_event: Array, log_ratio: Array, applies: Array) -> Array:
+    """log(1 - G^ratio), from log G and log(1 - G). Where the ratio does not apply, it is log(1 - G)."""
+    half = np.log(0.5)
+    is_small = applies & (log_event < half)  # then 1 - G is the more accurate of the two
+    log_sf = jnp.where(is_small, log1mexp(jnp.where(is_small, log_event, half)), jnp.where(applies, log_none, half))
+    law = LogLaw(log_sf, jnp.where(applies, log_event, half), jnp.zeros(()), jnp.zeros(()))
+    return jnp.where(applies, law.with_hazard_ratio(log_ratio).log_cdf, log_event)
 
 
 @dataclass(frozen=True)
@@ -175,6 +184,8 @@ class CureLikelihood:
     def parts(self, values: Values, rows: Values) -> Values:
         """All that the count needs: its predictors, the latency's tails at each point, and its density at the exit."""
         found = dict(zip(("predictor", "delta"), self._predictors(values, rows), strict=True))
+        if "outside" in rows:
+            found["log_ratio"] = rows["outside"] * jnp.log(values[EXTERNAL_RATIO])
         if self.shared_latency:
             rows = {name: a[..., :1] for name, a in rows.items()}
         for point, (tails, log_pdf) in self.latencies(values, rows).items():
@@ -191,6 +202,8 @@ class CureLikelihood:
         tails = [f"{point} {tail}" for point in self.points for tail in Tails._fields]
         by_row = dict.fromkeys(["predictor", "log_pdf", *tails], True)
         by_row["delta"] = "gamma" in names and not self.shared_dispersion
+        if "outside" in names:
+            by_row["log_ratio"] = True
         return (
             Stage(
                 Partial.of(_parts, likelihood=of_latency),
@@ -225,14 +238,19 @@ class CureLikelihood:
             queries["slope"] = Query(eta_left, through.halfway(), 1.0)
         log_g = laws.log_pgfs(delta, queries)
 
-        result = log_g["exit"] + jnp.where(event, log_pdf, 0)
+        log_ratio = parts.get("log_ratio")  # of outside rows, which have no exact events. Their survival is G^ratio.
+        result = log_g["exit"] if log_ratio is None else log_g["exit"] * jnp.exp(log_ratio)
+        result += jnp.where(event, log_pdf, 0)
         if self.background:
             result = _with_other_causes(result, log_g["alive"], rows)
         if self.interval:
             within = laws.count.log_complement(through, log_g["through"], log_g["slope"])
+            is_interval = rows["timed"][self.points.index("right")] > 0
+            if log_ratio is not None:
+                within = _log_event_under_ratio(log_g["through"], within, log_ratio, is_interval & (within > -jnp.inf))
             if "cumulative_hazard" in rows:
                 within = log_add(log1mexp(-rows["cumulative_hazard"]), within - rows["cumulative_hazard"])
-            result += jnp.where(rows["timed"][self.points.index("right")] > 0, within, 0)
+            result += jnp.where(is_interval, within, 0)
         if f"{_OF_SPELLS[0]} log_sf" in parts:
             came, went = (Tails(parts[f"{name} log_sf"], parts[f"{name} log_cdf"]) for name in _OF_SPELLS)
             outlasted = Query(*laws.survivors(eta, delta, came, went), 0.0)

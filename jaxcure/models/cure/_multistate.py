@@ -6,30 +6,46 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...data import Table, changing_columns
-from ...results import Course, Mixture, Part, Record, name_of
+from ...results import CURVES, Course, Mixture, Part, Partition, Record, name_of, paired
 from ...runtime import random_stream
 from .. import Predictors, WeightedRows
 from ._likelihood import likelihood_of
 from ._observed import context_of, last_time
 from ._populations import fitted_column
 from ._prediction import source_of
+from ._same_patients import same_patients
+from ._trust import sample_survivals
 from ._waning import Waning
+
+_LATE = 3  # times the follow-up. Survival then ranks the tails of an average's models.
+
+
+def in_pairs(mixtures: Mapping[Part, Mixture], course: Course) -> dict[Part, Mixture]:
+    """Equally many draws of each part, as independent. With one seed they are not, so they are shuffled.
+
+    The part that gives the rows comes first.
+    """
+    firsts = (part for part in mixtures if not _is_later(part, course))
+    first = max(firsts, key=lambda own: bool(mixtures[own].parts[0].problem.table.episodes))
+    shape = min((mixture.shape for mixture in mixtures.values()), key=math.prod)
+    found, count = {}, math.prod(shape)
+    for number, transition in enumerate(dict.fromkeys([first, *mixtures])):
+        order = mixtures[transition].order
+        order = random_stream(0, number).permutation(order) if number else order
+        found[transition] = Mixture(mixtures[transition].parts, order[np.arange(count) * len(order) // count], shape)
+    return found
+
+
+def _is_later(part: Part, course: Course) -> bool:
+    return isinstance(part, tuple) and part[0] != course.diagram.start
 
 
 class Multistate:
-    """The fits' posteriors are taken as independent. With one seed their draws are not, so those are shuffled."""
+    """Each part's draws, as `in_pairs` gives them, and the course that joins their curves."""
 
     def __init__(self, mixtures: Mapping[Part, Mixture], course: Course) -> None:
-        self.course, self.diagram, self._given_order = course, course.diagram, list(mixtures)
-        firsts = (part for part in mixtures if not self.is_later(part))
-        first = max(firsts, key=lambda own: bool(mixtures[own].parts[0].problem.table.episodes))
-        self.shape = min((mixture.shape for mixture in mixtures.values()), key=math.prod)
-        self.mixtures, count = {}, math.prod(self.shape)
-        for number, transition in enumerate(dict.fromkeys([first, *mixtures])):
-            order = mixtures[transition].order
-            order = random_stream(0, number).permutation(order) if number else order
-            spaced = np.arange(count) * len(order) // count
-            self.mixtures[transition] = Mixture(mixtures[transition].parts, order[spaced], self.shape)
+        self.course, self.diagram, self.mixtures = course, course.diagram, dict(mixtures)
+        self.shape = next(iter(mixtures.values())).shape
         self.records = [(own, record) for own, mixture in self.mixtures.items() for record in mixture.parts]
         self.lead = self.records[0][1]  # it gives the rows
         self.longest = max((record for _, record in self.records), key=lambda record: last_time(record.problem))
@@ -37,10 +53,11 @@ class Multistate:
         self.time_unit = units.pop() if len(units) == 1 else None
 
     def thinned(self, count: int) -> "Multistate":
-        return Multistate({part: self.mixtures[part].thinned(count) for part in self._given_order}, self.course)
+        places = next(iter(self.mixtures.values())).spread(count)
+        return Multistate({part: mixture.at(places) for part, mixture in self.mixtures.items()}, self.course)
 
     def is_later(self, part: Part) -> bool:
-        return isinstance(part, tuple) and part[0] != self.diagram.start
+        return _is_later(part, self.course)
 
     def with_other_deaths(self) -> list[Part]:
         """The transitions whose fits have a life table or a background hazard."""
@@ -104,3 +121,18 @@ class Multistate:
                         f"{name_of(transition)} needs {name!r}, which the first fit's rows lack. Give newdata."
                     ) from None
         return WeightedRows(frame, self.lead.problem.observed["weight"])
+
+
+def _late_survival(record: Record) -> float:
+    return float(sample_survivals(record, [_LATE * last_time(record.problem)]).mean())
+
+
+def partitioned_model(mixtures: Mapping[Part, Mixture]) -> tuple[Multistate, str]:
+    """Progression-free and overall survival, whose draws depend on each other, and how their patients were found."""
+    course = Partition()
+    found = in_pairs(mixtures, course)
+    free, overall = (found[curve] for curve in CURVES)
+    patients, reading = same_patients(free.parts[0].problem, overall.parts[0].problem)
+    if patients:
+        found[CURVES[1]] = paired(free, overall, patients, _late_survival)
+    return Multistate(found, course), reading

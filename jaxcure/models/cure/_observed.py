@@ -54,10 +54,17 @@ def context_of(problem: Problem) -> Context:
     return problem.context
 
 
-def background_log_survival(problem: Problem) -> np.ndarray | None:
-    """Each row's log chance of outliving other causes, which its likelihood leaves out. Only a life table gives it."""
+def background_log_survival(problem: Problem, since: float = 0.0) -> np.ndarray | None:
+    """Each row's log chance of outliving other causes while it is at risk, from the time `since` on.
+
+    Its likelihood leaves that out. Only a life table gives it.
+    """
     if (background := context_of(problem).background) is None:
         return None if np.any(problem.observed.get("hazard", 0)) else np.zeros(problem.count)
     (times, _), subjects = observed_times(problem), background.cells.subjects(problem.table)
-    away = sum(background.between(subjects, left, back) for left, back in zip(*gaps_of(problem), strict=True))
-    return away - background.between(subjects, times.entry, times.left)
+
+    def between(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        return background.between(subjects, np.maximum(starts, since), ends)
+
+    away = sum(between(left, back) for left, back in zip(*gaps_of(problem), strict=True))
+    return away - between(times.entry, times.left)

@@ -1,17 +1,21 @@
 """What a plot of outside counts shows: for each kind of people that they count, the curves and the counts."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from ...data import Survivors, level_label
-from ...results import Chart, Group, Prediction, Record
-from ._observed import context_of, last_time, observed_spells
-from ._populations import discrete_covariates, time_label
+from ...results import INTERVAL_COLUMNS, Chart, Group, Prediction, Record, intervals
+from ._observed import last_time, observed_spells
+from ._outside import external_ratios
+from ._populations import curve_label, discrete_covariates, time_label
+from ._prediction import PREDICTIONS
 
 _MOST_PANELS, _POINTS = 6, 61
+AT_THEIR_RATIO = "At the counts' own hazard ratio"
 
 
 def _shares(counts: pd.DataFrame) -> pd.DataFrame:
@@ -29,23 +33,40 @@ def _like_subjects(record: Record, people: pd.DataFrame) -> np.ndarray:
     return np.flatnonzero((frame[list(people)].to_numpy(object) == people.to_numpy(object)).all(1))
 
 
+def outside_survival(
+    record: Record, people: pd.DataFrame, times: np.ndarray, *, average: bool, draws: bool = False
+) -> Prediction:
+    """Survival at the outside rows' hazard ratio. That leaves a life table's hazard as it is."""
+    survival = partial(PREDICTIONS["survival"], record, people, times, average=average, draws=True)
+    ratios = record.by_chain(external_ratios(record))[..., None, None]
+    relative = survival(all_cause=False)
+    of_table = np.divide(survival(), relative, out=np.zeros_like(relative), where=relative > 0)
+    found = relative**ratios * of_table
+    if draws:
+        return found
+    return pd.DataFrame(intervals(found.reshape(-1, len(times)).T, 0.95), columns=INTERVAL_COLUMNS).assign(time=times)
+
+
 def outside_chart(lead: Record, frame: pd.DataFrame, survivals: Mapping[str, Callable[..., Prediction]]) -> Chart:
-    """`frame` has the counts with their covariates. The panels are for the kinds of people of whom most are counted."""
+    """`frame` has the counts with their covariates. The panels are for the kinds of people of whom most are counted.
+
+    The counts are drawn from the last of the `survivals`.
+    """
     columns = [name for name in frame if name not in Survivors._fields]
     kinds = [part for _, part in frame.groupby(columns, observed=True)] if columns else [frame]
     kinds.sort(key=lambda part: -part["n"].sum())
-    end, all_cause = max(frame["stop"].max(), last_time(lead.problem)), context_of(lead.problem).background is not None
-    groups = {}
+    end, groups = max(frame["stop"].max(), last_time(lead.problem)), {}
     for counts in kinds[:_MOST_PANELS]:
         people, grid = counts[columns][:1], np.union1d(end * np.linspace(0, 1, _POINTS) ** 2, counts["start"])
         tables = {
-            name: survival(people, grid, average=True, all_cause=all_cause).rename(columns={"time": "x"})
+            name: survival(people, grid, average=True).rename(columns={"time": "x"})
             for name, survival in survivals.items()
         }
         label = ", ".join(f"{name} = {level_label(people[name].tolist()[0])}" for name in columns)
         spells = observed_spells(lead.problem, _like_subjects(lead, people))
         groups[label] = Group(tables, *spells, counts=_shares(counts))
-    return Chart(groups, "" if columns else None, time_label(lead), "Survival")
+    y_label = curve_label(lead, "survival", None)
+    return Chart(groups, "" if columns else None, time_label(lead), y_label, are_subgroups=False)
 
 
 def outside_caption(chart: Chart) -> str:

@@ -21,12 +21,12 @@ from ...data import (
     matching_labels,
     shape_of,
 )
-from ...results import Chart, Group, Record
+from ...results import INTERVAL_COLUMNS, Chart, Group, Record
 from .. import Predictors, WeightedRows
 from ._checks import some_curves, spread_by_weight
 from ._likelihood import likelihood_of
 from ._observed import context_of, last_time, observed_spells, observed_times
-from ._prediction import PREDICTIONS, cure_fraction, distinct_rows
+from ._prediction import PREDICTIONS, counts_all_causes, cure_fraction, distinct_rows
 
 By: TypeAlias = str | pd.Series | np.ndarray  # a column's name, or a value for each fitted row
 MOST_LEVELS, _MOST_ROWS = 8, 250
@@ -168,10 +168,11 @@ def cure_table(record: Record) -> tuple[str, pd.DataFrame]:
     for name in discrete_covariates(record)[:6]:
         table = cure_fraction(record, sample, average=True, by=name)
         for place, level in enumerate(table.iloc[:, 0].tolist()):
-            rows[f"{name} = {level_label(level)}"] = table.iloc[[place], 1:]
+            rows[f"all set to {name} = {level_label(level)}"] = table.iloc[[place]]
     size = len(sample.weights)
     over = "the sample" if size == record.problem.count else f"{size} rows spread through the sample"
-    return f"Cure fraction, averaged over {over}, with 95% HPD intervals", pd.concat(rows).droplevel(1)
+    caption = f"{cure_label(record)}, averaged over {over}, with 95% HPD intervals"
+    return caption, pd.concat({name: own[INTERVAL_COLUMNS] for name, own in rows.items()}).droplevel(1)
 
 
 def time_label(record: Record) -> str:
@@ -179,20 +180,37 @@ def time_label(record: Record) -> str:
     return "Time" if response.interval else response.first.text
 
 
+def _is_relative(record: Record, all_cause: bool | None) -> bool:
+    return likelihood_of(record.problem).background and not counts_all_causes(record, all_cause)
+
+
+def curve_label(record: Record, what: str, all_cause: bool | None) -> str:
+    """The name of "survival" or "hazard". With a background hazard, it says whether those deaths count."""
+    if not likelihood_of(record.problem).background:
+        return what.capitalize()
+    return _RELATIVE[what] if _is_relative(record, all_cause) else f"All-cause {what}"
+
+
+def cure_label(record: Record) -> str:
+    return "Cure fraction, of relative survival" if likelihood_of(record.problem).background else "Cure fraction"
+
+
 def time_chart(
-    record: Record, what: str, by: By | None, tables: Callable[[np.ndarray], dict[str, pd.DataFrame]], all_cause: bool
+    record: Record,
+    what: str,
+    by: By | None,
+    tables: Callable[[np.ndarray], dict[str, pd.DataFrame]],
+    all_cause: bool | None = None,
 ) -> Chart:
     (title, members_of), groups = groups_by(record, by), {}
     for name, rows in members_of.items():
         own = {label: table.rename(columns={"time": "x"}) for label, table in tables(rows).items()}
         groups[name] = Group(own, *observed_spells(record.problem, rows))
-    is_relative = likelihood_of(record.problem).background and not all_cause
-    return Chart(
-        groups, title, time_label(record), _RELATIVE[what] if is_relative else what.capitalize(), not is_relative
-    )
+    shows_data = not _is_relative(record, all_cause)
+    return Chart(groups, title, time_label(record), curve_label(record, what, all_cause), shows_data)
 
 
-def over_time(record: Record, what: str, by: By | None, prob: float, all_cause: bool = False) -> Chart:
+def over_time(record: Record, what: str, by: By | None, prob: float, all_cause: bool | None) -> Chart:
     """Each group's averaged curve over follow-up, on a grid that is finer early on, where curves bend most."""
     grid = last_time(record.problem) * np.linspace(0, 1, 51)[0 if what == "survival" else 1 :] ** 1.5
 
@@ -218,4 +236,4 @@ def over_covariate(record: Record, covariate: str, by: By | None, prob: float) -
         table["x"] = list(map(level_label, grid)) if is_discrete else grid
         rug = None if is_discrete else np.unique(record.problem.table.frame[covariate][rows])
         groups[name] = Group({"": table}, *observed_times(record.problem), rug)
-    return Chart(groups, title, covariate, "Cure fraction")
+    return Chart(groups, title, f"{covariate}, set for every row", cure_label(record))

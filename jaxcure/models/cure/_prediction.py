@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._arguments import no_others, suggest
 from ...data import Data, SurvivalResponse, Table
-from ...results import Prediction, Record
+from ...results import Prediction, Record, beside
 from ...runtime import Engine
 from .. import Contrast, Grid, Points, Predictors, Question, Source, WeightedRows
 from ._likelihood import likelihood_of
@@ -47,7 +47,7 @@ class CommonOptions(TypedDict, total=False):
     by: str | Sequence[str] | None
     draws: bool
     prob: float
-    all_cause: bool
+    all_cause: bool | None
     effects: str
     seed: int
     waning: Waning | None
@@ -98,12 +98,25 @@ def distinct_rows(arrays: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]
     return first, inverse.ravel()  # NumPy 2.0 gives it another axis
 
 
+def counts_all_causes(record: Record, all_cause: bool | None) -> bool:
+    """As it is asked; by default, whether the fit has a life table."""
+    return context_of(record.problem).background is not None if all_cause is None else all_cause
+
+
+def with_basis(answer: Prediction, all_cause: bool, is_hazard: bool = False) -> Prediction:
+    """A table of a model with a background hazard says whether it counts those deaths. Draws stay as they are."""
+    if not isinstance(answer, pd.DataFrame):
+        return answer
+    return beside(answer, {"basis": "all causes" if all_cause else "excess" if is_hazard else "relative"})
+
+
 def source_of(record: Record, all_cause: bool) -> Source:
     """The fit, with the columns that its life table reads if that is to count."""
     if not all_cause or (background := context_of(record.problem).background) is None:
         return Source(record)
     cells, covariates = background.cells, Predictors.of(record.problem).covariates
-    return Source(record, cells.columns, [name for name in cells.strata if name not in covariates])
+    lacking = "which the life table needs. Add it, or for relative survival give all_cause=False (--no-all-cause)."
+    return Source(record, cells.columns, [name for name in cells.strata if name not in covariates], lacking=lacking)
 
 
 def sources_of(record: Record, all_cause: bool, waning: Waning | None) -> list[Source]:
@@ -155,7 +168,7 @@ def predict(
     by: str | Sequence[str] | None = None,
     draws: bool = False,
     prob: float = 0.95,
-    all_cause: bool = False,
+    all_cause: bool | None = None,
     given: float = 0.0,
     discount: float = 0.0,
     time_unit: str | None = None,
@@ -170,6 +183,7 @@ def predict(
     no_others(predict, unknown)
     if all_cause and points is None:
         raise ValueError("all_cause is for predictions at given times, as in the end nobody survives")
+    all_cause = points is not None and counts_all_causes(record, all_cause)
     question = Question(average, contrast, ratio, by, draws, prob, effects)
     terms = _terms(record, quantity, all_cause, given, discount, time_unit)
     view = Viewpoint(all_cause, effects, seed, waning_times([record], waning))
@@ -180,7 +194,7 @@ def predict(
     def finished(sides: Sequence[Side], curves_of: Callable[[Side], AnyCurves], rows: int) -> np.ndarray:
         def over_points(side: Side) -> Iterable[np.ndarray]:
             if len(parts := side.by_draws(rows)) == 1:
-                return read(curves_of(side))
+                return read(curves_of(parts[0]))
             return np.concatenate([list(read(curves_of(part))) for part in parts], -1)
 
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -199,7 +213,8 @@ def predict(
         )
         return np.concatenate(parts)[inverse]
 
-    return question.answer(sources_of(record, all_cause, waning), newdata, [points] if points else [], evaluate)
+    answer = question.answer(sources_of(record, all_cause, waning), newdata, [points] if points else [], evaluate)
+    return with_basis(answer, all_cause, quantity is hazard) if likelihood_of(record.problem).background else answer
 
 
 def cure_fraction(record: Record, newdata: Data | WeightedRows | None = None, **options: Unpack[Options]) -> Prediction:

@@ -10,13 +10,14 @@ from ...runtime import Draws, random_stream
 from ._checks import replicated_times
 from ._conflict import conflict_notes, outside_exhibit, with_and_without
 from ._likelihood import likelihood_of
-from ._notes import rounding_notes
+from ._notes import healthier_notes, rounding_notes
 from ._observed import context_of, observed_times
 from ._populations import cure_table, sample_cure_fraction
 from ._prediction import PREDICTIONS
 from ._trust import tail_notes
 
 _OF_COUNT = {"bernoulli": "odds ratio of no cure", "compoisson": "ratio of mu", "compoisson_rate": "ratio of lambda"}
+_OF_LATENCY = {"none": "{} ratio", "bernoulli": "{} ratio of the uncured"}  # with one cause, it is the patient's own
 _OF_MEANS = "ratio of mean counts"
 _OF_DISPERSION = (
     "Coefficients trade off against a dispersion that is hardly seen, so report contrasts of survival, or take "
@@ -49,7 +50,7 @@ class CurePresentation(Presentation):
             notes = conflict_notes(self.beside_outside, outside.table) + notes
         level = ["alpha[Intercept]"] if context.spline and context.cure_time else []  # the steps can make up for it
         remedy = _OF_DISPERSION if "gamma" in record.draws else ""
-        notes += rounding_notes(*observed_times(record.problem))
+        notes += rounding_notes(*observed_times(record.problem)) + healthier_notes(record.problem)
         return notes + prior_notes(record, self.log_prior(), level, remedy)
 
     def exhibits(self) -> list[Exhibit]:
@@ -65,17 +66,18 @@ class CurePresentation(Presentation):
         """A ratio of hazards or of times is one number only if the covariate changes the latency in no other way."""
         likelihood = likelihood_of(self.record.problem)
         count, is_cut = likelihood.laws.count_name, context_of(self.record.problem).cure_time is not None
+        hazard = "excess hazard" if likelihood.background else "hazard"
         beta = Ratio(_OF_COUNT.get(count, _OF_MEANS))
         if count == "poisson":
-            kind = "excess hazard ratio" if likelihood.background else "hazard ratio"
-            beta = Ratio(kind, unless_in=("alpha", "omega", "theta"), otherwise=_OF_MEANS)
+            beta = Ratio(f"{hazard} ratio", unless_in=("alpha", "omega", "theta"), otherwise=_OF_MEANS)
+        of_latency = _OF_LATENCY.get(count, "ratio of a latent cause's {}").format
         if likelihood.laws.latency.clock == "log":
-            alpha = Ratio("time ratio", 1, ("omega", "theta"), "ratio of the baseline's scale")
+            alpha = Ratio(of_latency("time"), 1, ("omega", "theta"), "ratio of the baseline's scale")
         else:
-            alpha = Ratio("latency's hazard ratio", -1, ("theta",), "ratio of the baseline's rate")
+            alpha = Ratio(of_latency(hazard), -1, ("theta",), "ratio of the baseline's rate")
         if is_cut:  # the cure time does not move with the location
             alpha = Ratio(alpha.otherwise, alpha.sign)
-        theta = Ratio("latency's hazard ratio", 1, ("alpha", "omega"), "power of the baseline's survival")
+        theta = Ratio(of_latency(hazard), 1, ("alpha", "omega"), "power of the baseline's survival")
         return {"beta": beta, "alpha": alpha, "theta": theta}
 
     def replicated(self, seed: int) -> Draws:

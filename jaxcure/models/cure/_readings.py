@@ -12,6 +12,7 @@ from ._curves import Curves, LogTime, Span
 from ._waning import Waned
 
 RowCurves: TypeAlias = Curves | Waned
+Blocks: TypeAlias = Callable[[], Iterator[tuple[RowCurves, np.ndarray]]]
 
 
 def _log_weighted_mean(logs: np.ndarray, log_sizes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,7 +35,7 @@ class Averaged(NamedTuple):
     With `by_row` the rows stay apart. Then each block holds them all, at one value of the effects, with its weight.
     """
 
-    blocks: Callable[[], Iterator[tuple[RowCurves, np.ndarray]]]
+    blocks: Blocks
     by_row: bool = False
 
     def _stacked(self, logs: np.ndarray) -> np.ndarray:
@@ -60,9 +61,11 @@ class Averaged(NamedTuple):
                 self._stacked(part(curves)), self._stacked(curves.log_survival(log_time)), weights
             )
 
-        blocks = list(Engine().in_order(of_block, self.blocks()))
-        log_means, log_sizes = map(np.concatenate, zip(*blocks, strict=True))
-        return _log_weighted_mean(log_means, log_sizes, np.ones(len(blocks)))[0][0]
+        def joined(*blocks: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+            log_means, log_sizes = map(np.concatenate, zip(*blocks, strict=True))
+            return _log_weighted_mean(log_means, log_sizes, np.ones(len(blocks)))
+
+        return reduce(joined, Engine().in_order(of_block, self.blocks()))[0][0]
 
     def log_hazard(self, log_time: float) -> np.ndarray:
         return self._among_survivors(log_time, lambda curves: curves.log_hazard(log_time))

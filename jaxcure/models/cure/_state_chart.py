@@ -63,7 +63,10 @@ def state_chart(model: Multistate, by: By | None, horizon: float | None, prob: f
         )
         tables = {str(state): part.rename(columns={"time": "x"}) for state, part in table.groupby("state", sort=False)}
         groups[label] = Group(tables, *observed_spells(problem, is_member), steps=observed.get(label))
-    return Chart(groups, title, time_label(model.lead), "Chance of each state", shows_data)
+    y_label = "Chance of each state"
+    if model.with_other_deaths():
+        y_label += ", from all causes" if all_cause else ", by excess hazards"
+    return Chart(groups, title, time_label(model.lead), y_label, shows_data)
 
 
 def crossing_in_follow_up(model: Multistate) -> Crossing | None:

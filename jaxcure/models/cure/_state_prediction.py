@@ -18,7 +18,7 @@ from ...runtime import Engine, random_stream
 from .. import Contrast, Grid, Points, Question, WeightedRows, weighted_mean
 from ._multistate import Multistate
 from ._observed import last_time
-from ._prediction import CommonOptions, distinct_rows, sources_of, time_grid, waning_times
+from ._prediction import CommonOptions, distinct_rows, sources_of, time_grid, waning_times, with_basis
 from ._sides import Side, Viewpoint
 from ._units import agreed_unit, discount_rate
 from ._waning import Waning
@@ -54,7 +54,7 @@ class _Hazard(NamedTuple):
     sides: list[Side]
 
     def thinned(self, count: int) -> "_Hazard":
-        mixture = self.mixture.thinned(count)
+        mixture = self.mixture.at(self.mixture.spread(count))
         return _Hazard(
             mixture, [side._replace(record=own) for side, own in zip(self.sides, mixture.parts, strict=True)]
         )
@@ -157,7 +157,7 @@ def _predict(
     by: str | Sequence[str] | None = None,
     draws: bool = False,
     prob: float = 0.95,
-    all_cause: bool = True,
+    all_cause: bool | None = None,
     effects: str = "fitted",
     seed: int = 0,
     waning: Waning | None = None,
@@ -165,6 +165,7 @@ def _predict(
 ) -> tuple[Prediction, Crossing]:
     no_others(_predict, unknown)
     question = Question(average, contrast, ratio, by, draws, prob, effects)
+    all_cause = all_cause is None or all_cause
     if all_cause:
         model.check_all_cause()
     ends = waning_times([record for _, record in model.records], waning)
@@ -204,4 +205,5 @@ def _predict(
     rows = model.fitted_rows(effects, all_cause) if newdata is None else newdata
     with np.errstate(divide="ignore", over="ignore"):
         answer = question.answer(list(chain(*sources)), rows, [times, *states], evaluate, draw_shape=model.shape)
+    answer = with_basis(answer, all_cause) if model.with_other_deaths() else answer
     return answer, Crossing(float(np.mean(crossing)), times.values.max())

@@ -17,7 +17,7 @@ from ._curves import Curves
 from ._free_tail import Spells, free_tails
 from ._likelihood import likelihood_of
 from ._observed import gaps_of, last_time, observed_times
-from ._outside import other_deaths
+from ._outside import as_counted, external_ratios, other_deaths
 from ._sides import blocks_of
 
 # Of n events, the tail has 1.5 sqrt(n), or at least ten. So a larger trial has more of them, and later ones.
@@ -25,10 +25,10 @@ _LATE_PER_ROOT, _FEWEST_LATE = 1.5, 10
 _ROWS, _DRAWS, _TAILS = 32, 512, 4096  # that stand for the sample, the posterior and the free tail
 _OUTSIDE = 0.15  # of the free tail's cure fractions, outside the fit's 95% interval
 _STILL_TO_COME = 0.1  # of all events, after the last time
-CAUTIOUS_AVERAGE = "jaxcure.average(jaxcure.fit_grid(...), method='cautious'), or jaxcure compare --method cautious"
+CAUTIOUS_AVERAGE = "jaxcure.average(jaxcure.fit_grid(...)), or jaxcure compare"
 
 
-def _survivals(record: Record, times: Sequence[float], outside: Table | None = None) -> np.ndarray:
+def sample_survivals(record: Record, times: Sequence[float], outside: Table | None = None) -> np.ndarray:
     """The survival of the sample, or of those whom some outside rows count, of shape (time, draw)."""
     problem = record.problem
     designs, weights = problem.rows, problem.observed["weight"]
@@ -48,7 +48,7 @@ def tail_start(record: Record) -> float:
     lefts, shares = times.left[is_event][order], np.cumsum(weights[is_event][order]) / weights[is_event].sum()
     if likelihood_of(record.problem).background:  # only the fit can tell its own events from other deaths
         marks = np.quantile(times.right[is_event], np.linspace(0.1, 1, 10))
-        fall = np.maximum.accumulate(1 - _survivals(record, marks).mean(1))
+        fall = np.maximum.accumulate(1 - sample_survivals(record, marks).mean(1))
         shares = np.interp(lefts, [0, *marks], [0, *fall]) / fall[-1]
     early_share = 1 - _LATE_PER_ROOT / np.sqrt(weights[is_event].sum())
     first_late = lefts[max(min(np.searchsorted(shares, early_share), len(lefts) - _FEWEST_LATE), 0)]
@@ -65,12 +65,18 @@ def _past_follow_up(record: Record) -> Table | None:
 
 
 def _outside_spells(record: Record, table: Table, start: float) -> Spells:
-    """In a row that begins before the tail, the fit says how many reach it."""
-    counts = Survivors.of(table)
+    """The rows as they would be at the trial's own hazard.
+
+    In a row that begins before the tail, the fit says how many reach it.
+    """
+    counts = as_counted(record.problem, table)
     begin = np.maximum(counts.start, start)
-    reached = counts.n * chances(record.thinned(_DRAWS), table, counts.start, begin).mean(1)
-    times, weights = counts._replace(start=begin, n=np.maximum(reached, counts.r)).as_subjects()
-    return Spells(times, weights, np.tile(other_deaths(record.problem, table, begin, counts.stop), 2))
+    reached = np.maximum(counts.n * chances(record.thinned(_DRAWS), table, counts.start, begin).mean(1), counts.r)
+    others, power = other_deaths(record.problem, table, begin, counts.stop), 1 / np.median(external_ratios(record))
+    relative = counts.r / np.maximum(reached, 1e-300) * np.exp(others)
+    lasting = reached * np.minimum(relative**power * np.exp(-others), 1)
+    times, weights = counts._replace(start=begin, n=reached, r=lasting).as_subjects()
+    return Spells(times, weights, np.tile(others, 2))
 
 
 def tail_notes(record: Record) -> list[str]:
@@ -85,8 +91,8 @@ def tail_notes(record: Record) -> list[str]:
     spells, evidence, whose = Spells.of(problem), f"the events after {readable(start, 3)}", ""
     if later := _past_follow_up(record):
         spells, last = spells.joined(_outside_spells(record, later, start)), Survivors.of(later).stop.max()
-        evidence, whose = f"{evidence} and the outside counts", " for such people as those count"
-    at_joint, at_last, cured = _survivals(record, [joint, last, np.inf], later)
+        evidence, whose = f"{evidence} and the outside counts", " at the counts' covariates"
+    at_joint, at_last, cured = sample_survivals(record, [joint, last, np.inf], later)
     tails = free_tails(spells, start, end, _TAILS, random_stream(0))
     free_at_last, free_cured = (
         np.resize(at_joint, _TAILS) * np.exp(-tails.between(joint, time)[:, 0]) for time in (last, np.inf)
@@ -112,21 +118,22 @@ def tail_notes(record: Record) -> list[str]:
 def tail_scores(record: Record, start: float) -> np.ndarray:
     """For each row that is known to outlast `start`: its mean log-likelihood over the draws, given that it does."""
     problem, some = record.problem, record.thinned(_DRAWS)
+    values = some.unadjusted_values
     times, weights = observed_times(problem)
     late = np.flatnonzero(((times.left > start) | (times.bracketed & (times.left == start))) & (weights > 0))
 
     def of_block(places: np.ndarray) -> np.ndarray:
         rows = {name: a[..., places] for name, a in problem.rows.items()}
-        curves, entry = Curves.of(problem, rows, some.values), times.entry[places, None]
+        curves, entry = Curves.of(problem, rows, values), times.entry[places, None]
         given = log_unobserved(curves, entry[:, 0], gaps_of(problem).of_rows(places), start)
         with np.errstate(divide="ignore", invalid="ignore"):
             log_reached = curves.log_survival(np.log(np.full_like(entry, start))) - given
         log_reached = np.where(entry < start, log_reached, 0)
-        return pointwise(problem.likelihood, rows, some.values).mean(0) - rows["weight"] * log_reached.mean(1)
+        return pointwise(problem.likelihood, rows, values).mean(0) - rows["weight"] * log_reached.mean(1)
 
     return np.concatenate([of_block(late[block]) for block in blocks_of(len(late), some)]) if len(late) else np.zeros(1)
 
 
 def some_cure_fractions(record: Record) -> np.ndarray:
     """Draws of about the sample's cure fraction."""
-    return _survivals(record, [np.inf])[0]
+    return sample_survivals(record, [np.inf])[0]

@@ -23,7 +23,18 @@ from ...effects import fitted_effects
 from ...numerics import HostValues
 from ...posterior import Coefficients, Declared, GivenPriors, Problem, Scalar
 from ...results import Description
-from .. import COUNTS, Definition, Outcome, Params, Predictors, Scheme, true_values, with_columns
+from .. import (
+    COUNTS,
+    Definition,
+    Outcome,
+    Params,
+    Predictors,
+    Scheme,
+    Weights,
+    check_weight_kind,
+    true_values,
+    with_columns,
+)
 from ._families import FAMILIES, Family
 from ._likelihood import GlmLikelihood
 from ._prediction import GlmPresentation
@@ -67,6 +78,7 @@ class GlmDefinition(Definition):
         self.response, self.trials = _response_and_trials(formulas["beta"], options["trials"], self.family)
         if zeros and self.trials.is_binomial and not self.trials.parts:
             raise ValueError(f"{zeros[0]} needs a binomial's trials: with one trial a row, any zero is like any other")
+        check_weight_kind(options.get("weight_kind"), options.get("weights"))
         self.weights = Expression.of_column(options["weights"], "weights") if "weights" in options else None
         self.likelihood = GlmLikelihood(family, link, is_shared, self.predictors.groupings, next(iter(zeros), None))
         self.sampling = GlmSampling(self.likelihood, self.weights is not None, self.priors)
@@ -97,9 +109,9 @@ class GlmDefinition(Definition):
         outcome = self._response(table)
         if self.weights is None:
             return outcome
-        if not (weight := self.weights.non_negative(table)).any():
-            raise ValueError(f"the weights {self.weights.text!r} are all 0")
-        return Outcome(outcome.rows | {"weight": weight}, outcome.observed | {"weight": weight}, outcome.events)
+        weights = Weights.of(self.weights, self.description.options.get("weight_kind"), table)
+        own = {"weight": weights.values}
+        return outcome._replace(rows=outcome.rows | own, observed=outcome.observed | own, weights=weights)
 
     def _response(self, table: Table) -> Outcome:
         if self.family.response == "successes":

@@ -9,7 +9,8 @@ import pandas as pd
 
 from ..._arguments import no_others, one_of
 from ...data import Data, Table
-from ...effects import chosen_effects, group_rows
+from ...effects import Nodes, averaging_nodes, chosen_effects, group_rows
+from ...numerics import HostValues
 from ...posterior import Problem
 from ...results import Prediction, Presentation, Ratio, Record, rank_residuals
 from ...runtime import Draws, random_stream
@@ -32,10 +33,17 @@ def predicted_blocks(
     designs = Predictors.of(problem).new_designs(problem, table, effects)
     trials = _trials_of(problem).of(table) if _needs_trials(problem, kind) else np.zeros(count)
     size, rng = max(1, _BLOCK_NUMBERS // len(values["beta"])), random_stream(seed, chosen.start)
+
+    def expected(rows: HostValues, values: HostValues, part: HostValues) -> np.ndarray:
+        return Responses.of(likelihood, rows, values, part).expected(kind, rows["trials"][:, None])
+
+    choice: str | Nodes = effects
+    if effects == "average" and likelihood.groupings:
+        choice = averaging_nodes(problem, likelihood.groupings, designs | {"trials": trials}, values, expected)
     for start in range(0, count, size):
         rows = {name: a[..., start : start + size] for name, a in designs.items()}
         own = trials[start : start + size, None]
-        parts = chosen_effects(problem, likelihood.groupings, rows, values, effects, seed)
+        parts = chosen_effects(problem, likelihood.groupings, rows, values, choice, seed)
         laws = ((Responses.of(likelihood, rows, values, part), weight) for part, weight in parts)
         if kind == "response":
             yield next(laws)[0].draw(rng, own)

@@ -165,13 +165,14 @@ def test_one_command_compares_models(folder, capsys, monkeypatch):
 
 def test_an_average_has_the_best_weights_and_mixes_the_draws(melanoma, mixture_fit):
     other = jc.CureModel("Surv(years, event) ~ ulcer", "bernoulli", "weibull").fit(melanoma, progress=False)
-    mixed, grid = jc.average({"a": mixture_fit, "b": other}), np.linspace(0, 1, 1001)
+    mixed, grid = jc.average({"a": mixture_fit, "b": other}, method="stacking"), np.linspace(0, 1, 1001)
     a, b = (np.exp(presentation_of(fit).scores.elpd) for fit in (mixture_fit, other))
     weight = grid[np.log(np.outer(grid, a) + np.outer(1 - grid, b)).sum(1).argmax()]
     assert mixed.weights["a"] == pytest.approx(weight, abs=2e-3)
     new = {"ulcer": [0], "thickness": [15.0]}
     means = [fit.cure_fraction(new)["mean"].item() for fit in (mixture_fit, other)]
     assert mixed.cure_fraction(new)["mean"].item() == pytest.approx(np.dot([weight, 1 - weight], means), abs=0.005)
+    assert jc.average(mixed.fits).weights.equals(jc.average(mixed.fits, method="cautious").weights)
 
 
 def test_a_maximum_at_infinity_is_announced():

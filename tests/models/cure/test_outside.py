@@ -1,18 +1,23 @@
 """Outside counts, against the binomial's own density and against quadrature."""
 
 import pickle
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxcure as jc
 from jaxcure.api import record_of
 from jaxcure.cli import main
+from jaxcure.data import Survivors
 from jaxcure.models import COUNTS, definition_of
+from jaxcure.models.cure import outside_survival
 from jaxcure.models.cure._laws import LATENCIES
 from jaxcure.posterior import pointwise
 from tests.helpers import at_values
@@ -20,6 +25,7 @@ from tests.oracle import Z, z_score
 
 TABLE = jc.LifeTable(pd.DataFrame({"age": [0, 65], "rate": [0.02, 0.1]}))
 MIXTURE = jc.CureModel("Surv(t, e) ~ x", "bernoulli", "exponential")
+POOLED = jc.CureModel("Surv(t, e) ~ x", "bernoulli", "exponential", priors={"external_ratio": 1})
 
 
 def trial(rows=200, seed=0):
@@ -41,6 +47,11 @@ ODD_ROWS = pd.DataFrame(
 ).assign(age=[63, 50, 70, 64], g=["a", "registry", "b", "registry"])
 
 
+def chance_of_lasting(fit, **options):
+    start, stop = (fit.survival(ODD_ROWS, ODD_ROWS[end], draws=True, **options) for end in ("start", "stop"))
+    return np.diag(stop[0, 0]) / np.diag(start[0, 0])
+
+
 def assert_binomial(model, data, survival=None):
     """Between two sets of parameters, the posterior's likelihood less the data's own changes as the binomials do."""
     problem, rng, gaps = definition_of(model).problem_with(data, ODD_ROWS), np.random.default_rng(1), []
@@ -48,15 +59,14 @@ def assert_binomial(model, data, survival=None):
         params = {name: rng.uniform(0.3, 0.8, problem.shape(name)) for name in problem.labels}
         values = {name: value[None] for name, value in params.items()}
         whole, own = (pointwise(part.likelihood, part.rows, values).sum() for part in (problem.outside, problem))
+        ratio, others = params.pop("external_ratio"), 1
         if survival:
-            ends = [survival(params, ODD_ROWS[end]) for end in ("start", "stop")]
+            lasting = survival(params, ODD_ROWS["stop"]) / survival(params, ODD_ROWS["start"])
         else:
-            fit, all_cause = at_values(model, params, data), problem.likelihood.background
-            curves = (
-                fit.survival(ODD_ROWS, ODD_ROWS[end], draws=True, all_cause=all_cause) for end in ("start", "stop")
-            )
-            ends = [np.diag(own[0, 0]) for own in curves]
-        gaps.append(whole - own - stats.binom.logpmf(ODD_ROWS["r"], ODD_ROWS["n"], ends[1] / ends[0]).sum())
+            fit = at_values(model, params, data)
+            lasting = chance_of_lasting(fit, all_cause=False)
+            others = chance_of_lasting(fit) / lasting  # the ratio leaves a life table's hazard alone
+        gaps.append(whole - own - stats.binom.logpmf(ODD_ROWS["r"], ODD_ROWS["n"], lasting**ratio * others).sum())
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-7)
 
 
@@ -105,7 +115,7 @@ def test_a_group_that_only_the_counts_have_gets_an_effect():
 def test_a_fit_with_a_new_group_learns_its_effect(tmp_path):
     data = trial(400).assign(g=np.arange(400) // 50)
     outside = {"start": 0, "stop": 30, "n": 20_000, "r": 6_000, "x": 0, "g": "registry"}
-    model = jc.CureModel("Surv(t, e) ~ x + (1 | g)", "bernoulli", "exponential")
+    model = jc.CureModel("Surv(t, e) ~ x + (1 | g)", "bernoulli", "exponential", priors={"external_ratio": 1})
     model.fit(data, external=outside, progress=False).save(tmp_path / "fit.nc")
     fit = jc.load(tmp_path / "fit.nc")
     lasting = fit.survival({"x": [0], "g": ["registry"]}, 30)
@@ -123,15 +133,17 @@ def alone():
     return MIXTURE.fit(TRIAL, progress=False)
 
 
-def test_the_posterior_against_quadrature():
-    priors = {"beta": dist.Normal(0, 2), "alpha": dist.Normal(0, 2)}
+@pytest.mark.parametrize("fixed", [{}, {"external_ratio": 1}])
+def test_the_posterior_against_quadrature(fixed):
+    priors = {"beta": dist.Normal(0, 2), "alpha": dist.Normal(0, 2)} | fixed
     model = jc.CureModel(
         "Surv(t, e) ~ 1", "bernoulli", "exponential", priors=priors, life_table=TABLE, time_unit="years"
     )
     data, outside = TRIAL[TRIAL["x"] == 0], {"start": [1, 4], "stop": [4, 9], "n": [80, 50], "r": [50, 32], "age": 62}
     draws = model.fit(data, external=outside, progress=False).idata.posterior
-    beta, alpha = np.meshgrid(np.linspace(-2, 3, 250), np.linspace(-1.5, 2.5, 250))
-    uncured, rate = special.expit(beta), np.exp(-alpha)
+    log_ratios = [0.0] if fixed else np.linspace(-2, 2, 41)
+    beta, alpha, log_ratio = np.meshgrid(np.linspace(-3, 6, 200), np.linspace(-1.5, 3.5, 200), log_ratios, sparse=True)
+    uncured, rate, ratio = special.expit(beta), np.exp(-alpha), np.exp(log_ratio)
 
     def survival(t):
         return 1 + uncured * np.expm1(-t * rate)
@@ -139,11 +151,50 @@ def test_the_posterior_against_quadrature():
     log_p = -(beta**2 + alpha**2) / 8
     for t, e in zip(data["t"], data["e"], strict=True):
         log_p += np.log(uncured * rate * np.exp(-t * rate) + 0.02 * survival(t) if e else survival(t))
-    log_p += stats.binom.logpmf(50, 80, survival(4) / survival(1) * np.exp(-2 * 0.02 - 0.1))
-    log_p += stats.binom.logpmf(32, 50, survival(9) / survival(4) * np.exp(-5 * 0.1))
-    for name, grid in {"beta": beta, "alpha": alpha}.items():
+    log_p = log_p + stats.norm.logpdf(log_ratio, 0, 0.35)
+    log_p += stats.binom.logpmf(50, 80, (survival(4) / survival(1)) ** ratio * np.exp(-2 * 0.02 - 0.1))
+    log_p += stats.binom.logpmf(32, 50, (survival(9) / survival(4)) ** ratio * np.exp(-5 * 0.1))
+    for name, grid in ({"beta": beta, "alpha": alpha} | ({} if fixed else {"external_ratio": ratio})).items():
         for power in (1, 2):
-            assert abs(z_score(draws[name].values[..., 0] ** power, (special.softmax(log_p) * grid**power).sum())) < Z
+            own = draws[name].values.reshape(4, -1) ** power
+            assert abs(z_score(own, (special.softmax(log_p) * grid**power).sum())) < Z
+
+
+@pytest.mark.parametrize("ratio", [1.5, 1 / 1.5])
+def test_a_million_other_people_give_their_ratio_and_leave_the_cure_fraction_right(ratio):
+    marks = np.array([0, 1, 2, 5, 10])
+    alive = np.round(1e6 * (0.4 + 0.6 * np.exp(-marks / 1.5)) ** ratio)
+    outside = {"start": marks[:-1], "stop": marks[1:], "n": alive[:-1], "r": alive[1:], "x": 0}
+    fit = MIXTURE.fit(trial(2000), external=outside, progress=False)
+    found, cured = fit.summary().loc["external_ratio"], fit.cure_fraction({"x": [0]}).iloc[0]
+    assert fit.converged and "a row counts as at most 2,500 people" in repr(fit) and fit.notes == []
+    assert abs(found["mean"] - ratio) < 3 * found["sd"] < 0.25 and abs(cured["mean"] - 0.4) < 3 * cured["sd"] < 0.07
+
+
+@given(st.lists(st.integers(1, 10**7), min_size=1, max_size=30))
+def test_large_counts_are_cut_to_one_size_and_keep_their_shares(sizes):
+    n = np.array(sizes, float)
+    cut = Survivors(0 * n, 0 * n + 1, n, np.round(0.7 * n)).at_most(2500, 10_000)
+    np.testing.assert_allclose(cut.n, np.minimum(n, cut.n.max()))
+    np.testing.assert_allclose(cut.r / cut.n, np.round(0.7 * n) / n)
+    assert cut.n.sum() == pytest.approx(min(np.minimum(n, 2500).sum(), 10_000))
+
+
+def test_a_fixed_ratio_counts_everyone_and_needs_no_counts():
+    problem = definition_of(POOLED).problem_with(TRIAL, counts([2], [5], 10**6))
+    assert problem.outside.rows["weight"].sum() == len(TRIAL) + 10**6
+    assert "external_ratio" not in POOLED.fit(TRIAL, progress=False).priors
+    with pytest.raises(ValueError, match="positive"):
+        jc.CureModel("Surv(t, e) ~ x", priors={"external_ratio": dist.Normal(1, 1)})
+
+
+def test_the_curve_beside_the_counts_is_at_their_ratio():
+    model = jc.CureModel("Surv(t, e) ~ 1", "none", "exponential", life_table=TABLE, time_unit="years")
+    record = record_of(at_values(model, {"alpha": 0}, TRIAL))
+    record = replace(record, problem=definition_of(model).problem_with(TRIAL, OUTSIDE | {"age": 50}))
+    record = record.with_draws({"alpha": np.zeros((1, 1, 1)), "external_ratio": np.full((1, 1), 1.5)})
+    curve = outside_survival(record, pd.DataFrame({"age": [50]}), np.array([0, 2.0]), average=True)
+    np.testing.assert_allclose(curve["mean"], [1, np.exp(-2 * (1.5 + 0.02))])
 
 
 def test_priors_criteria_and_averages_stay_those_of_the_trial(helped, alone):
@@ -158,7 +209,8 @@ def test_priors_criteria_and_averages_stay_those_of_the_trial(helped, alone):
     assert helped.cure_fraction(average=True)["mean"].item() == pytest.approx(each.mean())
 
 
-def test_counts_that_agree_narrow_the_cure_fraction_and_end_the_note_on_follow_up(helped, alone):
+def test_counts_that_agree_narrow_the_cure_fraction_and_end_the_note_on_follow_up(alone):
+    helped = POOLED.fit(TRIAL, external=OUTSIDE, progress=False)
     wide, narrow = (fit.cure_fraction({"x": [0]}).iloc[0] for fit in (alone, helped))
     assert narrow["hpd_low"] < 0.4 < narrow["hpd_high"] and narrow["sd"] < wide["sd"] / 2
     assert "Follow-up may be too short" in " ".join(alone.notes) and helped.notes == []
@@ -173,6 +225,7 @@ def test_counts_that_agree_narrow_the_cure_fraction_and_end_the_note_on_follow_u
         ({"start": 0, "stop": 2, "n": 50_000, "r": 40_000}, "with the trial"),  # the fit follows these closely
         ({"start": 0, "stop": 2, "n": [5] * 30, "r": [4, 5] * 15}, "with the trial .* over all rows"),
         ({"start": [2, 2], "stop": [5, 5], "n": [4000, 5000], "r": [2800, 4000]}, "with each other"),
+        (OUTSIDE | {"r": [100, 390]}, "with the trial .* need an external_ratio of [45]"),
     ],
 )
 def test_a_conflict_is_noted(outside, words):
@@ -291,3 +344,13 @@ def test_the_command_line_takes_counts_and_waning(tmp_path, monkeypatch, capsys)
     assert capsys.readouterr().out.splitlines()[1].startswith("3.0,1.0,0.0")
     for words in (["predict", "fit.nc", "--waning", "1", "2"], ["compare", "fit.nc", "--external", "outside.csv"]):
         assert main(words) == 2 and words[2] in capsys.readouterr().err
+
+
+@pytest.mark.long
+def test_a_batch_in_which_only_some_data_sets_have_counts(helped, alone):
+    data = pd.concat([TRIAL.assign(site="a"), TRIAL.assign(site="b")], ignore_index=True)
+    batch = jc.fit_many(MIXTURE, data, by="site", external=OUTSIDE | {"site": "a"}, batch_size=2, progress=False)
+    for site, single in {"a": helped, "b": alone}.items():
+        expected = single.summary()["sd"]
+        np.testing.assert_allclose(batch.summary().loc[site, "sd"][expected.index], expected, rtol=0.2)
+        assert list(batch.loc[site].summary().index) == list(expected.index)

@@ -58,7 +58,7 @@ def test_the_free_tail_is_the_posterior_of_its_model_under_every_design():
 def test_a_light_tail_on_heavy_tailed_data_misses_and_says_so():
     fit = MIXTURE.fit(HEAVY, progress=False)
     assert fit.cure_fraction(average=True)["hpd_low"].item() > 0.3
-    assert "cure fraction" in fit.notes[0] and "method='cautious'" in fit.notes[0]
+    assert "cure fraction" in fit.notes[0] and "jaxcure.average(jaxcure.fit_grid" in fit.notes[0]
 
 
 @pytest.mark.parametrize("cure_time", [None, 8])
