@@ -148,12 +148,16 @@ def joined_columns(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _covariates(tables: Sequence[Table]) -> pd.DataFrame:
-    """The tables' columns side by side. Those of paths begin with the id, and lack any that change along them."""
+    """The tables' columns side by side. Those of paths begin with the id, and lack any that change along them.
+
+    A path has the label of its first row. With its id in the index, pandas would match it to another subject's row.
+    """
     frame, episodes = joined_columns([table.frame for table in tables]), tables[0].episodes
     if episodes is None:
         return frame
     changing = {name for table in tables if table.episodes for name in changing_columns(table.episodes, table.frame)}
-    return frame[[episodes.id, *(name for name in frame if name not in {episodes.id, *changing})]]
+    frame = frame[[episodes.id, *(name for name in frame if name not in {episodes.id, *changing})]]
+    return frame.set_axis(episodes.frame.index[episodes.is_first])
 
 
 @dataclass(frozen=True)

@@ -127,3 +127,14 @@ def test_the_latencys_ratio_is_a_hazard_ratio_only_if_the_populations_is(count):
 def test_each_period_has_a_hazard_ratio():
     model = jc.CureModel("Surv(years, e) ~ 1", "none", "exponential", hazard="~ x:period(4)")
     assert at_values(model, {"alpha": 1, "theta": [0.5, 0]}, DATA).ratios()["kind"].tolist() == ["hazard ratio"] * 2
+
+
+def test_a_path_has_the_index_of_its_first_row():
+    data = pd.DataFrame(
+        {"id": [2, 0, 2, 1], "a": [1, 0, 0, 0], "b": [3, 2, 1, 4], "e": [1, 1, 0, 0], "x": [2, 0, 2, 1]}
+    )
+    model = jc.CureModel("Surv(a, b, e) ~ 1", "none", "exponential", hazard="~ x", id="id")
+    fit = at_values(model, {"alpha": 2, "theta": 1}, data)
+    for rows in (None, data):
+        found = data.assign(s=fit.survival(rows, 1)["mean"])["s"]
+        np.testing.assert_allclose(found, np.exp(-np.exp(np.array([np.nan, 0, 2, 1]) - 2)))
