@@ -18,6 +18,7 @@ LATENCY = {"alpha": 0.0, "sigma": 1.0}
 # Twelve events, and 18 rows that are followed for so long that they are cured.
 DATA = pd.DataFrame({"t": np.r_[np.linspace(0.2, 2, 12), np.full(18, 500)], "x": np.arange(30) % 3 + 4.0})
 DATA = DATA.assign(e=DATA["t"] < 500, o=DATA["x"] / 10, w=1 + np.arange(30) % 2, nil=1e-9, g=np.arange(30) % 5)
+NO_INFORMATION = {"weights": "nil", "weight_kind": "frequency"}
 
 
 @pytest.mark.parametrize("count", ["bernoulli", "poisson", "negbin", "compoisson", "compoisson_rate"])
@@ -49,7 +50,7 @@ def test_it_is_conjugate_when_follow_up_is_complete_and_so_are_its_powers(sample
 @pytest.mark.parametrize("count", ["negbin", pytest.param("compoisson_mean", marks=pytest.mark.long)])
 def test_with_no_information_the_posterior_and_the_priors_draws_follow_it(count):
     priors = BETA | LATENCY | {"beta[x]": dist.HalfNormal(0.5)}
-    model = jc.CureModel("Surv(t, e) ~ x", count, "weibull", dispersion="~ x", weights="nil", priors=priors)
+    model = jc.CureModel("Surv(t, e) ~ x", count, "weibull", dispersion="~ x", priors=priors, **NO_INFORMATION)
     fit = model.fit(DATA, progress=False)
     assert_follows(fit.cure_fraction({"x": [5]}, draws=True)[..., 0], stats.beta(6, 14))
     assert_follows(fit.idata.posterior["beta"].values[..., 1], stats.halfnorm(0, 0.5))
@@ -69,7 +70,7 @@ def test_a_narrow_support_far_from_the_default_start():
 
 @pytest.mark.long
 def test_beside_group_effects():
-    model = jc.CureModel("Surv(t, e) ~ (1 | g)", "poisson", "weibull", weights="nil", priors=BETA | LATENCY)
+    model = jc.CureModel("Surv(t, e) ~ (1 | g)", "poisson", "weibull", priors=BETA | LATENCY, **NO_INFORMATION)
     fit = model.fit(DATA, progress=False)
     assert_follows(np.exp(-np.exp(fit.idata.posterior["beta"].values[..., 0])), stats.beta(6, 14))
 

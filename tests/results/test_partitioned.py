@@ -64,7 +64,7 @@ def test_draws_of_other_patients_are_paired_at_random_and_crossings_are_counted(
     rates = np.linspace(0.1, 0.9, 1000)
     with pytest.warns(jc.DataWarning, match="cross in [45].%") as seen:
         states = jc.partitioned(constant(*rates), constant(*rates, data=pd.concat([ROWS] * 3)))
-    assert "other patients" in repr(states) and "other patients" in str(seen[0].message)
+    assert "other patients" in repr(states) and "other patients" in str(seen.pop(jc.DataWarning).message)
     with pytest.warns(jc.DataWarning) as seen:
         shares = states.occupancy(ROWS[:1], 2, draws=True)[0, :, 0, 0]
     is_cut = shares[:, 1] == 0

@@ -119,6 +119,9 @@ def test_each_data_set_gets_its_own_outside_counts():
     outside = {"start": [0], "stop": [10], "n": [2000], "r": [400], "arm": ["old"]}
     model = jc.CureModel("Surv(t, e) ~ 1", "none", "exponential")
     batch = jc.fit_many(model, data, by="arm", external=outside, progress=False)
+    assert ["external_ratio" in batch.loc[arm].summary().index for arm in ("old", "new")] == [True, False]
+    model = jc.CureModel("Surv(t, e) ~ 1", "none", "exponential", priors={"external_ratio": 1})
+    batch = jc.fit_many(model, data, by="arm", external=outside, progress=False)
     old, new = (batch.loc[arm].survival(times=10, average=True)["median"].item() for arm in ("old", "new"))
     assert old == pytest.approx(0.2, abs=0.01) and new == pytest.approx(np.exp(-10 * 10 / 110), abs=0.04)
     with pytest.raises(ValueError, match="Did you mean 'old'"):

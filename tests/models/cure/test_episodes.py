@@ -212,7 +212,8 @@ def test_a_fit_of_episodes_is_saved_plotted_and_checked_by_subject(transplants, 
         pd.testing.assert_frame_equal(copy.survival(times=2, average=True), fit.survival(times=2, average=True))
     assert fit.data.index.equals(data.index)
     ax = fit.plot_survival("z")
-    assert ax.get_legend().get_title().get_text() == "z at entry" and "300" in [text.get_text() for text in ax.texts]
+    assert ax.get_legend().get_title().get_text() == "Subgroups by z at entry"
+    assert "300" in [text.get_text() for text in ax.texts]
     for by in (data["who"] > "150", np.arange(300) % 2):
         assert len(fit.plot_survival(by).get_legend().get_texts()) == 2
     check = fit.predictive_survival(2, replicates=50).iloc[0]

@@ -63,7 +63,7 @@ def curves(count, latency, x):
 @pytest.mark.parametrize(("count", "latency"), PAIRS)
 def test_every_design_at_once_matches_the_sum_over_counts(count, latency):
     columns = {"weights": "w", "background_hazard": "h", "background_cumulative_hazard": "H"}
-    model, params = model_and_params(count, latency, "Interval(entry, left, right)", **columns)
+    model, params = model_and_params(count, latency, "Interval(entry, left, right)", weight_kind="frequency", **columns)
     expected = []
     for row in ROWS.fillna({"left": 0, "right": np.inf}).itertuples():
         survival, density = curves(count, latency, row.x)
