@@ -40,9 +40,8 @@ def test_the_free_tail_is_the_posterior_of_its_model_under_every_design():
     data = data.assign(right=np.where(data["e"], data["t"] + is_interval, np.inf), h=0.02, total=0.02, w=1.5)
     data["entry"] = data["t"] * rng.uniform(0, 0.6, 60)
     options = {"weights": "w", "background_hazard": "h", "background_cumulative_hazard": "total"}
-    problem = definition_of(jc.CureModel("Interval(entry, t, right) ~ 1", weight_kind="frequency", **options)).problem(
-        data
-    )
+    model = jc.CureModel("Interval(entry, t, right) ~ 1", weight_kind="frequency", **options)
+    problem = definition_of(model).problem(data)
     tails = free_tails(Spells.of(problem), start, np.inf, 4000, rng)
 
     late, size = data[data["t"] > start], 60_000
