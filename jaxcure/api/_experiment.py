@@ -178,7 +178,7 @@ def experiment(
     precision: str = "float64",
     checkpoint: PathLike | None = None,
     batch_size: int | None = None,
-    memory: float = 2e9,
+    memory: float | None = None,
     client: "Client | None" = None,
     **unknown: object,
 ) -> Experiment:

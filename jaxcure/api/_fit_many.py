@@ -118,7 +118,7 @@ def fit_many(
     precision: str = "float64",
     checkpoint: PathLike | None = None,
     batch_size: int | None = None,
-    memory: float = 2e9,
+    memory: float | None = None,
     client: "Client | None" = None,
     exact: bool = False,
     init: GivenStarts | None = None,

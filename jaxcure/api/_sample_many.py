@@ -41,7 +41,7 @@ def sample_many(
     precision: str = "float64",
     checkpoint: PathLike | None = None,
     batch_size: int | None = None,
-    memory: float = 2e9,
+    memory: float | None = None,
     client: "Client | None" = None,
     **unknown: object,
 ) -> Batch[ArvizData]:

@@ -1,10 +1,13 @@
 """The COM-Poisson's probabilities and generating function, in terms of eta = log mu and nu.
 
 Each element takes the expansion if mu is large, the short series if a bound on its tail allows, and else the long one.
+
+On an accelerator a branch stops the whole device, and one element with a long tail would hold up millions. So there a
+value first takes the short series' head, which has no loop and no branch. The few that need more are then gathered.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._plan import current_plan
 from ..numerics import Pointwise, differentiable, floats, log, usual_tracing, with_fallback
 from . import _expansion as expansion
 from . import _long_series as long
@@ -25,10 +29,21 @@ _STEEP_NU = 8  # from about here on, four terms either side of the mode can be a
 _LONG_OVER_STEEP = 32  # what the long series costs an element, over what the steep one does
 
 
-def _tiered(quick: Callable[..., Results], general: Pointwise, varying: int) -> Pointwise:
-    """`quick`, and `general` for the elements where that gives NaN."""
-    value_only = jax.jit(with_fallback(partial(quick, partials=False), lambda *args: general(*args)[:1]))
-    return differentiable(value_only, varying, jax.jit(with_fallback(partial(quick, partials=True), general)))
+def _tiered(
+    quick: Callable[..., Results], general: Pointwise, head: Pointwise, rest: Pointwise, varying: int
+) -> Pointwise:
+    """`quick`, and `general` for the elements where that gives NaN.
+
+    A value on an accelerator takes `head` and `rest` in their place.
+    """
+
+    @cache
+    def function(on_accelerator: bool) -> Pointwise:
+        ways = (head, rest) if on_accelerator else (partial(quick, partials=False), lambda *args: general(*args)[:1])
+        with_partials = with_fallback(partial(quick, partials=True), general, on_accelerator)
+        return differentiable(jax.jit(with_fallback(*ways, on_accelerator)), varying, jax.jit(with_partials))
+
+    return lambda *args: function(current_plan().is_accelerator)(*args)
 
 
 def _with_partials(function: Callable[..., Array], *arguments: Array) -> Results:
@@ -120,8 +135,30 @@ def _general_pgf(eta: Array, nu: Array, log_s: Array, _: Array, order: Array) ->
     return *long.log_pgf_and_partials(eta, nu, log_s, order), jnp.zeros_like(eta)
 
 
-_log_pmf = _tiered(_quick_pmf, long.log_pmf_and_partials, 2)
-_log_pgf = {flag: _tiered(partial(_quick_pgf, often_steep=flag), _general_pgf, 4) for flag in (False, True)}
+def _head_of_pmf(eta: Array, nu: Array, k: Array, log_factorial: Array) -> Results:
+    return short.log_pmf(eta, nu, k, log_factorial, head_only=True)
+
+
+def _rest_of_pmf(eta: Array, nu: Array, k: Array, log_factorial: Array) -> Results:
+    by_series = long.log_pmf_and_partials(eta, nu, k, log_factorial)[0]
+    return (jnp.where(expansion.applies(eta, nu), expansion.log_pmf(eta, nu, k), by_series),)
+
+
+def _head_of_pgf(eta: Array, nu: Array, log_s: Array, _: Array, order: Array) -> Results:
+    return short.log_pgf(eta, nu, log_s, order, jnp.bool(False), partials=False, head_only=True)
+
+
+def _rest_of_pgf(eta: Array, nu: Array, log_s: Array, log_cdf: Array, order: Array) -> Results:
+    is_large = _Ways.of(eta, nu, log_s, partials=False).both
+    by_series = long.log_pgf_and_partials(eta, nu, log_s, order)[0]
+    return (jnp.where(is_large, expansion.log_pgf(eta, nu, log_s, log_cdf, order), by_series),)
+
+
+_log_pmf = _tiered(_quick_pmf, long.log_pmf_and_partials, _head_of_pmf, _rest_of_pmf, 2)
+_log_pgf = {
+    flag: _tiered(partial(_quick_pgf, often_steep=flag), _general_pgf, _head_of_pgf, _rest_of_pgf, 4)
+    for flag in (False, True)
+}
 
 
 def compoisson_log_pgf(eta: ArrayLike, nu: ArrayLike, s: Tails, order: ArrayLike, often_steep: bool = False) -> Array:

@@ -94,15 +94,17 @@ def _sums(eta: Array, nu: Array, zs: Sequence[Array], order: Array, partials: bo
     return lax.fori_loop(0, (length - skipped) // _STEP, step, zeros), complete
 
 
-def _tails(eta: Array, nu: Array, zs: Sequence[Array], order: Array) -> tuple[Array, Array]:
-    """`_sums` past the head, which it seldom has to compute."""
+def _tails(eta: Array, nu: Array, zs: Sequence[Array], order: Array, head_only: bool) -> tuple[Array, Array]:
+    """`_sums` past the head, which it seldom has to compute. With `head_only`, those that need any are incomplete."""
     shape = zs[0].shape
+    is_short = _suffices(jnp.broadcast_to(eta, shape), nu, jnp.asarray(_HEAD))
 
     def nothing() -> tuple[Array, Array]:
         return jnp.zeros((1, len(zs), *shape), eta.dtype), jnp.ones(shape, bool)
 
-    short = _count(~_suffices(jnp.broadcast_to(eta, shape), nu, jnp.asarray(_HEAD))[None])[0]
-    return lax.cond(short > 0, lambda: _sums(eta, nu, zs, order, False), nothing)
+    if head_only:
+        return nothing()[0], is_short
+    return lax.cond(_count(~is_short[None])[0] > 0, lambda: _sums(eta, nu, zs, order, False), nothing)
 
 
 def _blocks(nu: Array) -> dict[int, list[Array]]:
@@ -130,11 +132,13 @@ def _marked(value: Array, complete: Array) -> Array:
     return once(jnp.where(complete & jnp.isfinite(value), value, jnp.nan))
 
 
-def log_pmf(eta: Array, nu: Array, k: Array, log_factorial: Array, partials: bool = False) -> tuple[Array, ...]:
+def log_pmf(
+    eta: Array, nu: Array, k: Array, log_factorial: Array, partials: bool = False, head_only: bool = False
+) -> tuple[Array, ...]:
     """log P(N = k); with `partials`, also its derivatives in eta and nu."""
     lam = jnp.exp(nu * eta)
     order = jnp.zeros((), lam.dtype)
-    sums, complete = _sums(eta, nu, [lam], order, True) if partials else _tails(eta, nu, [lam], order)
+    sums, complete = _sums(eta, nu, [lam], order, True) if partials else _tails(eta, nu, [lam], order, head_only)
     excess = lam * sums[0, 0] if partials else once(lam * _with_head(sums[0, 0], lam, _blocks(nu), 0))
     value = _marked(nu * (k * eta - log_factorial) - log1p(excess), complete)
     if not partials:
@@ -143,14 +147,16 @@ def log_pmf(eta: Array, nu: Array, k: Array, log_factorial: Array, partials: boo
     return value, nu * (k - mean), eta * (k - mean) - log_factorial + mean_log_factorial
 
 
-def log_pgf(eta: Array, nu: Array, log_s: Array, order: Array, undivided: Array, partials: bool) -> tuple[Array, ...]:
+def log_pgf(
+    eta: Array, nu: Array, log_s: Array, order: Array, undivided: Array, partials: bool, head_only: bool = False
+) -> tuple[Array, ...]:
     """log G(s) where `order` is 0 and log G'(s) where it is 1; with `partials`, also by eta, nu and log s.
 
     Without `partials`, the sum is not divided by Z where `undivided` holds.
     """
     lam = jnp.exp(nu * eta)
     lam, z, _ = jnp.broadcast_arrays(lam, once(lam * jnp.exp(log_s)), order)
-    sums, complete = _sums(eta, nu, [lam, z], order, True) if partials else _tails(eta, nu, [lam, z], order)
+    sums, complete = _sums(eta, nu, [lam, z], order, True) if partials else _tails(eta, nu, [lam, z], order, head_only)
     if not partials:
         (plain, tilted), blocks = sums[0], _blocks(nu)
         total = jnp.where(order > 0, lam * _with_head(tilted, z, blocks, 1), 1 + z * _with_head(tilted, z, blocks, 0))

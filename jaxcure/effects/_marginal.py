@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._plan import current_plan
 from ..numerics import Values, log
 from ..posterior import Posterior
 from ..samplers import BLOCK
@@ -75,6 +76,8 @@ class Marginal:
         return self.posterior.log_joint(position) + log_jacobian
 
     def _positions(self, x: Array, noise: Array) -> tuple[Values, Array]:
+        if current_plan().is_accelerator:  # `in_blocks` has chosen how many go at once
+            return jax.vmap(self._position)(x, noise)
         at_once = min(2 ** int(math.log2(max(_ROWS_AT_ONCE // self.row_count, 1))), math.gcd(len(x), BLOCK))
         return lax.map(lambda point: self._position(*point), (x, noise), batch_size=at_once)
 

@@ -114,7 +114,9 @@ def fitted(engine: Engine, tasks: Sequence[Task]) -> list[Run]:
     width, unserved, began = engine.width, list(tasks), working_seconds()
     for sampler, suits in _in_turn(tasks[0]).items():
         if waiting := list(filter(suits, unserved)):
-            if best:  # filled up to a power of 2, so that few programs serve any number
+            if engine.plan.is_accelerator and sampler.endswith("independence"):
+                width = engine.width  # empty places cost it nearly nothing, and another program would
+            elif best:  # filled up to a power of 2, so that few programs serve any number
                 width = min(engine.width, 2 ** (len(waiting) - 1).bit_length())
             for task, run in zip(waiting, runs_by(engine.changed(width=width), sampler, waiting), strict=True):
                 if _serves(run, task):

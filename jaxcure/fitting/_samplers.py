@@ -30,13 +30,15 @@ def by_independence(
     settings, starts = tasks[0].job.settings, [task.start(f"independence {caution}") for task in tasks]
     warmup = -1 if settings.warmup is None else settings.warmup * settings.chains
     request, target = Request(settings.draws, settings.thin, warmup, caution), starts[0].target
+    # An accelerator takes all rows in less time than the host would need to choose a few.
+    on_host = target if isinstance(target, Posterior) and not engine.plan.is_accelerator else None
     if last_state := tasks[0].last_state:
-        densities = HostedDensity(engine, target) if isinstance(target, Posterior) else None
+        densities = on_host and HostedDensity(engine, on_host)
         return [runtime.drive_on(engine, starts[0]._replace(densities=densities), last_state, request)]
     request = request._replace(are_short=settings.are_short)
-    if engine.width == 1 and isinstance(target, Posterior):
+    if engine.width == 1 and on_host:
         rng = tasks[0].stream(f"screen {caution}")
-        end, run = Screening(engine, target, starts[0], tasks[0].job, request, tuning, rng).run()
+        end, run = Screening(engine, on_host, starts[0], tasks[0].job, request, tuning, rng).run()
         ends, runs = [end], [run]
     else:
         ends = runtime.drive(engine, starts, settings.chains, request, tuning)

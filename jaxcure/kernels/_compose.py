@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from ..numerics import PyTree
-from ._kernel import Kernel, Position, as_arrays
+from ._kernel import Kernel, Position, as_arrays, built
 
 
 class SweepState(NamedTuple):
@@ -51,4 +51,4 @@ def compose(*kernels: Kernel, **named: Kernel) -> Kernel:
                 parts[j] = own(parts[j], infos[name], i, total)
         return state._replace(parts=tuple(parts))
 
-    return Kernel(init, step, adapt, lambda state, position: state._replace(position=position))
+    return built(Kernel(init, step, adapt, lambda state, position: state._replace(position=position)))

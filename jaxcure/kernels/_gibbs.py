@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..numerics import choose
-from ._kernel import Info, Kernel, Position, Sites, as_arrays, name_of, site_names, updated
+from ._kernel import Info, Kernel, Position, Sites, as_arrays, built, name_of, site_names, updated
 
 
 class GibbsState(NamedTuple):
@@ -31,4 +31,4 @@ def gibbs(draw: Callable[[Array, Position], Position | ArrayLike], sites: Sites 
         invalid = jnp.array([jnp.isnan(position[name]).any() for name in site_names(sites, position)]).any()
         return choose(invalid, state, GibbsState(position)), Info(1.0 - invalid, invalid.astype(jnp.int32))
 
-    return Kernel(lambda position: GibbsState(as_arrays(position)), step, name=name_of(sites))
+    return built(Kernel(lambda position: GibbsState(as_arrays(position)), step, name=name_of(sites)))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
-from ._kernel import Info, Kernel, Position, as_arrays, decide, hastings, site_names
+from ._kernel import Info, Kernel, Position, as_arrays, built, decide, hastings, site_names
 
 _DAMPED, _DAMPED_EARLY = 0.1, 0.7  # the share of proposals that are damped, later and early in warm-up
 _GREAT_GAIN = 5  # in log-density: too large for a chain that is already in the posterior's bulk
@@ -172,4 +172,4 @@ def iwls(
     def adapt(state: IwlsState, _: Info, i: Array, total: Array) -> IwlsState:
         return state._replace(damped_share=jnp.where(i + 1 < total // 3, _DAMPED_EARLY, _DAMPED).astype(float))
 
-    return Kernel(init, step, adapt, lambda state, position: state._replace(position=position), site)
+    return built(Kernel(init, step, adapt, lambda state, position: state._replace(position=position), site))

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import biject_to, constraints
 
-from ..numerics import PyTree
+from ..numerics import PyTree, usual_tracing
 
 Position = dict[str, Array]
 Density = Callable[[Position], Array]
@@ -38,6 +38,11 @@ class Kernel(NamedTuple):
     adapt: Callable[[PyTree, PyTree, Array, Array], PyTree] | None = None
     refresh: Callable[[PyTree, Position], PyTree] | None = None
     name: str = ""
+
+
+def built(kernel: Kernel) -> Kernel:
+    """One of our kernels, whose functions are traced in the usual way even under the user's own `jit`."""
+    return Kernel._make(usual_tracing()(part) if callable(part) else part for part in kernel)
 
 
 class State(NamedTuple):

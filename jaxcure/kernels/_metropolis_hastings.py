@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from ..numerics import choose
-from ._kernel import Density, Info, Kernel, Position, Sites, State, as_arrays, decide, hastings, name_of, updated
+from ._kernel import Density, Info, Kernel, Position, Sites, State, as_arrays, built, decide, hastings, name_of, updated
 
 
 def metropolis_hastings(
@@ -44,7 +44,7 @@ def metropolis_hastings(
         accepted, info = decide(jax.random.uniform(accept_key), ratio)
         return choose(accepted, proposed, state), info
 
-    return Kernel(init, step, name=name_of(sites))
+    return built(Kernel(init, step, name=name_of(sites)))
 
 
 def independence(log_density: Density, proposal: Mapping[str, Distribution]) -> Kernel:

@@ -12,7 +12,7 @@ from numpyro.infer import hmc_util
 
 from ..numerics import choose
 from . import _covariance
-from ._kernel import Density, Kernel, Position, Sites, Support, Vector, as_arrays, name_of
+from ._kernel import Density, Kernel, Position, Sites, Support, Vector, as_arrays, built, name_of
 
 _DIVERGENT = 1000.0  # an error in the energy that ends a tree, as in Stan
 
@@ -117,4 +117,4 @@ def nuts(
         value, x, gradient = located(position)
         return state._replace(position=position, log_density=value, x=x, gradient=gradient)
 
-    return Kernel(init, step, adapt if tune else None, refresh, name_of(sites))
+    return built(Kernel(init, step, adapt if tune else None, refresh, name_of(sites)))

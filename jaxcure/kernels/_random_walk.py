@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from ..numerics import choose
 from . import _covariance
-from ._kernel import Density, Kernel, Position, Sites, Support, Vector, as_arrays, decide, hastings, name_of
+from ._kernel import Density, Kernel, Position, Sites, Support, Vector, as_arrays, built, decide, hastings, name_of
 
 Blocks = Literal["all", "each"] | Sequence[Sequence[int]]
 Tune = bool | Literal["scale"]
@@ -171,4 +171,4 @@ def walk(
     def refresh(state: WalkState, position: Position) -> WalkState:
         return state._replace(position=position, log_density=log_density(position))
 
-    return Kernel(init, step, adapt if tune else None, refresh, name_of(sites))
+    return built(Kernel(init, step, adapt if tune else None, refresh, name_of(sites)))

@@ -11,6 +11,7 @@ from ._elementary import once
 Pointwise = Callable[..., tuple[Array, ...]]
 
 _AT_ONCE = 16
+_FEWEST_ON_ACCELERATOR, _SHARE_ON_ACCELERATOR = 4096, 64  # elements that are mended at once, and one in so many
 
 
 def _merging_batches(function: Pointwise) -> Pointwise:
@@ -62,31 +63,46 @@ def differentiable(function: Pointwise, varying: int, extended: Pointwise | None
     return aligned
 
 
-def with_fallback(fast: Pointwise, general: Pointwise) -> Pointwise:
-    """Run `fast` on every element, then `general` on just those whose first result is NaN, a few at a time."""
+def with_fallback(fast: Pointwise, general: Pointwise, on_accelerator: bool) -> Pointwise:
+    """Run `fast` on every element, then `general` on just those whose first result is NaN, some at a time."""
+    mended = _mended_in_order if on_accelerator else _mended_by_search
 
     def function(*args: Array) -> tuple[Array, ...]:
         results = jnp.stack(fast(*args))
-        shape, size = results.shape[1:], results[0].size
-        if size == 0:
-            return tuple(results)
-        at_once = min(size, max(_AT_ONCE, size // 256))
 
-        def mend(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            table, pending = carry[0].reshape(-1, size), carry[1].ravel()
-            rows = _true_indices(pending, at_once)
-            inputs = (jnp.broadcast_to(arg, shape).ravel().take(rows, mode="clip") for arg in args)
-            mended = jnp.stack(general(*map(once, inputs)))
-            table, pending = table.at[:, rows].set(mended, mode="drop"), pending.at[rows].set(False, mode="drop")
-            return table.reshape(results.shape), pending.reshape(shape)
+        def mend(results: Array, places: Array) -> Array:
+            # Flattening waits for the loop's body: a kernel that ends in it is not vectorised.
+            inputs = (jnp.broadcast_to(arg, results.shape[1:]).ravel().take(places, mode="clip") for arg in args)
+            table = (
+                results.reshape(len(results), -1).at[:, places].set(jnp.stack(general(*map(once, inputs))), mode="drop")
+            )
+            return table.reshape(results.shape)
 
-        # Flattening waits for the loop's body: a kernel that ends in it is not vectorised.
-        return tuple(lax.while_loop(lambda carry: carry[1].any(), mend, (results, jnp.isnan(results[0])))[0])
+        return tuple(mended(results, mend) if results.size else results)
 
     return function
 
 
-def _true_indices(mask: Array, count: int) -> Array:
-    """The places of `count` of a vector's true values, filled up with its length. `jnp.nonzero` is slow to compile."""
-    found, places = lax.top_k(mask.astype(jnp.float32), count)
-    return jnp.where(found > 0, places, mask.size)
+def _mended_by_search(results: Array, mend: Callable[[Array, Array], Array]) -> Array:
+    """Each step looks for a few elements. `jnp.nonzero` is slow to compile."""
+    size = results[0].size
+
+    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        results, pending = carry
+        found, places = lax.top_k(pending.ravel().astype(jnp.float32), min(size, max(_AT_ONCE, size // 256)))
+        places = jnp.where(found > 0, places, size)
+        return mend(results, places), pending.ravel().at[places].set(False, mode="drop").reshape(pending.shape)
+
+    return lax.while_loop(lambda carry: carry[1].any(), step, (results, jnp.isnan(results[0])))[0]
+
+
+def _mended_in_order(results: Array, mend: Callable[[Array, Array], Array]) -> Array:
+    """The elements are counted once, as a search would sort millions of them in each step."""
+    ranks = jnp.cumsum(jnp.isnan(results[0]).ravel(), dtype=jnp.int32)
+    at_once = min(len(ranks), max(_FEWEST_ON_ACCELERATOR, len(ranks) // _SHARE_ON_ACCELERATOR))
+
+    def step(i: Array, results: Array) -> Array:
+        wanted = i * at_once + jnp.arange(1, at_once + 1, dtype=jnp.int32)
+        return mend(results, jnp.searchsorted(ranks, wanted, method="scan_unrolled"))
+
+    return lax.fori_loop(jnp.int32(0), (ranks[-1] + at_once - 1) // at_once, step, results)

@@ -22,8 +22,17 @@ largest_of_lanes.def_vmap(lambda _, __, count: (largest_of_lanes(count.max(0)), 
 
 @contextmanager
 def usual_tracing() -> Iterator[None]:
-    """Default rules for mixing ranks and types, whatever the user has set or traced. It also serves as a decorator."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), fresh_constants():
+    """Default rules for mixing ranks and types, whatever the user has set or traced. It also serves as a decorator.
+
+    Matrix products keep all their digits, unless the user has asked JAX for fewer. A GPU's default for float32 is TF32,
+    with three digits.
+    """
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"),
+        fresh_constants(),
+    ):
         yield
 
 

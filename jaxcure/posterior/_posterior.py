@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import biject_to, constraints
 
+from .._plan import current_plan
 from ..numerics import Values
 from ._level import LevelPrior
 from ._likelihood import CHUNKED_FROM, ROW_CHUNK, Likelihood, Uneven, some_rows, weighted
 from ._site import Site
 
-_ROWS_IN_A_BATCH = 1100
 CUBIC = 40  # what divides the cubic term of an interval's coordinate
 
 
@@ -137,14 +137,14 @@ class Posterior:
         return found
 
     def log_likelihood(self, position: Values) -> Array:
-        """The weighted sum over rows. Long data go a chunk at a time, which stays in cache and bounds memory."""
+        """The weighted sum over rows. On a CPU, long data go a chunk at a time, which stays in the cache."""
 
         def total(rows: Values) -> Array:
             # Summed whole, the terms would overwrite their input, and XLA's quick compiler would not vectorise them.
             first, second = jnp.split(weighted(self.likelihood(self.fixed | position, rows), rows), 2)
             return (first + second).sum()
 
-        if self.row_count < CHUNKED_FROM:
+        if self.row_count < CHUNKED_FROM or current_plan().is_accelerator:
             return total(self.rows)
 
         def chunk(start: Array) -> Array:
@@ -179,10 +179,12 @@ class Posterior:
         )
 
     def log_joints(self, positions: Values) -> Array:
-        """`log_joint` along a first axis of 2^k. Points that share a series' length are kept to about 1,000 rows."""
+        """`log_joint` along a first axis of 2^k. Points that share a series are kept to a block of rows."""
         at_once = len(next(iter(positions.values())))
+        if current_plan().is_accelerator:  # `in_blocks` has chosen how many go at once
+            return jax.vmap(self.log_joint)(positions)
         if self.likelihood.has_loop:
-            at_once = min(2 ** max(math.floor(math.log2(_ROWS_IN_A_BATCH / self.row_count)), 0), at_once)
+            at_once = min(2 ** max(math.floor(math.log2(current_plan().block / self.row_count)), 0), at_once)
         likelihood = lax.map(self.log_likelihood, positions, batch_size=at_once if at_once > 1 else None)
         return jax.vmap(self.log_prior)(positions) + likelihood
 

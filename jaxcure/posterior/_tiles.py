@@ -15,15 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, Device, lax
 
+from .._plan import CPU, current_plan
 from ..numerics import HostValues, Values, for_device
 from ..runtime import Call, Engine, Partial, Polish
 from ._likelihood import CHUNKED_FROM, Likelihood, Rowwise, Stage, Uneven, some_rows, weighted
 
-POINTS, ROWS = 16, 64  # in a tile, whose working numbers then stay in a core's cache
-_TILES = 256  # in one call of a program
-_POINT_TILES, _ROW_TILES = 64, 64  # at most, among those
-_ROWS_IN_A_CALL = _ROW_TILES * ROWS
-_WIDE, _WIDE_TILES = 256, 4  # points of so many numbers, as with group effects, go so few tiles to a call
+POINTS, ROWS = CPU.tile  # an accelerator's tiles are multiples of these
+_POINTS_IN_A_CALL, _ROWS_IN_A_CALL = 1024, 4096  # at most
+_WIDE, _WIDE_POINTS = 256, 64  # points of so many numbers, as with group effects, go so few to a call
 _CALLS_IN_A_JOB = 4  # a thread takes these at once. They end soon enough for Ctrl-C.
 _TILES_TO_SHARE = 24  # fewer take less time than handing them to another thread
 _DRAWS_IN_LANE = 50
@@ -32,8 +31,10 @@ _RESULT = "log_likelihood"
 
 def _blank(stage: Stage, dtype: jax.typing.DTypeLike) -> dict[str, jax.ShapeDtypeStruct]:
     """The shapes of a stage's results in one call."""
-    widths = {name: ROWS if by_row else 1 for name, by_row in stage.gives} or {_RESULT: ROWS}
-    return {name: jax.ShapeDtypeStruct((_TILES, POINTS, width), dtype) for name, width in widths.items()}
+    plan = current_plan()
+    points, rows = plan.tile
+    widths = {name: rows if by_row else 1 for name, by_row in stage.gives} or {_RESULT: rows}
+    return {name: jax.ShapeDtypeStruct((plan.tiles, points, width), dtype) for name, width in widths.items()}
 
 
 _spare: dict[tuple[jax.ShapeDtypeStruct, Device], list[Array]] = {}
@@ -50,11 +51,11 @@ def _borrowed(like: jax.ShapeDtypeStruct, device: Device) -> Array:
 
 def _over_tiles(given: Values, rows: Values, counts: Array, room: Values, stage: Stage, is_first: bool) -> Values:
     """A stage in `counts` tiles of points by tiles of rows. It is given values, or the last one's results."""
-    point_tiles, row_tiles = counts
+    (point_tiles, row_tiles), (_, size) = counts, current_plan().tile
 
     def fill(i: Array, results: Values) -> Values:
         own_rows = {
-            name: lax.dynamic_slice_in_dim(a, lax.rem(i, row_tiles) * ROWS, ROWS, -1) for name, a in rows.items()
+            name: lax.dynamic_slice_in_dim(a, lax.rem(i, row_tiles) * size, size, -1) for name, a in rows.items()
         }
 
         def at_point(own: Values) -> Values:
@@ -71,14 +72,15 @@ def _over_tiles(given: Values, rows: Values, counts: Array, room: Values, stage:
 
 def _point_tiles(example: HostValues) -> int:
     """How many tiles of points a call has room for."""
-    return _POINT_TILES if sum(math.prod(a.shape[1:]) for a in example.values()) < _WIDE else _WIDE_TILES
+    is_wide = sum(math.prod(a.shape[1:]) for a in example.values()) >= _WIDE
+    return math.ceil((_WIDE_POINTS if is_wide else _POINTS_IN_A_CALL) / current_plan().tile[0])
 
 
 def _programs(
     engine: Engine, stages: Sequence[Stage], rows: Sequence[HostValues], example: HostValues, worker: int
 ) -> list[Callable[..., Values]]:
     """Start compiling each stage for a worker. The last goes first, as it holds any series."""
-    dtype, leading = np.float64 if engine.x64 else np.float32, (_point_tiles(example), POINTS)
+    dtype, leading = np.float64 if engine.x64 else np.float32, (_point_tiles(example), engine.plan.tile[0])
     values = {name: jax.ShapeDtypeStruct(leading + a.shape[1:], dtype) for name, a in example.items()}
     given, counts = [values, *(_blank(stage, dtype) for stage in stages)], np.zeros(2, np.int32)
 
@@ -103,7 +105,7 @@ class _Patch(NamedTuple):
 def _by_point(results: Array, patch: _Patch) -> np.ndarray:
     """A view of shape (tile of points, point, tile of rows, row). It must be dropped before the next call."""
     used = np.asarray(results)[: patch.point_tiles * patch.row_tiles]
-    return used.reshape(patch.point_tiles, patch.row_tiles, POINTS, ROWS).swapaxes(1, 2)
+    return used.reshape(patch.point_tiles, patch.row_tiles, *results.shape[1:]).swapaxes(1, 2)
 
 
 class Tiles:
@@ -126,10 +128,11 @@ class Tiles:
         return [self._engine.cast({name: part[name] for name in stage.reads}) for stage in self._stages]
 
     def _patches(self, points: int) -> Iterator[_Patch]:
-        point_tiles, workers = math.ceil(points / POINTS), len(self._engine.workers)
+        plan, workers = self._engine.plan, len(self._engine.workers)
+        point_tiles = math.ceil(points / plan.tile[0])
         for part in range(len(self._parts)):
-            row_tiles = min(math.ceil(self.count / ROWS) - part * _ROW_TILES, _ROW_TILES)
-            most = min(_TILES // row_tiles, self._room)
+            row_tiles = math.ceil(min(self.count - part * _ROWS_IN_A_CALL, _ROWS_IN_A_CALL) / plan.tile[1])
+            most = min(plan.tiles // row_tiles, self._room)
             calls = math.ceil(point_tiles / most)
             if point_tiles * row_tiles >= _TILES_TO_SHARE:
                 calls = min(workers * math.ceil(calls / workers), point_tiles)
@@ -144,7 +147,8 @@ class Tiles:
             with np.errstate(all="ignore"):
                 efforts = self._likelihood.effort(values, self._some_rows)
             order = order if efforts is None else np.argsort(efforts, kind="stable")
-        places, dtype = np.arange(self._room * POINTS).reshape(-1, POINTS), float if self._engine.x64 else np.float32
+        size = self._engine.plan.tile[0]
+        places, dtype = np.arange(self._room * size).reshape(-1, size), float if self._engine.x64 else np.float32
         patches, workers = list(self._patches(count)), len(self._engine.workers)
         jobs = min(workers * math.ceil(len(patches) / _CALLS_IN_A_JOB / workers), len(patches))
 
@@ -153,11 +157,11 @@ class Tiles:
             rooms = [{name: _borrowed(like, device) for name, like in blank.items()} for blank in self._blanks]
             for patch in patches[job::jobs]:
                 first, counts = patch.first_tile, np.array([patch.point_tiles, patch.row_tiles], np.int32)
-                chosen = order.take(first * POINTS + places, mode="clip")
+                chosen = order.take(first * size + places, mode="clip")
                 given = for_device({name: a[chosen].astype(dtype, copy=False) for name, a in values.items()})
                 for i, program in enumerate(self._programs(worker)):
                     given = rooms[i] = program(given, self._parts[patch.part][i], counts, rooms[i])
-                points = order[first * POINTS : (first + patch.point_tiles) * POINTS]
+                points = order[first * size : (first + patch.point_tiles) * size]
                 take(points, patch, _by_point(given[_RESULT], patch))
             for room, blank in zip(rooms, self._blanks, strict=True):
                 for name, like in blank.items():
@@ -182,7 +186,7 @@ class Tiles:
 
         def take(points: np.ndarray, patch: _Patch, found: np.ndarray) -> None:
             own = table[:, patch.part * _ROWS_IN_A_CALL : (patch.part + 1) * _ROWS_IN_A_CALL]
-            own[points] = found.reshape(-1, patch.row_tiles * ROWS)[: len(points), : own.shape[1]]
+            own[points] = found.reshape(-1, math.prod(found.shape[2:]))[: len(points), : own.shape[1]]
 
         self._run(values, take)
         return table

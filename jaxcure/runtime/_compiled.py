@@ -15,6 +15,7 @@ from jax import Device
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
+from .._plan import Plan, current_plan
 from ..numerics import Numbers, usual_tracing
 from . import _store as store
 from ._lapack import one_matrix_at_a_time
@@ -48,6 +49,7 @@ class Polish(Enum):
         }
 
 
+GPU_OPTIONS: Options = {}
 _tracing = threading.RLock()
 _background = ThreadPoolExecutor(3, "jaxcure-compile")
 
@@ -77,6 +79,7 @@ class Layout:
     x64: bool
     polish: Polish
     donated: int  # how many of the last leaves give their memory to the results
+    plan: Plan  # which the function may read
 
     @classmethod
     def of(
@@ -88,7 +91,9 @@ class Layout:
         polish: Polish,
         donated: int = 0,
     ) -> "Layout":
-        return cls(function, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), x64, polish, donated)
+        return cls(
+            function, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), x64, polish, donated, current_plan()
+        )
 
     def __call__(self, *leaves: jax.Array) -> object:
         return self.function(*self.tree.unflatten(leaves))
@@ -166,7 +171,7 @@ def _compiling(
     entry = store.entry_for(meaning, device) if meaning else None
     if compiled := store.load(entry, device):
         return _ready(compiled)
-    options = layout.polish.options if device.platform == "cpu" else {}
+    options = layout.polish.options if device.platform == "cpu" else GPU_OPTIONS
     compile_program = partial(_compile, _lowered(function, arguments, device, layout.donated), options)
     return Program(_background.submit(store.built, entry, compile_program))
 
@@ -200,7 +205,7 @@ class Programs:
 
     def _start(self, layout: Layout, device: Device) -> Program:
         leaves = [jax.ShapeDtypeStruct(*shape) for shape in layout.shapes]
-        with jax.enable_x64(layout.x64), jax.default_matmul_precision("highest"), usual_tracing():
+        with jax.enable_x64(layout.x64), usual_tracing():
             if self._user_code:
                 pure, constants = frozen(layout, *leaves)
                 program = _with_users_code(lambda *given: pure(*given), (constants, *leaves), device, layout)

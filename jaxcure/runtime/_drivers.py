@@ -1,8 +1,9 @@
 """Two ways to run the default sampler. They do the same arithmetic.
 
-- *Stepped*, for one data set: a Python loop round two programs, the density and the sampler's `tell`. The density's
-  points are spread over the cores, and `tell` is compiled once for all models of a size.
-- *Fused*, for several: the whole loop is one program under `vmap`, which returns to the host in a few long stretches.
+- *Stepped*, for one data set on a CPU: a Python loop round two programs, the density and the sampler's `tell`. The
+  density's points are spread over the cores, and `tell` is compiled once for all models of a size.
+- *Fused*, for several under `vmap`, and for any on an accelerator: the whole loop is one program, which returns to the
+  host in a few long stretches.
 """
 
 import math
@@ -17,7 +18,7 @@ from jax import Array
 from .. import samplers
 from ..diagnostics import SUPERCHAINS, pareto_k
 from ._compiled import Partial, Polish
-from ._engine import Call, Engine
+from ._engine import Engine, unstacked
 from ._points import cost_in_rows, densities_of, parameters_at, parameters_call
 from ._run import ZERO_DENSITY, Draws, Run
 
@@ -49,6 +50,13 @@ def _write(kept: samplers.Kept, first: Array, new: samplers.Kept) -> None:
         every[int(first) : int(first) + len(latest)] = latest
 
 
+def _show(engine: Engine, drawing: samplers.Drawing, request: samplers.Request, tuning: samplers.Tuning) -> None:
+    if drawing.steps:
+        engine.watch("sampling", int(samplers.draws_so_far(drawing, request)), int(request.draws))
+    else:
+        engine.watch("warm-up", int(drawing.adaptations), tuning.most_adaptations)
+
+
 def _stepped(engine: Engine, start: Start, chains: int, request: samplers.Request, tuning: samplers.Tuning) -> End:
     densities = start.densities or densities_of(engine, start.target, start.points)  # it compiles meanwhile
     given, request = engine.cast(((start.words, start.points, start.scale), request))
@@ -78,36 +86,62 @@ def _stepped(engine: Engine, start: Start, chains: int, request: samplers.Reques
     return End(jax.tree.map(np.asarray, state), kept)
 
 
-def _begin(_: None, lane: tuple[Array, Array, Array], chains: int, room: int, tuning: samplers.Tuning) -> End:
-    state = samplers.init(*lane, chains, tuning)
+def _begin(
+    words: Array, points: Array, scale: Array, is_wanted: Array, *, chains: int, room: int, tuning: samplers.Tuning
+) -> End:
+    state = samplers.init(words, points, scale, chains, tuning).only_if(is_wanted)
     return End(state, samplers.room_for(room, state.offers))
 
 
 def _stretch(
-    shared: tuple[samplers.Target, samplers.Request], end: End, budget: Array, tuning: samplers.Tuning, in_turn: bool
+    target: samplers.Target,
+    request: samplers.Request,
+    budget: Array,
+    end: End,
+    *,
+    tuning: samplers.Tuning,
+    in_turn: bool,
 ) -> End:
     """With `in_turn` the data sets' densities go one after another, as one's series already fill a CPU's cache."""
-    target, request = shared
     densities = jax.custom_batching.sequential_vmap(samplers.seeded_densities) if in_turn else samplers.seeded_densities
     return End(*samplers.advance(partial(densities, target), *end, request, budget, tuning))
 
 
+def _mapped(*arguments: object, function: Callable[..., End], axes: tuple[int | None, ...]) -> End:
+    return jax.vmap(function, axes)(*arguments)
+
+
 def _fused(
+    engine: Engine, start: Start, is_wanted: np.ndarray, chains: int, request: samplers.Request, tuning: samplers.Tuning
+) -> End:
+    """The loop for one data set, or for a stack of them where `is_wanted` is a vector. All stays on the device."""
+    step, has_loop = max(_DRAWS_IN_A_BUFFER // chains, 1), start.target.has_loop
+    begin = Partial.of(_begin, chains=chains, room=step * math.ceil(int(request.draws) / step), tuning=tuning)
+    stretch = Partial.of(_stretch, tuning=tuning, in_turn=has_loop and not engine.plan.is_accelerator)
+    if is_wanted.ndim:
+        begin = Partial.of(_mapped, function=begin, axes=(0, 0, 0, 0))
+        stretch = Partial.of(_mapped, function=stretch, axes=(0, None, None, 0))
+    first = engine.cast((start.words, start.points, start.scale, is_wanted))
+    end = engine.resumed("auto", engine.compiled(begin, Polish.NONE, *first)(*first))
+    budget = np.int32(max(_ROWS_IN_A_STRETCH // cost_in_rows(start.target), 1))
+    given = engine.placed((start.target, request, budget))
+    advance = engine.compiled(stretch, Polish.FULL if has_loop else Polish.SOME, *given, end)
+    while np.asarray(end.state.needed).any():
+        end = advance(*given, end)
+        if not is_wanted.ndim:
+            _show(engine, jax.device_get(end.state.drawing), request, tuning)
+            engine.remember("auto", end)
+    return jax.device_get(end)
+
+
+def _side_by_side(
     engine: Engine, starts: Sequence[Start], chains: int, request: samplers.Request, tuning: samplers.Tuning
 ) -> list[End]:
-    step = max(_DRAWS_IN_A_BUFFER // chains, 1)
-    begin = Partial.of(_begin, chains=chains, room=step * math.ceil(int(request.draws) / step), tuning=tuning)
-    has_loop = starts[0].target.has_loop
-    stretch = Partial.of(_stretch, tuning=tuning, in_turn=has_loop and engine.on_cpu)
-    polish = Polish.FULL if has_loop else Polish.SOME
-    lanes = [(start.words[None], start.points[None], start.scale[None]) for start in starts]
-    ends = engine.call_each([Call(begin, None, lane, polish=Polish.NONE) for lane in lanes])
-    while unfinished := [i for i, end in enumerate(ends) if end.state.needed.any()]:
-        budget = max(_ROWS_IN_A_STRETCH // max(cost_in_rows(starts[i].target) for i in unfinished), 1)
-        calls = [Call(stretch, (starts[i].target, request), ends[i], (budget,), polish=polish) for i in unfinished]
-        for i, end in zip(unfinished, engine.call_each(calls), strict=True):
-            ends[i] = end
-    return [jax.tree.map(lambda a: a[0], end) for end in ends]
+    ends: dict[int, End] = {}
+    for members, stack in engine.stacks(starts):
+        end = _fused(engine, stack, np.arange(engine.width) < len(members), chains, request, tuning)
+        ends |= zip(members, unstacked(end), strict=False)
+    return [ends[i] for i in range(len(starts))]
 
 
 def _by_chain(kept: samplers.Kept, request: samplers.Request) -> samplers.Kept:
@@ -122,7 +156,9 @@ def drive(
     tuning: samplers.Tuning = samplers.USUAL,
 ) -> list[End]:
     if engine.width > 1:
-        ends = _fused(engine, starts, chains, request, tuning)
+        ends = _side_by_side(engine, starts, chains, request, tuning)
+    elif engine.plan.is_accelerator:
+        ends = [_fused(engine, start, np.array(True), chains, request, tuning) for start in starts]
     else:
         ends = [_stepped(engine, start, chains, request, tuning) for start in starts]
     if not all(end.state.exploration.mode_count for end in ends):

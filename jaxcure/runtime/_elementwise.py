@@ -1,5 +1,6 @@
 """JAX functions over NumPy arrays of any size. They run in chunks of one shape, so no size needs its own program."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -17,15 +18,17 @@ _CHUNK, _CHUNKS_IN_LANE = 1024, 16  # a chunk stays in the cache, and a lane is 
 
 def _mapped(_: None, lane: tuple[Array, ...], function: Callable[..., object]) -> PyTree:
     # A result that depends on no argument comes as a scalar.
-    return lax.map(lambda chunk: jax.tree.map(lambda a: jnp.broadcast_to(a, _CHUNK), function(*chunk)), lane)
+    return lax.map(lambda chunk: jax.tree.map(lambda a: jnp.broadcast_to(a, chunk[0].shape), function(*chunk)), lane)
 
 
 def elementwise(function: Callable[..., object], *arrays: ArrayLike) -> PyTree:
     """A hashable elementwise function of broadcast arrays, in float64."""
-    alike = np.broadcast_arrays(*(np.asarray(array, float) for array in arrays))
-    spare = -alike[0].size % (_CHUNKS_IN_LANE * _CHUNK)
+    alike, engine = np.broadcast_arrays(*(np.asarray(array, float) for array in arrays)), Engine()
+    shape = (1, math.prod(engine.plan.tile)) if engine.plan.is_accelerator else (_CHUNKS_IN_LANE, _CHUNK)
+    spare = -alike[0].size % math.prod(shape)
     flat = (np.pad(array.ravel(), (0, spare), "edge") if spare else array for array in alike)
-    lanes = tuple(array.reshape(-1, _CHUNKS_IN_LANE, _CHUNK) for array in flat)
+    lanes = tuple(array.reshape(-1, *shape) for array in flat)
     polish = Polish.FULL if len(lanes[0]) > 1 else Polish.SOME  # one lane takes far less time than its compilation
-    results = Engine().call(Call(Partial.of(_mapped, function=function), (), lanes, polish=polish))
+    one_lane = Call(Partial.of(_mapped, function=function), (), tuple(a[:1] for a in lanes), polish=polish)
+    results = engine.started(one_lane)(lanes)
     return jax.tree.map(lambda a: a.ravel()[: alike[0].size].reshape(alike[0].shape), results)

@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache, partial
 from itertools import chain, islice
@@ -20,6 +21,7 @@ from jax.typing import ArrayLike
 
 from .._arguments import one_of
 from .._machine import cores
+from .._plan import current_plan
 from ..numerics import Numbers, PyTree, Tree
 from ._checkpoint import Checkpoint
 from ._clock import compiling
@@ -55,6 +57,25 @@ def _lanewise(plan: Array, shared: object, lanes: object, stage: Callable[..., o
     return (jax.vmap(of_data_set) if stacked else of_data_set)(shared, lanes)
 
 
+def unstacked(tree: Tree) -> Iterator[Tree]:
+    """The tree at each place on its leaves' first axis."""
+    leaves, structure = jax.tree.flatten(tree)
+    return map(structure.unflatten, zip(*leaves, strict=True))
+
+
+@contextmanager
+def _within_memory() -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        raise MemoryError(
+            "the device's memory has run out. Lower batch_size, chains or draws; thin keeps fewer draws. If another "
+            "process holds that memory, end it first."
+        ) from error
+
+
 class Engine:
     """The workers: a thread for each device, or for each core where the only device is the CPU.
 
@@ -64,15 +85,15 @@ class Engine:
     def __init__(self, precision: str = "float64", threads: int | None = None, user_code: bool = False) -> None:
         self.x64 = one_of("precision", precision, ["float64", "float32"]) == "float64"
         devices = jax.local_devices()
-        self.on_cpu = devices[0].platform == "cpu"
-        self.workers = devices * (threads or cores()) if self.on_cpu and len(devices) == 1 else devices
+        self.plan = current_plan()
+        self.workers = devices if self.plan.is_accelerator or len(devices) > 1 else devices * (threads or cores())
         self.width = 1  # the data sets that go under one vmap
         self.journal: Checkpoint | None = None
         self.watch: Watch = unwatched
         self._users_programs = Programs(user_code=True)
         self._programs = self._users_programs if user_code else OWN_PROGRAMS
         # An accelerator gets a second thread, which prepares and summarises while the first one's program runs.
-        self._threads = self.workers if self.on_cpu else 2 * self.workers
+        self._threads = 2 * self.workers if self.plan.is_accelerator else self.workers
         self._pool = ThreadPoolExecutor(len(self._threads), "jaxcure")  # its threads end when it is dropped
         self._stopped = threading.Event()
         self._budgets: dict[Hashable, int] = {}
@@ -97,6 +118,11 @@ class Engine:
 
         return jax.tree.map(cast, tree)
 
+    def placed(self, tree: Tree) -> Tree:
+        """The tree on the first worker's device, where it stays for many calls."""
+        with jax.enable_x64(self.x64), _within_memory():
+            return jax.device_put(self.cast(tree), self.workers[0])
+
     def _program(self, layout: Layout, device: Device) -> Callable[..., PyTree]:
         """Start compiling. Returns a function of the layout's leaves, which waits for that."""
         with compiling():
@@ -109,8 +135,10 @@ class Engine:
             compiled = program.future.result()
             if self._stopped.is_set():
                 raise CancelledError
-            with jax.enable_x64(self.x64):
-                return compiled(program.constants, *leaves)
+            with jax.enable_x64(self.x64), _within_memory():
+                results = compiled(program.constants, *leaves)
+                # An accelerator may report a lack of memory only when the results are awaited.
+                return jax.block_until_ready(results) if self.plan.is_accelerator else results
 
         return run
 
@@ -154,7 +182,9 @@ class Engine:
         """Start compiling a call's program. Returns the function that makes the call, on any number of such lanes."""
         shared, axis = self.cast(jax.tree.leaves((np.array(call.plan, np.int32), call.shared))), 1 if stacked else 0
         example = self.cast(jax.tree.leaves(call.lanes))
-        width = math.ceil(example[0].shape[axis] / len(self.workers)) if call.together or not self.on_cpu else 1
+        width = math.ceil(example[0].shape[axis] / len(self.workers))
+        if not call.together:  # a power of 2, so that few programs serve any number
+            width = 2 ** (width - 1).bit_length() if self.plan.is_accelerator else 1
 
         def run_from(first: int, lanes: list[np.ndarray]) -> list[np.ndarray]:
             """The arguments for `width` lanes. The last lane is repeated if there are too few."""
@@ -186,24 +216,28 @@ class Engine:
         """The result of one call, with its lanes spread over the workers."""
         return self.started(call)(call.lanes)
 
+    def stacks(self, trees: Sequence[Tree]) -> Iterator[tuple[list[int], Tree]]:
+        """The places of trees that are alike, and those trees as one, along a first axis of length `width`.
+
+        Copies of the first fill it up, so that one program serves any number.
+        """
+        flat = list(map(jax.tree.flatten, trees))
+        groups: dict[Hashable, list[int]] = {}
+        for i, (leaves, structure) in enumerate(flat):
+            groups.setdefault((structure, *map(np.shape, leaves)), []).append(i)
+        for members in groups.values():
+            filled = members + members[:1] * (self.width - len(members))
+            arrays = map(np.array, zip(*(flat[i][0] for i in filled), strict=True))
+            yield members, jax.tree.unflatten(flat[members[0]][1], arrays)
+
     def call_each(self, calls: Sequence[Call]) -> list[PyTree]:
-        """The results of a call for each of up to `width` data sets. Those that are alike go as one program."""
+        """The results of a call for each of up to `width` data sets, which differ only in `shared` and `lanes`."""
         if self.width == 1:
             return list(map(self.call, calls))
-        flat = [jax.tree.flatten((call.shared, call.lanes)) for call in calls]
-        groups: dict[Hashable, list[int]] = {}
-        for i, (leaves, tree) in enumerate(flat):
-            groups.setdefault((calls[i].stage, calls[i].plan, tree, *map(np.shape, leaves)), []).append(i)
         results: dict[int, PyTree] = {}
-        for members in groups.values():
-            filled = members + members[:1] * (self.width - len(members))  # so that one program serves any number
-            stacks = map(np.array, zip(*(flat[i][0] for i in filled), strict=True))
-            shared, lanes = jax.tree.unflatten(flat[members[0]][1], stacks)
+        for members, (shared, lanes) in self.stacks([(call.shared, call.lanes) for call in calls]):
             call = calls[members[0]]._replace(shared=shared, lanes=lanes)
-            leaves, tree = jax.tree.flatten(self.started(call, stacked=True)(lanes))
-            results |= {
-                i: jax.tree.unflatten(tree, [leaf[place] for leaf in leaves]) for place, i in enumerate(members)
-            }
+            results |= zip(members, unstacked(self.started(call, stacked=True)(lanes)), strict=False)
         return [results[i] for i in range(len(calls))]
 
     def to_end(self, calls: Sequence[Call], after_slice: Callable[[PyTree], None] = lambda _: None) -> list[PyTree]:

@@ -2,8 +2,9 @@
 
 from ._auto import State, advance, auto, draw, explore, init, room_for, tell
 from ._chains import Advance, Begin, Chunk, Program, Started, cast_like
-from ._drawing import Drawing, Kept, ask, going_on, starts_too_soon
+from ._drawing import Drawing, Kept, ask, draws_so_far, going_on, starts_too_soon
 from ._drawing import tell as tell_drawing
+from ._evaluation import BLOCK, in_blocks, where_needed
 from ._island import (
     CENTRES,
     FINISHED,
@@ -19,7 +20,7 @@ from ._island import (
 )
 from ._newton import LINE, Climber, aimed, climb, is_at_mode, moved, parabola, stencil
 from ._population import PopulationInfo, harvest, population
-from ._target import BLOCK, HasDensity, Target, in_blocks, noise_of, seeded_densities, where_needed
+from ._target import HasDensity, Target, noise_of, seeded_densities
 from ._tuning import BRIEF, FROZEN, USUAL, Request, Tuning
 
 __all__ = ["auto", "population"]  # the other names are for the other folders alone

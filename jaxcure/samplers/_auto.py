@@ -23,8 +23,8 @@ from ..kernels import Density, Position
 from ..numerics import choose, largest_of_lanes, usual_tracing, when
 from . import _drawing, _exploration
 from ._drawing import Drawing, Kept, Offers, Points
+from ._evaluation import BLOCK, where_needed
 from ._exploration import Exploration
-from ._target import BLOCK, where_needed
 from ._tuning import USUAL, Request, Tuning
 
 _START_SPREADS = (0.5, 1, 2, 3)  # `auto` climbs from a pair of opposite points at each of these distances
@@ -53,6 +53,11 @@ class State(NamedTuple):
         """The state of a run that was asked for no draws, with its first offers waiting for their densities."""
         xp = self.needed.__array_namespace__()
         return self._replace(needed=xp.arange(len(self.needed)) < self.offers.needed.size)
+
+    def only_if(self, is_wanted: Array) -> "State":
+        """This first state, or else a finished one, which fills up a batch and asks for no density."""
+        lanes = self.exploration.lanes._replace(is_busy=self.exploration.lanes.is_busy & is_wanted)
+        return self._replace(exploration=self.exploration._replace(lanes=lanes), needed=self.needed & is_wanted)
 
 
 def _asking(state: State, points: Array, needed: Array, seeds: Array | int) -> State:

@@ -182,6 +182,12 @@ def _steps_until(draws: Array | int, state: Drawing, request: Request) -> Array:
     return _burn_in(state, request) + after_burn_in - state.steps
 
 
+def draws_so_far(state: Drawing, request: Request) -> Array:
+    """How many draws each chain has under the present proposal."""
+    after_burn_in = state.steps - _burn_in(state, request)
+    return (_QUARTERS * after_burn_in // (state.quarters * request.thin)).clip(0, request.draws)
+
+
 def ask(state: Drawing, request: Request) -> Offers:
     """The next round. A proposal's first is evaluated whole, and its last only as far as the draws need."""
     steps, chains = Offers.none(state).needed.shape
@@ -204,8 +210,7 @@ def _stepped(
     rate = (taken_at == steps[:, None]).sum(0).astype(offers.uniform.dtype) / count
 
     # Slot i is for draw first + i, which is the point that a chain holds after this round's step ends[i].
-    after_burn_in = state.steps - _burn_in(state, request)
-    first = jnp.clip(_QUARTERS * after_burn_in // (state.quarters * request.thin), 0, request.draws)
+    first = draws_so_far(state, request)
     ends = jnp.minimum(_steps_until(first + 1 + steps, state, request), len(steps)) - 1
     candidates = jax.tree.map(lambda held, new: jnp.concatenate([held[None], new]), state.held, offered)
     drawn = jax.tree.map(lambda a: a[1 + taken_at[ends], chains], candidates)
@@ -299,4 +304,4 @@ def tell(state: Drawing, offers: Offers, log_p: Array, request: Request, tuning:
         )
 
     stepped, first, kept = _stepped(judged, offered, offers, taken_at, request)
-    return when(warms | restarts, adapted, stepped), first, kept
+    return when((warms | restarts) & offers.needed.any(), adapted, stepped), first, kept

@@ -25,7 +25,7 @@ from jax.typing import ArrayLike, DTypeLike
 from ..distributions import TMixture
 from ..kernels import decide, hastings
 from ..numerics import cholesky, choose, key_from, lower_inverse, open_uniforms
-from ._target import Densities
+from ._evaluation import Densities
 
 WALKERS, SLOTS = 32, 64  # a round stores SLOTS points of each walker
 TEMPERING, SETTLING, KEEPING, FINISHED = range(4)

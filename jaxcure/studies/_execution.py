@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Generic, NamedTuple
 from .._arguments import whole
 from .._machine import PathLike
 from .._plain import Plain
+from .._plan import Plan
 from ..fitting import Task, fitted
 from ..posterior import USERS_KERNEL, Job, Problem
 from ..runtime import Engine, Entry, Item, Result, Run, checkpointing, leave_gpu_to_workers, progress_bar, shared_traces
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 # From numbered items to their entries. An entry's notes hold "error" if its item failed.
 Work = Callable[[Engine, Mapping[int, Item]], Mapping[int, Entry]]
 _ELEMENTS_ON_CPU = 2**16  # under one vmap; more leave the cache
+_MOST_ON_ACCELERATOR = 256  # data sets
 _FEWEST_TO_FUSE = 100  # data sets. With fewer, a CPU gains less from one more program than it takes to compile.
 _TASKS_IN_A_PARCEL, _PARCELS_FOR_A_THREAD = 4, 4
 _FEWEST_THREADS = 8  # that are reckoned with, as a cluster's workers may come later
@@ -36,10 +38,10 @@ def become_client(client: "Client | None") -> None:
         leave_gpu_to_workers()
 
 
-def _devices_here(precision: str) -> tuple[bool, int]:
-    """Whether this process computes on a CPU, and on how many cores or devices."""
+def _devices_here(precision: str) -> tuple[Plan, int]:
+    """The plan of this process, and on how many cores or devices it computes."""
     engine = Engine(precision)
-    return engine.on_cpu, len(engine.workers)
+    return engine.plan, len(engine.workers)
 
 
 @dataclass(frozen=True)
@@ -48,14 +50,14 @@ class Resources:
 
     precision: str
     batch_size: int | None
-    memory: float
+    memory: float | None
     client: "Client | None"
     checkpoint: PathLike | None
     progress: bool
     user_code: bool
 
     @cached_property
-    def _devices(self) -> tuple[bool, int]:
+    def _devices(self) -> tuple[Plan, int]:
         """Those of the process that will do the work. A cluster's client may have others than its workers."""
         if self.client is None:
             return _devices_here(self.precision)
@@ -63,14 +65,18 @@ class Resources:
 
     def size(self, count: int, elements: int | None, bytes_each: float) -> int:
         """How many data sets go under one vmap. `elements` is one's width, or None if it fills a CPU core by itself."""
-        on_cpu, workers = self._devices
-        if not self.memory > 0:
+        plan, workers = self._devices
+        if self.memory is not None and not self.memory > 0:
             raise ValueError(f"memory must be a positive number of bytes, not {self.memory!r}")
         if self.batch_size is not None:
             return min(whole("batch_size", self.batch_size, 1), count)
-        most = min(count / workers, self.memory / workers / bytes_each)
-        if on_cpu:
-            most = min(most, 1 if elements is None else _ELEMENTS_ON_CPU / elements)
+        if (
+            plan.is_accelerator
+        ):  # a power of 2, so that few programs serve any count. Two batches are under way at once.
+            most = min((self.memory or plan.memory) / 2 / bytes_each, _MOST_ON_ACCELERATOR)
+            return min(2 ** (math.ceil(count / workers) - 1).bit_length(), 2 ** int(math.log2(max(most, 1))))
+        most = min(count / workers, (self.memory or plan.memory) / workers / bytes_each)
+        most = min(most, 1 if elements is None else _ELEMENTS_ON_CPU / elements)
         batches = workers * math.ceil(count / (workers * max(int(most), 1)))
         return math.ceil(count / batches)
 
@@ -78,6 +84,8 @@ class Resources:
         chains = job.settings.chains
         sweeps = BLOCK * 40 * largest.count  # a block of points, each with some 40 numbers a row
         buffers = largest.size * (8 * 1024 + 3 * chains * job.settings.draws)
+        if self._devices[0].is_accelerator:  # a round's points by the proposal's components, a few times over
+            buffers += largest.size * 128 * 1024
         if largest.likelihood.has_loop:  # under vmap, each series would wait for the longest
             elements = None
         elif job.sampler in ("iwls", "random_walk", USERS_KERNEL):

@@ -6,13 +6,15 @@ on missed some parts of a model. Such a model matches no stored fingerprint, sin
 
 import hashlib
 import uuid
+from collections.abc import Callable
 
+import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jax.sharding import Mesh
 
 from ...runtime import digest
-from ._tracing import Frozen
+from ._tracing import Frozen, users_code
 
 _WITH_RULES = ("custom_", "random_")  # operations whose functions do not change a log-density's value
 
@@ -23,6 +25,8 @@ def _parameter(part: object, primitive: str) -> object:
         return uuid.uuid4() if len(getattr(part, "consts", ())) else _jaxpr_digest(part)
     if isinstance(part, ClosedJaxpr):
         return _parameter([part.jaxpr, *map(np.asarray, part.consts)], primitive)
+    if isinstance(part, tuple) and len(part) == 2 and all(item is jax.lax.Precision.DEFAULT for item in part):
+        return None  # as it stood when nothing was asked
     if isinstance(part, list | tuple):
         return [_parameter(item, primitive) for item in part]
     if isinstance(part, np.ndarray):
@@ -49,5 +53,8 @@ def _jaxpr_digest(jaxpr: Jaxpr) -> bytes:
     return hashlib.sha256(repr(lines).encode()).digest()
 
 
-def old_fingerprint(joint: Frozen) -> str:
+def old_fingerprint(traced: Callable[[], Frozen]) -> str:
+    """Those releases left the precision of matrix products to JAX, so the model is traced that way once more."""
+    with jax.default_matmul_precision("default"), users_code():
+        joint = traced()
     return digest((np.frombuffer(_jaxpr_digest(joint.function.jaxpr).hex().encode(), np.uint8), joint.constants))

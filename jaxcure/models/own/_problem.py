@@ -115,9 +115,11 @@ class OwnProblem(Problem):
         return False
 
     def fingerprint(self, stored: str | None = None) -> str:
-        if stored and (old := old_fingerprint(self.joint)).startswith(stored):
-            return old
-        return _fingerprint(self.joint)
+        own = _fingerprint(self.joint)
+        if stored and not own.startswith(stored):
+            old = old_fingerprint(lambda: _frozen_joint(self.source.model(), self.survey))
+            return old if old.startswith(stored) else own
+        return own
 
     def _model(self, rows: int | None = None) -> Bound:
         model = self.source.model(rows)

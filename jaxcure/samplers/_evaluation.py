@@ -1,0 +1,134 @@
+"""A function at those of many points that are needed, a block at a time.
+
+On a CPU a block is a few points of one data set. On an accelerator it is thousands of points, and under `vmap` they are
+taken from whichever data sets need any. So a data set that is finished costs nothing, and none waits for another.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from .._plan import current_plan
+from ..numerics import Tree, largest_of_lanes
+
+BLOCK = 16  # points that always go together
+Densities = Callable[[Array, Array], Array]  # from rows of x, and of the noise or its seeds, to their log-densities
+
+
+def in_blocks(function: Callable[[Array, Array], Tree], x: Array, noise: Array, count: Array, block: int) -> Tree:
+    """`function` of the first `count` rows of x and of the noise or its seeds. The rest of its results mean nothing.
+
+    A CPU takes `block` rows at a time. The number of rows is a multiple of that, and of `BLOCK`.
+    """
+    if (plan := current_plan()).is_accelerator:
+        return _in_vast_blocks(function, x, noise, count, plan.block)
+    function, size = jax.jit(function), len(x)
+    x, noise = (a.reshape(size // block, block, *a.shape[1:]) for a in (x, noise))
+
+    def fill(i: Array, results: Tree) -> Tree:
+        return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0), results, function(x[i], noise[i]))
+
+    blank = jax.tree.map(lambda a: jnp.zeros((len(x), *a.shape), a.dtype), jax.eval_shape(function, x[0], noise[0]))
+    blocks = largest_of_lanes((count + block - 1) // block)
+    results = lax.fori_loop(jnp.zeros_like(blocks), blocks, fill, blank)
+    return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), results)
+
+
+def _in_vast_blocks(function: Callable[[Array, Array], Tree], x: Array, noise: Array, count: Array, most: int) -> Tree:
+    """As many groups of `BLOCK` points go at once as keep the function's largest array within `most` numbers.
+
+    The function is traced for one group, which also lays bare the data that it reads.
+    """
+    x, noise = (a.reshape(len(a) // BLOCK, BLOCK, *a.shape[1:]) for a in (x, noise))
+    traced, shapes = jax.make_jaxpr(lambda *group: function(*group), return_shape=True)(x[0], noise[0])
+    arrays = [*traced.jaxpr.constvars, *(result for step in traced.jaxpr.eqns for result in step.outvars)]
+    largest = max([x[0].size, *(math.prod(getattr(array.aval, "shape", ())) for array in arrays)])
+
+    def of_group(data: list[Array], x: Array, noise: Array) -> list[Array]:
+        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, data))(x, noise)
+
+    evaluate = _over_data_sets(of_group, [False] * len(traced.consts), max(most // largest, 1))
+    results = evaluate(list(traced.consts), x[None], noise[None], jnp.asarray(count, jnp.int32)[None])
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), [a.reshape(x.shape[0] * BLOCK, *a.shape[3:]) for a in results]
+    )
+
+
+def _over_data_sets(
+    of_group: Callable[..., list[Array]], is_own: Sequence[bool], at_once: int
+) -> Callable[..., list[Array]]:
+    """`of_group(data, x, noise)` for x and noise of shape (data set, group, point, ...), and a count for each data set.
+
+    The arrays of the data have a first axis of data sets where `is_own` holds. A `vmap` lengthens that axis.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def evaluate(data: list[Array], x: Array, noise: Array, counts: Array) -> list[Array]:
+        data_sets, groups = x.shape[:2]
+        size, of_groups = (
+            min(at_once, data_sets * groups),
+            jax.vmap(of_group, ([0 if i else None for i in is_own], 0, 0)),
+        )
+        needed = (counts + BLOCK - 1) // BLOCK  # the groups of all data sets stand in one queue
+        ends = jnp.cumsum(needed, dtype=jnp.int32)
+
+        def block(first: Array) -> tuple[Array, Array, list[Array]]:
+            """The data set and the number of each group from this place in the queue, and their results."""
+            places = first + jnp.arange(size, dtype=jnp.int32)
+            owner = jnp.minimum(jnp.searchsorted(ends, places, "right", method="scan_unrolled"), data_sets - 1)
+            group = places - (ends - needed)[owner]
+            # Past the queue's end stands the origin. Copies of a far point could cost many times more.
+            given = (a.at[owner, group].get(mode="clip") for a in (x, noise))
+            is_real = places < ends[-1]
+            given = (jnp.where(is_real.reshape(size, *[1] * (a.ndim - 1)), a, 0) for a in given)
+            own_data = [a[owner] if own else a for a, own in zip(data, is_own, strict=True)]
+            return owner, jnp.where(is_real, group, groups), of_groups(own_data, *given)
+
+        block = jax.jit(block)
+
+        def fill(i: Array, results: list[Array]) -> list[Array]:
+            owner, group, found = block(i * size)
+            return [a.at[owner, group].set(b, mode="drop") for a, b in zip(results, found, strict=True)]
+
+        shapes = jax.eval_shape(block, jnp.int32(0))[2]
+        blank = [jnp.zeros((data_sets, groups, *a.shape[1:]), a.dtype) for a in shapes]
+        return lax.fori_loop(jnp.int32(0), (ends[-1] + size - 1) // size, fill, blank)
+
+    @evaluate.def_vmap
+    def _(length: int, mapped: list, data: list[Array], *points: Array) -> tuple[list[Array], list[bool]]:
+        data_sets = points[-1].shape[-1]
+
+        def merged(a: Array, is_mapped: bool, has_data_sets: bool = True) -> Array:
+            """With the axis of the `vmap` and that of the data sets as one."""
+            if not (is_mapped or has_data_sets):
+                return a
+            a = a if is_mapped else a[None]
+            a = a if has_data_sets else a[:, None]
+            return jnp.broadcast_to(a, (length, data_sets, *a.shape[2:])).reshape(length * data_sets, *a.shape[2:])
+
+        of_all = _over_data_sets(of_group, [a or b for a, b in zip(mapped[0], is_own, strict=True)], at_once)
+        results = of_all(list(map(merged, data, mapped[0], is_own)), *map(merged, points, mapped[1:]))
+        return [a.reshape(length, data_sets, *a.shape[1:]) for a in results], [True] * len(results)
+
+    return evaluate
+
+
+def where_needed(densities: Densities, x: Array, noise: Array, needed: Array, efforts: Array | None = None) -> Array:
+    """The log-densities at the rows that are `needed`. Those go first, so that no block is spent on others.
+
+    On a CPU, points that go at once share the length of their series, so they go in order of their `efforts`. Under
+    `vmap`, that also makes the slow points of all lanes coincide.
+    """
+    places = jnp.arange(len(x), dtype=jnp.int32)
+    if efforts is None or current_plan().is_accelerator:
+        rank = jnp.cumsum(needed, dtype=jnp.int32) - 1
+        order = jnp.zeros_like(places).at[jnp.where(needed, rank, len(x))].set(places, mode="drop")
+    else:
+        _, order = lax.sort_key_val(jnp.where(needed, jnp.nan_to_num(efforts), jnp.inf), places)
+        rank = places.at[order].set(places)
+        order = jnp.where(needed[order], order, order[0])
+    return in_blocks(densities, x[order], noise[order], needed.sum(dtype=jnp.int32), BLOCK)[rank].astype(x.dtype)
