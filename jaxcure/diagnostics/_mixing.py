@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from scipy import fft, special
 
 from ..numerics import AnyArray
@@ -49,6 +50,11 @@ def _variance_ratio(x: AnyArray) -> AnyArray:
     return (n - 1) / n + x.mean(2).var(1, ddof=1) / x.var(2, ddof=1).mean(1)
 
 
+def _highest_so_far(x: AnyArray) -> AnyArray:
+    """Along each row. JAX's `accumulate` would be a loop over the draws."""
+    return np.maximum.accumulate(x, 1) if isinstance(x, np.ndarray) else lax.cummax(x, 1)
+
+
 def _ess(x: AnyArray) -> AnyArray:
     """Geyer's initial monotone sequence, for (element, chain, draw)."""
     xp, n, total = x.__array_namespace__(), x.shape[2], x[0].size
@@ -59,7 +65,7 @@ def _ess(x: AnyArray) -> AnyArray:
     covariance = fourier.irfft((spectrum.real**2 + spectrum.imag**2).mean(1), size)[:, :n] / n
     within, pooled = covariance[:, :1] * n / (n - 1), covariance[:, :1] + means.var(1, ddof=1)
     rho = xp.where(np.arange(n) == 0, 1, 1 - (within - covariance) / pooled)
-    pairs = xp.minimum.accumulate(xp.maximum(rho[:, : n - 1 : 2] + rho[:, 1::2], 0), 1)
+    pairs = -_highest_so_far(-xp.maximum(rho[:, : n - 1 : 2] + rho[:, 1::2], 0))
     return total / xp.maximum(2 * pairs.sum(1) - 1, 1 / np.log10(total))
 
 
@@ -75,8 +81,8 @@ def _normalised(x: AnyArray) -> tuple[AnyArray, AnyArray]:
     ordered, ranks = x.ravel()[places].reshape(x.shape), np.arange(count, dtype=np.int32)
     rises = ordered[:, 1:] != ordered[:, :-1]
     edge = xp.ones_like(rises[:, :1])
-    first_of_ties = xp.maximum.accumulate(xp.hstack([edge, rises]) * ranks, 1)
-    last_of_ties = count - 1 - xp.maximum.accumulate(xp.hstack([edge, rises[:, ::-1]]) * ranks, 1)[:, ::-1]
+    first_of_ties = _highest_so_far(xp.hstack([edge, rises]) * ranks)
+    last_of_ties = count - 1 - _highest_so_far(xp.hstack([edge, rises[:, ::-1]]) * ranks)[:, ::-1]
     in_order = xp.take(_scores(count), first_of_ties + last_of_ties).ravel()
     if not isinstance(x, np.ndarray):
         return in_order.at[places].set(in_order).reshape(x.shape), ordered

@@ -98,7 +98,7 @@ def runs_by(engine: Engine, sampler: str, tasks: Sequence[Task]) -> list[Run]:
         shown = "independence" if sampler.endswith("independence") else sampler
         report = {"sampler": shown, **run.report, "origin": {"sampler": sampler, "task": task.origin()}}
         runs.append(task.sampling.finished(task, run._replace(report=report)))
-    runs = diagnosed_together(runs)
+    runs = diagnosed_together(engine, runs)
     if journal and not _serves(runs[0], tasks[0]):
         note, arrays = runs[0].packed()
         journal.record(note | {"tried": sampler}, arrays)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from .._arguments import whole
 from .._machine import require_memory
@@ -13,6 +14,7 @@ from .._plain import Plain
 from ..diagnostics import MIN_ESS, are_short, diagnose, diagnose_each, problems, rightly_constant
 from ..numerics import Tree
 from ._checkpoint import Checkpoint, Entry
+from ._compiled import Partial, Polish
 from ._engine import Engine
 from ._progress import progress_bar
 
@@ -20,6 +22,8 @@ ZERO_DENSITY = (
     "the data have zero density at every starting point. Check that the fixed parameters, and the supports of the "
     "priors, allow these data."
 )
+_WORTH_A_PROGRAM = 256  # elements, which the host would diagnose in a twentieth of a second
+_NUMBERS_TO_DIAGNOSE = 2**20  # at once
 Draws = dict[str, np.ndarray]  # each of shape (chain, draw, ...)
 
 
@@ -117,13 +121,29 @@ def state_like(example: Tree, leaves: Sequence[np.ndarray]) -> Tree:
     return jax.tree.unflatten(tree, leaves)
 
 
-def diagnosed_together(runs: Sequence[Run]) -> list[Run]:
+def _diagnosed(elements: Array, nested: bool) -> Array:
+    return diagnose(elements.transpose(1, 2, 0), nested)
+
+
+def _diagnosed_on_device(engine: Engine, elements: np.ndarray, nested: bool) -> np.ndarray:
+    """`diagnose` for draws of shape (element, chain, draw), in blocks of one size."""
+    size = max(_NUMBERS_TO_DIAGNOSE // elements[0].size, 1)
+    blocks = [elements.take(range(first, first + size), 0, mode="clip") for first in range(0, len(elements), size)]
+    program = engine.compiled(Partial.of(_diagnosed, nested=nested), Polish.SOME, blocks[0])
+    return np.concatenate(list(map(program, blocks)), dtype=float)[: len(elements)]
+
+
+def diagnosed_together(engine: Engine, runs: Sequence[Run]) -> list[Run]:
     """Runs of one length with their `tables`. The elements of all are diagnosed side by side."""
     if len(runs) == 1:  # which may be too large to copy
         return [runs[0].diagnosed()]
-    arrays = [a.reshape(*a.shape[:2], -1) for run in runs for a in run.draws.values()]
-    table = diagnose(np.concatenate(arrays, 2), runs[0].is_nested)
-    parts = iter(np.split(table, np.cumsum([a.shape[2] for a in arrays])))
+    arrays = [a.reshape(*a.shape[:2], -1).transpose(2, 0, 1) for run in runs for a in run.draws.values()]
+    elements, nested = np.concatenate(arrays), runs[0].is_nested
+    if engine.plan.is_accelerator and len(elements) >= _WORTH_A_PROGRAM:
+        table = _diagnosed_on_device(engine, engine.cast(elements.astype(float, copy=False)), nested)
+    else:
+        table = diagnose(elements.transpose(1, 2, 0), nested)
+    parts = iter(np.split(table, np.cumsum(list(map(len, arrays)))))
     return [run._replace(tables={name: next(parts) for name in run.draws}) for run in runs]
 
 
