@@ -25,6 +25,17 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture
+def accelerator(monkeypatch):
+    """A GPU's plan, on whatever device there is."""
+    monkeypatch.setenv("JAXCURE_PLAN", "accelerator")
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def each_plan(request, monkeypatch):
+    monkeypatch.setenv("JAXCURE_PLAN", request.param)
+
+
 @pytest.fixture(scope="session")
 def melanoma():
     return jc.datasets.load("melanoma")

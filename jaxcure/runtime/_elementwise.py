@@ -28,7 +28,8 @@ def elementwise(function: Callable[..., object], *arrays: ArrayLike) -> PyTree:
     spare = -alike[0].size % math.prod(shape)
     flat = (np.pad(array.ravel(), (0, spare), "edge") if spare else array for array in alike)
     lanes = tuple(array.reshape(-1, *shape) for array in flat)
-    polish = Polish.FULL if len(lanes[0]) > 1 else Polish.SOME  # one lane takes far less time than its compilation
+    # On a CPU, one lane takes far less time than its compilation.
+    polish = Polish.FULL if len(lanes[0]) > 1 or engine.plan.is_accelerator else Polish.SOME
     one_lane = Call(Partial.of(_mapped, function=function), (), tuple(a[:1] for a in lanes), polish=polish)
     results = engine.started(one_lane)(lanes)
     return jax.tree.map(lambda a: a.ravel()[: alike[0].size].reshape(alike[0].shape), results)

@@ -27,7 +27,7 @@ def log_z(log_mu, nu):
     return COMPoisson(jnp.exp(log_mu), nu).log_normalizer
 
 
-def test_log_normalizer_over_the_whole_range():
+def test_log_normalizer_over_the_whole_range(each_plan):
     assert_allclose(COMPoisson(MU, NU).log_normalizer, [t[2] for t in TABLES], rtol=1e-11, atol=1e-11)
 
 
@@ -49,7 +49,7 @@ def test_second_derivative_is_the_variance():
 
 
 @pytest.mark.parametrize("order", [0, 1])
-def test_generating_function_and_its_gradient(order):
+def test_generating_function_and_its_gradient(order, each_plan):
     keep = MU < 3000
     eta, nu = np.log(MU[keep]), NU[keep]
     log_s = -(10 ** np.random.default_rng(1).uniform(-6, 1.5, len(eta)))
@@ -68,14 +68,14 @@ def test_generating_function_and_its_gradient(order):
     assert_allclose(slopes, expected[1:], rtol=1e-8, atol=1e-6)
 
 
-def test_huge_nu_fixes_the_count_and_makes_no_false_mode():
+def test_huge_nu_fixes_the_count_and_makes_no_false_mode(each_plan):
     nu = np.exp([10.0, 30.0, 60.0, 200.0])
     assert_allclose(log_pgf(np.log(2.5), nu, -0.3, 0), -0.6, atol=1e-13)
     assert_allclose(log_pgf(np.log(2.5), nu, -0.3, 1), np.log(2) - 0.3, atol=1e-13)
     assert_allclose(log_pgf(-1.0, nu, -0.3, 1), -nu)
 
 
-def test_large_nu_loses_no_term_to_underflow():
+def test_large_nu_loses_no_term_to_underflow(each_plan):
     mu, nu = (grid.ravel() for grid in np.meshgrid([0.5, 1.01, 1.9, 3.3, 4.9, 5.2, 9.0], np.geomspace(20, 2000, 60)))
     j = np.arange(40)[:, None]
     logs = nu * (j * np.log(mu) - special.gammaln(j + 1))
@@ -85,7 +85,7 @@ def test_large_nu_loses_no_term_to_underflow():
     )
 
 
-def test_generating_function_at_zero_and_for_enormous_counts():
+def test_generating_function_at_zero_and_for_enormous_counts(each_plan):
     mu = np.array([2.0, 500.0, 1e12, 1e30])
     assert_allclose(log_pgf(np.log(mu), 1.0, -np.inf, 0), -mu, rtol=1e-12)
     assert_allclose(log_pgf(np.log(mu), 1.0, -np.inf, 1), np.log(mu) - mu, rtol=1e-12)
@@ -108,6 +108,12 @@ def test_closed_forms(mu):
 def test_an_element_does_not_depend_on_its_neighbours():
     alone = [COMPoisson(mu, nu).log_normalizer for mu, nu in zip(MU[:40], NU[:40], strict=True)]
     assert_allclose(COMPoisson(MU, NU).log_normalizer[:40], alone, rtol=1e-13)
+
+
+def test_more_elements_than_are_mended_at_once_each_get_their_own_value(accelerator):
+    places = np.random.default_rng(0).integers(len(MU), size=(3, 7000))
+    expected = np.array([table[2] for table in TABLES])[places]
+    assert_allclose(COMPoisson(MU[places], NU[places]).log_normalizer, expected, rtol=1e-11, atol=1e-11)
 
 
 def test_logarithms_match_numpy():

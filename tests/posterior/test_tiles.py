@@ -11,7 +11,7 @@ from jaxcure.runtime import _compiled
 
 
 @pytest.mark.parametrize(("rows", "points"), [(1, 1), (63, 1041), (65, 17), (4097, 35)])
-def test_any_numbers_of_rows_and_points_give_scipys_values(rows, points):
+def test_any_numbers_of_rows_and_points_give_scipys_values(rows, points, each_plan):
     rng = np.random.default_rng(rows)
     x, y, beta = rng.normal(size=rows), rng.poisson(2, rows), rng.normal(size=(points, 2))
     problem = definition_of(jc.GLM("y ~ x", "poisson")).problem({"x": x, "y": y})
