@@ -31,6 +31,12 @@ def accelerator(monkeypatch):
     monkeypatch.setenv("JAXCURE_PLAN", "accelerator")
 
 
+@pytest.fixture
+def cpu_plan(monkeypatch):
+    """For what only that plan does, so that the suite passes on a GPU too."""
+    monkeypatch.setenv("JAXCURE_PLAN", "cpu")
+
+
 @pytest.fixture(params=["cpu", "accelerator"])
 def each_plan(request, monkeypatch):
     monkeypatch.setenv("JAXCURE_PLAN", request.param)

@@ -46,6 +46,7 @@ def test_a_control_group_above_ours_limits_us(tmp_path, line, file):
         ("3:cpu,cpuacct:", {"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 64),
     ],
 )
+@pytest.mark.usefixtures("cpu_plan")
 def test_there_is_a_thread_for_each_core_of_the_quota(tmp_path, monkeypatch, line, files, cores):
     for name, text in (files | {"own": f"{line}/job/step\n"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)

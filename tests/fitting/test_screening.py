@@ -11,6 +11,7 @@ from scipy import special, stats
 import jaxcure as jc
 from jaxcure.fitting import _screening
 
+pytestmark = pytest.mark.usefixtures("cpu_plan")  # an accelerator has no screen
 MODEL = jc.GLM("y ~ x", "binomial", priors={"beta": dist.Normal(0, 10)})
 SHARES = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 

@@ -33,6 +33,7 @@ def broken_and_resumed(monkeypatch, path, sampler_name, after, **options):
     return size, states[before:]
 
 
+@pytest.mark.usefixtures("cpu_plan")
 def test_a_thinned_fit_goes_on_from_a_small_checkpoint(tmp_path, monkeypatch):
     rounds = 200 * 4000 // 1024
     size, later = broken_and_resumed(monkeypatch, tmp_path / "fit", "auto", rounds - 50, thin=200)

@@ -192,6 +192,7 @@ def test_the_default_models_loop_lowers_for_cuda(melanoma, sampler):
     assert assert_lowers_for_cuda(by_auto if sampler == "auto" else by_exchange, task.target, np.zeros(2, np.uint32))
 
 
+@pytest.mark.usefixtures("cpu_plan")
 def test_the_data_sets_that_a_sampler_does_not_serve_go_on_together(monkeypatch):
     runs, serves, calls = _fall_backs.runs_by, _fall_backs._serves, []
 
