@@ -51,7 +51,7 @@ def log_term_ratio(eta: Array, start: Array, step: Array) -> Array:
     return once(jnp.where(step == 0, 0, step * slope - jnp.where(step == 1, 0, excess)))
 
 
-def _between(eta: Array, start: Array, end: Array) -> Array:
+def log_term_between(eta: Array, start: Array, end: Array) -> Array:
     """`log_term_ratio` from `start` to `end`, taken upward, where the logarithm of their ratio is exact."""
     return jnp.sign(end - start) * log_term_ratio(eta, jnp.minimum(start, end), jnp.abs(end - start))
 
@@ -89,13 +89,17 @@ def _window(eta: Array, nu: Array, mode: Array) -> tuple[Array, Array]:
     return -jnp.minimum(jnp.ceil(reach), mode), jnp.ceil(high) + 1
 
 
+def mode_of(eta: Array) -> Array:
+    """floor(mu). exp and log round, so near an integer mu that alone may be one too high or low for `log_term_ratio`."""
+    mode = jnp.floor(jnp.exp(eta))
+    return once(mode + (eta > jnp.log(mode + 1)) - (eta < jnp.log(mode)))
+
+
 def terms(eta: Array, nu: Array) -> Terms:
     """The summation rule for COM-Poisson(exp(eta), nu). Its nodes carry no gradient."""
     eta, nu = jnp.broadcast_arrays(eta, nu)
     fixed_eta, fixed_nu = lax.stop_gradient((eta, nu))
-    mode = jnp.floor(jnp.exp(fixed_eta))
-    # exp and log round, so near an integer mu the floor may be one too high or low for `log_term_ratio`.
-    mode = once(mode + (fixed_eta > jnp.log(mode + 1)) - (fixed_eta < jnp.log(mode)))
+    mode = mode_of(fixed_eta)
     low, high = _window(fixed_eta, fixed_nu, mode)
     index, points, weights = (a.astype(eta.dtype).reshape(-1, *[1] * eta.ndim) for a in (np.arange(NODES), *_rule()))
 
@@ -127,7 +131,7 @@ def log_pmf_and_partials(eta: Array, nu: Array, k: Array, log_factorial: Array) 
     """log P(N = k), and its derivatives in eta and nu."""
     rule = terms(eta, nu)
     log_total, offset, mean_gap = _averages(rule, rule.unit * jnp.exp(nu * rule.gap))
-    gap = _between(eta, rule.mode, k)
+    gap = log_term_between(eta, rule.mode, k)
     value = jnp.where(_beyond_integers(eta), nu * (k * eta - log_factorial - jnp.exp(eta)), nu * gap - log_total)
     return value, nu * (k - rule.mode - offset), gap - mean_gap
 
@@ -156,7 +160,7 @@ def log_pgf_and_partials(eta: Array, nu: Array, log_s: Array, order: Array) -> t
 
     log_total, offset, mean_gap = _averages(plain, plain.unit * jnp.exp(nu * plain.gap))
     log_tilted, tilted_offset, tilted_gap = _averages(tilted._replace(offset=step, gap=gap), weight)
-    between = _between(eta, plain.mode, start)
+    between = log_term_between(eta, plain.mode, start)
     value = nu * between + (start - order) * log_s + log_tilted - log_total
     leading = nu * jnp.exp(eta) * jnp.expm1(log_s / nu) + order * (eta + log_s / nu - log_s)
     return (

@@ -1,14 +1,17 @@
 """Each sampler, as a function from tasks of one model to their runs."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from .. import runtime
+from .._plain import Plain
 from ..effects import Geometry, GroupSweep, geometry_of
 from ..numerics import HALF_LOG_2PI
 from ..posterior import USERS_KERNEL, HostedDensity, Posterior
 from ..samplers import USUAL, Program, Request, Tuning
+from ._correction import checked
 from ._programs import WholeVector
 from ._screening import Screening
 from ._task import Task
@@ -22,6 +25,26 @@ _WIDER = 1.5  # starts are spread this much wider than the posterior, so that R-
 _START_SPREAD, _FIRST_VARIANCE = 0.5, 0.1  # in units of the task's scale, where there is no mode to start from
 _MOST_DENSE = 100  # parameters, for a covariance matrix to be learnt in warm-up
 _ROWS_THAT_FILL_A_CORE = 5000  # with more, chains gain nothing from going under one vmap
+
+
+def _exactly(
+    engine: runtime.Engine, tasks: Sequence[Task], starts: Sequence[runtime.Start], request: Request, tuning: Tuning
+) -> tuple[list[runtime.End], list[Plain]]:
+    return runtime.drive(engine, starts, tasks[0].job.settings.chains, request, tuning), [{} for _ in tasks]
+
+
+def _quickly(
+    engine: runtime.Engine, tasks: Sequence[Task], starts: Sequence[runtime.Start], request: Request, tuning: Tuning
+) -> tuple[list[runtime.End], list[Plain]]:
+    """Side by side on the quick likelihood. A data set that it does not serve is sampled again alone."""
+    posteriors, alone = [cast(Posterior, start.target) for start in starts], engine.changed(width=1)
+    quick = [start._replace(target=own.quick()) for start, own in zip(starts, posteriors, strict=True)]
+    ends, reports = _exactly(engine, tasks, quick, request, tuning)
+    for i, (task, posterior) in enumerate(zip(tasks, posteriors, strict=True)):
+        rng, is_whole = task.stream(f"screen {request.caution}"), not ends[i].state.drawing.nan_proposals
+        accepted = checked(alone, HostedDensity(alone, posterior), ends[i], rng) if is_whole else None
+        ends[i], reports[i] = accepted or Screening(alone, posterior, starts[i], task.job, request, tuning, rng).end()
+    return ends, reports
 
 
 def by_independence(
@@ -41,8 +64,10 @@ def by_independence(
         end, run = Screening(engine, on_host, starts[0], tasks[0].job, request, tuning, rng).run()
         ends, runs = [end], [run]
     else:
-        ends = runtime.drive(engine, starts, settings.chains, request, tuning)
+        quick = on_host and not tasks[0].job.exact and on_host.quick()
+        ends, reports = (_quickly if quick else _exactly)(engine, tasks, starts, request, tuning)
         runs = runtime.as_runs(engine, [start.target for start in starts], ends, request)
+        runs = [run._replace(report=run.report | report) for run, report in zip(runs, reports, strict=True)]
     for task, end in zip(tasks, ends, strict=True):
         task.modes = runtime.Peak.among(end.state)
     return runs

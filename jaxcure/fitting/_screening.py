@@ -1,44 +1,40 @@
 """The default sampler on one data set, with a few weighted rows to screen its proposals where that pays.
 
-The chains tune and run on the few rows. The full data then weigh each draw by the ratio of the true density to theirs,
-and it is repeated so many times on average, which is nearly always once. That is the importance Markov chain of Andral,
-Douc, Marival and Robert (2024). Like a delayed acceptance it has the exact posterior for its target and costs one full
-evaluation a draw; but those all go in one pass, and measure the screen's error as well.
+The chains tune and run on the few rows, and the full data then weigh each draw, as `_correction.py` says.
 
 Past `MOST_TO_WEIGH` rows, the full data only check a sample of the draws, if that shows a negligible error.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
 from .._plain import Plain
-from ..numerics import Numbers, on_host
-from ..posterior import ROWS, HostedDensity, Job, Pilot, Posterior, few_rows
-from ..runtime import End, Engine, Run, Start, as_run, drive, key_words, one_blas_thread
+from ..numerics import Numbers, for_device, on_host
+from ..posterior import ROWS, HostedDensity, Job, Pilot, Posterior, few_rows, filled_up
+from ..runtime import End, Engine, Run, Start, as_run, densities_of, drive, key_words, one_blas_thread
 from ..samplers import Request, State, Tuning
+from ._correction import CHECKED_DRAWS, MOST_ERROR, MOST_SHORTFALL, checked, shifted, spread_of, weighed
 from ._guard import TAIL, Guarded, heights
 
 MOST_TO_WEIGH = 20_000
 _LEAST_GAIN = 8  # all rows, over those of a screen
 _FEWEST_CHEAP_ROWS = 4096  # with no series in a row, fewer cost less than choosing among them
+FEWEST_QUICK_ROWS = 2048  # the same, with a quick likelihood
 _MOST_TO_EXPLORE = 4096  # rows. With more, the exploration too runs on a screen.
 _FIRST_SAMPLE = 1024  # rows, whose wide posterior gives the first pilot for such data
-_CHECKED_DRAWS, _CHECKED_OFFERS = 96, 32
+_CHECKED_OFFERS = 32
 _FEWEST_RUNS, _MOST_RUNS, _MOST_SCREENS = 2, 5, 12  # a screen with a false mode gets no run
 _GAIN_FOR_A_RUN = 64  # a screen holds the most extreme rows, each of which may cost as much as twenty others
 _MOST_GROWN = 512  # rows, up to which a screen is doubled when a second one fails too
-_WEIGHED_AT_ONCE = 2048
-# Errors are of the log-density. Their standard deviation bounds the shift of any mean, in its own standard deviations.
 _NEGLIGIBLE_ERROR = 0.02  # so about the Monte Carlo error of 2,500 effective draws
 _MOST_MISFIT = 0.01  # at the pilot points themselves. Away from them it is several times larger.
-_MOST_ERROR = 0.25  # weights that uneven cost 6% of the effective draws
 _ASTRAY = 1.5  # past it a few draws have all the weight, as where a sample of rows favours the COM-Poisson's plateau
 _FALSE_HEIGHT = 5.0  # by which a screen may be too high at a mode, and still lead to better pilots
-_MOST_SHORTFALL = 1.0  # at any one point that matters. Where a screen is too low, its chains would miss a tail.
 _WALLS = 0.1  # the importance of a relative error far down, beside one at the top
 
 
@@ -64,20 +60,12 @@ def screen_size(dimension: int) -> int:
     return ROWS * math.ceil(dimension * (dimension + 3) / ROWS)
 
 
-def repeats(log_weights: np.ndarray, uniform: float) -> np.ndarray:
-    """As many places as there are weights, in order, each in step with its own: systematic resampling."""
-    cumulative = np.cumsum(np.exp(log_weights - log_weights.max()))
-    return np.searchsorted(
-        cumulative, (np.arange(len(cumulative)) + uniform) * cumulative[-1] / len(cumulative), "right"
+def _in_a_usual_room(posterior: Posterior) -> Posterior:
+    """With its rows filled up to a power of 8. Tiles stop at the last real row, so one program serves many sizes."""
+    rows = on_host(posterior.rows)
+    return replace(
+        posterior, rows=for_device(filled_up(rows, 8 ** max(math.ceil(math.log(len(rows["weight"]), 8)), 4)))
     )
-
-
-def _spread(errors: np.ndarray) -> float:
-    """The standard deviation of the weights that these errors give, over their mean. For small ones, it is theirs."""
-    if not np.isfinite(errors.max()):
-        return np.inf
-    weights = np.exp(errors - errors.max())
-    return float(weights.std() / weights.mean())
 
 
 def _plausible(density: HostedDensity, state: State) -> np.ndarray:
@@ -101,18 +89,25 @@ class Screening:
         rng: np.random.Generator,
     ) -> None:
         self.engine, self.job, self.request, self.tuning, self.rng = engine, job, request, tuning, rng
+        quick = None if job.exact else posterior.quick()
+        self.quick = quick and densities_of(engine, _in_a_usual_room(quick), start.points)  # the first to be needed
         self.start, self.full, self.size = start, HostedDensity(engine, posterior), screen_size(posterior.size)
         self.rows, self.highest = self.full.tiles.count, -np.inf  # the second, of the full data's log-densities so far
-        self.pays = self.rows >= max(_LEAST_GAIN * self.size, 0 if posterior.has_loop else _FEWEST_CHEAP_ROWS)
+        fewest = FEWEST_QUICK_ROWS if quick else 0 if posterior.has_loop else _FEWEST_CHEAP_ROWS
+        self.pays = self.rows >= max(_LEAST_GAIN * self.size, fewest)
 
     @property
     def pilots(self) -> int:
         """How many new points a screen is fitted to. Past `MOST_TO_WEIGH` rows, they are most of a fit's cost."""
         return self.size * (2 if self.rows > MOST_TO_WEIGH else 4)
 
+    def end(self) -> tuple[End, Plain]:
+        """The draws, and what `fit.info` says of how they were made."""
+        explored = self._explored(self._for_search) if self.pays and self.rows <= _MOST_TO_EXPLORE else None
+        return (self._screened(explored) if self.pays else None) or self._on_all_rows(explored)
+
     def run(self) -> tuple[End, Run]:
-        explored = self._explored(self.full) if self.pays and self.rows <= _MOST_TO_EXPLORE else None
-        end, report = (self._screened(explored) if self.pays else None) or (self._on_all_rows(explored), {})
+        end, report = self.end()
         x = end.kept.points.x
         values = on_host(self.full.located(x.reshape(-1, x.shape[-1])).values)
         draws = {name: a.reshape(*x.shape[:2], *a.shape[1:]) for name, a in values.items()}
@@ -122,15 +117,33 @@ class Screening:
     def _driven(self, engine: Engine, start: Start, request: Request) -> End:
         return drive(engine, [start], self.job.settings.chains, request, self.tuning)[0]
 
-    def _explored(self, density: HostedDensity, seen: Seen | None = None) -> State:
+    def _explored(self, density: Callable[..., np.ndarray], seen: Seen | None = None) -> State:
         """A screen's climbs start where the full data are highest: far from there, it can have false modes."""
         start = self.start._replace(densities=density)
         if seen:
             start = start._replace(points=seen.x[np.resize(np.argsort(-seen.log_p, kind="stable"), len(start.points))])
         return self._driven(self.engine.changed(journal=None), start, self.request._replace(draws=0)).state
 
-    def _on_all_rows(self, explored: State | None) -> End:
-        return self._driven(self.engine, self.start._replace(densities=self.full, explored=explored), self.request)
+    def _for_search(self, x: np.ndarray, seeds: np.ndarray | None = None) -> np.ndarray:
+        """The quick log-densities, and the exact ones where there is none."""
+        if not self.quick:
+            return self.full(x)
+        log_p = self.quick(x)
+        if (is_unknown := np.isnan(log_p)).any():
+            log_p[is_unknown] = self.full(x[is_unknown])
+        return log_p
+
+    def _on_all_rows(self, explored: State | None) -> tuple[End, Plain]:
+        end = self._driven(
+            self.engine, self.start._replace(densities=self._for_search, explored=explored), self.request
+        )
+        if not self.quick:
+            return end, {}
+        if accepted := checked(self.engine, self.full, end, self.rng):
+            return accepted
+        return self._driven(
+            self.engine.changed(journal=None), self.start._replace(densities=self.full), self.request
+        ), {}
 
     def _on_screen(self, screen: Guarded, explored: State) -> End:
         """The run is soon made again, so a checkpoint holds none."""
@@ -166,24 +179,25 @@ class Screening:
             return few_rows(self.full, Pilot(seen.x, log_likelihood, importance), self.size, tolerance, self.rng)
 
     def _checked(self, screen: Guarded, end: End, offers: np.ndarray) -> Check:
-        draws = self._seen(end.kept.points.x, _CHECKED_DRAWS, True)
+        draws = self._seen(end.kept.points.x, CHECKED_DRAWS, True)
         seen = _joined([draws, self._seen(offers, _CHECKED_OFFERS, False)])
         with np.errstate(invalid="ignore"):
             errors = np.where(seen.log_p > -np.inf, seen.log_p - screen(seen.x), -np.inf)
             offset = np.median(errors[seen.is_draw])
             shortfall = (errors - offset)[seen.log_p >= draws.log_p.min() - TAIL].max()
-        spread = _spread(errors[seen.is_draw])
+        spread = spread_of(errors[seen.is_draw])
         is_at_top = draws.log_p.max() > self.highest - TAIL - seen.x.shape[1] / 2
-        return Check(seen, offset, spread, bool(is_at_top and shortfall < _MOST_SHORTFALL and spread < _MOST_ERROR))
+        return Check(seen, offset, spread, bool(is_at_top and shortfall < MOST_SHORTFALL and spread < MOST_ERROR))
 
     def _accepted(self, end: End, check: Check, is_last: bool) -> tuple[End, Plain] | None:
         """The draws of a sound screen, with what `fit.info` says of them; or None if another screen should be tried."""
         may_check = self.rows > MOST_TO_WEIGH and not self.job.exact
         if may_check and check.spread < _NEGLIGIBLE_ERROR:
-            points = end.kept.points._replace(log_p=end.kept.points.log_p + check.offset)
             report = {"screen_error": check.spread, "checked_draws": int(check.seen.is_draw.sum()), "exact": False}
-            return End(end.state, end.kept._replace(points=points)), report
-        return self._weighed(end) if is_last or not may_check else None
+            return shifted(end, check.offset), report
+        if (may_check and not is_last) or (corrected := weighed(self.engine, self.full, end, self.rng)) is None:
+            return None
+        return corrected[0], {"screen_error": corrected[1], "checked_draws": end.kept.points.log_p.size, "exact": True}
 
     def _screened(self, explored: State | None) -> tuple[End, Plain] | None:
         """Draws by a screen, and what `fit.info` says of it. Each screen is fitted to where the last one led."""
@@ -216,24 +230,6 @@ class Screening:
             lacking = self.pilots - len(check.seen.x)
             history.append(_joined([check.seen, self._seen(offers, lacking, False)]) if lacking > 0 else check.seen)
         return None
-
-    def _weighed(self, end: End) -> tuple[End, Plain] | None:
-        """The draws of the exact posterior, or None if the full data's weights turn out too uneven."""
-        shape = end.kept.points.log_p.shape
-        points = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), end.kept.points)
-        has_moved = np.append(True, (points.x[1:] != points.x[:-1]).any(1))
-        x, parts = points.x[has_moved], []
-        for first in range(0, len(x), _WEIGHED_AT_ONCE):
-            self.engine.watch("weighing", first, len(x))
-            parts.append(heights(self.full, x[first : first + _WEIGHED_AT_ONCE]))
-        log_p = np.concatenate(parts)[np.cumsum(has_moved) - 1]
-        errors = log_p - points.log_p
-        if not (spread := _spread(errors)) < _MOST_ERROR or not errors.max() - np.median(errors) < _MOST_SHORTFALL:
-            return None
-        places = repeats(errors, self.rng.random())
-        points = jax.tree.map(lambda a: a[places].reshape(*shape, *a.shape[1:]), points._replace(log_p=log_p))
-        report = {"screen_error": spread, "checked_draws": len(errors), "exact": True}
-        return End(end.state, end.kept._replace(points=points)), report
 
 
 def _joined(parts: Sequence[Seen]) -> Seen:

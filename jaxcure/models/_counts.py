@@ -9,13 +9,22 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from ..distributions import TINY, Tails, compoisson_log_mu, compoisson_log_pgf, compoisson_log_pmf, draw_compoisson
+from ..distributions import (
+    TINY,
+    Tails,
+    compoisson_log_mu,
+    compoisson_log_pgf,
+    compoisson_log_pmf,
+    draw_compoisson,
+    quick_log_pgf,
+)
 from ..numerics import key_from, log1mexp, once, softplus
 from ..runtime import Call, Engine, elementwise
 
 _DRAWN_AT_ONCE = 1024
 # A log G(s) nearer to 0 than this has lost digits. Then 1 - G(s) is (1 - s) G' at the midpoint, to 1e-9 or better.
 _NEAR_ZERO = 1e-4
+_QUICKLY_NEAR_ZERO = 0.02  # the same for the quick series, to 1e-4
 _UNDERFLOWING = 1e-30  # the same, for a closed form that loses nothing until it underflows
 
 LogMu: TypeAlias = Callable[..., Array]  # from eta and nu, in JAX or in NumPy
@@ -42,6 +51,15 @@ class Count(NamedTuple):
     @property
     def allows_cure(self) -> bool:
         return "beta" in self.parameters
+
+    def quick(self) -> "Count":
+        """A COM-Poisson by its table."""
+
+        def log_pgf(eta: Array, delta: Array, s: Tails, order: Array) -> Array:
+            assert self.log_mu is not None
+            return quick_log_pgf(self.log_mu(eta, jnp.exp(-delta)), delta, s, order)
+
+        return self._replace(log_pgf=log_pgf, near_zero=_QUICKLY_NEAR_ZERO)
 
     def log_zero(self, eta: Array, delta: Array) -> Array:
         """log P(N = 0). For a COM-Poisson it takes one series, where G takes two."""

@@ -8,7 +8,7 @@ from ._hosted import HostedDensity
 from ._influence import row_slopes, standardised
 from ._inverse import free_vector, moved_to, placed
 from ._job import USERS_KERNEL, GivenStarts, Job, MakeKernel, Sampler, checked_maker
-from ._likelihood import Likelihood, Rowwise, Stage, linear, weighted
+from ._likelihood import InFloat32, Likelihood, Rowwise, Stage, linear, weighted
 from ._mode import LogDensity, Mode, Parameterised, find_mode
 from ._posterior import Posterior
 from ._prior_draws import drawn_from, drawn_from_priors, in_lanes, log_priors_at

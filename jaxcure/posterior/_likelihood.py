@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -52,6 +54,35 @@ class Rowwise(Likelihood, Protocol):
 
     def stages(self, names: Sequence[str]) -> tuple[Stage, ...]:
         """Its steps, for rows with arrays of these names."""
+
+
+@runtime_checkable
+class Costly(Protocol):
+    """A likelihood that may have a quicker form, which is good to some four digits in each row, or else NaN."""
+
+    def quick(self) -> Rowwise | None: ...
+
+
+@dataclass(frozen=True)
+class InFloat32:
+    """A likelihood whose rows are worked out in float32. Their sum is still taken in the run's own precision."""
+
+    likelihood: Likelihood
+
+    @property
+    def has_loop(self) -> bool:
+        return self.likelihood.has_loop
+
+    def __call__(self, values: Values, rows: Values) -> Array:
+        given = jax.tree.map(lambda a: a.astype(jnp.float32 if a.dtype.kind == "f" else jnp.int32), (values, rows))
+        with jax.enable_x64(False):
+            return self.likelihood(*given)
+
+    def stages(self, names: Sequence[str]) -> tuple[Stage, ...]:
+        return (Stage(self, tuple(names)),)
+
+    def effort(self, values: dict[str, AnyArray], rows: dict[str, AnyArray]) -> AnyArray | None:
+        return self.likelihood.effort(values, rows) if isinstance(self.likelihood, Uneven) else None
 
 
 def linear(coefficients: Array, design: Array) -> Array:

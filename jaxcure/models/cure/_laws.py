@@ -125,6 +125,7 @@ class CureLaws:
     count_name: str
     latency_name: str
     plateau: bool = False  # the prior lets a COM-Poisson's nu grow so large that N is all but fixed
+    is_quick: bool = False  # a COM-Poisson comes from its table
 
     @property
     def name(self) -> str:
@@ -132,7 +133,7 @@ class CureLaws:
 
     @property
     def count(self) -> Count:
-        return COUNTS[self.count_name]
+        return COUNTS[self.count_name].quick() if self.is_quick else COUNTS[self.count_name]
 
     @property
     def latency(self) -> Latency:

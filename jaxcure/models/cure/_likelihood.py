@@ -15,10 +15,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ...data import CHANGES, Times
-from ...distributions import LogLaw, Tails
+from ...distributions import LogLaw, Tails, quick_effort
 from ...effects import Grouping, plus_effects
 from ...numerics import AnyArray, HostValues, Values, log, log1mexp, log_add, once
-from ...posterior import EXTERNAL_RATIO, Problem, Stage, linear, pointwise
+from ...posterior import EXTERNAL_RATIO, InFloat32, Problem, Rowwise, Stage, linear, pointwise
 from ...runtime import Engine, Partial
 from ._history import stretches_at
 from ._laws import CureLaws, Place, Query, gompertz_logs, series_effort
@@ -126,7 +126,13 @@ class CureLikelihood:
             return None
         eta, delta = values["beta"] @ rows["beta"] + rows.get("offset", 0), values["gamma"] @ rows["gamma"]
         log_mu = cast(AnyArray, log_mu_of(eta, delta.__array_namespace__().exp(-delta)))
-        return series_effort(log_mu.max(-1), delta.max(-1))
+        return quick_effort(log_mu, delta) if self.laws.is_quick else series_effort(log_mu.max(-1), delta.max(-1))
+
+    def quick(self) -> Rowwise | None:
+        """With a COM-Poisson's table. The count by its mean has none, as it solves for mu by the series."""
+        if self.laws.count.log_mu is None or self.laws.count.own_eta is not None:
+            return None
+        return InFloat32(replace(self, laws=replace(self.laws, plateau=False, is_quick=True)))
 
     def _clock(self, moment: Moment, sigma: ArrayLike, values: Values, rows: Values) -> tuple[Array, Array]:
         """w and log dw/dt. For a spline, the second is right only at the exit."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from ...distributions import Tails, compoisson_log_mu, compoisson_log_pmf, log_term_ratio
+from ...distributions import Tails, compoisson_log_mu, compoisson_log_pmf, log_term_ratio, quick_log_pmf
 from ...numerics import HALF_LOG_2PI, Values, log1mexp, log1p, log_normal_tail, softplus
 from ...posterior import Coefficients
 from ...runtime import elementwise
@@ -95,6 +95,9 @@ def _binomial(
 
 _COMPOISSON = _count("compoisson", _compoisson, Coefficients(1.5, 0.5))._replace(
     mean=_compoisson_mean, is_compoisson=True, has_series=True
+)
+QUICK_COMPOISSON = _COMPOISSON._replace(
+    log_prob=lambda eta, delta, rows: quick_log_pmf(eta, delta, rows["y"], -rows["constant"])
 )
 _GAUSSIAN = Family(
     _gaussian, lambda eta, _: eta, lambda rng, eta, sd, _: rng.normal(eta, sd), "real", lambda y: y, has_sigma=True

@@ -1,7 +1,7 @@
 """The GLM's likelihood."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -14,7 +14,7 @@ from ...effects import Grouping, Working, eta_of, plus_effects
 from ...kernels import with_derivatives
 from ...numerics import HostValues, Values
 from ...posterior import Problem, Stage, linear
-from ._families import FAMILIES, Family
+from ._families import FAMILIES, QUICK_COMPOISSON, Family
 from ._zeros import hurdle_log_prob, inflated_log_prob
 
 
@@ -28,10 +28,15 @@ class GlmLikelihood:
     groupings: tuple[Grouping, ...] = ()
     zeros: Literal["zero_inflation", "hurdle"] | None = None
     coefficients: str = "beta"
+    is_quick: bool = False  # a COM-Poisson comes from its table
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.name][self.link]
+        return QUICK_COMPOISSON if self.is_quick else FAMILIES[self.name][self.link]
+
+    def quick(self) -> "GlmLikelihood | None":
+        """A hurdle has no quick form, as it needs all the digits of a chance of zero near 1."""
+        return replace(self, is_quick=True) if self.family.is_compoisson and self.zeros != "hurdle" else None
 
     @property
     def has_loop(self) -> bool:

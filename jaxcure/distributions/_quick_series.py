@@ -1,0 +1,170 @@
+"""The COM-Poisson's series with no loop, from a table. It is an approximation, for samplers whose draws are checked.
+
+With lambda = mu^nu, let Z_0 = sum of lambda^j / (j!)^nu, and Z_1 its derivative in lambda. The table holds
+R_k = log Z_k - nu mu as quadratic B-splines, so that
+
+    log G^(k)(s) = R_k(mu s^(1 / nu)) - R_0(mu) - nu mu (1 - s^(1 / nu)) + k log lambda.
+
+Its axes are delta = -log nu and asinh(u), where u is log mu for a large nu and log(nu mu) for a small one. A block of
+elements with one off the table also takes these forms, each where it holds:
+
+- a large mu: the expansion;
+- a large nu: nine terms round the mode;
+- a tiny nu: the table's edge. The sum is then an integral, and nu^(1 + k) Z_k depends on u alone until it is geometric.
+
+Wherever log G is over -100, the error is under 3e-4, and for nu from 0.01 to 5 it is about 1e-6.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import ndimage
+
+from ..numerics import AnyArray, floats, largest_of_lanes, log, log1mexp, once, softplus
+from . import _expansion as expansion
+from . import _long_series as long
+from ._tails import TINY, Tails
+
+
+class _Axis(NamedTuple):
+    """Nodes at even steps from `low` to `high`, with a margin that keeps the splines' ends from mattering."""
+
+    low: float
+    high: float
+    step: float
+
+    @property
+    def nodes(self) -> np.ndarray:
+        return self.low + self.step * np.arange(-_MARGIN, round((self.high - self.low) / self.step) + _MARGIN + 1)
+
+    def cell(self, value: Array) -> tuple[Array, list[Array]]:
+        """The first of the three nodes nearest to the value, or to the axis's end, and the splines' weights there."""
+        place = (jnp.fmin(jnp.fmax(value, self.low), self.high) - self.low) * (1 / self.step)
+        gap = place - jnp.round(place)
+        weights = [(0.5 - gap) ** 2 / 2, 0.75 - gap**2, (0.5 + gap) ** 2 / 2]
+        return jnp.round(place).astype(jnp.int32) + (_MARGIN - 1), weights
+
+
+_MARGIN = 8
+_DELTA, _ASINH_U = _Axis(-3.0, 10.0, 1 / 12), _Axis(-13.5, 2.75, 1 / 64)
+_LARGEST_U = float(np.sinh(_ASINH_U.high))
+_FARTHEST_DELTA = 60.0  # past it nu's products leave the range of float32, and the result is NaN
+_REACH = 4  # of the terms on each side of the mode
+
+
+def _hinge(delta: Array) -> Array:
+    """log mu - u: a smooth max(delta, 0). Past the table it has a slope of exactly 1."""
+    held = jnp.minimum(delta, _DELTA.high)
+    return (held + jnp.sqrt(1 + held**2)) / 2 + (delta - held)
+
+
+def _remainders(delta: Array) -> Array:
+    """R_0 and R_1 along the table's axis of u, by the exact series."""
+    nu, eta = jnp.exp(-delta), np.sinh(_ASINH_U.nodes) + (delta + jnp.sqrt(1 + delta**2)) / 2
+    held = jnp.maximum(eta, long.FIRST_TERM_ONLY / nu)
+    log_zero, slope, _ = long.log_pmf_and_partials(held, nu, 0 * eta, 0 * eta)  # -log Z, and -nu E[N]
+    return jnp.stack([-log_zero, -log_zero + jnp.log(-slope / nu) - nu * held]) - nu * jnp.exp(eta)
+
+
+@cache
+def _table() -> np.ndarray:
+    """The splines' coefficients by order, delta and u, end to end. It becomes a constant of the programs that use it."""
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        values = np.asarray(jax.jit(lambda: lax.map(_remainders, _DELTA.nodes))()).swapaxes(0, 1)
+    return np.ravel([ndimage.spline_filter(own, 2, mode="nearest") for own in values]).astype(np.float32)
+
+
+def _remainder(u: Array, delta: Array, order: Array) -> Array:
+    """R_order, at the table's nearest point."""
+    table, size = jnp.asarray(_table()), jnp.minimum(jnp.abs(u), 1e9)
+    row, by_delta = _DELTA.cell(delta)
+    column, by_u = _ASINH_U.cell(jnp.sign(u) * log(size + jnp.sqrt(1 + size**2)))
+    length = len(_ASINH_U.nodes)
+    corner = (order.astype(jnp.int32) * len(_DELTA.nodes) + row) * length + column
+
+    def along_u(first: Array) -> Array:
+        near = (table.at[first + k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in range(3))
+        return sum(map(jnp.multiply, by_u, near), jnp.zeros_like(u))
+
+    return sum((weight * along_u(corner + k * length) for k, weight in enumerate(by_delta)), jnp.zeros_like(u))
+
+
+def _past_the_edge(u: Array, delta: Array) -> Array:
+    """R_0 less its value at the table's smallest nu. With r = nu softplus(-u), Z_0 varies with nu as 1 / (1 - e^-r)."""
+    rate = softplus(-jnp.minimum(u, _LARGEST_U))
+    gain = log1mexp(-rate * float(np.exp(-_DELTA.high))) - log1mexp(-rate * jnp.exp(-delta))
+    return jnp.where(delta > _DELTA.high, gain, 0)
+
+
+def _round_the_mode(eta: Array, nu: Array, order: Array) -> tuple[Array, Array]:
+    """The mode m, and the log of the sum of j^order t_j / t_m. Past a standard deviation of 0.9, it skips terms."""
+    mode = jnp.maximum(long.mode_of(eta), order)
+    stride = jnp.maximum(1.1 * jnp.sqrt(mode / nu), 1)
+    steps = stride * np.arange(-_REACH, _REACH + 1, dtype=eta.dtype).reshape(-1, *[1] * mode.ndim)
+    is_term = mode + steps >= order
+    logs = nu * long.log_term_ratio(eta, mode, jnp.where(is_term, steps, 0))
+    # No term is over the mode's but by rounding, which a huge nu would blow up.
+    terms = jnp.where(is_term, jnp.where(order > 0, mode + steps, 1) * jnp.exp(jnp.minimum(logs, 0)), 0)
+    return mode, log(stride * sum(jnp.unstack(terms)))
+
+
+def quick_effort(eta: AnyArray, delta: AnyArray) -> AnyArray:
+    """For arrays of shape (point, row): about how far each point's farthest row lies off the table, where it is over 0."""
+    xp = delta.__array_namespace__()
+    beyond = xp.maximum(_DELTA.low - delta, delta - _DELTA.high)
+    return xp.maximum(beyond, eta - xp.maximum(delta, 0) - _LARGEST_U).max(-1)
+
+
+def _is_off_table(u: Array, delta: Array) -> Array:
+    """Whether any element is, under `vmap` in any lane."""
+    return largest_of_lanes(jnp.any((delta < _DELTA.low) | (delta > _DELTA.high) | (u > _LARGEST_U)))
+
+
+def _within_range(value: Array, delta: Array) -> Array:
+    return jnp.where(jnp.abs(delta) < _FARTHEST_DELTA, value, jnp.nan)
+
+
+def quick_log_pgf(eta: Array, delta: Array, s: Tails, order: Array) -> Array:
+    """log G(s) where `order` is 0, and log G'(s) where it is 1, at mu = e^eta and nu = e^-delta. They broadcast."""
+    eta, delta, log_sf, log_cdf, order = floats(eta, delta, s.log_sf, s.log_cdf, order)
+    nu, u = once(jnp.exp(-delta)), eta - _hinge(delta)
+    shift = log_sf / nu  # of log mu
+    # nu mu (1 - s^(1 / nu)), which tends to mu F. There mu alone may overflow.
+    is_tiny = log_cdf + delta < TINY / 2
+    fall = jnp.exp(eta + jnp.where(is_tiny, log_cdf, -delta)) * jnp.where(is_tiny, 1, -jnp.expm1(shift))
+    by_table = _remainder(u + shift, delta, order) - _remainder(u, delta, jnp.zeros(())) - fall + order * nu * eta
+
+    def anywhere() -> Array:
+        log_s = jnp.maximum(log_sf, jnp.minimum(long.FIRST_TERM_ONLY - nu * eta, 0))  # so that s = 0 gives no 0 * inf
+        tilted_eta = eta + log_s / nu
+        mode, log_total = _round_the_mode(eta, nu, jnp.zeros(()))
+        tilted_mode, log_tilted = _round_the_mode(tilted_eta, nu, order)
+        narrow = (
+            nu * long.log_term_between(eta, mode, tilted_mode) + (tilted_mode - order) * log_s + log_tilted - log_total
+        )
+        wide = by_table + (1 + order) * _past_the_edge(u + shift, delta) - _past_the_edge(u, delta)
+        value = jnp.where(delta < _DELTA.low, narrow, wide)
+        is_large = expansion.applies(tilted_eta, nu) & ((delta < _DELTA.low) | (u > _LARGEST_U))
+        return _within_range(jnp.where(is_large, expansion.log_pgf(eta, nu, log_s, log_cdf, order), value), delta)
+
+    return lax.cond(_is_off_table(u, delta), anywhere, lambda: by_table)
+
+
+def quick_log_pmf(eta: Array, delta: Array, k: Array, log_factorial: Array) -> Array:
+    """log P(N = k), given log k!. Its terms cancel for a large k, so it needs float64."""
+    eta, delta, k, log_factorial = floats(eta, delta, k, log_factorial)
+    nu, u = once(jnp.exp(-delta)), eta - _hinge(delta)
+    by_table = nu * (k * eta - log_factorial - jnp.exp(eta)) - _remainder(u, delta, jnp.zeros(()))
+
+    def anywhere() -> Array:
+        mode, log_total = _round_the_mode(eta, nu, jnp.zeros(()))
+        narrow = nu * long.log_term_between(eta, mode, k) - log_total
+        value = jnp.where(delta < _DELTA.low, narrow, by_table - _past_the_edge(u, delta))
+        is_large = expansion.applies(eta, nu) & ((delta < _DELTA.low) | (u > _LARGEST_U))
+        return _within_range(jnp.where(is_large, expansion.log_pmf(eta, nu, k), value), delta)
+
+    return lax.cond(_is_off_table(u, delta), anywhere, lambda: by_table)

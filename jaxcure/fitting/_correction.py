@@ -1,0 +1,87 @@
+"""Draws from an approximate density, held against the exact one.
+
+The exact density weighs each draw by its ratio to the approximate one, and the draw is repeated so many times on average,
+which is nearly always once. That is the importance Markov chain of Andral, Douc, Marival and Robert (2024). Like a delayed
+acceptance it has the exact posterior for its target and costs one exact evaluation a draw; but those all go in one pass,
+and measure the error as well.
+
+Errors are of the log-density. Their standard deviation bounds the shift of any mean, in its own standard deviations.
+"""
+
+import jax
+import numpy as np
+
+from .._plain import Plain
+from ..posterior import HostedDensity
+from ..runtime import End, Engine
+from ._guard import TAIL, heights
+
+MOST_ERROR = 0.25  # weights that uneven cost 6% of the effective draws
+MOST_SHORTFALL = 1.0  # at any one point that matters. Where an approximation is too low, its chains would miss a tail.
+CHECKED_DRAWS = 96
+_ROUNDING = 0.003  # an error whose standard deviation is under this needs no correction
+_LOWEST_DRAWS = 8
+_WEIGHED_AT_ONCE = 2048
+
+
+def repeats(log_weights: np.ndarray, uniform: float) -> np.ndarray:
+    """As many places as there are weights, in order, each in step with its own: systematic resampling."""
+    cumulative = np.cumsum(np.exp(log_weights - log_weights.max()))
+    return np.searchsorted(
+        cumulative, (np.arange(len(cumulative)) + uniform) * cumulative[-1] / len(cumulative), "right"
+    )
+
+
+def spread_of(errors: np.ndarray) -> float:
+    """The standard deviation of the weights that these errors give, over their mean. For small ones, it is theirs."""
+    if not np.isfinite(errors.max()):
+        return np.inf
+    weights = np.exp(errors - errors.max())
+    return float(weights.std() / weights.mean())
+
+
+def shifted(end: End, offset: float) -> End:
+    """The draws with their log-densities on the scale of the exact ones."""
+    points = end.kept.points._replace(log_p=end.kept.points.log_p + offset)
+    return End(end.state, end.kept._replace(points=points))
+
+
+def weighed(engine: Engine, exact: HostedDensity, end: End, rng: np.random.Generator) -> tuple[End, float] | None:
+    """The draws of the exact posterior and the spread of their weights; or None if those turn out too uneven."""
+    shape = end.kept.points.log_p.shape
+    points = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), end.kept.points)
+    has_moved = np.append(True, (points.x[1:] != points.x[:-1]).any(1))
+    x, parts = points.x[has_moved], []
+    for first in range(0, len(x), _WEIGHED_AT_ONCE):
+        engine.watch("weighing", first, len(x))
+        parts.append(heights(exact, x[first : first + _WEIGHED_AT_ONCE]))
+    log_p = np.concatenate(parts)[np.cumsum(has_moved) - 1]
+    errors = log_p - points.log_p
+    if not (spread := spread_of(errors)) < MOST_ERROR or not errors.max() - np.median(errors) < MOST_SHORTFALL:
+        return None
+    places = repeats(errors, rng.random())
+    points = jax.tree.map(lambda a: a[places].reshape(*shape, *a.shape[1:]), points._replace(log_p=log_p))
+    return End(end.state, end.kept._replace(points=points)), spread
+
+
+def checked(engine: Engine, exact: HostedDensity, end: End, rng: np.random.Generator) -> tuple[End, Plain] | None:
+    """The draws of a quick likelihood, corrected if need be, and what `fit.info` says of it; or None if it was too poor.
+
+    The exact one sees some draws at random, the lowest, those at both ends of each coordinate, and the modes and ridges
+    that the exploration found. If it differs there by no more than rounding, the draws stand.
+    """
+    x, log_p = np.reshape(end.kept.points.x, (-1, end.state.points.shape[1])), np.ravel(end.kept.points.log_p)
+    extremes = [*np.argsort(log_p)[:_LOWEST_DRAWS], *x.argmin(0), *x.argmax(0)]
+    draws, places = np.union1d(rng.integers(len(x), size=CHECKED_DRAWS), extremes), end.state.exploration.places
+    matters = np.asarray(places.log_p) > log_p.min() - TAIL
+    seen, claimed = np.vstack([x[draws], places.x[matters]]), np.append(log_p[draws], places.log_p[matters])
+    errors = heights(exact, seen) - claimed
+    with np.errstate(invalid="ignore"):
+        offset, spread = float(np.median(errors[: len(draws)])), float(errors[: len(draws)].std())
+        if not (errors - offset).max() < MOST_SHORTFALL:
+            return None
+    if spread < _ROUNDING:
+        return shifted(end, offset), {"quick_error": spread, "checked_draws": len(draws), "exact": False}
+    if (corrected := weighed(engine, exact, end, rng)) is None:
+        return None
+    return corrected[0], {"quick_error": corrected[1], "checked_draws": len(x), "exact": True}
