@@ -12,7 +12,8 @@ elements with one off the table also takes these forms, each where it holds:
 - a large nu: nine terms round the mode;
 - a tiny nu: the table's edge. The sum is then an integral, and nu^(1 + k) Z_k depends on u alone until it is geometric.
 
-Wherever log G is over -100, the error is under 3e-4, and for nu from 0.01 to 5 it is about 1e-6.
+The error is about 1e-6, and under 1e-3 wherever log G is over -100. But a nu beyond e^60 or e^-60 is taken for that
+bound. The function goes on smoothly there, so a posterior that reaches so far has draws there, and their check fails.
 """
 
 from functools import cache
@@ -52,7 +53,8 @@ class _Axis(NamedTuple):
 _MARGIN = 8
 _DELTA, _ASINH_U = _Axis(-3.0, 10.0, 1 / 12), _Axis(-13.5, 2.75, 1 / 64)
 _LARGEST_U = float(np.sinh(_ASINH_U.high))
-_FARTHEST_DELTA = 60.0  # past it nu's products leave the range of float32, and the result is NaN
+_FARTHEST_DELTA = 60.0  # past it nu's products would leave the range of float32
+_LARGEST_ETA = 80.0  # past it mu would too. Then log G is under -1e34, unless the expansion applies.
 _REACH = 4  # of the terms on each side of the mode
 
 
@@ -124,13 +126,10 @@ def _is_off_table(u: Array, delta: Array) -> Array:
     return largest_of_lanes(jnp.any((delta < _DELTA.low) | (delta > _DELTA.high) | (u > _LARGEST_U)))
 
 
-def _within_range(value: Array, delta: Array) -> Array:
-    return jnp.where(jnp.abs(delta) < _FARTHEST_DELTA, value, jnp.nan)
-
-
 def quick_log_pgf(eta: Array, delta: Array, s: Tails, order: Array) -> Array:
     """log G(s) where `order` is 0, and log G'(s) where it is 1, at mu = e^eta and nu = e^-delta. They broadcast."""
     eta, delta, log_sf, log_cdf, order = floats(eta, delta, s.log_sf, s.log_cdf, order)
+    delta = delta.clip(-_FARTHEST_DELTA, _FARTHEST_DELTA)
     nu, u = once(jnp.exp(-delta)), eta - _hinge(delta)
     shift = log_sf / nu  # of log mu
     # nu mu (1 - s^(1 / nu)), which tends to mu F. There mu alone may overflow.
@@ -146,10 +145,11 @@ def quick_log_pgf(eta: Array, delta: Array, s: Tails, order: Array) -> Array:
         narrow = (
             nu * long.log_term_between(eta, mode, tilted_mode) + (tilted_mode - order) * log_s + log_tilted - log_total
         )
+        narrow = jnp.where(eta < _LARGEST_ETA, narrow, -jnp.inf)
         wide = by_table + (1 + order) * _past_the_edge(u + shift, delta) - _past_the_edge(u, delta)
         value = jnp.where(delta < _DELTA.low, narrow, wide)
         is_large = expansion.applies(tilted_eta, nu) & ((delta < _DELTA.low) | (u > _LARGEST_U))
-        return _within_range(jnp.where(is_large, expansion.log_pgf(eta, nu, log_s, log_cdf, order), value), delta)
+        return jnp.where(is_large, expansion.log_pgf(eta, nu, log_s, log_cdf, order), value)
 
     return lax.cond(_is_off_table(u, delta), anywhere, lambda: by_table)
 
@@ -157,6 +157,7 @@ def quick_log_pgf(eta: Array, delta: Array, s: Tails, order: Array) -> Array:
 def quick_log_pmf(eta: Array, delta: Array, k: Array, log_factorial: Array) -> Array:
     """log P(N = k), given log k!. Its terms cancel for a large k, so it needs float64."""
     eta, delta, k, log_factorial = floats(eta, delta, k, log_factorial)
+    delta = delta.clip(-_FARTHEST_DELTA, _FARTHEST_DELTA)
     nu, u = once(jnp.exp(-delta)), eta - _hinge(delta)
     by_table = nu * (k * eta - log_factorial - jnp.exp(eta)) - _remainder(u, delta, jnp.zeros(()))
 
@@ -165,6 +166,6 @@ def quick_log_pmf(eta: Array, delta: Array, k: Array, log_factorial: Array) -> A
         narrow = nu * long.log_term_between(eta, mode, k) - log_total
         value = jnp.where(delta < _DELTA.low, narrow, by_table - _past_the_edge(u, delta))
         is_large = expansion.applies(eta, nu) & ((delta < _DELTA.low) | (u > _LARGEST_U))
-        return _within_range(jnp.where(is_large, expansion.log_pmf(eta, nu, k), value), delta)
+        return jnp.where(is_large, expansion.log_pmf(eta, nu, k), value)
 
     return lax.cond(_is_off_table(u, delta), anywhere, lambda: by_table)

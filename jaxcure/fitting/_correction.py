@@ -8,13 +8,14 @@ and measure the error as well.
 Errors are of the log-density. Their standard deviation bounds the shift of any mean, in its own standard deviations.
 """
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
 from .._plain import Plain
-from ..posterior import HostedDensity
 from ..runtime import End, Engine
-from ._guard import TAIL, heights
+from ._guard import TAIL, Density, heights
 
 MOST_ERROR = 0.25  # weights that uneven cost 6% of the effective draws
 MOST_SHORTFALL = 1.0  # at any one point that matters. Where an approximation is too low, its chains would miss a tail.
@@ -46,7 +47,7 @@ def shifted(end: End, offset: float) -> End:
     return End(end.state, end.kept._replace(points=points))
 
 
-def weighed(engine: Engine, exact: HostedDensity, end: End, rng: np.random.Generator) -> tuple[End, float] | None:
+def weighed(engine: Engine, exact: Density, end: End, rng: np.random.Generator) -> tuple[End, float] | None:
     """The draws of the exact posterior and the spread of their weights; or None if those turn out too uneven."""
     shape = end.kept.points.log_p.shape
     points = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), end.kept.points)
@@ -64,24 +65,37 @@ def weighed(engine: Engine, exact: HostedDensity, end: End, rng: np.random.Gener
     return End(end.state, end.kept._replace(points=points)), spread
 
 
-def checked(engine: Engine, exact: HostedDensity, end: End, rng: np.random.Generator) -> tuple[End, Plain] | None:
+class Sample(NamedTuple):
+    """The points at which a quick likelihood is checked, with the log-densities that it gave. The draws come first."""
+
+    x: np.ndarray
+    log_p: np.ndarray
+    draws: int
+
+    @classmethod
+    def of(cls, end: End, rng: np.random.Generator) -> "Sample":
+        """Some draws at random, the lowest, those at both ends of each coordinate, and the exploration's places."""
+        x, log_p = np.reshape(end.kept.points.x, (-1, end.state.points.shape[1])), np.ravel(end.kept.points.log_p)
+        extremes = [*np.argsort(log_p)[:_LOWEST_DRAWS], *x.argmin(0), *x.argmax(0)]
+        draws, places = np.union1d(rng.integers(len(x), size=CHECKED_DRAWS), extremes), end.state.exploration.places
+        matters = np.asarray(places.log_p) > log_p.min() - TAIL
+        return cls(np.vstack([x[draws], places.x[matters]]), np.append(log_p[draws], places.log_p[matters]), len(draws))
+
+
+def checked(
+    engine: Engine, exact: Density, end: End, sample: Sample, log_p: np.ndarray, rng: np.random.Generator
+) -> tuple[End, Plain] | None:
     """The draws of a quick likelihood, corrected if need be, and what `fit.info` says of it; or None if it was too poor.
 
-    The exact one sees some draws at random, the lowest, those at both ends of each coordinate, and the modes and ridges
-    that the exploration found. If it differs there by no more than rounding, the draws stand.
+    `log_p` is the exact log-density at the sample. If that differs by no more than rounding, the draws stand.
     """
-    x, log_p = np.reshape(end.kept.points.x, (-1, end.state.points.shape[1])), np.ravel(end.kept.points.log_p)
-    extremes = [*np.argsort(log_p)[:_LOWEST_DRAWS], *x.argmin(0), *x.argmax(0)]
-    draws, places = np.union1d(rng.integers(len(x), size=CHECKED_DRAWS), extremes), end.state.exploration.places
-    matters = np.asarray(places.log_p) > log_p.min() - TAIL
-    seen, claimed = np.vstack([x[draws], places.x[matters]]), np.append(log_p[draws], places.log_p[matters])
-    errors = heights(exact, seen) - claimed
     with np.errstate(invalid="ignore"):
-        offset, spread = float(np.median(errors[: len(draws)])), float(errors[: len(draws)].std())
-        if not (errors - offset).max() < MOST_SHORTFALL:
+        errors = np.where(np.isnan(log_p), -np.inf, log_p) - sample.log_p
+        offset, spread = float(np.median(errors[: sample.draws])), float(errors[: sample.draws].std())
+        if end.state.drawing.nan_proposals or not (errors - offset).max() < MOST_SHORTFALL:
             return None
     if spread < _ROUNDING:
-        return shifted(end, offset), {"quick_error": spread, "checked_draws": len(draws), "exact": False}
+        return shifted(end, offset), {"quick_error": spread, "checked_draws": sample.draws, "exact": False}
     if (corrected := weighed(engine, exact, end, rng)) is None:
         return None
-    return corrected[0], {"quick_error": corrected[1], "checked_draws": len(x), "exact": True}
+    return corrected[0], {"quick_error": corrected[1], "checked_draws": end.kept.points.log_p.size, "exact": True}

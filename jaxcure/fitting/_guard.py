@@ -5,17 +5,20 @@ the chains there. So where the screen says that a distant point is high, the ful
 answers depends on the point alone, so the chains still have one fixed target.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..numerics import Numbers
 from ..posterior import POINTS, HostedDensity
 from ..samplers import State
 
+Density = Callable[[np.ndarray], np.ndarray]  # from points of shape (point, d) to their log-densities
 TAIL = 10.0  # a point matters if it is no further than this under the lowest draw
 _WIDER, _SURPRISE = 2.0, 2.0  # a point is doubted if it is this much higher than normals so many times as wide say
 
 
-def heights(density: HostedDensity, x: Numbers) -> np.ndarray:
+def heights(density: Density, x: Numbers) -> np.ndarray:
     """The log-densities, with NaN taken for a point outside the support."""
     return np.nan_to_num(density(np.asarray(x)), nan=-np.inf, neginf=-np.inf)
 

@@ -1,6 +1,7 @@
 """Each sampler, as a function from tasks of one model to their runs."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..effects import Geometry, GroupSweep, geometry_of
 from ..numerics import HALF_LOG_2PI
 from ..posterior import USERS_KERNEL, HostedDensity, Posterior
 from ..samplers import USUAL, Program, Request, Tuning
-from ._correction import checked
+from ._correction import Sample, checked
 from ._programs import WholeVector
 from ._screening import Screening
 from ._task import Task
@@ -36,14 +37,19 @@ def _exactly(
 def _quickly(
     engine: runtime.Engine, tasks: Sequence[Task], starts: Sequence[runtime.Start], request: Request, tuning: Tuning
 ) -> tuple[list[runtime.End], list[Plain]]:
-    """Side by side on the quick likelihood. A data set that it does not serve is sampled again alone."""
-    posteriors, alone = [cast(Posterior, start.target) for start in starts], engine.changed(width=1)
+    """On the quick likelihood, with a check of each. A data set that it does not serve is sampled again alone."""
+    posteriors, alone = [cast(Posterior, start.target) for start in starts], engine.changed(width=1, journal=None)
     quick = [start._replace(target=own.quick()) for start, own in zip(starts, posteriors, strict=True)]
     ends, reports = _exactly(engine, tasks, quick, request, tuning)
-    for i, (task, posterior) in enumerate(zip(tasks, posteriors, strict=True)):
-        rng, is_whole = task.stream(f"screen {request.caution}"), not ends[i].state.drawing.nan_proposals
-        accepted = checked(alone, HostedDensity(alone, posterior), ends[i], rng) if is_whole else None
-        ends[i], reports[i] = accepted or Screening(alone, posterior, starts[i], task.job, request, tuning, rng).end()
+    rngs = [task.stream(f"screen {request.caution}") for task in tasks]
+    samples = list(map(Sample.of, ends, rngs))
+    found = runtime.densities_of_each(engine, posteriors, [sample.x for sample in samples])
+    for i, posterior in enumerate(posteriors):
+        exact = partial(runtime.densities_at, alone, posterior)
+        if accepted := checked(alone, exact, ends[i], samples[i], found[i], rngs[i]):
+            ends[i], reports[i] = accepted
+        else:
+            (ends[i],), _ = _exactly(alone, [tasks[i]], [starts[i]], request, tuning)
     return ends, reports
 
 
@@ -64,7 +70,7 @@ def by_independence(
         end, run = Screening(engine, on_host, starts[0], tasks[0].job, request, tuning, rng).run()
         ends, runs = [end], [run]
     else:
-        quick = on_host and not tasks[0].job.exact and on_host.quick()
+        quick = isinstance(target, Posterior) and not tasks[0].job.exact and target.quick()
         ends, reports = (_quickly if quick else _exactly)(engine, tasks, starts, request, tuning)
         runs = runtime.as_runs(engine, [start.target for start in starts], ends, request)
         runs = [run._replace(report=run.report | report) for run, report in zip(runs, reports, strict=True)]

@@ -18,7 +18,7 @@ from ..numerics import Numbers, for_device, on_host
 from ..posterior import ROWS, HostedDensity, Job, Pilot, Posterior, few_rows, filled_up
 from ..runtime import End, Engine, Run, Start, as_run, densities_of, drive, key_words, one_blas_thread
 from ..samplers import Request, State, Tuning
-from ._correction import CHECKED_DRAWS, MOST_ERROR, MOST_SHORTFALL, checked, shifted, spread_of, weighed
+from ._correction import CHECKED_DRAWS, MOST_ERROR, MOST_SHORTFALL, Sample, checked, shifted, spread_of, weighed
 from ._guard import TAIL, Guarded, heights
 
 MOST_TO_WEIGH = 20_000
@@ -103,7 +103,7 @@ class Screening:
 
     def end(self) -> tuple[End, Plain]:
         """The draws, and what `fit.info` says of how they were made."""
-        explored = self._explored(self._for_search) if self.pays and self.rows <= _MOST_TO_EXPLORE else None
+        explored = self._explored(self.quick or self.full) if self.pays and self.rows <= _MOST_TO_EXPLORE else None
         return (self._screened(explored) if self.pays else None) or self._on_all_rows(explored)
 
     def run(self) -> tuple[End, Run]:
@@ -124,26 +124,16 @@ class Screening:
             start = start._replace(points=seen.x[np.resize(np.argsort(-seen.log_p, kind="stable"), len(start.points))])
         return self._driven(self.engine.changed(journal=None), start, self.request._replace(draws=0)).state
 
-    def _for_search(self, x: np.ndarray, seeds: np.ndarray | None = None) -> np.ndarray:
-        """The quick log-densities, and the exact ones where there is none."""
-        if not self.quick:
-            return self.full(x)
-        log_p = self.quick(x)
-        if (is_unknown := np.isnan(log_p)).any():
-            log_p[is_unknown] = self.full(x[is_unknown])
-        return log_p
-
     def _on_all_rows(self, explored: State | None) -> tuple[End, Plain]:
-        end = self._driven(
-            self.engine, self.start._replace(densities=self._for_search, explored=explored), self.request
-        )
+        start = self.start._replace(densities=self.quick or self.full, explored=explored)
+        end = self._driven(self.engine, start, self.request)
         if not self.quick:
             return end, {}
-        if accepted := checked(self.engine, self.full, end, self.rng):
+        sample = Sample.of(end, self.rng)
+        if accepted := checked(self.engine, self.full, end, sample, self.full(sample.x), self.rng):
             return accepted
-        return self._driven(
-            self.engine.changed(journal=None), self.start._replace(densities=self.full), self.request
-        ), {}
+        start = self.start._replace(densities=self.full)
+        return self._driven(self.engine.changed(journal=None), start, self.request), {}
 
     def _on_screen(self, screen: Guarded, explored: State) -> End:
         """The run is soon made again, so a checkpoint holds none."""

@@ -58,7 +58,7 @@ class Rowwise(Likelihood, Protocol):
 
 @runtime_checkable
 class Costly(Protocol):
-    """A likelihood that may have a quicker form, which is good to some four digits in each row, or else NaN."""
+    """A likelihood that may have a quicker form, which is good to some four digits in all but absurd rows."""
 
     def quick(self) -> Rowwise | None: ...
 

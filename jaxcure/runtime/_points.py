@@ -68,6 +68,16 @@ def densities_at(engine: Engine, target: Target, x: np.ndarray, seeds: np.ndarra
     return densities_of(engine, target, x)(x, seeds)
 
 
+def densities_of_each(engine: Engine, targets: Sequence[Target], points: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Each target's log-densities at its own few points."""
+    lanes = math.ceil(max(map(len, points)) / _POINTS_IN_A_LANE)
+    calls = [
+        Call(_densities, target, _dealt(x, None, lanes, _POINTS_IN_A_LANE))
+        for target, x in zip(targets, points, strict=True)
+    ]
+    return [_gathered(found, len(x)) for found, x in zip(engine.call_each(calls), points, strict=True)]
+
+
 def parameters_call(target: Target, x: Numbers, seeds: Numbers | None = None) -> Call:
     lanes = _dealt(x, seeds, math.ceil(len(x) / _DRAWS_IN_A_LANE), _DRAWS_IN_A_LANE)
     return Call(_parameters, target, lanes, polish=Polish.FULL if target.noise_size else Polish.SOME)
