@@ -128,7 +128,8 @@ def log_pmf(eta: Array, nu: Array, k: Array) -> Array:
 
 def log_pgf(eta: Array, nu: Array, log_s: Array, log_cdf: Array, order: Array) -> Array:
     """log G(s) where `order` is 0 and log G'(s) where it is 1. The bound must also hold at mu s^(1 / nu)."""
-    shift, tiny = log_s / nu, log_cdf < TINY
+    shift = log_s / nu
+    tiny = (log_cdf < TINY) | (shift == 0)  # in float32, a huge nu can round the shift away
     # nu mu (1 - s^(1 / nu)), which tends to mu F. There mu alone may overflow.
     fall = jnp.exp(eta + jnp.where(tiny, log_cdf, 0)) * jnp.where(tiny, 1, -nu * jnp.expm1(shift))
     inverse_mu = jnp.exp(-eta - shift)

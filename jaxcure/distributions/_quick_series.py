@@ -74,7 +74,7 @@ def _remainders(delta: Array) -> Array:
 
 @cache
 def _table() -> np.ndarray:
-    """The splines' coefficients by order, delta and u, end to end. It becomes a constant of the programs that use it."""
+    """The splines' coefficients by order, delta and u, end to end. Programs hold it as a constant."""
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
         values = np.asarray(jax.jit(lambda: lax.map(_remainders, _DELTA.nodes))()).swapaxes(0, 1)
     return np.ravel([ndimage.spline_filter(own, 2, mode="nearest") for own in values]).astype(np.float32)
@@ -115,7 +115,7 @@ def _round_the_mode(eta: Array, nu: Array, order: Array) -> tuple[Array, Array]:
 
 
 def quick_effort(eta: AnyArray, delta: AnyArray) -> AnyArray:
-    """For arrays of shape (point, row): about how far each point's farthest row lies off the table, where it is over 0."""
+    """For arrays of shape (point, row): about how far each point's farthest row lies off the table, if over 0."""
     xp = delta.__array_namespace__()
     beyond = xp.maximum(_DELTA.low - delta, delta - _DELTA.high)
     return xp.maximum(beyond, eta - xp.maximum(delta, 0) - _LARGEST_U).max(-1)

@@ -1,9 +1,9 @@
 """Draws from an approximate density, held against the exact one.
 
-The exact density weighs each draw by its ratio to the approximate one, and the draw is repeated so many times on average,
-which is nearly always once. That is the importance Markov chain of Andral, Douc, Marival and Robert (2024). Like a delayed
-acceptance it has the exact posterior for its target and costs one exact evaluation a draw; but those all go in one pass,
-and measure the error as well.
+The exact density weighs each draw by its ratio to the approximate one, and the draw is repeated so many times on
+average, which is nearly always once. That is the importance Markov chain of Andral, Douc, Marival and Robert (2024).
+Like a delayed acceptance it has the exact posterior for its target and costs one exact evaluation a draw; but those all
+go in one pass, and measure the error as well.
 
 Errors are of the log-density. Their standard deviation bounds the shift of any mean, in its own standard deviations.
 """
@@ -14,14 +14,18 @@ import jax
 import numpy as np
 
 from .._plain import Plain
+from ..posterior import OnRows, Posterior
 from ..runtime import End, Engine
 from ._guard import TAIL, Density, heights
 
 MOST_ERROR = 0.25  # weights that uneven cost 6% of the effective draws
 MOST_SHORTFALL = 1.0  # at any one point that matters. Where an approximation is too low, its chains would miss a tail.
 CHECKED_DRAWS = 96
+MOST_TO_WEIGH = 20_000  # rows. With more, draws whose error is negligible are not corrected.
+NEGLIGIBLE_ERROR = 0.02  # so about the Monte Carlo error of 2,500 effective draws
 _ROUNDING = 0.003  # an error whose standard deviation is under this needs no correction
 _LOWEST_DRAWS = 8
+_MOST_NANS = 20  # proposals. More are no mere strays from the proposal's far tail.
 _WEIGHED_AT_ONCE = 2048
 
 
@@ -74,28 +78,37 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, end: End, rng: np.random.Generator) -> "Sample":
-        """Some draws at random, the lowest, those at both ends of each coordinate, and the exploration's places."""
+        """Some draws at random, the lowest, those at both ends of each coordinate, and the exploration's places.
+
+        If the density was NaN anywhere, as where float32 overflows, the least absurd of those points comes last. It
+        stands as too low to matter, so the check fails if the exact density says that it does.
+        """
         x, log_p = np.reshape(end.kept.points.x, (-1, end.state.points.shape[1])), np.ravel(end.kept.points.log_p)
         extremes = [*np.argsort(log_p)[:_LOWEST_DRAWS], *x.argmin(0), *x.argmax(0)]
         draws, places = np.union1d(rng.integers(len(x), size=CHECKED_DRAWS), extremes), end.state.exploration.places
-        matters = np.asarray(places.log_p) > log_p.min() - TAIL
-        return cls(np.vstack([x[draws], places.x[matters]]), np.append(log_p[draws], places.log_p[matters]), len(draws))
+        matters = np.asarray(places.log_p) > (lowest := log_p.min() - TAIL)
+        nans = [end.state.nearest_nan] if np.isfinite(end.state.nearest_nan).all() else []
+        return cls(
+            np.vstack([x[draws], places.x[matters], *nans]),
+            np.concatenate([log_p[draws], places.log_p[matters], [lowest] * len(nans)]),
+            len(draws),
+        )
 
 
 def checked(
-    engine: Engine, exact: Density, end: End, sample: Sample, log_p: np.ndarray, rng: np.random.Generator
+    engine: Engine, posterior: Posterior, end: End, sample: Sample, log_p: np.ndarray, rng: np.random.Generator
 ) -> tuple[End, Plain] | None:
-    """The draws of a quick likelihood, corrected if need be, and what `fit.info` says of it; or None if it was too poor.
+    """The draws of a quick likelihood, corrected if need be, and what `fit.info` says; or None if it was too poor.
 
     `log_p` is the exact log-density at the sample. If that differs by no more than rounding, the draws stand.
     """
     with np.errstate(invalid="ignore"):
         errors = np.where(np.isnan(log_p), -np.inf, log_p) - sample.log_p
         offset, spread = float(np.median(errors[: sample.draws])), float(errors[: sample.draws].std())
-        if end.state.drawing.nan_proposals or not (errors - offset).max() < MOST_SHORTFALL:
+        if end.state.drawing.nan_proposals > _MOST_NANS or not (errors - offset).max() < MOST_SHORTFALL:
             return None
-    if spread < _ROUNDING:
+    if spread < (NEGLIGIBLE_ERROR if posterior.row_count > MOST_TO_WEIGH else _ROUNDING):
         return shifted(end, offset), {"quick_error": spread, "checked_draws": sample.draws, "exact": False}
-    if (corrected := weighed(engine, exact, end, rng)) is None:
+    if (corrected := weighed(engine, OnRows.all_of(engine, posterior), end, rng)) is None:
         return None
     return corrected[0], {"quick_error": corrected[1], "checked_draws": end.kept.points.log_p.size, "exact": True}

@@ -38,6 +38,8 @@ def extended(engine: Engine, sampling: Sampling, problem: Problem, job: Job, run
     if run.last_state:
         task = Task(engine, sampling, problem, job, **report["origin"]["task"], earlier=run)
         (more,) = runs_by(engine, report["origin"]["sampler"], [task])
+        if more.report.get("exact") is False:  # then not all the draws were weighed by the exact likelihood
+            report |= {name: more.report[name] for name in ("quick_error", "checked_draws", "exact")}
         more = _adjusted(task, run, more) if problem.has_sampling_weights else more
     else:
         warn("An earlier release made this fit, and kept no tuning. So the new draws follow a new one.", UserWarning)

@@ -7,7 +7,8 @@ from ..diagnostics import has_mixed, smallest_ess
 from ..posterior import Job, Problem
 from ..runtime import Checkpoint, Engine, Run, diagnosed_together, run_to_end, working_seconds
 from ..samplers import BRIEF
-from ._samplers import by_groups, by_independence, by_kernel, by_population
+from ._independence import by_independence
+from ._samplers import by_groups, by_kernel, by_population
 from ._sandwich import with_sandwich_spread
 from ._task import Sampling, Task
 

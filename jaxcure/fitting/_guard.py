@@ -10,7 +10,6 @@ from collections.abc import Callable
 import numpy as np
 
 from ..numerics import Numbers
-from ..posterior import POINTS, HostedDensity
 from ..samplers import State
 
 Density = Callable[[np.ndarray], np.ndarray]  # from points of shape (point, d) to their log-densities
@@ -26,7 +25,7 @@ def heights(density: Density, x: Numbers) -> np.ndarray:
 class Guarded:
     """The log-density of a screen, on the scale of the full data's. `excess` is its largest error at the places."""
 
-    def __init__(self, screen: HostedDensity, full: HostedDensity, explored: State) -> None:
+    def __init__(self, screen: Density, full: Density, explored: State) -> None:
         places = explored.exploration.places
         found = np.asarray(places.log_p) > -np.inf
         self._screen, self._full = screen, full
@@ -44,6 +43,5 @@ class Guarded:
         gaps = (x[high] - self._centres[:, None]) @ self._inverse_roots.swapaxes(1, 2)
         expected = (self._tops[:, None] - np.einsum("kpd,kpd->kp", gaps, gaps) / (2 * _WIDER**2)).max(0)
         if len(doubted := high[log_p[high] > expected + _SURPRISE]):
-            filling = np.tile(self._best, (-len(doubted) % POINTS, 1))  # copies of a stray point would cost far more
-            log_p[doubted] = self._full(np.vstack([x[doubted], filling]))[: len(doubted)]
+            log_p[doubted] = self._full(x[doubted])
         return log_p

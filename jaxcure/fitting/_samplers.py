@@ -1,20 +1,15 @@
-"""Each sampler, as a function from tasks of one model to their runs."""
+"""Each sampler but the default one, as a function from tasks of one model to their runs."""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import cast
 
 import numpy as np
 
 from .. import runtime
-from .._plain import Plain
 from ..effects import Geometry, GroupSweep, geometry_of
 from ..numerics import HALF_LOG_2PI
-from ..posterior import USERS_KERNEL, HostedDensity, Posterior
-from ..samplers import USUAL, Program, Request, Tuning
-from ._correction import Sample, checked
+from ..posterior import USERS_KERNEL
+from ..samplers import Program, Request
 from ._programs import WholeVector
-from ._screening import Screening
 from ._task import Task
 from ._users_kernel import UsersKernel, name_of
 
@@ -26,57 +21,6 @@ _WIDER = 1.5  # starts are spread this much wider than the posterior, so that R-
 _START_SPREAD, _FIRST_VARIANCE = 0.5, 0.1  # in units of the task's scale, where there is no mode to start from
 _MOST_DENSE = 100  # parameters, for a covariance matrix to be learnt in warm-up
 _ROWS_THAT_FILL_A_CORE = 5000  # with more, chains gain nothing from going under one vmap
-
-
-def _exactly(
-    engine: runtime.Engine, tasks: Sequence[Task], starts: Sequence[runtime.Start], request: Request, tuning: Tuning
-) -> tuple[list[runtime.End], list[Plain]]:
-    return runtime.drive(engine, starts, tasks[0].job.settings.chains, request, tuning), [{} for _ in tasks]
-
-
-def _quickly(
-    engine: runtime.Engine, tasks: Sequence[Task], starts: Sequence[runtime.Start], request: Request, tuning: Tuning
-) -> tuple[list[runtime.End], list[Plain]]:
-    """On the quick likelihood, with a check of each. A data set that it does not serve is sampled again alone."""
-    posteriors, alone = [cast(Posterior, start.target) for start in starts], engine.changed(width=1, journal=None)
-    quick = [start._replace(target=own.quick()) for start, own in zip(starts, posteriors, strict=True)]
-    ends, reports = _exactly(engine, tasks, quick, request, tuning)
-    rngs = [task.stream(f"screen {request.caution}") for task in tasks]
-    samples = list(map(Sample.of, ends, rngs))
-    found = runtime.densities_of_each(engine, posteriors, [sample.x for sample in samples])
-    for i, posterior in enumerate(posteriors):
-        exact = partial(runtime.densities_at, alone, posterior)
-        if accepted := checked(alone, exact, ends[i], samples[i], found[i], rngs[i]):
-            ends[i], reports[i] = accepted
-        else:
-            (ends[i],), _ = _exactly(alone, [tasks[i]], [starts[i]], request, tuning)
-    return ends, reports
-
-
-def by_independence(
-    engine: runtime.Engine, tasks: Sequence[Task], tuning: Tuning = USUAL, caution: int = 1
-) -> list[runtime.Run]:
-    settings, starts = tasks[0].job.settings, [task.start(f"independence {caution}") for task in tasks]
-    warmup = -1 if settings.warmup is None else settings.warmup * settings.chains
-    request, target = Request(settings.draws, settings.thin, warmup, caution), starts[0].target
-    # An accelerator takes all rows in less time than the host would need to choose a few.
-    on_host = target if isinstance(target, Posterior) and not engine.plan.is_accelerator else None
-    if last_state := tasks[0].last_state:
-        densities = on_host and HostedDensity(engine, on_host)
-        return [runtime.drive_on(engine, starts[0]._replace(densities=densities), last_state, request)]
-    request = request._replace(are_short=settings.are_short)
-    if engine.width == 1 and on_host:
-        rng = tasks[0].stream(f"screen {caution}")
-        end, run = Screening(engine, on_host, starts[0], tasks[0].job, request, tuning, rng).run()
-        ends, runs = [end], [run]
-    else:
-        quick = isinstance(target, Posterior) and not tasks[0].job.exact and target.quick()
-        ends, reports = (_quickly if quick else _exactly)(engine, tasks, starts, request, tuning)
-        runs = runtime.as_runs(engine, [start.target for start in starts], ends, request)
-        runs = [run._replace(report=run.report | report) for run, report in zip(runs, reports, strict=True)]
-    for task, end in zip(tasks, ends, strict=True):
-        task.modes = runtime.Peak.among(end.state)
-    return runs
 
 
 def by_groups(engine: runtime.Engine, tasks: Sequence[Task]) -> list[runtime.Run]:

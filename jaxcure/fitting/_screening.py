@@ -6,32 +6,39 @@ Past `MOST_TO_WEIGH` rows, the full data only check a sample of the draws, if th
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
 from .._plain import Plain
-from ..numerics import Numbers, for_device, on_host
-from ..posterior import ROWS, HostedDensity, Job, Pilot, Posterior, few_rows, filled_up
-from ..runtime import End, Engine, Run, Start, as_run, densities_of, drive, key_words, one_blas_thread
+from .._plan import ROWS
+from ..numerics import Numbers
+from ..posterior import Job, OnRows, Pilot, few_rows
+from ..runtime import End, Start, drive, key_words, one_blas_thread
 from ..samplers import Request, State, Tuning
-from ._correction import CHECKED_DRAWS, MOST_ERROR, MOST_SHORTFALL, Sample, checked, shifted, spread_of, weighed
-from ._guard import TAIL, Guarded, heights
+from ._correction import (
+    CHECKED_DRAWS,
+    MOST_ERROR,
+    MOST_SHORTFALL,
+    MOST_TO_WEIGH,
+    NEGLIGIBLE_ERROR,
+    shifted,
+    spread_of,
+    weighed,
+)
+from ._guard import TAIL, Density, Guarded, heights
 
-MOST_TO_WEIGH = 20_000
 _LEAST_GAIN = 8  # all rows, over those of a screen
 _FEWEST_CHEAP_ROWS = 4096  # with no series in a row, fewer cost less than choosing among them
-FEWEST_QUICK_ROWS = 2048  # the same, with a quick likelihood
+_FEWEST_QUICK_ROWS = 2048  # the same, with a quick likelihood
 _MOST_TO_EXPLORE = 4096  # rows. With more, the exploration too runs on a screen.
 _FIRST_SAMPLE = 1024  # rows, whose wide posterior gives the first pilot for such data
 _CHECKED_OFFERS = 32
 _FEWEST_RUNS, _MOST_RUNS, _MOST_SCREENS = 2, 5, 12  # a screen with a false mode gets no run
 _GAIN_FOR_A_RUN = 64  # a screen holds the most extreme rows, each of which may cost as much as twenty others
 _MOST_GROWN = 512  # rows, up to which a screen is doubled when a second one fails too
-_NEGLIGIBLE_ERROR = 0.02  # so about the Monte Carlo error of 2,500 effective draws
 _MOST_MISFIT = 0.01  # at the pilot points themselves. Away from them it is several times larger.
 _ASTRAY = 1.5  # past it a few draws have all the weight, as where a sample of rows favours the COM-Poisson's plateau
 _FALSE_HEIGHT = 5.0  # by which a screen may be too high at a mode, and still lead to better pilots
@@ -56,19 +63,16 @@ class Check(NamedTuple):
 
 
 def screen_size(dimension: int) -> int:
-    """Twice as many rows as a quadratic has terms, in whole tiles."""
+    """Twice as many rows as a quadratic has terms, in whole blocks."""
     return ROWS * math.ceil(dimension * (dimension + 3) / ROWS)
 
 
-def _in_a_usual_room(posterior: Posterior) -> Posterior:
-    """With its rows filled up to a power of 8. Tiles stop at the last real row, so one program serves many sizes."""
-    rows = on_host(posterior.rows)
-    return replace(
-        posterior, rows=for_device(filled_up(rows, 8 ** max(math.ceil(math.log(len(rows["weight"]), 8)), 4)))
-    )
+def screen_pays(rows: int, dimension: int, has_loop: bool, is_quick: bool) -> bool:
+    fewest = _FEWEST_QUICK_ROWS if is_quick else 0 if has_loop else _FEWEST_CHEAP_ROWS
+    return rows >= max(_LEAST_GAIN * screen_size(dimension), fewest)
 
 
-def _plausible(density: HostedDensity, state: State) -> np.ndarray:
+def _plausible(density: OnRows, state: State) -> np.ndarray:
     """The state's proposals, but for the absurd, which are no test of a tail and whose series take longest."""
     x = np.reshape(state.offers.x, (-1, state.points.shape[1]))
     log_p = heights(density, x)
@@ -76,70 +80,37 @@ def _plausible(density: HostedDensity, state: State) -> np.ndarray:
 
 
 class Screening:
-    """One run. Where a screen would not pay, or fits badly, it is the sampler's usual run on all rows."""
+    """One run on a screen of the `full` data. The `start` is that of a run on all rows."""
 
     def __init__(
-        self,
-        engine: Engine,
-        posterior: Posterior,
-        start: Start,
-        job: Job,
-        request: Request,
-        tuning: Tuning,
-        rng: np.random.Generator,
+        self, full: OnRows, start: Start, job: Job, request: Request, tuning: Tuning, rng: np.random.Generator
     ) -> None:
-        self.engine, self.job, self.request, self.tuning, self.rng = engine, job, request, tuning, rng
-        quick = None if job.exact else posterior.quick()
-        self.quick = quick and densities_of(engine, _in_a_usual_room(quick), start.points)  # the first to be needed
-        self.start, self.full, self.size = start, HostedDensity(engine, posterior), screen_size(posterior.size)
-        self.rows, self.highest = self.full.tiles.count, -np.inf  # the second, of the full data's log-densities so far
-        fewest = FEWEST_QUICK_ROWS if quick else 0 if posterior.has_loop else _FEWEST_CHEAP_ROWS
-        self.pays = self.rows >= max(_LEAST_GAIN * self.size, fewest)
+        self.engine, self.job, self.request, self.tuning, self.rng = full.engine, job, request, tuning, rng
+        self.start, self.full, self.size = start, full, screen_size(full.posterior.size)
+        self.rows, self.highest = full.count, -np.inf  # the second, of the full data's log-densities so far
+        # An exploration of all rows, from which a run on them can go on if no screen serves.
+        self.explored = self._explored(None) if self.rows <= _MOST_TO_EXPLORE else None
 
     @property
     def pilots(self) -> int:
         """How many new points a screen is fitted to. Past `MOST_TO_WEIGH` rows, they are most of a fit's cost."""
         return self.size * (2 if self.rows > MOST_TO_WEIGH else 4)
 
-    def end(self) -> tuple[End, Plain]:
-        """The draws, and what `fit.info` says of how they were made."""
-        explored = self._explored(self.quick or self.full) if self.pays and self.rows <= _MOST_TO_EXPLORE else None
-        return (self._screened(explored) if self.pays else None) or self._on_all_rows(explored)
+    def _driven(self, start: Start, request: Request) -> End:
+        """The run is soon made again, so a checkpoint holds none."""
+        return drive(self.engine.changed(journal=None), [start], self.job.settings.chains, request, self.tuning)[0]
 
-    def run(self) -> tuple[End, Run]:
-        end, report = self.end()
-        x = end.kept.points.x
-        values = on_host(self.full.located(x.reshape(-1, x.shape[-1])).values)
-        draws = {name: a.reshape(*x.shape[:2], *a.shape[1:]) for name, a in values.items()}
-        run = as_run(end.state.drawing, end.kept, draws, self.request)
-        return end, run._replace(report=run.report | report)
-
-    def _driven(self, engine: Engine, start: Start, request: Request) -> End:
-        return drive(engine, [start], self.job.settings.chains, request, self.tuning)[0]
-
-    def _explored(self, density: Callable[..., np.ndarray], seen: Seen | None = None) -> State:
+    def _explored(self, density: OnRows | None, seen: Seen | None = None) -> State:
         """A screen's climbs start where the full data are highest: far from there, it can have false modes."""
         start = self.start._replace(densities=density)
         if seen:
             start = start._replace(points=seen.x[np.resize(np.argsort(-seen.log_p, kind="stable"), len(start.points))])
-        return self._driven(self.engine.changed(journal=None), start, self.request._replace(draws=0)).state
-
-    def _on_all_rows(self, explored: State | None) -> tuple[End, Plain]:
-        start = self.start._replace(densities=self.quick or self.full, explored=explored)
-        end = self._driven(self.engine, start, self.request)
-        if not self.quick:
-            return end, {}
-        sample = Sample.of(end, self.rng)
-        if accepted := checked(self.engine, self.full, end, sample, self.full(sample.x), self.rng):
-            return accepted
-        start = self.start._replace(densities=self.full)
-        return self._driven(self.engine.changed(journal=None), start, self.request), {}
+        return self._driven(start, self.request._replace(draws=0)).state
 
     def _on_screen(self, screen: Guarded, explored: State) -> End:
-        """The run is soon made again, so a checkpoint holds none."""
         keyed = explored._replace(drawing=explored.drawing._replace(key=cast(jax.Array, key_words(self.rng))))
         start = self.start._replace(densities=screen, explored=keyed)
-        return self._driven(self.engine.changed(journal=None), start, self.request)
+        return self._driven(start, self.request)
 
     def _wide_pilots(self) -> Numbers:
         """Proposals for a random sample of the rows. Without the absurd among them, a screen can have false modes."""
@@ -154,7 +125,7 @@ class Screening:
         self.highest = max(self.highest, log_p.max())
         return Seen(x, log_p, np.full(len(x), is_draw))
 
-    def _screen(self, history: Sequence[Seen], tolerance: float) -> HostedDensity | None:
+    def _screen(self, history: Sequence[Seen], tolerance: float) -> OnRows | None:
         """A screen for the latest points, which follows the earlier ones as far as they are about as high."""
         seen, latest = _joined(history), history[-1]
         if not np.isfinite(latest.log_p).any():
@@ -182,16 +153,16 @@ class Screening:
     def _accepted(self, end: End, check: Check, is_last: bool) -> tuple[End, Plain] | None:
         """The draws of a sound screen, with what `fit.info` says of them; or None if another screen should be tried."""
         may_check = self.rows > MOST_TO_WEIGH and not self.job.exact
-        if may_check and check.spread < _NEGLIGIBLE_ERROR:
+        if may_check and check.spread < NEGLIGIBLE_ERROR:
             report = {"screen_error": check.spread, "checked_draws": int(check.seen.is_draw.sum()), "exact": False}
             return shifted(end, check.offset), report
         if (may_check and not is_last) or (corrected := weighed(self.engine, self.full, end, self.rng)) is None:
             return None
         return corrected[0], {"screen_error": corrected[1], "checked_draws": end.kept.points.log_p.size, "exact": True}
 
-    def _screened(self, explored: State | None) -> tuple[End, Plain] | None:
-        """Draws by a screen, and what `fit.info` says of it. Each screen is fitted to where the last one led."""
-        history: list[Seen] = []
+    def end(self) -> tuple[End, Plain] | None:
+        """The draws, and what `fit.info` says of them; or None. Each screen is fitted to where the last one led."""
+        explored, history = self.explored, list[Seen]()
         # With few rows, a doubtful screen is not worth a run. With many, the first pilots are too wide to tell.
         tolerance = _MOST_MISFIT if explored else np.inf
         runs = int(np.clip(self.rows // (_GAIN_FOR_A_RUN * self.size), _FEWEST_RUNS, _MOST_RUNS))
@@ -209,7 +180,7 @@ class Screening:
             offers = _plausible(screen, end.state)
             check = self._checked(guarded, end, offers)
             if check.is_sound and (accepted := self._accepted(end, check, is_last=not runs)):
-                return accepted[0], {"screen_rows": screen.tiles.count} | accepted[1]
+                return accepted[0], {"screen_rows": screen.count} | accepted[1]
             if not runs:
                 return None
             if not explored and not check.spread < _ASTRAY:  # its pilots misled it, and would mislead the next one

@@ -2,14 +2,15 @@
 
 from ._amended import joint_priors
 from ._defaults import Coefficients, Correlation, Declared, Effects, NamedAxes, Probability, Scalar, Shaped
+from ._evaluation import pointwise, summed
 from ._exchange import exchange_moves, unnormalized_counts
 from ._few_rows import Pilot, few_rows
-from ._hosted import HostedDensity
 from ._influence import row_slopes, standardised
 from ._inverse import free_vector, moved_to, placed
 from ._job import USERS_KERNEL, GivenStarts, Job, MakeKernel, Sampler, checked_maker
-from ._likelihood import InFloat32, Likelihood, Rowwise, Stage, linear, weighted
+from ._likelihood import InFloat32, Likelihood, Rowwise, linear, weighted
 from ._mode import LogDensity, Mode, Parameterised, find_mode
+from ._on_rows import OnRows
 from ._posterior import Posterior
 from ._prior_draws import drawn_from, drawn_from_priors, in_lanes, log_priors_at
 from ._prior_text import UnsavedPrior, decode_prior, describe_prior, encode_prior, holds_own_class
@@ -27,4 +28,3 @@ from ._priors import (
 from ._problem import EXTERNAL_RATIO, Outside, Problem
 from ._setup import Setup, filled_up, priors_in_use, set_up
 from ._site import Site
-from ._tiles import POINTS, ROWS, pointwise, summed

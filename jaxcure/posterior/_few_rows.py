@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from ..numerics import HostValues, on_host
-from ._hosted import HostedDensity
+from ._on_rows import OnRows
 
 _CANDIDATES = 16  # for each row that is wanted
 _PROBES = 32  # points from which to tell how much a row varies
@@ -33,26 +33,24 @@ def _centred(values: np.ndarray, importance: np.ndarray) -> np.ndarray:
     return ((values - importance**2 @ values / (importance @ importance)).T * importance).T
 
 
-def _candidates(density: HostedDensity, values: HostValues, count: int, rng: np.random.Generator) -> np.ndarray:
+def _candidates(density: OnRows, values: HostValues, count: int, rng: np.random.Generator) -> np.ndarray:
     """So many rows, each with a chance in step with how much it varies. That finds a rare level, or an outlier."""
-    rows = len(density.rows["weight"])
+    rows = density.count
     if rows <= count:
         return np.arange(rows)
     blocks = (density.of_rows(slice(first, first + _ROWS_AT_ONCE)) for first in range(0, rows, _ROWS_AT_ONCE))
-    spread = np.concatenate([block.tiles.table(values).std(0) for block in blocks])
+    spread = np.concatenate([block.table(values).std(0) for block in blocks])
     return np.sort(np.argsort(-spread / rng.standard_exponential(rows))[:count])
 
 
-def few_rows(
-    density: HostedDensity, pilot: Pilot, size: int, tolerance: float, rng: np.random.Generator
-) -> HostedDensity | None:
+def few_rows(density: OnRows, pilot: Pilot, size: int, tolerance: float, rng: np.random.Generator) -> OnRows | None:
     """The posterior given at most `size` weighted rows; or None if their error at the pilot is past the `tolerance`."""
     values, inside = on_host(density.located(pilot.x).coordinates), np.isfinite(pilot.log_likelihood)
     if inside.sum() < size:
         return None
     probes = np.argsort(-pilot.importance * inside, kind="stable")[:_PROBES]
     rows = _candidates(density, {name: a[probes] for name, a in values.items()}, _CANDIDATES * size, rng)
-    table = density.of_rows(rows).tiles.table(values)
+    table = density.of_rows(rows).table(values)
     terms, total = (_centred(a[inside], pilot.importance[inside]) for a in (table, pilot.log_likelihood))
     norms = np.linalg.norm(terms, axis=0)
     if not 0 < norms.max() < np.inf:

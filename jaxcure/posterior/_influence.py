@@ -8,10 +8,11 @@ import math
 
 import numpy as np
 
+from .._plan import ROWS
 from ..numerics import HostValues
 from ..runtime import Engine
+from ._evaluation import pointwise
 from ._problem import Problem
-from ._tiles import ROWS, pointwise
 
 _NUMBERS_IN_A_BLOCK = 2**22
 _MOST_NUMBERS, _DRAWS_FOR_A_FEATURE = 2**25, 40  # with more rows times draws, fewer draws serve

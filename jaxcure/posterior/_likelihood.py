@@ -1,15 +1,14 @@
 """What a likelihood is, and the pieces that most are made of."""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import AnyArray, PyTree, Values
+from ..numerics import AnyArray, Values
 
 _FUSED_TERMS = 4  # past this many, a matrix product is quicker
 _ROWS_FOR_EFFORT = 16
@@ -39,28 +38,12 @@ class Uneven(Protocol):
         """
 
 
-class Stage(NamedTuple):
-    """A step of a likelihood at one point: a hashable `function(values or the last stage's results, rows)`."""
-
-    function: Callable[[Values, Values], PyTree]
-    reads: tuple[str, ...]  # the names of the rows' arrays that it needs; in the last stage, with "weight"
-    # Its results' names, and whether each differs by row. The last stage gives each row's log-likelihood instead.
-    gives: tuple[tuple[str, bool], ...] = ()
-
-
 @runtime_checkable
 class Rowwise(Likelihood, Protocol):
     """A likelihood whose rows can be taken apart. That of a user's own model need not be one."""
 
-    def stages(self, names: Sequence[str]) -> tuple[Stage, ...]:
-        """Its steps, for rows with arrays of these names."""
-
-
-@runtime_checkable
-class Costly(Protocol):
-    """A likelihood that may have a quicker form, which is good to some four digits in all but absurd rows."""
-
-    def quick(self) -> Rowwise | None: ...
+    def quick(self) -> Likelihood | None:
+        """A quicker form that is good to some four digits in all but absurd rows, if it has one."""
 
 
 @dataclass(frozen=True)
@@ -77,9 +60,6 @@ class InFloat32:
         given = jax.tree.map(lambda a: a.astype(jnp.float32 if a.dtype.kind == "f" else jnp.int32), (values, rows))
         with jax.enable_x64(False):
             return self.likelihood(*given)
-
-    def stages(self, names: Sequence[str]) -> tuple[Stage, ...]:
-        return (Stage(self, tuple(names)),)
 
     def effort(self, values: dict[str, AnyArray], rows: dict[str, AnyArray]) -> AnyArray | None:
         return self.likelihood.effort(values, rows) if isinstance(self.likelihood, Uneven) else None

@@ -14,9 +14,10 @@ from jax import Array, lax
 from numpyro.distributions import biject_to, constraints
 
 from .._plan import current_plan
-from ..numerics import Values, largest_of_lanes
+from ..numerics import Values
+from ._evaluation import evaluate
 from ._level import LevelPrior
-from ._likelihood import CHUNKED_FROM, ROW_CHUNK, Costly, Likelihood, Uneven, some_rows, weighted
+from ._likelihood import CHUNKED_FROM, ROW_CHUNK, Likelihood, Rowwise, Uneven, some_rows, weighted
 from ._site import Site
 
 CUBIC = 40  # what divides the cubic term of an interval's coordinate
@@ -50,8 +51,8 @@ class Posterior:
 
     def quick(self) -> "Posterior | None":
         """Nearly the same posterior by a quicker likelihood, if there is one."""
-        likelihood = self.likelihood.quick() if isinstance(self.likelihood, Costly) else None
-        return likelihood and replace(self, likelihood=likelihood)
+        likelihood = self.likelihood.quick() if isinstance(self.likelihood, Rowwise) else None
+        return None if likelihood is None else replace(self, likelihood=likelihood)
 
     @property
     def row_count(self) -> int:
@@ -182,34 +183,14 @@ class Posterior:
             jax.vmap(lambda point: self.fixed | self.coordinates(point)[0])(x), some_rows(self.rows)
         )
 
-    def _in_tiles(self, positions: Values) -> Array:
-        """The log-likelihood at each of some points, a tile of rows at a time, up to the last row of any weight."""
-        size, weights = current_plan().tile[1], self.rows["weight"]
-        rows = {
-            name: jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, -len(weights) % size)], "edge")
-            for name, a in self.rows.items()
-        }
-        rows["weight"] = jnp.pad(weights, (0, -len(weights) % size))
-        used = largest_of_lanes(jnp.where(weights > 0, np.arange(len(weights), dtype=np.int32), 0).max())
-
-        def add(tile: Array, sums: Array) -> Array:
-            own = {name: lax.dynamic_slice_in_dim(a, tile * size, size, -1) for name, a in rows.items()}
-            return sums + jax.vmap(lambda position: weighted(self.likelihood(self.fixed | position, own), own))(
-                positions
-            )
-
-        nothing = jnp.zeros((len(next(iter(positions.values()))), size), weights.dtype)
-        return lax.fori_loop(jnp.int32(0), used // size + 1, add, nothing).sum(1)
-
-    def log_joints(self, positions: Values) -> Array:
-        """`log_joint` along a first axis. On a CPU a costly likelihood goes in tiles, which stay in the cache."""
-        if current_plan().is_accelerator or not self.likelihood.has_loop:
-            return jax.vmap(self.log_joint)(positions)
-        return jax.vmap(self.log_prior)(positions) + self._in_tiles(positions)
-
     def log_densities(self, x: Array, noise: Array) -> Array:
         positions, log_jacobians = jax.vmap(self.coordinates)(x)
         return self.log_joints(positions) + log_jacobians
+
+    def log_joints(self, positions: Values) -> Array:
+        """`log_joint` along a first axis."""
+        totals = evaluate(lambda own, rows: self.likelihood(self.fixed | own, rows), positions, self.rows, summed=True)
+        return jax.vmap(self.log_prior)(positions) + totals
 
     def parameters(self, x: Array, noise: Array) -> Values:
         return jax.vmap(self.stored)(x)

@@ -181,7 +181,7 @@ def filled_up(rows: HostValues, count: int) -> HostValues:
     """Fill up to at least `count` rows. One of weight 0 is made a copy of a real row, so it can bring in no NaN."""
     count = usual_size(count)
     weight = np.append(rows["weight"], np.zeros(count - len(rows["weight"])))
-    source = np.where(weight > 0, np.arange(count), np.argmax(weight > 0))
+    source = np.where(weight > 0, np.arange(count), np.resize(np.flatnonzero(weight > 0), count))
     return {name: values.take(source, -1) for name, values in rows.items()} | {"weight": weight}
 
 

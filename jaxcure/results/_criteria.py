@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._machine import require_memory
+from .._plan import ROWS
 from .._warnings import DataWarning, warn
 from ..diagnostics import (
     ArvizLoo,
@@ -24,7 +25,7 @@ from ..diagnostics import (
     to_dataset,
 )
 from ..numerics import split_up
-from ..posterior import EXTERNAL_RATIO, ROWS, Rowwise, pointwise, summed
+from ..posterior import EXTERNAL_RATIO, Rowwise, pointwise, summed
 from ..runtime import Engine, peak_by_heights
 from ._record import Maximum, Record
 
@@ -132,7 +133,7 @@ def maximum_from_draws(record: Record) -> Maximum:
     """Maximise the likelihood over the free parameters, with no regard to their priors."""
     problem, own = record.problem, {name: a for name, a in record.draws.items() if name != EXTERNAL_RATIO}
     shapes = {name: problem.shape(name) for name in own}
-    example = {name: record.values[name] for name in (*problem.fixed(), *own)}
+    engine = Engine()
     floors = [
         np.full(math.prod(shape), getattr(problem.declared[name], "lowest", -np.inf)) for name, shape in shapes.items()
     ]
@@ -144,14 +145,12 @@ def maximum_from_draws(record: Record) -> Maximum:
         np.atleast_2d(np.cov((draws / spreads).T)) + 1e-10 * np.eye(len(centre))
     )
 
-    total_at = summed(problem.likelihood, problem.rows, example)
-
     def heights(z: np.ndarray) -> np.ndarray:
         x = centre + z @ root.T
         x[:, bounded] = lowest[bounded] + np.exp(np.minimum(x[:, bounded], 700))
         free = {name: np.moveaxis(part, -1, 0) for name, part in split_up(x.T, shapes).items()}
         fixed = {name: np.broadcast_to(value, (len(z), *value.shape)) for name, value in problem.fixed().items()}
-        totals = total_at(fixed | free)
+        totals = summed(problem.likelihood, problem.rows, fixed | free, engine)
         return np.where(totals < np.inf, totals, -np.inf)
 
     standard = np.linalg.solve(root, (draws - centre).T).T[:: max(len(draws) // 500, 1)]

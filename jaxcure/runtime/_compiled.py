@@ -78,22 +78,13 @@ class Layout:
     shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
     x64: bool
     polish: Polish
-    donated: int  # how many of the last leaves give their memory to the results
     plan: Plan  # which the function may read
 
     @classmethod
     def of(
-        cls,
-        function: Callable[..., object],
-        leaves: Sequence[Numbers],
-        tree: PyTreeDef,
-        x64: bool,
-        polish: Polish,
-        donated: int = 0,
+        cls, function: Callable[..., object], leaves: Sequence[Numbers], tree: PyTreeDef, x64: bool, polish: Polish
     ) -> "Layout":
-        return cls(
-            function, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), x64, polish, donated, current_plan()
-        )
+        return cls(function, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), x64, polish, current_plan())
 
     def __call__(self, *leaves: jax.Array) -> object:
         return self.function(*self.tree.unflatten(leaves))
@@ -154,9 +145,9 @@ def _ready(compiled: Compiled) -> Program:
     return Program(future)
 
 
-def _lowered(function: Callable[..., object], arguments: Sequence[object], device: Device, donated: int) -> Lowered:
-    sharding, given_up = _on_device(device), range(len(arguments) - donated, len(arguments))
-    jit = partial(jax.jit, out_shardings=sharding, donate_argnums=tuple(given_up))
+def _lowered(function: Callable[..., object], arguments: Sequence[object], device: Device) -> Lowered:
+    sharding = _on_device(device)
+    jit = partial(jax.jit, out_shardings=sharding)
     placed = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments)
     traced = jit(function).trace(*placed)
     if device.platform == "cpu" and (looped := one_matrix_at_a_time(traced)):
@@ -172,7 +163,7 @@ def _compiling(
     if compiled := store.load(entry, device):
         return _ready(compiled)
     options = layout.polish.options if device.platform == "cpu" else GPU_OPTIONS
-    compile_program = partial(_compile, _lowered(function, arguments, device, layout.donated), options)
+    compile_program = partial(_compile, _lowered(function, arguments, device), options)
     return Program(_background.submit(store.built, entry, compile_program))
 
 
@@ -185,7 +176,7 @@ def _with_users_code(
     """The program that lowers to the same module, from memory or from the disk. If JAX cannot tell, a new one."""
     if (key := lowered_key(function, *arguments, platform=device.platform)) is None:
         return _compiling(function, arguments, device, layout, None)
-    meaning = repr((key, layout.polish, layout.donated)).encode()
+    meaning = repr((key, layout.polish)).encode()
     return _by_lowering.get((meaning, device), partial(_compiling, function, arguments, device, layout, meaning))
 
 

@@ -19,7 +19,7 @@ from .. import samplers
 from ..diagnostics import SUPERCHAINS, pareto_k
 from ._compiled import Partial, Polish
 from ._engine import Engine, unstacked
-from ._points import cost_in_rows, densities_of, parameters_at, parameters_call
+from ._points import cost_in_rows, densities_at, densities_of, parameters_at
 from ._run import ZERO_DENSITY, Draws, Run
 
 _ROWS_IN_A_STRETCH = 2**24  # for each data set: about a second on a CPU, and most often the whole fit
@@ -33,7 +33,9 @@ class Start(NamedTuple):
     points: np.ndarray
     scale: np.ndarray
     words: np.ndarray
-    # For one data set alone: what takes the place of the target's log-densities, and an exploration to go on from.
+    # For one data set alone: the leaves of a finished run, for more draws from its proposal and at its stride.
+    last_state: Sequence[np.ndarray] = ()
+    # For the stepped driver: what takes the place of the target's log-densities, and an exploration to go on from.
     densities: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     explored: samplers.State | None = None
 
@@ -57,25 +59,34 @@ def _show(engine: Engine, drawing: samplers.Drawing, request: samplers.Request, 
         engine.watch("warm-up", int(drawing.adaptations), tuning.most_adaptations)
 
 
+def _going_on(engine: Engine, start: Start, request: samplers.Request) -> samplers.State:
+    drawing = samplers.Drawing.of_leaves(start.last_state)
+    log_p = densities_at(engine, start.target, np.asarray(drawing.held.x), np.asarray(drawing.held.seed))
+    given = engine.cast((drawing, log_p, request))
+    return jax.device_get(engine.compiled(samplers.going_on, Polish.NONE, *given)(*given))
+
+
 def _stepped(engine: Engine, start: Start, chains: int, request: samplers.Request, tuning: samplers.Tuning) -> End:
     densities = start.densities or densities_of(engine, start.target, start.points)  # it compiles meanwhile
     given, request = engine.cast(((start.words, start.points, start.scale), request))
-    if start.explored:
+    if start.last_state:
+        state = _going_on(engine, start, request)
+    elif start.explored:
         state = start.explored.ready_to_draw()
     else:
         init = engine.compiled(Partial.of(samplers.init, chains=chains, tuning=tuning), Polish.NONE, *given)
         state = jax.device_get(init(*given))
     log_p = np.zeros(len(state.needed), state.points.dtype)
-    exploring, drawing = (
-        engine.compiled(Partial.of(samplers.tell, tuning=tuning, phase=phase), polish, state, log_p, request)
-        for phase, polish in ((samplers.explore, Polish.NONE), (samplers.draw, Polish.SOME))
-    )
-    if not start.densities:
-        engine.started(parameters_call(start.target, start.points))
+
+    def program(phase: Callable[..., object], polish: Polish) -> Callable[..., samplers.Told]:
+        return engine.compiled(Partial.of(samplers.tell, tuning=tuning, phase=phase), polish, state, log_p, request)
+
+    exploring = program(samplers.explore, Polish.NONE) if tuning.explores else None
+    drawing = program(samplers.draw, Polish.SOME)
     state, kept = engine.resumed("auto", End(state, samplers.room_for(int(request.draws), state.offers)))
     while (needed := np.asarray(state.needed)).any():
         log_p[needed] = densities(np.asarray(state.points)[needed], np.asarray(state.seeds)[needed])
-        step = exploring if np.asarray(state.exploration.lanes.is_busy).any() else drawing
+        step = exploring if exploring and np.asarray(state.exploration.lanes.is_busy).any() else drawing
         state, first, new = step(state, log_p, request)
         if int(state.drawing.steps):
             _write(kept, first, new)
@@ -116,13 +127,17 @@ def _fused(
 ) -> End:
     """The loop for one data set, or for a stack of them where `is_wanted` is a vector. All stays on the device."""
     step, has_loop = max(_DRAWS_IN_A_BUFFER // chains, 1), start.target.has_loop
-    begin = Partial.of(_begin, chains=chains, room=step * math.ceil(int(request.draws) / step), tuning=tuning)
+    room = step * math.ceil(int(request.draws) / step)
+    begin = Partial.of(_begin, chains=chains, room=room, tuning=tuning)
     stretch = Partial.of(_stretch, tuning=tuning, in_turn=has_loop and not engine.plan.is_accelerator)
     if is_wanted.ndim:
         begin = Partial.of(_mapped, function=begin, axes=(0, 0, 0, 0))
         stretch = Partial.of(_mapped, function=stretch, axes=(0, None, None, 0))
-    first = engine.cast((start.words, start.points, start.scale, is_wanted))
-    end = engine.resumed("auto", engine.compiled(begin, Polish.NONE, *first)(*first))
+    if start.last_state:
+        end = End(state := _going_on(engine, start, request), samplers.room_for(room, state.offers))
+    else:
+        first = engine.cast((start.words, start.points, start.scale, is_wanted))
+        end = engine.resumed("auto", engine.compiled(begin, Polish.NONE, *first)(*first))
     budget = np.int32(max(_ROWS_IN_A_STRETCH // cost_in_rows(start.target), 1))
     given = engine.placed((start.target, request, budget))
     advance = engine.compiled(stretch, Polish.FULL if has_loop else Polish.SOME, *given, end)
@@ -166,29 +181,7 @@ def drive(
     return [End(state, _by_chain(kept, request)) for state, kept in ends]
 
 
-def drive_on(engine: Engine, start: Start, last_state: Sequence[np.ndarray], request: samplers.Request) -> Run:
-    """More draws of a finished run, from its proposal and at its stride."""
-    densities = start.densities or densities_of(engine, start.target, start.points)
-    drawing, request = engine.cast((samplers.Drawing.of_leaves(last_state), request))
-    log_p = engine.cast(densities(np.asarray(drawing.held.x), np.asarray(drawing.held.seed)))
-    drawing = engine.compiled(samplers.going_on, Polish.NONE, drawing, log_p, request)(drawing, log_p, request)
-    ask = engine.compiled(samplers.ask, Polish.SOME, drawing, request)
-    offers = jax.device_get(ask(drawing, request))
-    log_p, kept = np.zeros_like(offers.uniform), samplers.room_for(int(request.draws), offers)
-    tell = Partial.of(samplers.tell_drawing, tuning=samplers.FROZEN)
-    step = engine.compiled(tell, Polish.SOME, drawing, offers, log_p, request)
-    while offers.needed.any():
-        log_p[offers.needed] = densities(offers.x[offers.needed], offers.seed[offers.needed])
-        drawing, first, new = jax.device_get(step(drawing, offers, log_p, request))
-        _write(kept, first, new)
-        engine.watch("sampling", int(first), int(request.draws))
-        offers = jax.device_get(ask(drawing, request))
-    kept = _by_chain(kept, request)
-    (draws,) = parameters_at(engine, [start.target], [(kept.points.x, kept.points.seed)])
-    return as_run(drawing, kept, draws, request)
-
-
-def as_run(drawing: samplers.Drawing, kept: samplers.Kept, draws: Draws, request: samplers.Request) -> Run:
+def _as_run(drawing: samplers.Drawing, kept: samplers.Kept, draws: Draws, request: samplers.Request) -> Run:
     shape = pareto_k(np.ravel(kept.offered_ratio))
     problem = (
         f"The proposal misses a tail or a second region of the posterior (Pareto k = {shape:.2f}). "
@@ -216,4 +209,4 @@ def as_runs(
     engine: Engine, targets: Sequence[samplers.Target], ends: Sequence[End], request: samplers.Request
 ) -> list[Run]:
     every = parameters_at(engine, targets, [(end.kept.points.x, end.kept.points.seed) for end in ends])
-    return [as_run(end.state.drawing, end.kept, draws, request) for end, draws in zip(ends, every, strict=True)]
+    return [_as_run(end.state.drawing, end.kept, draws, request) for end, draws in zip(ends, every, strict=True)]

@@ -14,6 +14,7 @@ from ._compiled import Partial, Polish
 from ._engine import Call, Engine
 
 _CHUNK, _CHUNKS_IN_LANE = 1024, 16  # a chunk stays in the cache, and a lane is worth handing to a thread
+_CHUNK_ON_ACCELERATOR = 2**16
 
 
 def _mapped(_: None, lane: tuple[Array, ...], function: Callable[..., object]) -> PyTree:
@@ -24,7 +25,7 @@ def _mapped(_: None, lane: tuple[Array, ...], function: Callable[..., object]) -
 def elementwise(function: Callable[..., object], *arrays: ArrayLike) -> PyTree:
     """A hashable elementwise function of broadcast arrays, in float64."""
     alike, engine = np.broadcast_arrays(*(np.asarray(array, float) for array in arrays)), Engine()
-    shape = (1, math.prod(engine.plan.tile)) if engine.plan.is_accelerator else (_CHUNKS_IN_LANE, _CHUNK)
+    shape = (1, _CHUNK_ON_ACCELERATOR) if engine.plan.is_accelerator else (_CHUNKS_IN_LANE, _CHUNK)
     spare = -alike[0].size % math.prod(shape)
     flat = (np.pad(array.ravel(), (0, spare), "edge") if spare else array for array in alike)
     lanes = tuple(array.reshape(-1, *shape) for array in flat)

@@ -60,7 +60,7 @@ def _lanewise(plan: Array, shared: object, lanes: object, stage: Callable[..., o
 def unstacked(tree: Tree) -> Iterator[Tree]:
     """The tree at each place on its leaves' first axis."""
     leaves, structure = jax.tree.flatten(tree)
-    return map(structure.unflatten, zip(*leaves, strict=True))
+    return (jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True))
 
 
 @contextmanager
@@ -143,16 +143,10 @@ class Engine:
         return run
 
     def compiled(
-        self, function: Callable[..., Result], polish: Polish, *example: object, worker: int = 0, in_place: bool = False
+        self, function: Callable[..., Result], polish: Polish, *example: object, worker: int = 0
     ) -> Callable[..., Result]:
-        """A hashable function as a program on one worker's device, for arguments of the example's exact types.
-
-        With `in_place`, the results take over the memory of the last argument, which can then be used no more.
-        """
-        donated = len(jax.tree.leaves(example[-1])) if in_place else 0
-        run = self._program(
-            Layout.of(function, *jax.tree.flatten(example), self.x64, polish, donated), self.workers[worker]
-        )
+        """A hashable function as a program on one worker's device, for arguments of the example's exact types."""
+        run = self._program(Layout.of(function, *jax.tree.flatten(example), self.x64, polish), self.workers[worker])
         return lambda *arguments: run(*jax.tree.leaves(arguments))
 
     def side_by_side(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

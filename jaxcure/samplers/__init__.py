@@ -1,9 +1,8 @@
 """A log-density in, draws out, as pure functions. Nothing here knows a model or runs on the host."""
 
-from ._auto import State, advance, auto, draw, explore, init, room_for, tell
+from ._auto import State, Told, advance, auto, draw, explore, going_on, init, room_for, tell
 from ._chains import Advance, Begin, Chunk, Program, Started, cast_like
-from ._drawing import Drawing, Kept, ask, draws_so_far, going_on, starts_too_soon
-from ._drawing import tell as tell_drawing
+from ._drawing import Drawing, Kept, draws_so_far, starts_too_soon
 from ._evaluation import BLOCK, in_blocks, where_needed
 from ._island import (
     CENTRES,

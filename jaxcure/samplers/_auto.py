@@ -25,7 +25,7 @@ from . import _drawing, _exploration
 from ._drawing import Drawing, Kept, Offers, Points
 from ._evaluation import BLOCK, where_needed
 from ._exploration import Exploration
-from ._tuning import USUAL, Request, Tuning
+from ._tuning import FROZEN, USUAL, Request, Tuning
 
 _START_SPREADS = (0.5, 1, 2, 3)  # `auto` climbs from a pair of opposite points at each of these distances
 
@@ -39,6 +39,7 @@ class State(NamedTuple):
     points: Array  # of shape (point, d)
     seeds: Array
     needed: Array  # which points' densities will be read
+    nearest_nan: Array  # of the points whose density was NaN, the nearest to the origin. It is infinite until one was.
 
     @property
     def is_exploring(self) -> Array:
@@ -76,7 +77,7 @@ def init(words: Array, starts: Array, scale: Array, chains: int, tuning: Tuning)
     offers = Offers.none(drawing)
     points, needed = _exploration.ask(exploration, tuning), exploration.asked
     size = BLOCK * math.ceil(max(needed.size, offers.needed.size) / BLOCK)
-    state = State(exploration, drawing, offers, points, needed, jnp.zeros(size, bool))
+    state = State(exploration, drawing, offers, points, needed, jnp.zeros(size, bool), jnp.full_like(scale, jnp.inf))
     return _asking(state, points, needed, 0)
 
 
@@ -106,6 +107,8 @@ def draw(state: State, log_p: Array, request: Request, tuning: Tuning) -> Told:
 
 
 def _either(state: State, log_p: Array, request: Request, tuning: Tuning) -> Told:
+    if not tuning.explores:
+        return draw(state, log_p, request, tuning)
     return lax.cond(
         state.is_exploring, *(partial(phase, tuning=tuning) for phase in (explore, draw)), state, log_p, request
     )
@@ -113,14 +116,24 @@ def _either(state: State, log_p: Array, request: Request, tuning: Tuning) -> Tol
 
 def tell(state: State, log_p: Array, request: Request, tuning: Tuning, phase: Callable[..., Told] = _either) -> Told:
     """Take in the log-densities at the state's points, and ask for the next. A driver may name the `phase`."""
-
-    def offer(state: State) -> State:
-        offers = _drawing.ask(state.drawing, request)
-        needed = offers.needed & (state.exploration.mode_count > 0) & (request.draws > 0)
-        return _asking(state._replace(offers=offers), offers.x, needed, offers.seed)
-
+    nans = jnp.vstack([state.nearest_nan, jnp.where((state.needed & jnp.isnan(log_p))[:, None], state.points, jnp.inf)])
+    state = state._replace(nearest_nan=nans[jnp.nan_to_num(jnp.abs(nans).max(1), nan=jnp.inf).argmin()])
     new, first, kept = phase(state, log_p, request, tuning)
-    return when(~new.is_exploring, offer, new), first, kept
+    return when(~new.is_exploring, partial(_offering, request=request), new), first, kept
+
+
+def _offering(state: State, request: Request) -> State:
+    offers = _drawing.ask(state.drawing, request)
+    needed = offers.needed & (state.exploration.mode_count > 0) & (request.draws > 0)
+    return _asking(state._replace(offers=offers), offers.x, needed, offers.seed)
+
+
+def going_on(drawing: Drawing, log_p: Array, request: Request) -> State:
+    """The state that makes more draws of a finished run. `log_p` is the density at the points that its chains hold."""
+    x = drawing.held.x
+    blank = init(drawing.key, x[:1], jnp.ones_like(x[0]), len(x), FROZEN).only_if(jnp.bool(False))
+    explored = blank.exploration._replace(mode_count=jnp.int32(1))
+    return _offering(blank._replace(exploration=explored, drawing=_drawing.going_on(drawing, log_p, request)), request)
 
 
 def room_for(draws: int, offers: Offers) -> Kept:

@@ -20,6 +20,8 @@ class Request(NamedTuple):
 class Tuning(NamedTuple):
     """Distances are in standard deviations, and heights and masses are logs."""
 
+    explores: bool = True  # otherwise the state must come with a proposal
+
     # Climbs
     spacing: float = 0.1  # of the stencil: wide enough for float32, and to smooth over a kink
     mode_tolerance: float = 0.02  # a step that gains less ends a climb; a proposal needs no better centre
@@ -60,4 +62,4 @@ USUAL = Tuning()
 # A log-concave density has one mode, no ridges, and tails that a t's cover. With few parameters the normal at its mode
 # nearly always serves as it is, and the program without walks and adaptation compiles in half the time.
 BRIEF = Tuning(most_legs=0, most_adaptations=0, holding=0.3, longest_stride=4)
-FROZEN = Tuning(most_adaptations=0, most_restarts=0)  # for chains that go on
+FROZEN = Tuning(explores=False, most_adaptations=0, most_restarts=0)  # for chains that go on

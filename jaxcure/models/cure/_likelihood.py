@@ -18,8 +18,8 @@ from ...data import CHANGES, Times
 from ...distributions import LogLaw, Tails, quick_effort
 from ...effects import Grouping, plus_effects
 from ...numerics import AnyArray, HostValues, Values, log, log1mexp, log_add, once
-from ...posterior import EXTERNAL_RATIO, InFloat32, Problem, Rowwise, Stage, linear, pointwise
-from ...runtime import Engine, Partial
+from ...posterior import EXTERNAL_RATIO, InFloat32, Likelihood, Problem, linear, pointwise
+from ...runtime import Engine
 from ._history import stretches_at
 from ._laws import CureLaws, Place, Query, gompertz_logs, series_effort
 from ._observed import Context, context_of
@@ -128,7 +128,7 @@ class CureLikelihood:
         log_mu = cast(AnyArray, log_mu_of(eta, delta.__array_namespace__().exp(-delta)))
         return quick_effort(log_mu, delta) if self.laws.is_quick else series_effort(log_mu.max(-1), delta.max(-1))
 
-    def quick(self) -> Rowwise | None:
+    def quick(self) -> Likelihood | None:
         """With a COM-Poisson's table. The count by its mean has none, as it solves for mu by the series."""
         if self.laws.count.log_mu is None or self.laws.count.own_eta is not None:
             return None
@@ -199,29 +199,6 @@ class CureLikelihood:
             found.setdefault("log_pdf", log_pdf)
         return found
 
-    def stages(self, names: Sequence[str]) -> tuple[Stage, ...]:
-        """`parts` and then `given_parts`. Each is rid of what only the other reads, so that models share it."""
-        if _OF_SPELLS[0] in names:  # then the parts have no one shape
-            return (Stage(self, tuple(names)),)
-        of_latency = replace(self, laws=CureLaws("none", self.laws.latency_name), background=False)
-        of_count = replace(self, laws=replace(self.laws, latency_name="weibull"), groupings=(), shared_latency=False)
-        tails = [f"{point} {tail}" for point in self.points for tail in Tails._fields]
-        by_row = dict.fromkeys(["predictor", "log_pdf", *tails], True)
-        by_row["delta"] = "gamma" in names and not self.shared_dispersion
-        if "outside" in names:
-            by_row["log_ratio"] = True
-        return (
-            Stage(
-                Partial.of(_parts, likelihood=of_latency),
-                tuple(name for name in names if name not in _READ_BY_COUNT),
-                tuple(by_row.items()),
-            ),
-            Stage(
-                Partial.of(_given_parts, likelihood=of_count),
-                ("timed", *(name for name in names if name in _READ_BY_COUNT)),
-            ),
-        )
-
     def __call__(self, values: Values, rows: Values) -> Array:
         return self.given_parts(self.parts(values, rows), rows)
 
@@ -264,14 +241,6 @@ class CureLikelihood:
         if self.entry and not laws.count.allows_cure:
             result = jnp.where(spent, -jnp.inf, result)  # nobody could have entered
         return result
-
-
-def _parts(values: Values, rows: Values, likelihood: CureLikelihood) -> Values:
-    return likelihood.parts(values, rows)
-
-
-def _given_parts(parts: Values, rows: Values, likelihood: CureLikelihood) -> Array:
-    return likelihood.given_parts(parts, rows)
 
 
 def likelihood_of(problem: Problem) -> CureLikelihood:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._plan import ROWS
 from ...data import Subjects, Table
 from ...effects import Nodes, averaging_nodes, chosen_effects
 from ...numerics import HostValues
-from ...posterior import ROWS
 from ...results import Record
 from .. import Predictors
 from ._background import Expected
@@ -27,7 +27,7 @@ _VAST = 2**20  # rows times draws
 
 def blocks_of(count: int, record: Record) -> list[np.ndarray]:
     size = max(1, _BLOCK_NUMBERS // record.draw_count)
-    size = min(size, ROWS * max(size // ROWS, 1))  # in whole tiles
+    size = min(size, ROWS * max(size // ROWS, 1))  # in whole blocks
     # A few last rows join the block before them, or they would take another way and wait for its compilation.
     return np.split(np.arange(count), range(size, count - min(size - 1, ROWS // 2), size))
 

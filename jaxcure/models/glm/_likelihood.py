@@ -1,6 +1,5 @@
 """The GLM's likelihood."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -13,7 +12,7 @@ from jax import Array
 from ...effects import Grouping, Working, eta_of, plus_effects
 from ...kernels import with_derivatives
 from ...numerics import HostValues, Values
-from ...posterior import Problem, Stage, linear
+from ...posterior import Problem, linear
 from ._families import FAMILIES, QUICK_COMPOISSON, Family
 from ._zeros import hurdle_log_prob, inflated_log_prob
 
@@ -57,9 +56,6 @@ class GlmLikelihood:
 
     def __call__(self, values: Values, rows: Values) -> Array:
         return self._log_prob(eta_of(self, values, rows), values, rows)
-
-    def stages(self, names: Sequence[str]) -> tuple[Stage, ...]:
-        return (Stage(self, tuple(names)),)
 
     def _log_prob(self, eta: Array, values: Values, rows: Values) -> Array:
         extra = self.extra(values, rows)

@@ -1,0 +1,103 @@
+"""A posterior given some of its rows, as a screen is, by programs that serve any rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..data import CHANGES
+from ..numerics import HostValues, Numbers, Values, for_device, on_host
+from ..runtime import Engine, Polish
+from ..samplers import in_blocks
+from ._evaluation import pointwise, summed, table_program
+from ._posterior import Posterior
+from ._setup import filled_up
+
+_POINTS_IN_A_CALL, _POINTS_AT_ONCE = 1024, 128
+_LEAST_ROOM = 4096  # rows
+
+
+class Located(NamedTuple):
+    """What points of x stand for, along a first axis."""
+
+    coordinates: Values  # with the fixed parameters: what the likelihood takes
+    log_prior: Numbers  # with the Jacobian
+
+
+def _located(prior: Posterior, x: Array, count: Array) -> Located:
+    def at(point: Array, _: Array) -> Located:
+        position, log_jacobian = prior.coordinates(point)
+        return Located({**prior.fixed, **position}, prior.log_prior(position) + log_jacobian)
+
+    return in_blocks(jax.vmap(at), x, x[:, :0], count, _POINTS_AT_ONCE)
+
+
+@dataclass(frozen=True)
+class OnRows:
+    """The posterior's exact log-density for points of shape (point, d), with these rows in the place of its own."""
+
+    engine: Engine
+    posterior: Posterior
+    rows: HostValues
+
+    @classmethod
+    def all_of(cls, engine: Engine, posterior: Posterior) -> "OnRows":
+        """With all the rows of some weight, in an order that puts those of like cost in one block."""
+        rows = on_host(posterior.rows)
+        places = np.flatnonzero(rows["weight"] > 0)
+        if "gamma" in rows:  # the length of their series follows these predictors
+            places = places[np.lexsort(np.vstack([rows["beta"], rows["gamma"]])[:, places])]
+        if CHANGES in rows:  # and the number of their steps, here in a few classes
+            steps = np.isfinite(rows[CHANGES][:, places]).sum(0)
+            places = places[np.argsort(np.ceil(np.log2(1 + steps)), kind="stable")]
+        return cls(engine, posterior, rows).of_rows(places)
+
+    @property
+    def count(self) -> int:
+        return len(self.rows["weight"])
+
+    def of_rows(self, places: np.ndarray | slice, weights: np.ndarray | None = None) -> "OnRows":
+        """Given only these rows, with other weights if there are any."""
+        rows = {name: a[..., places] for name, a in self.rows.items()}
+        return replace(self, rows=rows if weights is None else rows | {"weight": weights})
+
+    def in_a_room(self) -> Posterior:
+        """As a target, filled up to a power of 2. A CPU stops at the last real row, so one program serves many."""
+        room = max(2 ** (self.count - 1).bit_length(), _LEAST_ROOM)
+        return replace(self.posterior, rows=for_device(filled_up(self.rows, room)))
+
+    @cached_property
+    def _locate(self) -> Callable[[Numbers, np.int32], Located]:
+        prior, example = self.engine.cast(
+            (self.posterior.without_data(), np.zeros((_POINTS_IN_A_CALL, self.posterior.size)))
+        )
+        program = self.engine.compiled(_located, Polish.SOME, prior, example, np.int32(0))
+        return partial(program, jax.tree.leaves(prior))  # which is all that the program reads, and slow to list
+
+    def start_compiling(self) -> None:
+        """Let the programs be made while other work goes on."""
+        shapes = {site.name: site.shape for site in self.posterior.sites}
+        shapes |= {name: value.shape for name, value in self.posterior.fixed.items()}
+        table_program(self.engine, self.posterior.likelihood, self.rows, shapes)
+        _ = self._locate
+
+    def located(self, x: Numbers) -> Located:
+        parts = []
+        for first in range(0, len(x), _POINTS_IN_A_CALL):
+            own = self.engine.cast(x.take(np.arange(first, first + _POINTS_IN_A_CALL), 0, mode="clip"))
+            parts.append(self._locate(own, np.int32(min(len(x) - first, _POINTS_IN_A_CALL))))
+        return jax.tree.map(lambda *arrays: np.concatenate(list(map(np.asarray, arrays)))[: len(x)], *parts)
+
+    def table(self, coordinates: HostValues) -> np.ndarray:
+        """Each row's term, of shape (point, row)."""
+        return pointwise(self.posterior.likelihood, self.rows, coordinates, self.engine)
+
+    def __call__(self, x: np.ndarray, seeds: np.ndarray | None = None) -> np.ndarray:
+        """The log-densities. There is no noise for the seeds to decide."""
+        coordinates, log_prior = self.located(x)
+        with np.errstate(invalid="ignore"):
+            return summed(self.posterior.likelihood, self.rows, on_host(coordinates), self.engine) + np.asarray(log_prior)
