@@ -90,7 +90,7 @@ def _window(eta: Array, nu: Array, mode: Array) -> tuple[Array, Array]:
 
 
 def mode_of(eta: Array) -> Array:
-    """floor(mu). exp and log round, so near an integer mu that alone may be one too high or low for `log_term_ratio`."""
+    """floor(mu). exp and log round, so near an integer that alone may be one too high or low for `log_term_ratio`."""
     mode = jnp.floor(jnp.exp(eta))
     return once(mode + (eta > jnp.log(mode + 1)) - (eta < jnp.log(mode)))
 

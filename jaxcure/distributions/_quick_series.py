@@ -82,17 +82,21 @@ def _table() -> np.ndarray:
 
 def _remainder(u: Array, delta: Array, order: Array) -> Array:
     """R_order, at the table's nearest point."""
-    table, size = jnp.asarray(_table()), jnp.minimum(jnp.abs(u), 1e9)
+    table, size = lax.optimization_barrier(jnp.asarray(_table())), jnp.minimum(jnp.abs(u), 1e9)
     row, by_delta = _DELTA.cell(delta)
     column, by_u = _ASINH_U.cell(jnp.sign(u) * log(size + jnp.sqrt(1 + size**2)))
     length = len(_ASINH_U.nodes)
     corner = (order.astype(jnp.int32) * len(_DELTA.nodes) + row) * length + column
 
-    def along_u(first: Array) -> Array:
-        near = (table.at[first + k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in range(3))
-        return sum(map(jnp.multiply, by_u, near), jnp.zeros_like(u))
+    def coefficient(offset: int) -> Array:
+        """All nine read at one index, each from a shifted view of the table, which is quicker on a CPU."""
+        view = table[offset : len(table) - 2 * length - 2 + offset]
+        return view.at[corner].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    return sum((weight * along_u(corner + k * length) for k, weight in enumerate(by_delta)), jnp.zeros_like(u))
+    def along_u(k: int) -> Array:
+        return sum((weight * coefficient(k * length + j) for j, weight in enumerate(by_u)), jnp.zeros_like(u))
+
+    return sum((weight * along_u(k) for k, weight in enumerate(by_delta)), jnp.zeros_like(u))
 
 
 def _past_the_edge(u: Array, delta: Array) -> Array:
@@ -103,15 +107,23 @@ def _past_the_edge(u: Array, delta: Array) -> Array:
 
 
 def _round_the_mode(eta: Array, nu: Array, order: Array) -> tuple[Array, Array]:
-    """The mode m, and the log of the sum of j^order t_j / t_m. Past a standard deviation of 0.9, it skips terms."""
+    """The mode m, and the log of the sum of j^order t_j / t_m. Past a standard deviation of 0.9, it skips terms.
+
+    Over a stride h from j, log j! rises by h (log x + (1 - h^2) / (24 x^2)), where x = j + (h + 1) / 2. That is exact
+    for h = 1, and a longer stride is taken only where x is over 12.
+    """
     mode = jnp.maximum(long.mode_of(eta), order)
-    stride = jnp.maximum(1.1 * jnp.sqrt(mode / nu), 1)
-    steps = stride * np.arange(-_REACH, _REACH + 1, dtype=eta.dtype).reshape(-1, *[1] * mode.ndim)
-    is_term = mode + steps >= order
-    logs = nu * long.log_term_ratio(eta, mode, jnp.where(is_term, steps, 0))
-    # No term is over the mode's but by rounding, which a huge nu would blow up.
-    terms = jnp.where(is_term, jnp.where(order > 0, mode + steps, 1) * jnp.exp(jnp.minimum(logs, 0)), 0)
-    return mode, log(stride * sum(jnp.unstack(terms)))
+    stride = once(jnp.maximum(1.1 * jnp.sqrt(mode / nu), 1))
+    total = jnp.where(order > 0, mode, 1)
+    for side in (-1, 1):
+        log_term = jnp.zeros(())
+        for k in range(1, _REACH + 1):
+            j = mode + side * k * stride
+            x = jnp.maximum(j + (1 - side * stride) / 2, 1)
+            # No term is over the mode's but by rounding, which a huge nu would blow up.
+            log_term += jnp.minimum(side * nu * stride * (eta - log(x) - (1 - stride**2) / (24 * x**2)), 0)
+            total += jnp.where(j >= order, jnp.where(order > 0, j, 1) * jnp.exp(log_term), 0)
+    return mode, log(stride * total)
 
 
 def quick_effort(eta: AnyArray, delta: AnyArray) -> AnyArray:

@@ -116,6 +116,18 @@ def _advanced(lane: Lane, points: Array, log_p: Array, modes: Places, tuning: Tu
     return choose(lane.is_busy, new, lane), lane.is_busy & lane.on_line & (is_there | is_late | is_normal)
 
 
+def _without_followers(lanes: Lane, tuning: Tuning) -> Lane:
+    """The lanes, less each free climb that has come to where a higher one is settling. It would only repeat that one."""
+    climbers = lanes.climber
+    sd = jnp.sqrt((climbers.root**2).sum(-1))
+    is_near = (jnp.abs(climbers.x[:, None] - climbers.x) < tuning.following * jnp.minimum(sd[:, None], sd)).all(-1)
+    lead = climbers.height - climbers.height[:, None]  # of the column's climb over the row's
+    is_led = (is_near & (lead > 0) & (lead < sd.shape[1] / 2) & climbers.is_settled).any(1)
+    follows = is_led & lanes.is_busy & (lanes.legs == 0)
+    lowered = climbers._replace(height=jnp.where(follows, -jnp.inf, climbers.height))  # so it records no place
+    return lanes._replace(climber=lowered, is_busy=lanes.is_busy & ~follows)
+
+
 def _place_of(lane: Lane) -> Places:
     """The normal where the lane stands, with most of the tie taken out again by the Sherman-Morrison formula."""
     covariance = lane.climber.root @ lane.climber.root.T
@@ -198,7 +210,7 @@ def _next_tasks(state: Exploration, ended: Array, with_walks: Array | bool, tuni
 def tell(state: Exploration, points: Array, log_p: Array, request: Request, tuning: Tuning) -> Exploration:
     """The state after the round that `ask` gave."""
     lanes, ended = jax.vmap(_advanced, (0, 0, 0, None, None))(state.lanes, points, log_p, state.places, tuning)
-    lanes = lanes._replace(is_busy=lanes.is_busy & ~ended)
+    lanes = _without_followers(lanes._replace(is_busy=lanes.is_busy & ~ended), tuning)
     # The free climbs wait for each other, so that the modes are recorded together.
     ended = jnp.where(state.walks_begun == 0, ~lanes.is_busy.any(), ended)
     state = state._replace(lanes=lanes, spent=state.spent + state.asked.sum(dtype=jnp.int32))

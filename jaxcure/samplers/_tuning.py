@@ -26,6 +26,7 @@ class Tuning(NamedTuple):
     spacing: float = 0.1  # of the stencil: wide enough for float32, and to smooth over a kink
     mode_tolerance: float = 0.02  # a step that gains less ends a climb; a proposal needs no better centre
     mode_steps: int = 40  # enough to widen or to reach by many orders of magnitude
+    following: float = 1.0  # in every coordinate. A proposal covers two modes that are so near.
     leg_tolerance: float = 1.0  # a leg needs only a rough top
     leg_steps: int = 3
 
