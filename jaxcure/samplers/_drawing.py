@@ -257,7 +257,7 @@ def _judged(state: Drawing, longest_hold: Array, request: Request, tuning: Tunin
     draws = jnp.maximum(len(state.held.x) * request.draws, _FEWEST_DRAWS) * jnp.asarray(request.thin, needed.dtype)
 
     # A proposal's first round decides whether to adapt further, and if not, the stride.
-    pays = (needed > 1) & (state.spent < tuning.adaptation_share * draws * needed)
+    pays = state.spent < tuning.adaptation_share * draws * (needed - 1)
     is_wanted = jnp.where(request.warmup < 0, pays, state.spent < request.warmup)
     is_too_slow = needed > tuning.longest_stride
     warms = is_first & (is_wanted | is_too_slow) & (state.adaptations < tuning.most_adaptations)

@@ -48,7 +48,7 @@ class Tuning(NamedTuple):
     heaviest: float = 0.03  # the most weight that one point has in a fit
     pull: float = 3.0  # points for each of a component's parameters that hold it back in a step of EM
     em_steps: int = 2  # each round goes on from the last one's fit, so a few will do
-    adaptation_share: float = 0.4  # of what drawing would cost
+    adaptation_share: float = 0.65  # of what a perfect proposal would save in drawing
     most_adaptations: int = 24
 
     # Drawing
