@@ -99,8 +99,7 @@ def _from_typed(column: pd.Series) -> _Column:
     return _Column(column.to_numpy(np.int64 if column.dtype.kind in "biu" else float))
 
 
-def _converted(frame: pd.DataFrame, name: str, is_factor: bool) -> _Column:
-    column = frame[find_column(frame, name)]
+def _converted(frame: pd.DataFrame, name: str, column: pd.Series, is_factor: bool) -> _Column:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return _Column(column.array)
     if column.dtype == object:
@@ -175,13 +174,16 @@ def _doubts(name: str, given: pd.Series, column: _Column, uses: Uses) -> Iterato
 def checked_table(data: Data, names: Iterable[str], uses: Uses, dropna: bool = False) -> Table:
     frame, rules = as_frame(data), rules_of(data)
     require_within(len(frame), MOST_ROWS, "the data have too many rows", "Merge like rows, and give weights.")
-    converted = {name: _converted(frame, name, name in uses.factors) for name in names}
+    given, converted = {}, {}
+    for name in names:
+        given[name] = frame[find_column(frame, name)]
+        converted[name] = _converted(frame, name, given[name], name in uses.factors)
     if rules > 1:
         converted |= {name: _as_time(frame, name, converted[name]) for name in converted if name in uses.times}
     complete, gaps = _complete_rows(frame, {k: v for k, v in converted.items() if k not in uses.open_ended}, dropna)
     columns = {name: column.values[complete] for name, column in converted.items()}
     for name, values in columns.items():
-        for doubt in _doubts(name, frame[find_column(frame, name)], converted[name]._replace(values=values), uses):
+        for doubt in _doubts(name, given[name], converted[name]._replace(values=values), uses):
             refuse_ambiguous(rules, doubt)
         if isinstance(values, pd.Categorical) and not values.ordered:  # a comparison may name a level that no row has
             columns[name] = values.remove_unused_categories()
@@ -242,7 +244,7 @@ def conformed(data: Data, fitted: Table, names: Iterable[str], groups: Collectio
             continue
         if isinstance(given.dtype, pd.CategoricalDtype):
             frame = frame.assign(**{str(given.name): given.astype(object)})
-        column = columns[name] = _converted(frame, name, name in groups)
+        column = columns[name] = _converted(frame, name, frame[find_column(frame, name)], name in groups)
         if isinstance(column.values, pd.Categorical):
             if name not in groups:
                 raise ValueError(f"column {name!r} was numeric in the fitted data, but now holds {given.iloc[0]!r}")

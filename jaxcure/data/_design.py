@@ -90,12 +90,13 @@ class Design:
         factors = {formula.aliases.alias(name): self._as_factor(name, frame) for name in self.levels}
         own, bare = {}, {}
         for name in formula.fixed_columns:
-            alias, is_factor = formula.aliases.alias(name), frame[name].dtype == "category"
+            alias, column = formula.aliases.alias(name), frame[name]
+            is_factor = column.dtype == "category"
             if name not in self.levels and is_factor:
                 raise ValueError(
-                    f"column {name!r} was numeric in the fitted data, but now holds {frame[name].iloc[0]!r}"
+                    f"column {name!r} was numeric in the fitted data, but now holds {column.iloc[0]!r}"
                 )
-            own[alias] = frame[name].array if is_factor else frame[name].to_numpy(float)
+            own[alias] = column.array if is_factor else column.to_numpy(float)
             bare[alias] = factors[alias] if is_factor else own[alias]
         if table.rules == 1:  # C(k) made k a factor in every term
             own, bare = own | factors, bare | factors

@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 
 from .. import runtime
 from .._plain import Plain
-from ..posterior import OnRows, Posterior
+from ..posterior import Job, OnRows, Posterior, Problem, Rowwise
 from ..runtime import End, Engine, Run, Start
 from ..samplers import FROZEN, USUAL, Request, Tuning
 from ._correction import Sample, checked
@@ -17,6 +17,12 @@ from ._screening import Screening, screen_pays
 from ._task import Task
 
 Ended = tuple[End, Plain]  # with what `fit.info` says of how the draws were made
+
+
+def runs_quickly_on_all_rows(problem: Problem, job: Job) -> bool:
+    """Whether a CPU would sample it by a quick likelihood, and with no screen."""
+    is_quick = isinstance(problem.likelihood, Rowwise) and problem.likelihood.quick() is not None and not job.exact
+    return is_quick and not problem.effects and not screen_pays(problem.count, problem.size, True, is_quick)
 
 
 def _made_quick(start: Start) -> Start:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import jax
@@ -62,9 +63,13 @@ class Site:
     unit: np.ndarray | None = None  # of its part of x
     power: np.ndarray | None = None  # to which the prior's density on the parameter's own scale is raised
 
+    @cached_property
+    def _sorted_prior(self) -> PyTree:
+        return _sorted(self.prior)
+
     def tree_flatten(self) -> tuple[tuple, tuple]:
         static = (self.name, self.shape, self.prior_on, self.scale, self.correlation)
-        return (_sorted(self.prior), self.support, self.basis, self.unit, self.power), static
+        return (self._sorted_prior, self.support, self.basis, self.unit, self.power), static
 
     @classmethod
     def tree_unflatten(cls, static: tuple[str, tuple[int, ...], PriorOn, str, str], children: tuple) -> "Site":

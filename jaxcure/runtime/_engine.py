@@ -7,7 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import copy_context
 from functools import cache, partial
 from itertools import chain, islice
@@ -94,6 +94,7 @@ class Engine:
         self._programs = self._users_programs if user_code else OWN_PROGRAMS
         # An accelerator gets a second thread, which prepares and summarises while the first one's program runs.
         self._threads = 2 * self.workers if self.plan.is_accelerator else self.workers
+        self._turn: threading.Lock | None = None  # on the host, if this engine's thread holds one
         self._pool = ThreadPoolExecutor(len(self._threads), "jaxcure")  # its threads end when it is dropped
         self._stopped = threading.Event()
         self._budgets: dict[Hashable, int] = {}
@@ -123,19 +124,30 @@ class Engine:
         with jax.enable_x64(self.x64), _within_memory():
             return jax.device_put(self.cast(tree), self.workers[0])
 
+    @contextmanager
+    def _off_the_host(self) -> Iterator[None]:
+        """While this thread waits for its device, another may take its turn."""
+        if self._turn:
+            self._turn.release()
+        try:
+            yield
+        finally:
+            if self._turn:
+                self._turn.acquire()
+
     def _program(self, layout: Layout, device: Device) -> Callable[..., PyTree]:
         """Start compiling. Returns a function of the layout's leaves, which waits for that."""
         with compiling():
             program = self._programs.get(layout, device)
 
         def run(*leaves: Numbers) -> PyTree:
-            if not program.future.done():
-                with compiling():
-                    wait([program.future])
-            compiled = program.future.result()
-            if self._stopped.is_set():
-                raise CancelledError
-            with jax.enable_x64(self.x64), _within_memory():
+            with self._off_the_host(), jax.enable_x64(self.x64), _within_memory():
+                if not program.future.done():
+                    with compiling():
+                        wait([program.future])
+                compiled = program.future.result()
+                if self._stopped.is_set():
+                    raise CancelledError
                 results = compiled(program.constants, *leaves)
                 # An accelerator may report a lack of memory only when the results are awaited.
                 return jax.block_until_ready(results) if self.plan.is_accelerator else results
@@ -265,10 +277,14 @@ class Engine:
         for device in self._threads:
             free.put(device)
 
+        # An accelerator's threads take turns on the host. Two that vie for the interpreter are slower than one.
+        turn = threading.Lock() if self.plan.is_accelerator else None
+
         def on_a_worker(item: Item) -> Result:
             device = free.get()
             try:
-                return work(self.changed(workers=[device]), item)
+                with turn or nullcontext():
+                    return work(self.changed(workers=[device], _turn=turn), item)
             finally:
                 free.put(device)
 

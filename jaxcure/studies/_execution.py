@@ -13,7 +13,7 @@ from .._arguments import whole
 from .._machine import PathLike
 from .._plain import Plain
 from .._plan import Plan
-from ..fitting import Task, fitted
+from ..fitting import Task, fitted, runs_quickly_on_all_rows
 from ..posterior import USERS_KERNEL, Job, Problem
 from ..runtime import Engine, Entry, Item, Result, Run, checkpointing, leave_gpu_to_workers, progress_bar, shared_traces
 from ..samplers import BLOCK
@@ -26,6 +26,7 @@ Work = Callable[[Engine, Mapping[int, Item]], Mapping[int, Entry]]
 _ELEMENTS_ON_CPU = 2**16  # under one vmap; more leave the cache
 _MOST_ON_ACCELERATOR = 256  # data sets
 _FEWEST_TO_FUSE = 100  # data sets. With fewer, a CPU gains less from one more program than it takes to compile.
+_FEWEST_COSTLY_TO_FUSE, _COSTLY_SIDE_BY_SIDE = 32, 4  # the same with a quick likelihood, whose densities go in turn
 _TASKS_IN_A_PARCEL, _PARCELS_FOR_A_THREAD = 4, 4
 _FEWEST_THREADS = 8  # that are reckoned with, as a cluster's workers may come later
 
@@ -70,9 +71,7 @@ class Resources:
             raise ValueError(f"memory must be a positive number of bytes, not {self.memory!r}")
         if self.batch_size is not None:
             return min(whole("batch_size", self.batch_size, 1), count)
-        if (
-            plan.is_accelerator
-        ):  # a power of 2, so that few programs serve any count. Two batches are under way at once.
+        if plan.is_accelerator:  # a power of 2, so that few programs serve any count. Two are under way at once.
             most = min((self.memory or plan.memory) / 2 / bytes_each, _MOST_ON_ACCELERATOR)
             return min(2 ** (math.ceil(count / workers) - 1).bit_length(), 2 ** int(math.log2(max(most, 1))))
         most = min(count / workers, (self.memory or plan.memory) / workers / bytes_each)
@@ -86,7 +85,9 @@ class Resources:
         buffers = largest.size * (8 * 1024 + 3 * chains * job.settings.draws)
         if self._devices[0].is_accelerator:  # a round's points by the proposal's components, a few times over
             buffers += largest.size * 128 * 1024
-        if largest.likelihood.has_loop:  # under vmap, each series would wait for the longest
+        if job.sampler == "auto" and count >= _FEWEST_COSTLY_TO_FUSE and runs_quickly_on_all_rows(largest, job):
+            elements = _ELEMENTS_ON_CPU // _COSTLY_SIDE_BY_SIDE
+        elif largest.likelihood.has_loop:  # under vmap, each series would wait for the longest
             elements = None
         elif job.sampler in ("iwls", "random_walk", USERS_KERNEL):
             elements = BLOCK * chains * largest.count
