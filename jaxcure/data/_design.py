@@ -93,9 +93,7 @@ class Design:
             alias, column = formula.aliases.alias(name), frame[name]
             is_factor = column.dtype == "category"
             if name not in self.levels and is_factor:
-                raise ValueError(
-                    f"column {name!r} was numeric in the fitted data, but now holds {column.iloc[0]!r}"
-                )
+                raise ValueError(f"column {name!r} was numeric in the fitted data, but now holds {column.iloc[0]!r}")
             own[alias] = column.array if is_factor else column.to_numpy(float)
             bare[alias] = factors[alias] if is_factor else own[alias]
         if table.rules == 1:  # C(k) made k a factor in every term

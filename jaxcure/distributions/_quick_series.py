@@ -51,7 +51,7 @@ class _Axis(NamedTuple):
 
 
 _MARGIN = 8
-_DELTA, _ASINH_U = _Axis(-3.0, 10.0, 1 / 12), _Axis(-13.5, 2.75, 1 / 64)
+_DELTA, _ASINH_U = _Axis(-3.0, 10.0, 1 / 24), _Axis(-13.5, 2.75, 1 / 64)
 _LARGEST_U = float(np.sinh(_ASINH_U.high))
 _FARTHEST_DELTA = 60.0  # past it nu's products would leave the range of float32
 _LARGEST_ETA = 80.0  # past it mu would too. Then log G is under -1e34, unless the expansion applies.

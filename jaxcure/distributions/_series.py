@@ -39,7 +39,9 @@ def _tiered(
 
     @cache
     def function(on_accelerator: bool) -> Pointwise:
-        first, then = (head, rest) if on_accelerator else (partial(quick, partials=False), lambda *args: general(*args)[:1])
+        first, then = (
+            (head, rest) if on_accelerator else (partial(quick, partials=False), lambda *args: general(*args)[:1])
+        )
         with_partials = with_fallback(partial(quick, partials=True), general, on_accelerator)
         return differentiable(jax.jit(with_fallback(first, then, on_accelerator)), varying, jax.jit(with_partials))
 

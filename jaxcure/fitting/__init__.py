@@ -2,8 +2,8 @@
 
 from ._extension import extended
 from ._fall_backs import fitted, fitted_one
+from ._independence import runs_quickly_on_all_rows
 from ._programs import Shared, Sweep
 from ._sandwich import UNADJUSTED, unadjusted_draws
-from ._independence import runs_quickly_on_all_rows
 from ._task import LATENT, Prepared, Sampling, Task
 from ._users_kernel import kernel_digest

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..numerics import Numbers
-from ..samplers import State
+from ..samplers import BLOCK, State
 
 Density = Callable[[np.ndarray], np.ndarray]  # from points of shape (point, d) to their log-densities
 TAIL = 10.0  # a point matters if it is no further than this under the lowest draw
@@ -43,5 +43,6 @@ class Guarded:
         gaps = (x[high] - self._centres[:, None]) @ self._inverse_roots.swapaxes(1, 2)
         expected = (self._tops[:, None] - np.einsum("kpd,kpd->kp", gaps, gaps) / (2 * _WIDER**2)).max(0)
         if len(doubted := high[log_p[high] > expected + _SURPRISE]):
-            log_p[doubted] = self._full(x[doubted])
+            filling = np.tile(self._best, (-len(doubted) % BLOCK, 1))  # copies of a stray point would cost far more
+            log_p[doubted] = self._full(np.vstack([x[doubted], filling]))[: len(doubted)]
         return log_p

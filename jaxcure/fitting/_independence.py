@@ -65,7 +65,7 @@ class _Sampler(NamedTuple):
         is_quick = not job.exact and target.quick() is not None
         # An accelerator takes all rows in less time than the host would need to choose a few.
         full = None if self.engine.width > 1 or self.engine.plan.is_accelerator else OnRows.all_of(self.engine, target)
-        starts = [starts[0]._replace(target=full.in_a_room())] if full else starts
+        starts = [starts[0]._replace(target=full.in_a_room(), used_rows=full.count)] if full else starts
         first = list(map(_made_quick, starts)) if is_quick else starts
         if full and not tasks[0].last_state and screen_pays(full.count, target.size, target.has_loop, is_quick):
             full.start_compiling()

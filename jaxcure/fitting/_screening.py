@@ -28,7 +28,7 @@ from ._correction import (
     spread_of,
     weighed,
 )
-from ._guard import TAIL, Density, Guarded, heights
+from ._guard import TAIL, Guarded, heights
 
 _LEAST_GAIN = 8  # all rows, over those of a screen
 _FEWEST_CHEAP_ROWS = 4096  # with no series in a row, fewer cost less than choosing among them
@@ -116,7 +116,7 @@ class Screening:
         """Proposals for a random sample of the rows. Without the absurd among them, a screen can have false modes."""
         weights, count = self.full.rows["weight"], max(_FIRST_SAMPLE, self.size)
         places, times = np.unique(self.rng.choice(self.rows, count, p=weights / weights.sum()), return_counts=True)
-        return self._explored(self.full.of_rows(places, times * min(weights.sum() / count, 1))).offers.x
+        return self._explored(self.full.of_rows(places, times * min(weights.sum() / count, 1.0))).offers.x
 
     def _seen(self, points: Numbers, count: int, is_draw: bool) -> Seen:
         """The full data's verdict on so many of the points, taken at random."""

@@ -43,7 +43,7 @@ def evaluate(function: Callable[[Values, Values], Array], points: Values, rows: 
         return lax.dynamic_update_slice_in_dim(found, new.astype(found.dtype), first, 1)
 
     last = largest_of_lanes(jnp.where(weights > 0, np.arange(len(weights), dtype=np.int32), 0).max())
-    blank = jnp.zeros((len(next(iter(points.values()))), size if summed else len(weights)), weights.dtype)
+    blank = jnp.zeros((len(next(iter(points.values()))), size if summed else len(weights)))
     found = lax.fori_loop(jnp.int32(0), last // size + 1, step, blank)
     return found.sum(1) if summed else found
 

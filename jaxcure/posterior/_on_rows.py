@@ -100,4 +100,6 @@ class OnRows:
         """The log-densities. There is no noise for the seeds to decide."""
         coordinates, log_prior = self.located(x)
         with np.errstate(invalid="ignore"):
-            return summed(self.posterior.likelihood, self.rows, on_host(coordinates), self.engine) + np.asarray(log_prior)
+            return summed(self.posterior.likelihood, self.rows, on_host(coordinates), self.engine) + np.asarray(
+                log_prior
+            )

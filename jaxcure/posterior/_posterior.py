@@ -17,10 +17,11 @@ from .._plan import current_plan
 from ..numerics import Values
 from ._evaluation import evaluate
 from ._level import LevelPrior
-from ._likelihood import CHUNKED_FROM, ROW_CHUNK, Likelihood, Rowwise, Uneven, some_rows, weighted
+from ._likelihood import CHUNKED_FROM, ROW_CHUNK, InFloat32, Likelihood, Rowwise, Uneven, some_rows, weighted
 from ._site import Site
 
 CUBIC = 40  # what divides the cubic term of an interval's coordinate
+_MOST_IN_FLOAT32 = 2**18  # rows. Rounding adds some 2e-8 for each to the total's error.
 
 
 class Warp(Protocol):
@@ -52,6 +53,8 @@ class Posterior:
     def quick(self) -> "Posterior | None":
         """Nearly the same posterior by a quicker likelihood, if there is one."""
         likelihood = self.likelihood.quick() if isinstance(self.likelihood, Rowwise) else None
+        if isinstance(likelihood, InFloat32) and self.row_count > _MOST_IN_FLOAT32:
+            likelihood = likelihood.likelihood
         return None if likelihood is None else replace(self, likelihood=likelihood)
 
     @property

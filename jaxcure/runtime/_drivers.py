@@ -38,6 +38,7 @@ class Start(NamedTuple):
     # For the stepped driver: what takes the place of the target's log-densities, and an exploration to go on from.
     densities: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     explored: samplers.State | None = None
+    used_rows: int | None = None  # if the target's rows are mostly there to fill up a shape
 
 
 class End(NamedTuple):
@@ -67,7 +68,7 @@ def _going_on(engine: Engine, start: Start, request: samplers.Request) -> sample
 
 
 def _stepped(engine: Engine, start: Start, chains: int, request: samplers.Request, tuning: samplers.Tuning) -> End:
-    densities = start.densities or densities_of(engine, start.target, start.points)  # it compiles meanwhile
+    densities = start.densities or densities_of(engine, start.target, start.points, start.used_rows)
     given, request = engine.cast(((start.words, start.points, start.scale), request))
     if start.last_state:
         state = _going_on(engine, start, request)
@@ -138,7 +139,7 @@ def _fused(
     else:
         first = engine.cast((start.words, start.points, start.scale, is_wanted))
         end = engine.resumed("auto", engine.compiled(begin, Polish.NONE, *first)(*first))
-    budget = np.int32(max(_ROWS_IN_A_STRETCH // cost_in_rows(start.target), 1))
+    budget = np.int32(max(_ROWS_IN_A_STRETCH // cost_in_rows(start.target.row_count), 1))
     given = engine.placed((start.target, request, budget))
     advance = engine.compiled(stretch, Polish.FULL if has_loop else Polish.SOME, *given, end)
     while np.asarray(end.state.needed).any():

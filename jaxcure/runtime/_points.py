@@ -14,13 +14,13 @@ from ._engine import Call, Engine
 
 _POINTS_IN_A_LANE, _DRAWS_IN_A_LANE = 512, 2048
 _PARAMETERS_AT_ONCE = 128  # points
-_ROWS_TO_SHARE = 60_000  # fewer take less time than handing them to another thread
+_ROWS_TO_SHARE = 30_000  # fewer take less time than handing them to another thread
 _ROWS_IN_A_LANE = 2**22  # they end within a second or so, so that Ctrl-C is heard
 
 
-def cost_in_rows(target: Target) -> int:
-    """What one density costs. The fixed part of it is worth about 200 rows."""
-    return max(target.row_count, 200)
+def cost_in_rows(rows: int) -> int:
+    """What one density of so many rows costs. The fixed part of it is worth about 200."""
+    return max(rows, 200)
 
 
 def _densities(target: Target, lane: tuple[Array, Array, Array]) -> Array:
@@ -50,10 +50,12 @@ def _gathered(results: np.ndarray, count: int) -> np.ndarray:
     return results.swapaxes(0, 1).reshape(-1, *results.shape[2:])[:count]
 
 
-def densities_of(engine: Engine, target: Target, example: np.ndarray) -> Callable[..., np.ndarray]:
-    """Start compiling. Returns the function from rows like the example's, and any seeds, to their log-densities."""
+def densities_of(
+    engine: Engine, target: Target, example: np.ndarray, used_rows: int | None = None
+) -> Callable[..., np.ndarray]:
+    """Start compiling. Returns the function from points like the example's, and any seeds, to their log-densities."""
     evaluate = engine.started(Call(_densities, target, _dealt(example, None, 1, _POINTS_IN_A_LANE)))
-    cost = cost_in_rows(target)
+    cost = cost_in_rows(used_rows or target.row_count)
     most = min(_POINTS_IN_A_LANE, max(_ROWS_IN_A_LANE // cost, BLOCK))
 
     def densities(x: np.ndarray, seeds: np.ndarray | None = None) -> np.ndarray:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxcure as jc
-from jaxcure.fitting import _screening
+from jaxcure.fitting import _correction, _screening
 
 pytestmark = pytest.mark.usefixtures("cpu_plan")  # an accelerator has no screen
 MODEL = jc.GLM("y ~ x", "binomial", priors={"beta": dist.Normal(0, 10)})
@@ -61,8 +61,9 @@ def test_a_poor_screen_is_corrected_and_a_bad_one_is_dropped(monkeypatch, power,
         return screen.of_rows(slice(None), power * screen.rows["weight"])
 
     monkeypatch.setattr(_screening, "few_rows", too_sure)
-    monkeypatch.setattr(_screening, "_MOST_SHORTFALL", 10.0)
-    monkeypatch.setattr(_screening, "_MOST_ERROR", 0.35)
+    for module in (_screening, _correction):
+        monkeypatch.setattr(module, "MOST_SHORTFALL", 10.0)
+        monkeypatch.setattr(module, "MOST_ERROR", 0.35)
     fit = MODEL.fit(data := rare_events(4100), draws=8000 if is_used else 1000, progress=False)
     assert ("screen_rows" in fit.info) == is_used
     assert not is_used or fit.info["screen_error"] > 0.1
@@ -76,7 +77,7 @@ def test_a_false_peak_of_the_screen_draws_no_chain(monkeypatch):
     class Hopeful:
         def __init__(self, *arguments):
             self.screen = few_rows(*arguments)
-            self.tiles, self.top = self.screen.tiles, self.screen(arguments[1].x).max()
+            self.count, self.top = self.screen.count, self.screen(arguments[1].x).max()
 
         def __call__(self, x, seeds=None):
             log_p = self.screen(x)
@@ -92,7 +93,7 @@ def test_a_false_peak_of_the_screen_draws_no_chain(monkeypatch):
 @given(st.lists(st.floats(-3, 3) | st.just(-np.inf), max_size=40), st.floats(1e-9, 1 - 1e-9))
 def test_each_draw_is_repeated_in_step_with_its_weight(log_weights, uniform):
     log_weights = np.array([*log_weights, 0.0])
-    places, expected = _screening.repeats(log_weights, uniform), len(log_weights) * special.softmax(log_weights)
+    places, expected = _correction.repeats(log_weights, uniform), len(log_weights) * special.softmax(log_weights)
     counts = np.bincount(places, minlength=len(expected))
     assert (np.diff(places) >= 0).all() and (np.abs(counts - expected) < 1 + 1e-9).all()
     assert not counts[expected == 0].any()
