@@ -3,7 +3,7 @@
     python scripts/gpu_speed.py [JOB]…        # on an H100 they take some 8 minutes in all
     python scripts/gpu_speed.py --shrink 100  # with a hundredth of the data sets and rows, as on a CPU
 
-Each time is that of a whole call, from the data frame to the diagnostics. The first call compiles, and the next is warm.
+Each time is that of a whole call, from the data frame to the diagnostics. The first call compiles; the next is warm.
 """
 
 import argparse
@@ -50,9 +50,8 @@ def batch(shrink: int) -> None:
     fits, seconds = warm(f"{len(sets):,} cure fits", lambda: jc.fit_many(STUDY, sets, draws=600, progress=False))
     ess = fits.summary()[["ess_bulk", "ess_tail"]].min(axis=1).groupby("dataset").min()
     rate = np.sum(fits.converged * np.minimum(ess / ESS, 1)) / seconds
-    print(
-        f"  {rate:.1f} fits a second to an ESS of {ESS:,}; {fits.converged.sum()} converged, median ESS {ess.median():.0f}"
-    )
+    print(f"  {fits.converged.sum()} converged, with a median ESS of {ess.median():.0f}")
+    print(f"  {rate:.1f} fits a second to an ESS of {ESS:,}")
 
 
 def nuts(shrink: int) -> None:

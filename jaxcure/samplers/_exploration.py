@@ -117,7 +117,7 @@ def _advanced(lane: Lane, points: Array, log_p: Array, modes: Places, tuning: Tu
 
 
 def _without_followers(lanes: Lane, tuning: Tuning) -> Lane:
-    """The lanes, less each free climb that has come to where a higher one is settling. It would only repeat that one."""
+    """The lanes, less each free climb that has come to where a higher one is settling, and would only repeat it."""
     climbers = lanes.climber
     sd = jnp.sqrt((climbers.root**2).sum(-1))
     is_near = (jnp.abs(climbers.x[:, None] - climbers.x) < tuning.following * jnp.minimum(sd[:, None], sd)).all(-1)
