@@ -37,7 +37,9 @@ CASES = {
     "batch": (f"{BATCH} cure fits, ESS {BATCH_ESS:,} each", 300, 600),
 }
 # Each peer's script and its first argument.
-PEERS = {name: ("peers.py", name) for name in ("numpyro", "blackjax", "nutpie")} | {
+JAX_PEERS = [name + precision for name in ("numpyro", "blackjax", "nutpie") for precision in ("", "-float32")]
+MOST_GAP = 4.5  # joint Monte Carlo errors between a peer's means and ours
+PEERS = {name: ("peers.py", name) for name in JAX_PEERS} | {
     "nutpie-numba": ("native_peer.py", "low-rank"),
     "nutpie-numba-diagonal": ("native_peer.py", "diagonal"),
 }
@@ -69,9 +71,9 @@ def ours(case: str, seed: int, data: pd.DataFrame) -> dict[str, Any]:
 def ours_in_a_batch(seed: int, sets: list[pd.DataFrame]) -> dict[str, Any]:
     """The time is scaled up if the median fit falls short of the ESS."""
     model = cases.study_model(1.0)
-    jc.fit_many(model, sets[:2], draws=50, progress=False)
+    jc.fit_many(model, sets[:32], draws=50, progress=False)  # enough to go side by side, as all will
     start = time.perf_counter()
-    batch = jc.fit_many(model, sets, draws=400, seed=seed, progress=False)
+    batch = jc.fit_many(model, sets, draws=500, seed=seed, progress=False)
     seconds, end = time.perf_counter() - start, time.time()
     extra = seconds * max(BATCH_ESS / np.median([smallest_ess(fit) for fit in batch]) - 1, 0)
     table = batch[seed].summary()[["mean", "mcse"]].to_dict("list")
@@ -165,9 +167,11 @@ def compare(case: str, seeds: int, peers: list[str]) -> dict[str, Any]:
             runs.append({"sampler": peer + variant.removeprefix(case), **theirs(peer, case, variant, seed, own[-1])})
     table = pd.DataFrame(runs).sort_values("sampler", kind="stable")
     print(f"\n{CASES[case][0]}\n{table.round(2).to_string(index=False, na_rep='')}", file=sys.stderr, flush=True)
+    is_wrong = ~(table["gap"] < MOST_GAP) & table["sampler"].str.contains("float32")
+    table = table[~table["sampler"].isin(table["sampler"][is_wrong])]  # float32 counts only where it stays right
     medians = table.groupby("sampler")[["warm", "cold"]].median()
     rivals, gap = medians.drop("jaxcure"), table["gap"].median()
-    row: dict[str, Any] = {"case": CASES[case][0], "right": all(run["converged"] for run in own) and gap < 4.5}
+    row: dict[str, Any] = {"case": CASES[case][0], "right": all(run["converged"] for run in own) and gap < MOST_GAP}
     for kind in ("warm", "cold"):
         row |= {
             f"{kind} ours": medians[kind]["jaxcure"],

@@ -2,7 +2,8 @@
 
     python scripts/peers.py PEER CASE SEED FOLDER
 
-Each has a chain on each core and a dense metric (for nutpie, its low-rank one). FOLDER holds the case's arrays.
+A PEER that ends in -float32 runs in that precision. Each has a chain on each core and a dense metric (for nutpie, its low-rank one).
+FOLDER holds the case's arrays.
 """
 
 import json
@@ -111,7 +112,8 @@ def own_density(data: Any) -> Density:
     """The reference study through jaxcure's own likelihood and coordinates."""
     from cases import study_model
 
-    own = study_model().log_density({"time": data["time"], "event": data["event"], "x": data["x"][:, 1]})
+    rows = {"time": data["time"], "event": data["event"], "x": data["x"][:, 1]}
+    own = study_model().log_density(rows, precision="float64" if jax.config.jax_enable_x64 else "float32")
     start = np.concatenate([np.ravel(part) for part in own.initial_position.values()])
     return own, lambda p: jnp.hstack([own.constrain(p)[name] for name in ("beta", "gamma", "xi")]), start
 
@@ -173,7 +175,7 @@ def run_nutpie(log_density: Any, starts: np.ndarray, seed: int, warmup: int, dra
     )
 
     def evaluate(p: np.ndarray) -> tuple[float, np.ndarray]:
-        both = np.array(compiled(p))
+        both = np.array(compiled(p), float)
         return float(both[0]), both[1:]
 
     size = starts.shape[1]
@@ -192,11 +194,12 @@ def run_nutpie(log_density: Any, starts: np.ndarray, seed: int, warmup: int, dra
 
 def main(peer: str, case: str, seed: str, folder: str) -> None:
     """Leave the draws in the folder, and print the times."""
+    jax.config.update("jax_enable_x64", not peer.endswith("-float32"))
     data = dict(np.load(Path(folder) / "data.npz"))
     log_density, constrain, start = own_density(data) if case == "study-own" else density(case, data)
     spread = 1e-4 if case == "logistic" else 0.05
     starts = start + np.random.default_rng(int(seed)).uniform(-spread, spread, (CORES, len(start)))
-    runner = {"numpyro": run_numpyro, "blackjax": run_blackjax, "nutpie": run_nutpie}[peer]
+    runner = {"numpyro": run_numpyro, "blackjax": run_blackjax, "nutpie": run_nutpie}[peer.removesuffix("-float32")]
     draws, warm_up, sampling, diverged = runner(log_density, starts, int(seed), int(data["warmup"]), int(data["draws"]))
     end = time.time()
     np.save(Path(folder) / "draws.npy", jax.jit(jax.vmap(jax.vmap(constrain)))(draws))

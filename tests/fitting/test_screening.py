@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxcure as jc
-from jaxcure.fitting import _correction, _screening
+from jaxcure.api import record_of
+from jaxcure.fitting import _correction, _independence, _screening
+from tests.oracle import assert_same_mean
 
 pytestmark = pytest.mark.usefixtures("cpu_plan")  # an accelerator has no screen
 MODEL = jc.GLM("y ~ x", "binomial", priors={"beta": dist.Normal(0, 10)})
@@ -88,6 +90,23 @@ def test_a_false_peak_of_the_screen_draws_no_chain(monkeypatch):
     fit = MODEL.fit(data := rare_events(4100), progress=False)
     assert sum(strays) > 10 and fit.info["screen_error"] < 0.02
     assert errors_of_shares(fit, data).max() < 4
+
+
+@pytest.mark.parametrize("rows", [2100, 4200])
+def test_a_screen_of_a_cure_model_gives_the_posterior_of_all_rows(rows, monkeypatch):
+    """With the fewer rows, all are explored. With the more, the screen is."""
+    rng, model = np.random.default_rng(rows), jc.CureModel("Surv(t, e) ~ x")
+    truth = {"beta": [0.3, 0.5], "gamma": 0.3, "alpha": 0.0, "sigma": 0.8, "xi": 0.1}
+    data = model.simulate(truth, {"x": rng.normal(size=rows)}, rows, censoring=lambda rng, n: rng.uniform(2, 8, n))
+    screened = model.fit(data, progress=False)
+    assert screened.converged and screened.info["screen_rows"] <= 64 and screened.info["exact"]
+    monkeypatch.setattr(_independence, "screen_pays", lambda *_: False)
+    whole = model.fit(data, seed=1, progress=False)
+    assert "screen_rows" not in whole.info
+    for name, values in record_of(whole).draws.items():
+        limits = np.quantile(values, [0.05, 0.5, 0.95], (0, 1))
+        for limit in limits:
+            assert_same_mean(values < limit, record_of(screened).draws[name] < limit)
 
 
 @given(st.lists(st.floats(-3, 3) | st.just(-np.inf), max_size=40), st.floats(1e-9, 1 - 1e-9))

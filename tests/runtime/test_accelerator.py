@@ -73,7 +73,8 @@ def test_a_default_cure_fit_is_a_few_programs_and_has_the_posterior_of_a_cpus(me
     for seed, plan in enumerate(["cpu", "accelerator"]):
         monkeypatch.setenv("JAXCURE_PLAN", plan)
         programs.clear()
-        assert (fit := model.fit(melanoma, seed=seed, **QUIET)).converged
+        fit = model.fit(melanoma, seed=seed, **QUIET)
+        assert fit.converged
         draws[plan] = record_of(fit).draws
     assert len(programs) <= 30
     for name, values in draws["cpu"].items():
@@ -167,7 +168,7 @@ def test_a_batch_that_the_memory_cannot_hold_is_refused_once_with_the_remedy(acc
 
 def test_an_unknown_plan_is_refused(monkeypatch):
     monkeypatch.setenv("JAXCURE_PLAN", "gpu")
-    with pytest.raises(ValueError, match="JAXCURE_PLAN=.gpu. is not known"):
+    with pytest.raises(ValueError, match=r"JAXCURE_PLAN=.gpu. is not known"):
         Engine()
 
 

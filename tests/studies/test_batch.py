@@ -167,7 +167,7 @@ def test_a_whole_default_batch_lowers_for_cuda_and_returns_to_the_host_four_time
         returns.clear()
         batch = jc.fit_many(model, [melanoma[i % 7 :: 7] for i in range(size)], batch_size=size, progress=False)
         assert batch.converged.all()
-        assert [len(jax.tree.leaves(lanes)[0]) for _, (_, _, lanes) in returns] == [size] * 4
+        assert [len(jax.tree.leaves(arguments)[-1]) for _, arguments in returns] == [size] * 4
     assert [assert_lowers_for_cuda(function, *arguments) for function, arguments in returns][1]
 
 
