@@ -25,7 +25,7 @@ MOST_TO_WEIGH = 20_000  # rows. With more, draws whose error is negligible are n
 NEGLIGIBLE_ERROR = 0.02  # so about the Monte Carlo error of 2,500 effective draws
 _ROUNDING = 0.003  # an error whose standard deviation is under this needs no correction
 _LOWEST_DRAWS = 8
-_MOST_NANS = 20  # proposals. More are no mere strays from the proposal's far tail.
+_MOST_NANS = 0.01  # of the proposals. More are no mere strays from the proposal's far tail.
 _WEIGHED_AT_ONCE = 2048
 
 
@@ -102,10 +102,12 @@ def checked(
 
     `log_p` is the exact log-density at the sample. If that differs by no more than rounding, the draws stand.
     """
+    drawing = end.state.drawing
+    has_many_nans = drawing.nan_proposals > _MOST_NANS * (drawing.spent + drawing.ratios.size)
     with np.errstate(invalid="ignore"):
         errors = np.where(np.isnan(log_p), -np.inf, log_p) - sample.log_p
         offset, spread = float(np.median(errors[: sample.draws])), float(errors[: sample.draws].std())
-        if end.state.drawing.nan_proposals > _MOST_NANS or not (errors - offset).max() < MOST_SHORTFALL:
+        if has_many_nans or not (errors - offset).max() < MOST_SHORTFALL:
             return None
     if spread < (NEGLIGIBLE_ERROR if posterior.row_count > MOST_TO_WEIGH else _ROUNDING):
         return shifted(end, offset), {"quick_error": spread, "checked_draws": sample.draws, "exact": False}

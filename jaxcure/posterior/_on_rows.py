@@ -46,8 +46,10 @@ class OnRows:
 
     @classmethod
     def all_of(cls, engine: Engine, posterior: Posterior) -> "OnRows":
-        """With all the rows of some weight, in an order that puts those of like cost in one block."""
+        """With all its rows. For a CPU, with those of some weight, in an order that puts like costs in one block."""
         rows = on_host(posterior.rows)
+        if engine.plan.rows_in_a_block is None:
+            return cls(engine, posterior, rows)
         places = np.flatnonzero(rows["weight"] > 0)
         if "gamma" in rows:  # the length of their series follows these predictors
             places = places[np.lexsort(np.vstack([rows["beta"], rows["gamma"]])[:, places])]

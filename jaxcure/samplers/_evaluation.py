@@ -10,7 +10,8 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.core import Tracer
+from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 
 from .._plan import current_plan
 from ..numerics import Tree, largest_of_lanes
@@ -38,6 +39,19 @@ def in_blocks(function: Callable[[Array, Array], Tree], x: Array, noise: Array, 
     return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), results)
 
 
+def _largest_array(traced: ClosedJaxpr) -> int:
+    """Of the arrays that each group of points needs for itself: what follows from the points, and the traced data.
+
+    A constant, such as a table, is there only once however many groups go together.
+    """
+    data = {var for var, value in zip(traced.jaxpr.constvars, traced.consts, strict=True) if isinstance(value, Tracer)}
+    own = set(traced.jaxpr.invars)
+    for step in traced.jaxpr.eqns:
+        if any(isinstance(var, Var) and var in own for var in step.invars):
+            own.update(step.outvars)
+    return max(math.prod(getattr(var.aval, "shape", ())) for var in own | data)
+
+
 def _in_vast_blocks(function: Callable[[Array, Array], Tree], x: Array, noise: Array, count: Array, most: int) -> Tree:
     """As many groups of `BLOCK` points go at once as keep the function's largest array within `most` numbers.
 
@@ -45,8 +59,7 @@ def _in_vast_blocks(function: Callable[[Array, Array], Tree], x: Array, noise: A
     """
     x, noise = (a.reshape(len(a) // BLOCK, BLOCK, *a.shape[1:]) for a in (x, noise))
     traced, shapes = jax.make_jaxpr(lambda *group: function(*group), return_shape=True)(x[0], noise[0])
-    arrays = [*traced.jaxpr.constvars, *(result for step in traced.jaxpr.eqns for result in step.outvars)]
-    largest = max([x[0].size, *(math.prod(getattr(array.aval, "shape", ())) for array in arrays)])
+    largest = _largest_array(traced)
 
     def of_group(data: list[Array], x: Array, noise: Array) -> list[Array]:
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, data))(x, noise)

@@ -14,7 +14,8 @@ from jaxcure.posterior import Posterior
 from tests.oracle import assert_follows, assert_same_mean
 
 QUIET = {"progress": False}
-NORMAL, DATA = jc.GLM("y ~ 1", priors={"beta": dist.Normal(0, 1), "sigma": 1}), {"y": np.linspace(-1, 1, 15)}
+NORMAL = jc.GLM("y ~ 1", priors={"beta": dist.Normal(0, 1), "sigma": 1})
+DATA = {"y": stats.zscore(np.arange(15))}  # so that beta is its own coordinate
 POSTERIOR = stats.norm(0, 1 / 4)
 
 
@@ -43,7 +44,8 @@ def test_the_exact_likelihood_has_the_last_word(slope, nan_above, exact, in_a_ba
     options = {"draws": 4000, **QUIET}
     fit = jc.fit_many(NORMAL, [DATA] * 2, batch_size=2, **options)[1] if in_a_batch else NORMAL.fit(DATA, **options)
     assert fit.info.get("exact") is exact
-    assert exact is None or fit.info["quick_error"] == pytest.approx(slope / 4, rel=0.3, abs=1e-9)
+    if exact is not None:  # a check of some draws overstates the error, as it takes the extreme ones
+        assert 0.9 * slope / 4 <= fit.info["quick_error"] < (1.1 if exact else 2) * slope / 4 + 1e-9
     assert_follows(record_of(fit).draws["beta"][..., 0], POSTERIOR)
 
 

@@ -18,7 +18,7 @@ from jaxcure.api import record_of
 from jaxcure.diagnostics import diagnose_each
 from jaxcure.runtime import Engine, _compiled, _drivers, _run, elementwise
 from jaxcure.samplers import BLOCK
-from jaxcure.samplers._evaluation import _in_vast_blocks
+from jaxcure.samplers._evaluation import _in_vast_blocks, _largest_array
 from jaxcure.studies import Resources
 from tests.oracle import assert_follows, assert_same_mean
 
@@ -66,6 +66,17 @@ def test_a_block_takes_the_needed_points_of_any_data_sets_and_no_others(counts):
     expected = (X * (OWN[:, None, None] + INNER[:, None])).sum(3) + X[..., 1] * X[0, 0, 0, 0]
     is_in_a_needed_group = np.arange(3 * BLOCK) // BLOCK * BLOCK < counts[..., None]
     np.testing.assert_allclose(in_two_vmaps(counts), np.where(is_in_a_needed_group, expected, 0), atol=1e-13)
+
+
+def test_a_large_constant_does_not_shrink_the_blocks():
+    """As the COM-Poisson's table would, which is far larger than a group's own arrays."""
+    table = np.arange(10_000.0)
+
+    def function(x, _):
+        return jax.lax.optimization_barrier(jnp.asarray(table))[x[:, 0].astype(int)]
+
+    x = np.zeros((BLOCK, 1))
+    assert _largest_array(jax.make_jaxpr(function)(x, x)) == BLOCK
 
 
 def test_a_default_cure_fit_is_a_few_programs_and_has_the_posterior_of_a_cpus(melanoma, monkeypatch, programs):

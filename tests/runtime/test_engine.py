@@ -30,6 +30,7 @@ def factorisations(a):
     return jax.lax.map(jax.vmap(jax.vmap(inner)), a), jax.grad(lambda a: jnp.linalg.slogdet(a)[1].sum())(a)
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU calls LAPACK")
 def test_no_batch_reaches_lapack_and_the_values_are_the_same():
     root = np.random.default_rng(0).normal(size=(2, 3, 4, 5, 5))
     matrices = root @ root.mT + np.eye(5)

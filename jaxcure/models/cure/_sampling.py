@@ -36,6 +36,8 @@ def merged_rows(rows: HostValues) -> HostValues:
     if count < _FEWEST_ROWS:
         return rows
     rows = {name: values[..., rows["weight"] > 0] for name, values in rows.items()}
+    if len(np.unique(rows["log_time"][0])) * _LEAST_GAIN > count:  # which spares a sort by every column
+        return filled_up(rows, count)
     hazard = np.where(rows["event"] > 0, rows.get("hazard", 0.0), 0)
     others = (values for name, values in rows.items() if name not in ("weight", "hazard"))
     keys = np.vstack([hazard > 0, *(values.reshape(-1, len(hazard)) for values in others)])
