@@ -37,10 +37,11 @@ class Design:
     ) -> None:
         self.formula, self._table, self._weights, frame = formula, table, weights, table.frame
         self._counted = weights > 0 if table.rules >= 3 and 0 < np.count_nonzero(weights) < len(weights) else None
+        columns = {name: frame[name] for name in formula.fixed_columns}
         self.levels = {
-            name: (levels or {}).get(name, pd.Categorical(frame[name]).remove_unused_categories().categories)
-            for name in formula.fixed_columns
-            if name in formula.factors or frame[name].dtype == "category"
+            name: (levels or {}).get(name, pd.Categorical(column).remove_unused_categories().categories)
+            for name, column in columns.items()
+            if name in formula.factors or column.dtype == "category"
         }
         # Sums of plain numeric columns are the usual case, and formulaic takes as long over them as a small fit.
         terms = [str(term) for term in formula.terms]
@@ -49,7 +50,7 @@ class Design:
         self._learnt: dict[str, Plain] = {}
         for tree in formula.calls.values():
             formula.aliases.check_comparisons(tree, frame)
-        whole = self._whole_matrix(table)
+        whole = self._whole_matrix(table, columns)
         # A relative predictor's factors are coded as beside an intercept, which is then left out.
         self._first = 1 if formula.is_relative and "1" in terms else 0
         if self._spec is not None and formula.unseen_terms:
@@ -84,13 +85,13 @@ class Design:
         refuse_new_levels(codes < 0, frame, name, frame[name], self.levels[name])
         return pd.Categorical.from_codes(codes, self.levels[name])
 
-    def _values(self, table: Table) -> dict[str, Value]:
-        """The values of each column and each call, under the names that formulaic knows."""
+    def _values(self, table: Table, columns: Mapping[str, pd.Series] | None = None) -> dict[str, Value]:
+        """The values of each column and each call, under formulaic's names. The `columns` may be at hand already."""
         frame, formula = table.frame, self.formula
         factors = {formula.aliases.alias(name): self._as_factor(name, frame) for name in self.levels}
         own, bare = {}, {}
         for name in formula.fixed_columns:
-            alias, column = formula.aliases.alias(name), frame[name]
+            alias, column = formula.aliases.alias(name), (columns or frame)[name]
             is_factor = column.dtype == "category"
             if name not in self.levels and is_factor:
                 raise ValueError(f"column {name!r} was numeric in the fitted data, but now holds {column.iloc[0]!r}")
@@ -122,9 +123,9 @@ class Design:
         """From the weights of the table's rows to those of the rows of `fitted`."""
         return weights
 
-    def _whole_matrix(self, table: Table) -> np.ndarray:
+    def _whole_matrix(self, table: Table, columns: Mapping[str, pd.Series] | None = None) -> np.ndarray:
         with np.errstate(all="ignore"):
-            values, count = self._values(table), len(table.frame)
+            values, count = self._values(table, columns), len(table.frame)
         if self._plain is not None:
             return np.array([values.get(term, np.ones(count)) for term in self._plain]).reshape(-1, count).T
         if self._spec is None:

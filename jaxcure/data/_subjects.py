@@ -79,7 +79,7 @@ def refuse_episodes(data: Data, table: Table, times: Times, response_columns: Co
 
 def _holds_endpoints(column: pd.Series, frame: pd.DataFrame) -> bool:
     """By CDISC's name for it, by its values, or by a likely name and subjects who come once with each value."""
-    name, first = "".join(words_of(str(column.name))), column.iloc[0]
+    name, first = "".join(words_of(str(column.name))), column.array[0]
     has_such_values = isinstance(first, str) and _ENDPOINT.fullmatch(first)
     if not (name in _OF_CDISC or name in _MAY_NAME_ENDPOINTS or has_such_values) or column.nunique() < 2:
         return False

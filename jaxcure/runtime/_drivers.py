@@ -189,7 +189,7 @@ def _as_run(drawing: samplers.Drawing, kept: samplers.Kept, draws: Draws, reques
         "Tighten the priors, above all that of gamma if the model has it, or simplify the model."
     )
     with np.errstate(invalid="ignore"):
-        is_early = samplers.starts_too_soon(drawing, kept.offered_ratio, request)
+        is_early = request.are_short and samplers.starts_too_soon(drawing, kept.offered_ratio, request)
     report = {
         "warmup": int(drawing.spent) // len(kept.points.x),
         "stride": float(drawing.stride),

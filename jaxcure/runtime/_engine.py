@@ -194,6 +194,8 @@ class Engine:
 
         def run_from(first: int, lanes: list[np.ndarray]) -> list[np.ndarray]:
             """The arguments for `width` lanes. The last lane is repeated if there are too few."""
+            if lanes[0].shape[axis] == width:
+                return shared + lanes
             return shared + [leaf.take(np.arange(first, first + width), axis, mode="clip") for leaf in lanes]
 
         function = Partial.of(_lanewise, stage=call.stage, stacked=stacked)
