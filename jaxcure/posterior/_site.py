@@ -22,8 +22,8 @@ PriorOn = Literal["value", "coordinates", "precision", "nothing", "effects", "ro
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Sorted:
-    """A distribution with its fields in a dict. NumPyro's own order of them changes from one process to the next,
-    and with it the key of JAX's disk cache."""
+    """A distribution with its fields in the order of their names. NumPyro's own order of them changes from one process
+    to the next, and with it the keys of the programs on disk."""
 
     kind: type[Distribution] = field(metadata={"static": True})
     static: tuple = field(metadata={"static": True})
@@ -36,6 +36,7 @@ def _sorted(law: PyTree) -> PyTree:
     if getattr(type(law), "tree_flatten", None) is not Distribution.tree_flatten:
         return law
     children, static = law.tree_flatten()
+    static = tuple(sorted(zip(law.gather_pytree_aux_fields(), static, strict=True)))
     return _Sorted(type(law), static, dict(zip(law.gather_pytree_data_fields(), map(_sorted, children), strict=True)))
 
 
@@ -44,7 +45,8 @@ def _restored(law: PyTree) -> PyTree:
         return type(law)(map(_restored, law))
     if not isinstance(law, _Sorted):
         return law
-    return law.kind.tree_unflatten(law.static, [_restored(law.fields[k]) for k in law.kind.gather_pytree_data_fields()])
+    static = tuple(dict(law.static)[name] for name in law.kind.gather_pytree_aux_fields())
+    return law.kind.tree_unflatten(static, [_restored(law.fields[k]) for k in law.kind.gather_pytree_data_fields()])
 
 
 @jax.tree_util.register_pytree_node_class

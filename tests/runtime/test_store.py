@@ -110,3 +110,17 @@ def test_a_fresh_process_can_run_what_it_loads_beside_the_cache_of_jax(tmp_path)
         printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
         assert printed.strip() == "[[2.0, 0.0], [0.0, 3.0]]"
     assert [len(os.listdir(tmp_path / own / "programs")) for own in ("first", "second")] == [1, 0]
+
+
+def test_a_posterior_has_one_key_however_python_orders_its_sets():
+    """NumPyro lists a distribution's fields in a set's order."""
+    code = """
+import jax, jaxcure as jc
+from jaxcure.models import definition_of
+from jaxcure.posterior import set_up
+from jaxcure.runtime import described
+problem = definition_of(jc.CureModel("Surv(years, event) ~ ulcer")).problem(jc.datasets.load("melanoma"))
+print(described(jax.tree.structure(set_up(problem).posterior)).hex())
+"""
+    environments = (os.environ | {"PYTHONHASHSEED": seed} for seed in "123")
+    assert len({subprocess.check_output([sys.executable, "-c", code], env=own) for own in environments}) == 1
