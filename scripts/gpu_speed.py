@@ -24,7 +24,7 @@ from jaxcure.diagnostics import diagnose, smallest_ess
 
 ESS = 1000  # for each fit of a batch
 STUDY = cases.study_model(gamma_sd=1)
-NUTS_DATA_SETS, NUTS_STEPS = 32, 250  # side by side; and the steps of warm-up, and then as many draws
+NUTS_DATA_SETS, NUTS_STEPS = 32, 200  # side by side; and the steps of warm-up, and then as many draws
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
