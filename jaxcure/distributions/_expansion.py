@@ -37,6 +37,7 @@ from ._tails import TINY
 LEAST_A, MOST_B = 100.0, 0.25
 SOME_LARGE_ETA = 10.0  # a harmless stand-in for the elements that take another way
 _DEGREE, _POWERS_OF_Q, _NEGLIGIBLE = 23, 7, 2e-13
+_NEGLIGIBLE_IN_FLOAT32 = 1e-8
 _STIRLING = (1 / 24, -7 / 2880, 31 / 40320, -127 / 215040)  # Q = sum of c_m B^(m + 1) A^-m u^-(2 m + 1)
 
 Series = NDArray[np.float64]  # Taylor coefficients, lowest power first
@@ -87,11 +88,11 @@ def all_coefficients() -> NDArray[np.float64]:
 
 
 @cache
-def kept_coefficients(k: int) -> list[list[float]]:
+def kept_coefficients(k: int, negligible: float = _NEGLIGIBLE) -> list[list[float]]:
     """For each power of B in R_k, the coefficients of the powers of 1 / A."""
     table = all_coefficients()[k]
     b, a = np.indices(table.shape)
-    matters = np.abs(table) * MOST_B**b * LEAST_A**-a > _NEGLIGIBLE
+    matters = np.abs(table) * MOST_B**b * LEAST_A**-a > negligible
     return [
         row[: np.flatnonzero(used)[-1] + 1].tolist() for row, used in zip(table, matters, strict=True) if used.any()
     ]
@@ -100,7 +101,7 @@ def kept_coefficients(k: int) -> list[list[float]]:
 def _correction(k: int, inverse_mu: Array, nu: Array) -> Array:
     b, inverse_a = nu * inverse_mu, inverse_mu * (1 / nu)
     total = jnp.zeros_like(b)
-    for row in reversed(kept_coefficients(k)):
+    for row in reversed(kept_coefficients(k, _NEGLIGIBLE if b.dtype == jnp.float64 else _NEGLIGIBLE_IN_FLOAT32)):
         total = total * b + polynomial(row, inverse_a)
     return total
 

@@ -74,7 +74,11 @@ class _Sampler(NamedTuple):
             if ended := screening.end():
                 return [ended]
             first = [first[0]._replace(explored=screening.explored)]
-        return self.quickly(tasks, starts, first) if is_quick else self.exactly(first)
+        if is_quick:
+            return self.quickly(tasks, starts, first)
+        if full and tasks[0].sampling.has_notes_by_row and len(self.engine.workers) > 1:
+            full.start_compiling(table_only=True)
+        return self.exactly(first)
 
 
 def by_independence(engine: Engine, tasks: Sequence[Task], tuning: Tuning = USUAL, caution: int = 1) -> list[Run]:

@@ -80,12 +80,13 @@ class OnRows:
         program = self.engine.compiled(_located, Polish.SOME, prior, example, np.int32(0))
         return partial(program, jax.tree.leaves(prior))  # which is all that the program reads, and slow to list
 
-    def start_compiling(self) -> None:
+    def start_compiling(self, table_only: bool = False) -> None:
         """Let the programs be made while other work goes on."""
         shapes = {site.name: site.shape for site in self.posterior.sites}
         shapes |= {name: value.shape for name, value in self.posterior.fixed.items()}
         table_program(self.engine, self.posterior.likelihood, self.rows, shapes)
-        _ = self._locate
+        if not table_only:
+            _ = self._locate
 
     def located(self, x: Numbers) -> Located:
         parts = []

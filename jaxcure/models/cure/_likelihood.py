@@ -26,7 +26,6 @@ from ._observed import Context, context_of
 from ._spline import spline_weights
 
 FOR_EVER = -1.0  # in a row's `timed`: its time is infinite
-_WORTH_A_PROGRAM = 100_000  # rows times draws
 _READ_BY_COUNT = ("weight", "event", "hazard", "hazard_share", "cumulative_hazard")
 _OF_SPELLS = ("came", "went")  # the starts and the stops of the spells at risk that ended in a gap
 
@@ -68,7 +67,6 @@ class CureLikelihood:
     entry: bool = False
     background: bool = False
     groupings: tuple[Grouping, ...] = ()
-    shared_latency: bool = False  # all rows have one time and one law of it, as in most predictions
 
     @property
     def has_loop(self) -> bool:
@@ -192,8 +190,6 @@ class CureLikelihood:
         found = dict(zip(("predictor", "delta"), self._predictors(values, rows), strict=True))
         if "outside" in rows:
             found["log_ratio"] = rows["outside"] * jnp.log(values[EXTERNAL_RATIO])
-        if self.shared_latency:
-            rows = {name: a[..., :1] for name, a in rows.items()}
         for point, (tails, log_pdf) in self.latencies(values, rows).items():
             found[f"{point} log_sf"], found[f"{point} log_cdf"] = tails
             found.setdefault("log_pdf", log_pdf)
@@ -256,7 +252,4 @@ def log_survivals(problem: Problem, rows: HostValues, values: HostValues, times:
     own |= plain.time_rows(censored, context_of(problem)) | {"weight": np.ones(len(times))}
     own = context_of(problem).with_change_areas(own)
     own["timed"][0, np.isinf(times)] = FOR_EVER
-    if len(times) * len(values["alpha"]) >= _WORTH_A_PROGRAM:
-        of_latency = [a for name, a in own.items() if name not in ("beta", "gamma", "offset")]
-        plain = replace(plain, shared_latency=all((a == a[..., :1]).all() for a in of_latency))
     return pointwise(plain, own, values, Engine(threads=1)).T  # blocks of rows go side by side
