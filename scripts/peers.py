@@ -2,8 +2,8 @@
 
     python scripts/peers.py PEER CASE SEED FOLDER
 
-A PEER that ends in -float32 runs in that precision. Each has a chain on each core and a dense metric (for nutpie, its low-rank one).
-FOLDER holds the case's arrays.
+A PEER that ends in -float32 runs in that precision.
+Each has a chain on each core and a dense metric (for nutpie, its low-rank one). FOLDER holds the case's arrays.
 """
 
 import json

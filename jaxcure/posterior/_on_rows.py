@@ -26,12 +26,14 @@ class Located(NamedTuple):
 
     coordinates: Values  # with the fixed parameters: what the likelihood takes
     log_prior: Numbers  # with the Jacobian
+    values: Values  # what a fit stores
 
 
 def _located(prior: Posterior, x: Array, count: Array) -> Located:
     def at(point: Array, _: Array) -> Located:
         position, log_jacobian = prior.coordinates(point)
-        return Located({**prior.fixed, **position}, prior.log_prior(position) + log_jacobian)
+        log_prior = prior.log_prior(position) + log_jacobian
+        return Located({**prior.fixed, **position}, log_prior, {**prior.values(position)})
 
     return in_blocks(jax.vmap(at), x, x[:, :0], count, _POINTS_AT_ONCE)
 
@@ -80,13 +82,13 @@ class OnRows:
         program = self.engine.compiled(_located, Polish.SOME, prior, example, np.int32(0))
         return partial(program, jax.tree.leaves(prior))  # which is all that the program reads, and slow to list
 
-    def start_compiling(self, table_only: bool = False) -> None:
+    def start_compiling(self, with_table: bool) -> None:
         """Let the programs be made while other work goes on."""
         shapes = {site.name: site.shape for site in self.posterior.sites}
         shapes |= {name: value.shape for name, value in self.posterior.fixed.items()}
-        table_program(self.engine, self.posterior.likelihood, self.rows, shapes)
-        if not table_only:
-            _ = self._locate
+        if with_table:
+            table_program(self.engine, self.posterior.likelihood, self.rows, shapes)
+        _ = self._locate
 
     def located(self, x: Numbers) -> Located:
         parts = []
@@ -101,7 +103,7 @@ class OnRows:
 
     def __call__(self, x: np.ndarray, seeds: np.ndarray | None = None) -> np.ndarray:
         """The log-densities. There is no noise for the seeds to decide."""
-        coordinates, log_prior = self.located(x)
+        coordinates, log_prior, _ = self.located(x)
         with np.errstate(invalid="ignore"):
             return summed(self.posterior.likelihood, self.rows, on_host(coordinates), self.engine) + np.asarray(
                 log_prior

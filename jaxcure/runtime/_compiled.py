@@ -49,7 +49,6 @@ class Polish(Enum):
         }
 
 
-GPU_OPTIONS: Options = {}
 _tracing = threading.RLock()
 _background = ThreadPoolExecutor(3, "jaxcure-compile")
 
@@ -162,7 +161,7 @@ def _compiling(
     entry = store.entry_for(meaning, device) if meaning else None
     if compiled := store.load(entry, device):
         return _ready(compiled)
-    options = layout.polish.options if device.platform == "cpu" else GPU_OPTIONS
+    options = layout.polish.options if device.platform == "cpu" else {}
     compile_program = partial(_compile, _lowered(function, arguments, device), options)
     return Program(_background.submit(store.built, entry, compile_program))
 

@@ -19,7 +19,7 @@ from .. import samplers
 from ..diagnostics import SUPERCHAINS, pareto_k
 from ._compiled import Partial, Polish
 from ._engine import Engine, unstacked
-from ._points import cost_in_rows, densities_at, densities_of, parameters_at
+from ._points import cost_in_rows, densities_at, densities_of
 from ._run import ZERO_DENSITY, Draws, Run
 
 _ROWS_IN_A_STRETCH = 2**24  # for each data set: about a second on a CPU, and most often the whole fit
@@ -68,7 +68,6 @@ def _going_on(engine: Engine, start: Start, request: samplers.Request) -> sample
 
 
 def _stepped(engine: Engine, start: Start, chains: int, request: samplers.Request, tuning: samplers.Tuning) -> End:
-    densities = start.densities or densities_of(engine, start.target, start.points, start.used_rows)
     given, request = engine.cast(((start.words, start.points, start.scale), request))
     if start.last_state:
         state = _going_on(engine, start, request)
@@ -82,8 +81,9 @@ def _stepped(engine: Engine, start: Start, chains: int, request: samplers.Reques
     def program(phase: Callable[..., object], polish: Polish) -> Callable[..., samplers.Told]:
         return engine.compiled(Partial.of(samplers.tell, tuning=tuning, phase=phase), polish, state, log_p, request)
 
+    drawing = program(samplers.draw, Polish.SOME)  # these compile side by side, the slowest first
+    densities = start.densities or densities_of(engine, start.target, start.points, start.used_rows)
     exploring = program(samplers.explore, Polish.NONE) if tuning.explores else None
-    drawing = program(samplers.draw, Polish.SOME)
     state, kept = engine.resumed("auto", End(state, samplers.room_for(int(request.draws), state.offers)))
     while (needed := np.asarray(state.needed)).any():
         log_p[needed] = densities(np.asarray(state.points)[needed], np.asarray(state.seeds)[needed])
@@ -182,7 +182,8 @@ def drive(
     return [End(state, _by_chain(kept, request)) for state, kept in ends]
 
 
-def _as_run(drawing: samplers.Drawing, kept: samplers.Kept, draws: Draws, request: samplers.Request) -> Run:
+def as_run(end: End, draws: Draws, request: samplers.Request) -> Run:
+    drawing, kept = end.state.drawing, end.kept
     shape = pareto_k(np.ravel(kept.offered_ratio))
     problem = (
         f"The proposal misses a tail or a second region of the posterior (Pareto k = {shape:.2f}). "
@@ -204,10 +205,3 @@ def _as_run(drawing: samplers.Drawing, kept: samplers.Kept, draws: Draws, reques
     last = drawing._replace(held=jax.tree.map(lambda a: a[:, -1], kept.points))  # a screen's draws were weighed since
     stats = {"lp": np.array(kept.points.log_p), "acceptance_rate": np.array(kept.acceptance_rate)}
     return Run(draws, stats, report, last_state=list(map(np.array, jax.tree.leaves(last))))
-
-
-def as_runs(
-    engine: Engine, targets: Sequence[samplers.Target], ends: Sequence[End], request: samplers.Request
-) -> list[Run]:
-    every = parameters_at(engine, targets, [(end.kept.points.x, end.kept.points.seed) for end in ends])
-    return [_as_run(end.state.drawing, end.kept, draws, request) for end, draws in zip(ends, every, strict=True)]

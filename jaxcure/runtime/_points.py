@@ -80,7 +80,7 @@ def densities_of_each(engine: Engine, targets: Sequence[Target], points: Sequenc
     return [_gathered(found, len(x)) for found, x in zip(engine.call_each(calls), points, strict=True)]
 
 
-def parameters_call(target: Target, x: Numbers, seeds: Numbers | None = None) -> Call:
+def _parameters_call(target: Target, x: Numbers, seeds: Numbers | None = None) -> Call:
     lanes = _dealt(x, seeds, math.ceil(len(x) / _DRAWS_IN_A_LANE), _DRAWS_IN_A_LANE)
     return Call(_parameters, target, lanes, polish=Polish.FULL if target.noise_size else Polish.SOME)
 
@@ -89,7 +89,7 @@ def parameters_at(
     engine: Engine, targets: Sequence[Target], points: Sequence[tuple[Numbers, Numbers | None]]
 ) -> list[HostValues]:
     calls = [
-        parameters_call(target, x.reshape(-1, x.shape[-1]), None if seeds is None else seeds.ravel())
+        _parameters_call(target, x.reshape(-1, x.shape[-1]), None if seeds is None else seeds.ravel())
         for target, (x, seeds) in zip(targets, points, strict=True)
     ]
 

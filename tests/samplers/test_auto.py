@@ -15,7 +15,7 @@ from jaxcure.diagnostics import diagnose
 from jaxcure.distributions import TMixture
 from jaxcure.kernels import independence_steps
 from jaxcure.numerics import open_uniforms
-from jaxcure.runtime import Engine, Start, as_runs, drive, find_peaks, key_words
+from jaxcure.runtime import Engine, Start, as_run, drive, find_peaks, key_words, parameters_at
 from jaxcure.samplers import BRIEF, USUAL, Request
 from tests.oracle import Z, assert_follows, z_score
 
@@ -85,7 +85,8 @@ def start_of(target, points=((0.1, 0.1),), seed=0):
 
 def sample(target, tuning=USUAL, draws=5000, thin=1, chains=4, **start):
     ends = drive(engine := Engine(), [start_of(target, **start)], chains, request := Request(draws, thin), tuning)
-    return as_runs(engine, [target], ends, request)[0]
+    (draws,) = parameters_at(engine, [target], [(ends[0].kept.points.x, ends[0].kept.points.seed)])
+    return as_run(ends[0], draws, request)
 
 
 def test_thin_curved_ridge_is_followed_into_its_tails():
