@@ -103,11 +103,14 @@ def checked(
     `log_p` is the exact log-density at the sample. If that differs by no more than rounding, the draws stand.
     """
     drawing = end.state.drawing
-    has_many_nans = drawing.nan_proposals > _MOST_NANS * (drawing.spent + drawing.ratios.size)
+    if drawing.nan_proposals > _MOST_NANS * (drawing.spent + drawing.ratios.size):
+        return None
+    if drawing.is_hopeless:  # rounding may be at fault: with many tied times, it can spoil the climbs' differences
+        return None
     with np.errstate(invalid="ignore"):
         errors = np.where(np.isnan(log_p), -np.inf, log_p) - sample.log_p
         offset, spread = float(np.median(errors[: sample.draws])), float(errors[: sample.draws].std())
-        if has_many_nans or not (errors - offset).max() < MOST_SHORTFALL:
+        if not (errors - offset).max() < MOST_SHORTFALL:
             return None
     if spread < (NEGLIGIBLE_ERROR if posterior.row_count > MOST_TO_WEIGH else _ROUNDING):
         return shifted(end, offset), {"quick_error": spread, "checked_draws": sample.draws, "exact": False}

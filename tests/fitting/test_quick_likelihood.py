@@ -49,6 +49,24 @@ def test_the_exact_likelihood_has_the_last_word(slope, nan_above, exact, in_a_ba
     assert_follows(record_of(fit).draws["beta"][..., 0], POSTERIOR)
 
 
+@dataclass(frozen=True)
+class Rough:
+    """The likelihood with a little noise, which makes a climb's differences useless."""
+
+    likelihood: object
+    has_loop = False
+
+    def __call__(self, values, rows):
+        return self.likelihood(values, rows) + 0.01 * jnp.sin(1e7 * values["beta"][0])
+
+
+def test_a_run_that_noise_has_made_hopeless_is_made_again_exactly(monkeypatch):
+    monkeypatch.setattr(Posterior, "quick", lambda p: replace(p, likelihood=Rough(p.likelihood)))
+    fit = NORMAL.fit(DATA, **QUIET)
+    assert "quick_error" not in fit.info and record_of(fit).run.report["origin"]["sampler"] == "brief independence"
+    assert_follows(record_of(fit).draws["beta"][..., 0], POSTERIOR)
+
+
 def test_a_default_fit_and_its_extension_have_the_exact_posterior(melanoma, tmp_path):
     model = jc.CureModel("Surv(years, event) ~ ulcer")
     quick, exact = model.fit(melanoma, **QUIET).extend(1000, **QUIET), model.fit(melanoma, exact=True, seed=1, **QUIET)
