@@ -164,7 +164,13 @@ def compare(case: str, seeds: int, peers: list[str]) -> dict[str, Any]:
             own.append(first | {"again": second["cold"]})
         runs.append({"sampler": "jaxcure", **{k: own[-1][k] for k in ("warm", "cold")}})
         for peer, variant in contenders(case, peers):
-            runs.append({"sampler": peer + variant.removeprefix(case), **theirs(peer, case, variant, seed, own[-1])})
+            try:
+                found = theirs(peer, case, variant, seed, own[-1])
+            except subprocess.CalledProcessError:
+                if "float32" not in peer:
+                    raise
+                found = {"gap": np.nan}  # so it counts as wrong
+            runs.append({"sampler": peer + variant.removeprefix(case), **found})
     table = pd.DataFrame(runs).sort_values("sampler", kind="stable")
     print(f"\n{CASES[case][0]}\n{table.round(2).to_string(index=False, na_rep='')}", file=sys.stderr, flush=True)
     is_wrong = ~(table["gap"] < MOST_GAP) & table["sampler"].str.contains("float32")

@@ -78,7 +78,7 @@ def _sampling(parser: argparse.ArgumentParser) -> None:
         add(f"--{name}", type=int, metavar="N", help=f"default: {default}")
     add("--precision", help="float64 (default) or float32")
     add("--dropna", action="store_true", help="drop rows with missing values")
-    add("--exact", action="store_true", help="past 20,000 rows, weigh every draw by the full data")
+    add("--exact", action="store_true", help="use no quick likelihood, and weigh every draw by all rows")
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:

@@ -28,7 +28,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _W_EDGES = np.array([-20, -10, -6, -4, -3, -2.25, -1.5, -1, -0.5, 0, 0.75, 1.5, 2.5, 4, 7, 12, 24])
 _BELOW_HORIZON = np.array([0, 1, 2.5, 5, 9, 15, 30])
 _WORTH_SORTING = 2**15  # numbers
-_FEWEST_TO_TILE = 32  # rows. Fewer would leave most of a tile empty.
+_FEWEST_FOR_BLOCKS = 32  # rows. Fewer would leave most of a block empty.
 _BEFORE_CURE = np.log1p(-np.array([0, 0.002, 0.03, 0.2]))  # under a hazard ratio, S may fall steeply at the very end
 _AFTER_CHANGE = np.array([0, 0.03, 0.25])  # in log time
 _AGEING = np.arange(5.0, 125, 5)  # years. Survival from other causes and the discount are smooth between these.
@@ -116,7 +116,7 @@ class Curves(NamedTuple):
         log_ratio = predictor("theta") if "theta" in rows and CHANGES not in rows else None
         eta = likelihood.laws.count.eta_on_host(predictor("beta"), delta := predictor("gamma"))
         curves = cls(likelihood.laws, eta, delta, predictor("alpha"), sigma, xi, log_ratio, context)
-        if not likelihood.groupings and min(shape) >= _FEWEST_TO_TILE:
+        if not likelihood.groupings and min(shape) >= _FEWEST_FOR_BLOCKS:
             curves = curves._replace(by_likelihood=partial(log_survivals, problem, rows, values))
         if context.spline:
             curves = curves._replace(weights=spline_weights(values["steps"], context.spline.scaled_middle()))
