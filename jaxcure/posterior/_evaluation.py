@@ -64,9 +64,9 @@ def _arguments(engine: Engine, rows: HostValues, x: np.ndarray, first: int) -> t
     """Those of `_table`, in its one shape, for the rows from `first` on. Copies of the last row or point fill it up."""
     count = len(rows["weight"])
     height, width = engine.plan.table_shape(count)
-    places = np.arange(first, first + width)
-    own = {name: a.take(places, -1, mode="clip") for name, a in rows.items()}
-    own["weight"][places >= count] = 0
+    # Cut first, as `take` would copy the whole of an array that is not contiguous.
+    own = {name: a[..., first : first + width].take(np.arange(width), -1, mode="clip") for name, a in rows.items()}
+    own["weight"][count - first :] = 0
     return engine.cast((own, (x.take(np.arange(height), 0, mode="clip"), np.int32(len(x)))))
 
 
