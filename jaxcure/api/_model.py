@@ -77,7 +77,7 @@ class BaseModel(Defined[FitOfModel]):
         - `dropna`: drop rows with missing values in the columns used, and say how many, rather than refuse them.
         - `checkpoint`: a file from which the same call goes on after an interruption.
         - `keep_latent`: store the cure model's latent counts as `N`; it needs `sampler="exchange"`.
-        - `exact`: leave no error, however small: use no quick likelihood, and have all rows weigh each draw of a screen.
+        - `exact`: leave no error at all: use no quick likelihood, and have all rows weigh each draw of a screen.
         - `external`: for a cure model, outside counts. Of `n` who are free of the event at `start`, `r` still are at
           `stop`. Each row also has the model's covariates, and the columns of any life table. Their hazard is the
           data's times `external_ratio`, which is estimated.
