@@ -36,7 +36,7 @@ class Plan(NamedTuple):
         return min(max(self.block // width, 16), _MOST_POINTS_IN_A_TABLE), width
 
 
-CPU = Plan(is_accelerator=False, rows_in_a_block=ROWS, block=1100, memory=_BYTES_ON_CPU)
+CPU = Plan(is_accelerator=False, rows_in_a_block=ROWS, block=16 * ROWS, memory=_BYTES_ON_CPU)
 
 
 @cache

@@ -20,7 +20,7 @@ from ._islands import run_population
 from ._kernel_check import KernelCheck, check_kernel
 from ._lowering import new_traces, shared_traces
 from ._peaks import Peak, find_peaks, peak_by_heights, within_support
-from ._points import densities_at, densities_of, densities_of_each, parameters_at
+from ._points import densities_at, densities_of_each, parameters_at
 from ._progress import progress_bar
 from ._pure import Pure, frozen
 from ._run import Draws, Run, Settings, diagnosed_together, key_words, random_stream, run_to_end

@@ -185,23 +185,14 @@ class CureLikelihood:
             found[name] = s._replace(log_sf=once(s.log_sf)), law.log_pdf + log_slope
         return found
 
-    def parts(self, values: Values, rows: Values) -> Values:
-        """All that the count needs: its predictors, the latency's tails at each point, and its density at the exit."""
-        found = dict(zip(("predictor", "delta"), self._predictors(values, rows), strict=True))
-        if "outside" in rows:
-            found["log_ratio"] = rows["outside"] * jnp.log(values[EXTERNAL_RATIO])
-        for point, (tails, log_pdf) in self.latencies(values, rows).items():
-            found[f"{point} log_sf"], found[f"{point} log_cdf"] = tails
-            found.setdefault("log_pdf", log_pdf)
-        return found
-
     def __call__(self, values: Values, rows: Values) -> Array:
-        return self.given_parts(self.parts(values, rows), rows)
-
-    def given_parts(self, parts: Values, rows: Values) -> Array:
-        laws, event, delta, log_pdf = self.laws, rows["event"] > 0, parts["delta"], parts["log_pdf"]
-        eta = laws.count.eta(parts["predictor"], delta)
-        tails = {point: Tails(parts[f"{point} log_sf"], parts[f"{point} log_cdf"]) for point in self.points}
+        predictor, delta = self._predictors(values, rows)
+        # Outside rows have no exact events, and their survival is G^ratio.
+        log_ratio = rows["outside"] * jnp.log(values[EXTERNAL_RATIO]) if "outside" in rows else None
+        latencies = self.latencies(values, rows)
+        tails, log_pdf = {moment: own for moment, (own, _) in latencies.items()}, latencies["exit"][1]
+        laws, event = self.laws, rows["event"] > 0
+        eta = laws.count.eta(predictor, delta)
         at_exit = tails["exit"]
         queries = {"exit": Query(eta, at_exit, rows["event"])}
         if self.entry:
@@ -217,7 +208,6 @@ class CureLikelihood:
             queries["slope"] = Query(eta_left, through.halfway(), 1.0)
         log_g = laws.log_pgfs(delta, queries)
 
-        log_ratio = parts.get("log_ratio")  # of outside rows, which have no exact events. Their survival is G^ratio.
         result = log_g["exit"] if log_ratio is None else log_g["exit"] * jnp.exp(log_ratio)
         result += jnp.where(event, log_pdf, 0)
         if self.background:
@@ -230,8 +220,8 @@ class CureLikelihood:
             if "cumulative_hazard" in rows:
                 within = log_add(log1mexp(-rows["cumulative_hazard"]), within - rows["cumulative_hazard"])
             result += jnp.where(is_interval, within, 0)
-        if f"{_OF_SPELLS[0]} log_sf" in parts:
-            came, went = (Tails(parts[f"{name} log_sf"], parts[f"{name} log_cdf"]) for name in _OF_SPELLS)
+        if _OF_SPELLS[0] in tails:
+            came, went = (tails[name] for name in _OF_SPELLS)
             outlasted = Query(*laws.survivors(eta, delta, came, went), 0.0)
             result += laws.log_pgfs(delta, {"spells": outlasted})["spells"].sum(0)
         if self.entry and not laws.count.allows_cure:
