@@ -26,6 +26,11 @@ class Plan(NamedTuple):
     block: int  # how many terms of a likelihood, points times rows, are worked out at once
     memory: float  # the bytes that the data sets which go side by side may fill
 
+    @property
+    def threads(self) -> int:
+        """For each worker. On an accelerator one prepares data sets, one waits for its program, and one copies."""
+        return 3 if self.is_accelerator else 1
+
     def table_shape(self, rows: int) -> tuple[int, int]:
         """The points and rows in one call, where a table of so many rows goes back to the host."""
         if not self.is_accelerator:

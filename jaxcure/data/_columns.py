@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Hashable, Iterable, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -123,6 +124,18 @@ def snapshot(data: Data) -> Data:
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
     return dict(data) if isinstance(data, Mapping) else data
+
+
+@lru_cache(maxsize=64)
+def _header(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)
+
+
+def frame_of(columns: Mapping[str, np.ndarray | pd.Categorical], index: pd.Index) -> pd.DataFrame:
+    """A frame that owns these columns. A batch's frames share one header, which costs pandas more than the rest."""
+    frame = pd.DataFrame(dict(enumerate(columns.values())), index, copy=False)
+    frame.columns = _header(tuple(columns))
+    return frame
 
 
 def as_frame(data: Data, argument: str = "data") -> pd.DataFrame:

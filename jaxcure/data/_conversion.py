@@ -24,6 +24,7 @@ from ._columns import (
     Table,
     as_frame,
     find_column,
+    frame_of,
     level_label,
     refuse,
     refuse_ambiguous,
@@ -191,7 +192,7 @@ def checked_table(data: Data, names: Iterable[str], uses: Uses, dropna: bool = F
     if dropped := int((~complete).sum()):
         readings.append(f"{dropped} of {len(frame)} rows were dropped for missing values in {', '.join(gaps)}")
     return Table(
-        frame=pd.DataFrame(columns, frame.index[complete] if dropped else frame.index),
+        frame=frame_of(columns, frame.index[complete] if dropped else frame.index),
         dates=frozenset(name for name, column in converted.items() if column.kind == "dates"),
         readings=tuple(readings),
         dropped=dropped,

@@ -121,7 +121,9 @@ def indicator(expression: Expression, table: Table, template: str | None) -> Eve
         return _by_comparison(expression, table, values > 0)
     comparable = np.array(list(map(str, values)), object) if values.dtype == object else values
     codes, distinct = pd.factorize(comparable, sort=True, use_na_sentinel=False)
-    levels = values[np.unique(codes, return_index=True)[1]].tolist()
+    firsts = np.full(len(distinct), len(codes))
+    np.minimum.at(firsts, codes, np.arange(len(codes)))
+    levels = values[firsts].tolist()
     words = np.array([level_label(level).lower() for level in distinct.tolist()], object)
     found, is_survival = f"{name!r} holds {listed(list(map(level_label, levels)), 8)}", template is not None
 

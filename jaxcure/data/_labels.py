@@ -84,7 +84,7 @@ def stray_codes(values: np.ndarray) -> list[float]:
 
 def code_doubts(name: str, values: np.ndarray) -> Iterator[str]:
     """Of a covariate that would have two values, but for a code such as 9."""
-    codes = set(pd.unique(values[np.isfinite(values)])[:_MOST_CODES].tolist())
+    codes = set(pd.unique(values[np.isfinite(values)])[:_MOST_CODES].tolist()) if (values == 1).any() else set()
     if (odd := codes & _FOR_UNKNOWN) and codes - odd in ({0, 1}, {1, 2}):
         yield (
             f"column {name!r} holds {min(odd):g} beside {' and '.join(f'{code:g}' for code in sorted(codes - odd))}. "

@@ -93,6 +93,8 @@ def _holds_endpoints(column: pd.Series, frame: pd.DataFrame) -> bool:
 
 def refuse_stacked(data: Data, table: Table) -> None:
     """Refuse rows of several endpoints, if the model does not use the column that tells those apart."""
+    if set(as_frame(data).columns.tolist()) <= set(table.frame.columns.tolist()):  # it uses every column
+        return
     frame = _rows_of(data, table)
     found = {name: own for name, own in frame.items() if _holds_endpoints(own, frame)}
     if found and not any(matching_labels(found, name) for name in table.frame):

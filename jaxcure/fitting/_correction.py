@@ -84,7 +84,7 @@ class Sample(NamedTuple):
         stands as too low to matter, so the check fails if the exact density says that it does.
         """
         x, log_p = np.reshape(end.kept.points.x, (-1, end.state.points.shape[1])), np.ravel(end.kept.points.log_p)
-        extremes = [*np.argsort(log_p)[:_LOWEST_DRAWS], *x.argmin(0), *x.argmax(0)]
+        extremes = [*np.argpartition(log_p, min(_LOWEST_DRAWS, len(x) - 1))[:_LOWEST_DRAWS], *x.argmin(0), *x.argmax(0)]
         draws, places = np.union1d(rng.integers(len(x), size=CHECKED_DRAWS), extremes), end.state.exploration.places
         matters = np.asarray(places.log_p) > (lowest := log_p.min() - TAIL)
         nans = [end.state.nearest_nan] if np.isfinite(end.state.nearest_nan).all() else []

@@ -147,7 +147,7 @@ def _fused(
         if not is_wanted.ndim:
             _show(engine, jax.device_get(end.state.drawing), request, tuning)
             engine.remember("auto", end)
-    return jax.device_get(end)
+    return engine.fetched(end)
 
 
 def _side_by_side(

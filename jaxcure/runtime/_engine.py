@@ -92,8 +92,7 @@ class Engine:
         self.watch: Watch = unwatched
         self._users_programs = Programs(user_code=True)
         self._programs = self._users_programs if user_code else OWN_PROGRAMS
-        # An accelerator gets a second thread, which prepares and summarises while the first one's program runs.
-        self._threads = 2 * self.workers if self.plan.is_accelerator else self.workers
+        self._threads = self.plan.threads * self.workers
         self._turn: threading.Lock | None = None  # on the host, if this engine's thread holds one
         self._pool = ThreadPoolExecutor(len(self._threads), "jaxcure")  # its threads end when it is dropped
         self._stopped = threading.Event()
@@ -123,6 +122,11 @@ class Engine:
         """The tree on the first worker's device, where it stays for many calls."""
         with jax.enable_x64(self.x64), _within_memory():
             return jax.device_put(self.cast(tree), self.workers[0])
+
+    def fetched(self, tree: Tree) -> Tree:
+        """The tree as NumPy's arrays."""
+        with self._off_the_host():
+            return jax.device_get(tree)
 
     @contextmanager
     def _off_the_host(self) -> Iterator[None]:
@@ -211,10 +215,11 @@ class Engine:
 
             def part(i: int) -> object:
                 program = program_on(self.workers[i % len(self.workers)])
-                return jax.tree.map(np.asarray, program(*run_from(i * width, leaves)))
+                return self.fetched(program(*run_from(i * width, leaves)))
 
             def joined(*parts: np.ndarray) -> np.ndarray:
-                return np.concatenate(parts, 1)[:, :count] if stacked else np.concatenate(parts)[:count]
+                whole = parts[0] if stacked and len(parts) == 1 else np.concatenate(parts, axis)
+                return whole[:, :count] if stacked else whole[:count]
 
             return jax.tree.map(joined, *self.side_by_side(part, range(math.ceil(count / width))))
 

@@ -81,7 +81,13 @@ def densities_of_each(engine: Engine, targets: Sequence[Target], points: Sequenc
 
 
 def _parameters_call(target: Target, x: Numbers, seeds: Numbers | None = None) -> Call:
-    lanes = _dealt(x, seeds, math.ceil(len(x) / _DRAWS_IN_A_LANE), _DRAWS_IN_A_LANE)
+    """Every point costs the same, so the lanes take them in their order. Zeros fill up the last lane."""
+    firsts = np.arange(0, len(x), _DRAWS_IN_A_LANE, dtype=np.int32)
+    points = np.zeros((len(firsts), _DRAWS_IN_A_LANE, x.shape[1]), x.dtype)
+    own_seeds = np.zeros(points.shape[:2], np.uint32)
+    points.reshape(-1, x.shape[1])[: len(x)] = x
+    own_seeds.reshape(-1)[: len(x)] = 0 if seeds is None else seeds
+    lanes = (points, own_seeds, np.minimum(len(x) - firsts, _DRAWS_IN_A_LANE))
     return Call(_parameters, target, lanes, polish=Polish.FULL if target.noise_size else Polish.SOME)
 
 
@@ -94,7 +100,7 @@ def parameters_at(
     ]
 
     def shaped(values: np.ndarray, leading: tuple[int, ...]) -> np.ndarray:
-        return _gathered(values, math.prod(leading)).reshape(*leading, *values.shape[2:])
+        return values.reshape(-1, *values.shape[2:])[: math.prod(leading)].reshape(*leading, *values.shape[2:])
 
     return [
         {name: shaped(values, x.shape[:-1]) for name, values in found.items()}

@@ -125,12 +125,16 @@ def _diagnosed(elements: Array, nested: bool) -> Array:
     return diagnose(elements.transpose(1, 2, 0), nested)
 
 
-def _diagnosed_on_device(engine: Engine, elements: np.ndarray, nested: bool) -> np.ndarray:
-    """`diagnose` for draws of shape (element, chain, draw), in blocks of one size."""
-    size = max(_NUMBERS_TO_DIAGNOSE // elements[0].size, 1)
-    blocks = [elements.take(range(first, first + size), 0, mode="clip") for first in range(0, len(elements), size)]
-    program = engine.compiled(Partial.of(_diagnosed, nested=nested), Polish.SOME, blocks[0])
-    return np.concatenate(list(map(program, blocks)), dtype=float)[: len(elements)]
+def _diagnosed_on_device(engine: Engine, elements: Sequence[np.ndarray], nested: bool) -> np.ndarray:
+    """`diagnose` for elements whose draws have the shape (chain, draw), in blocks of one size."""
+    size, tables = max(_NUMBERS_TO_DIAGNOSE // elements[0].size, 1), []
+    block = engine.cast(np.zeros((size, *elements[0].shape)))
+    program = engine.compiled(Partial.of(_diagnosed, nested=nested), Polish.SOME, block)
+    for first in range(0, len(elements), size):
+        own = elements[first : first + size]
+        np.stack(own, out=block[: len(own)], casting="unsafe")
+        tables.append(np.array(program(block), float)[: len(own)])
+    return np.concatenate(tables)
 
 
 def diagnosed_together(engine: Engine, runs: Sequence[Run]) -> list[Run]:
@@ -138,12 +142,12 @@ def diagnosed_together(engine: Engine, runs: Sequence[Run]) -> list[Run]:
     if len(runs) == 1:  # which may be too large to copy
         return [runs[0].diagnosed()]
     arrays = [a.reshape(*a.shape[:2], -1).transpose(2, 0, 1) for run in runs for a in run.draws.values()]
-    elements, nested = np.concatenate(arrays), runs[0].is_nested
-    if engine.plan.is_accelerator and len(elements) >= _WORTH_A_PROGRAM:
-        table = _diagnosed_on_device(engine, engine.cast(elements.astype(float, copy=False)), nested)
+    ends, nested = np.cumsum(list(map(len, arrays))), runs[0].is_nested
+    if engine.plan.is_accelerator and ends[-1] >= _WORTH_A_PROGRAM:
+        table = _diagnosed_on_device(engine, [element for a in arrays for element in a], nested)
     else:
-        table = diagnose(elements.transpose(1, 2, 0), nested)
-    parts = iter(np.split(table, np.cumsum(list(map(len, arrays)))))
+        table = diagnose(np.concatenate(arrays).transpose(1, 2, 0), nested)
+    parts = iter(np.split(table, ends))
     return [run._replace(tables={name: next(parts) for name in run.draws}) for run in runs]
 
 

@@ -71,8 +71,8 @@ class Resources:
             raise ValueError(f"memory must be a positive number of bytes, not {self.memory!r}")
         if self.batch_size is not None:
             return min(whole("batch_size", self.batch_size, 1), count)
-        if plan.is_accelerator:  # a power of 2, so that few programs serve any count. Two are under way at once.
-            most = min((self.memory or plan.memory) / 2 / bytes_each, _MOST_ON_ACCELERATOR)
+        if plan.is_accelerator:  # a power of 2, so that few programs serve any count. Each thread has its own.
+            most = min((self.memory or plan.memory) / plan.threads / bytes_each, _MOST_ON_ACCELERATOR)
             return min(2 ** (math.ceil(count / workers) - 1).bit_length(), 2 ** int(math.log2(max(most, 1))))
         most = min(count / workers, (self.memory or plan.memory) / workers / bytes_each)
         most = min(most, 1 if elements is None else _ELEMENTS_ON_CPU / elements)

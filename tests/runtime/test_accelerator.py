@@ -156,7 +156,7 @@ def test_an_interrupted_fit_goes_on_under_either_plan(plans, monkeypatch, tmp_pa
     assert_exact(resumed.extend(1000, **QUIET), data)
 
 
-@pytest.mark.parametrize(("gigabytes", "bytes_each", "size"), [(60, 1e6, 256), (60, 1e9, 8), (4, 1e8, 8), (4, 1e10, 1)])
+@pytest.mark.parametrize(("gigabytes", "bytes_each", "size"), [(60, 1e6, 256), (60, 1e9, 8), (4, 1e8, 4), (4, 1e10, 1)])
 def test_the_default_batch_size_follows_the_cards_memory(gigabytes, bytes_each, size, accelerator, monkeypatch):
     card = SimpleNamespace(memory_stats=lambda: {"bytes_limit": gigabytes * 10**9})
     monkeypatch.setattr(_plan, "_for_accelerator", _plan._for_accelerator.__wrapped__)

@@ -51,7 +51,8 @@ def test_measures_have_their_closed_forms(tmp_path):
     assert r"tight\_\$" in found.to_latex() and "tight_$" in (tmp_path / "e.html").read_text("utf-8")
 
 
-def test_a_study_grows_and_runs_only_what_is_new(tmp_path):
+def test_a_study_grows_and_runs_only_what_is_new(tmp_path, cpu_plan):
+    """A card would take batches of other sizes, which round otherwise."""
     path = tmp_path / "e.ckpt"
     run(3, models={"tight_$": TIGHT}, checkpoint=path)
     grown = run(5, (8, 16), checkpoint=path)

@@ -84,9 +84,10 @@ class CureLikelihood:
         """
         right = np.where(times.bracketed, times.right, 0)
         points = np.array([{"exit": times.left, "right": right, "entry": times.entry}[name] for name in self.points])
-        filler = np.median(points[points > 0]) if (points > 0).any() else 1.0
-        rows = {"timed": (points > 0).astype(float), "event": times.exact.astype(float)}
-        points = np.where(points > 0, points, filler)
+        is_timed = points > 0
+        rows = {"timed": is_timed.astype(float), "event": times.exact.astype(float)}
+        if not is_timed.all():
+            points = np.where(is_timed, points, np.median(points[is_timed]) if is_timed.any() else 1.0)
         if context.cure_time is not None:
             points = np.vstack([points, np.full(len(right), context.cure_time)])
         if spline := context.spline:

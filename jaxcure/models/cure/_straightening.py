@@ -59,8 +59,9 @@ class Straightening:
             name for name, design in problem.designs.items() if design.has_intercept and _is_unbounded(sites.get(name))
         }
         seen = np.isfinite(problem.observed["right"]) & (problem.rows["weight"] > 0)
-        log_times = np.log(problem.observed["right"][seen])
-        early, late = np.quantile(log_times, [_EARLY_SHARE, 1.0])
+        log_times = np.sort(np.log(problem.observed["right"][seen]))
+        early = np.interp(_EARLY_SHARE * (len(log_times) - 1), np.arange(len(log_times)), log_times)  # a quantile
+        late = log_times[-1]
         events_are_inside = not (likelihood.interval or likelihood.background)
         one_location = "alpha" in free and sites["alpha"].shape == (1,)
         any_scale = "sigma" in sites and bounds(sites["sigma"].support) == (0, np.inf)
