@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     )
     from .data import LifeTable, reconstruct
     from .files import read_table
-    from .models.cure import Waning
+    from .predict import Waning
     from .runtime import check_kernel, sample
 
 __all__ = [
@@ -63,7 +63,7 @@ __all__ = [
 # Names are imported on first use, so that `jaxcure --help` does not wait for JAX.
 _BELOW_THE_API = {
     "read_table": "files",
-    "Waning": "models.cure",
+    "Waning": "predict",
     "LifeTable": "data",
     "reconstruct": "data",
     "sample": "runtime",

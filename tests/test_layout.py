@@ -18,7 +18,7 @@ from jaxcure.api._glm import GLMFit, PredictiveCheck
 ROOT = Path(jc.__file__).parent
 ORDER = [
     "numerics", "distributions", "kernels", "diagnostics", "samplers", "runtime", "files", "data", "posterior",
-    "effects", "fitting", "results", "models", "studies", "report", "api", "cli",
+    "effects", "fitting", "results", "models", "predict", "studies", "report", "api", "cli",
 ]  # fmt: skip
 # These import by a name that is worked out: the front door, old names in pickles, commands, and optional readers.
 BY_NAME = {

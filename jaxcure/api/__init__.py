@@ -4,6 +4,7 @@ from . import _old_pickles
 from ._comparison import Average, average, checked_weights, compare, stack_of
 from ._coverage import coverage
 from ._cure import CureModel
+from ._curve import Adjustable, Curve
 from ._experiment import experiment
 from ._fit import Fit, presentation_of, record_of, sensitivity_exhibit
 from ._fit_many import fit_many
@@ -13,4 +14,4 @@ from ._load import load
 from ._model import BaseModel
 from ._own import Model
 from ._sample_many import sample_many
-from ._states import States, members_of, multistate, partitioned
+from ._states import AnyCurve, States, members_of, multistate, partitioned

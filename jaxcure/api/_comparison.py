@@ -11,21 +11,14 @@ import pandas as pd
 from .._arguments import listed, one_of, suggest
 from .._machine import PathLike
 from .._warnings import ConvergenceWarning, DataWarning, warn
-from ..models.cure import (
-    BACKGROUND,
-    CONFLICT,
-    By,
-    Candidates,
-    Waning,
-    background_log_survival,
-    outside_caption,
-    some_cure_fractions,
-    tail_scores,
-    tail_start,
-)
+from ..models.cure import BACKGROUND, background_log_survival
 from ..posterior import Problem
+from ..predict import PREDICTIONS, By, Waning
+from ..predict.charts import Candidates, outside_caption
+from ..predict.checks import CONFLICT, some_cure_fractions, tail_scores, tail_start
 from ..results import (
     NO_MAXIMUM,
+    Adjustments,
     Prediction,
     Stack,
     Written,
@@ -35,6 +28,7 @@ from ..results import (
     written_average,
 )
 from ._cure import CureFit
+from ._curve import Adjustable, Curve, Origin
 from ._fit import Fit, presentation_of, record_of
 from ._lazy import report
 from ._saved import Saved
@@ -164,7 +158,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(order, name="model"))
 
 
-class Average(Saved):
+class Average(Adjustable, Saved):
     """Several `fits` with their `weights`. It has their predictions, such as `survival`, with the same arguments.
 
     Each fit gives its share of the draws, so an interval holds the doubt about the model too. A model has the same
@@ -181,7 +175,17 @@ class Average(Saved):
     def __getattr__(self, name: str) -> Callable[..., Prediction]:
         if name not in vars(self).get("_predictions", ()):
             raise AttributeError(f"an average of these fits has no {name!r}")
-        return partial(self._stack.predict, self._predictions[name])
+        return (
+            partial(self._predicted, name)
+            if name in PREDICTIONS
+            else partial(self._stack.predict, self._predictions[name])
+        )
+
+    def _curve(self) -> Curve:
+        if not all(isinstance(fit, CureFit) for fit in self.fits.values()):
+            raise ValueError("only an average of cure models has a survival curve")
+        origin = Origin(self, f"an average of {listed(list(self.fits), 6)}", self._stack.mixture, self._written)
+        return Curve(origin, Adjustments())
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self._predictions]
@@ -230,13 +234,12 @@ class Average(Saved):
             answers.insert(0, outside[0])
         report.write_comparison(path, shown, table, charts, answers, self._method, CONFLICT)
 
+    def _written(self) -> Written:
+        shown = {name: presentation_of(fit) for name, fit in self.fits.items()}
+        return written_average(shown, self.weights.tolist(), self._method)
+
     def _file(self) -> bytes:
-        return netcdf_file(written(self))
-
-
-def written(mixed: Average) -> Written:
-    shown = {name: presentation_of(fit) for name, fit in mixed.fits.items()}
-    return written_average(shown, mixed.weights.tolist(), mixed._method)
+        return netcdf_file(self._written())
 
 
 def stack_of(mixed: Average) -> Stack:
@@ -283,7 +286,7 @@ def average(
 
     "cautious", the default, keeps every tail that the late data cannot rule out, as cure fractions and extrapolation
     need. "stacking" predicts best within follow-up, by PSIS-LOO. The result has `weights`, the fits' predictions,
-    plots, `report` and `save`.
+    plots, `report` and `save`, and makes curves as a cure fit does.
 
     >>> other = jc.CureModel("Surv(years, event) ~ ulcer", "poisson", "weibull").fit(melanoma, progress=False)
     >>> mixed = jc.average({"mixture": cure_fit, "promotion": other})

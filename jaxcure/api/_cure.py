@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,12 @@ from .._arguments import no_others, probability, whole
 from .._machine import PathLike
 from ..data import Data, LifeTable
 from ..models import Censoring, Params, Points, Predictors, Scheme, cure, simulated
-from ..models.cure import PREDICTIONS, By, CureArguments, CureDefinition, Options
+from ..models.cure import CureArguments, CureDefinition
 from ..posterior import GivenPriors
-from ..results import INTERVAL_COLUMNS, Prediction, intervals
+from ..predict import PREDICTIONS, By, charts, checks, discrete_covariates, time_grid
+from ..results import INTERVAL_COLUMNS, Adjustments, Mixture, intervals, written_fit
 from ..runtime import random_stream
+from ._curve import Curve, Origin, Predicting
 from ._fit import RESIDUALS_CAPTION, Fit
 from ._lazy import report
 from ._model import FormulaModel
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
 _MOST_CURVES = 3  # of the cure fraction against a covariate, in a report
 
 
-class CureFit(Fit):
+class CureFit(Fit, Predicting):
     """A `Fit` that predicts. Each prediction takes `newdata`, by default the fitted rows, and these options:
 
     - `average=True`: for the population of those rows, with their weights, rather than for each.
@@ -42,6 +44,7 @@ class CureFit(Fit):
     - `waning=jaxcure.Waning({"treated": 0}, start=5, end=10)`: between those times, the effect fades away.
     - `effects`: "fitted" for each row's own group, with a fresh effect from `seed` if that was not fitted; "new" for
       fresh effects in all; "zero"; or "average" over their law.
+    - `progress=False`: show none. By default it shows once a prediction has taken 2 s.
 
     A table has the index of its rows, once for each time. If the model has an `id`, rows with that column and the
     start's are a path, and give one answer for each id.
@@ -51,81 +54,9 @@ class CureFit(Fit):
     True
     """
 
-    def cure_fraction(self, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
-        """The probability of never having the event, if nothing that the data count as censoring could come first.
-
-        With competing events, the share who never have this one is larger: see `jaxcure.multistate`.
-
-        >>> cure_fit.cure_fraction({"ulcer": [0, 1]})["median"].round(1).tolist()
-        [0.8, 0.4]
-        """
-        return PREDICTIONS["cure_fraction"](self._record, newdata, **options)
-
-    def survival(
-        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
-    ) -> Prediction:
-        """The probability of no event by each time; by default on a grid over follow-up.
-
-        >>> cure_fit.survival({"ulcer": [0, 1]}, 5)["mean"].round(1).tolist()
-        [0.9, 0.6]
-        """
-        return PREDICTIONS["survival"](self._record, newdata, times, **options)
-
-    def hazard(
-        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
-    ) -> Prediction:
-        """The hazard at each time. Averaged, it is the hazard of the averaged curve.
-
-        >>> cure_fit.hazard({"ulcer": [0, 1]}, 2)["mean"].round(1).tolist()
-        [0.0, 0.1]
-        """
-        return PREDICTIONS["hazard"](self._record, newdata, times, **options)
-
-    def uncured_survival(
-        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
-    ) -> Prediction:
-        """Survival among those who will have the event.
-
-        >>> cure_fit.uncured_survival({"ulcer": [0, 1]}, 2)["mean"].round(1).tolist()
-        [0.8, 0.8]
-        """
-        return PREDICTIONS["uncured_survival"](self._record, newdata, times, **options)
-
-    def cure_probability(
-        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
-    ) -> Prediction:
-        """The probability of being cured, given no event by each time.
-
-        >>> cure_fit.cure_probability({"ulcer": [0, 1]}, 30)["mean"].round(1).tolist()
-        [1.0, 1.0]
-        """
-        return PREDICTIONS["cure_probability"](self._record, newdata, times, **options)
-
-    def time_quantile(self, newdata: Data | None = None, q: Points = 0.5, **options: Unpack[Options]) -> Prediction:
-        """The time by which a share q has had the event: infinite in draws where more than 1 - q are cured.
-
-        >>> cure_fit.time_quantile({"ulcer": [0]})["median"].item()
-        inf
-        """
-        return PREDICTIONS["time_quantile"](self._record, newdata, q, **options)
-
-    def restricted_mean(
-        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
-    ) -> Prediction:
-        """The mean time free of the event up to each horizon; by default the end of follow-up.
-
-        >>> cure_fit.restricted_mean({"ulcer": [0, 1]}, 3)["mean"].round(1).tolist()
-        [2.9, 2.7]
-        """
-        return PREDICTIONS["restricted_mean"](self._record, newdata, times, **options)
-
-    def latent_count(self, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
-        """The expected number of latent causes.
-
-        >>> cure_fit.latent_count({"ulcer": [0, 1]})["median"].round(1).tolist()
-        [0.2, 0.6]
-        """
-        return PREDICTIONS["latent_count"](self._record, newdata, **options)
+    def _curve(self) -> Curve:
+        origin = Origin(self, repr(self.model), Mixture.of(self._record), partial(written_fit, self._presentation))
+        return Curve(origin, Adjustments())
 
     def residuals(self, kind: str = "quantile", *, seed: int = 0) -> pd.Series:
         """Randomised "quantile" residuals, normal if the model holds; or "cox_snell", "martingale", "deviance".
@@ -133,7 +64,7 @@ class CureFit(Fit):
         >>> len(cure_fit.residuals("martingale"))
         205
         """
-        return cure.survival_residuals(self._record, kind, random_stream(seed))
+        return checks.survival_residuals(self._record, kind, random_stream(seed))
 
     def predictive_survival(
         self, times: Points | None = None, *, replicates: int = 200, prob: float = 0.95, seed: int = 0
@@ -143,48 +74,12 @@ class CureFit(Fit):
         >>> cure_fit.predictive_survival(5)["observed"].round(2).item()
         0.77
         """
-        when = cure.time_grid(self._record, times).values
-        observed, copies = cure.replicated_curves(
+        when = time_grid(self._record, times).values
+        observed, copies = checks.replicated_curves(
             self._record, when, whole("replicates", replicates, 2), random_stream(seed)
         )
         columns = dict(zip(INTERVAL_COLUMNS, intervals(copies, probability("prob", prob)).T, strict=True))
         return pd.DataFrame({"time": when, "observed": observed, **columns})
-
-    def plot_survival(
-        self,
-        by: By | None = None,
-        *,
-        prob: float = 0.95,
-        at_risk: bool = True,
-        all_cause: bool | None = None,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
-        """Fitted curves with bands over Kaplan-Meier, for the subgroup at each level of `by`, with numbers at risk.
-
-        `by` names any column of the data, or has a value for each row. With a life table the curves are from all
-        causes, as Kaplan-Meier's is, unless `all_cause=False`.
-
-        >>> ax = cure_fit.plot_survival("ulcer")
-        """
-        return report.plot_survival(cure.over_time(self._record, "survival", by, prob, all_cause), at_risk, ax)
-
-    def plot_hazard(
-        self, by: By | None = None, *, prob: float = 0.95, all_cause: bool | None = None, ax: "Axes | None" = None
-    ) -> "Axes":
-        """The hazard of the subgroup at each level of `by`. With a life table, `all_cause=False` gives the excess.
-
-        >>> ax = cure_fit.plot_hazard("ulcer")
-        """
-        return report.plot_hazard(cure.over_time(self._record, "hazard", by, prob, all_cause), ax)
-
-    def plot_cure_fraction(
-        self, covariate: str, by: By | None = None, *, prob: float = 0.95, ax: "Axes | None" = None
-    ) -> "Axes":
-        """The cure fraction against a covariate, averaged over the fitted rows' other covariates.
-
-        >>> ax = cure_fit.plot_cure_fraction("ulcer")
-        """
-        return report.plot_cure_fraction(cure.over_covariate(self._record, covariate, by, prob), ax)
 
     def plot_predictive(self, *, replicates: int = 50, seed: int = 0, ax: "Axes | None" = None) -> "Axes":
         """The Kaplan-Meier curve among those of replicated data sets.
@@ -192,8 +87,8 @@ class CureFit(Fit):
         >>> ax = cure_fit.plot_predictive()
         """
         when = np.linspace(0, cure.last_time(self._record.problem), 300)
-        curves = cure.replicated_curves(self._record, when, whole("replicates", replicates, 2), random_stream(seed))
-        return report.plot_predictive(when, *curves, cure.time_label(self._record), ax)
+        curves = checks.replicated_curves(self._record, when, whole("replicates", replicates, 2), random_stream(seed))
+        return report.plot_predictive(when, *curves, charts.time_label(self._record), ax)
 
     def report(self, path: PathLike, by: By | None = None) -> None:
         """Write one self-contained HTML page, with curves for each level of `by`, or of the first discrete covariate.
@@ -205,19 +100,19 @@ class CureFit(Fit):
     def _figures(self, by: By | None = None) -> Iterator[tuple["Axes", str]]:
         """The curves by group, and each check that the design allows."""
         likelihood, predictors = cure.likelihood_of(self._record.problem), Predictors.of(self._record.problem)
-        discrete = cure.discrete_covariates(self._record)
+        discrete = discrete_covariates(self._record)
         by = next(iter(discrete), None) if by is None else by
         is_relative = likelihood.background and cure.context_of(self._record.problem).background is None
         steps = "" if is_relative else " The steps are the data's own estimate."
         yield self.plot_survival(by), f"Fitted survival, averaged within subgroups, with 95% HPD bands.{steps}"
         if outside := self._record.problem.outside:
-            assert isinstance(self._presentation, cure.CurePresentation)
+            assert isinstance(self._presentation, checks.CurePresentation)
             survivals = {
                 name: partial(PREDICTIONS["survival"], own) for name, own in self._presentation.beside_outside.items()
             }
-            survivals[cure.AT_THEIR_RATIO] = partial(cure.outside_survival, self._record)
-            chart = cure.outside_chart(self._record, outside.table.frame, survivals)
-            yield report.plot_candidates(chart).axes[0], cure.outside_caption(chart)
+            survivals[charts.AT_THEIR_RATIO] = partial(charts.outside_survival, self._record)
+            chart = charts.outside_chart(self._record, outside.table.frame, survivals)
+            yield report.plot_candidates(chart).axes[0], charts.outside_caption(chart)
         yield self.plot_hazard(by), "Median hazard, with 95% HPD bands."
         continuous = [name for name in predictors.covariates if name not in (*discrete, *predictors.groups_alone)]
         for name in continuous[:_MOST_CURVES] if likelihood.laws.count.allows_cure else ():
@@ -291,7 +186,7 @@ class CureModel(FormulaModel[CureFit]):
             count, latency, dispersion, location, weights, background_hazard, background_cumulative_hazard,
             hazard, scale, cure_time, knots, life_table, time_unit, id, weight_kind,
         )  # fmt: skip
-        super().__init__(CureDefinition(formula, arguments, priors), CureFit)
+        super().__init__(CureDefinition(formula, arguments, priors, checks.CurePresentation), CureFit)
 
     def simulate(
         self,

@@ -129,6 +129,21 @@ class Fit(Saved):
         """
         return summary_of(self._record, prob)
 
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each draw: its `chain`, its `draw`, and a column for each line of `summary()`.
+
+        The rows are in the order of a prediction's draws, once its first two axes are joined.
+
+        >>> list(fit.to_frame())
+        ['chain', 'draw', 'beta[Intercept]', 'beta[whtknght]']
+        """
+        record = self._record
+        columns = [column for draws in record.draws.values() for column in draws.reshape(record.draw_count, -1).T]
+        table = pd.DataFrame(dict(zip(record.problem.elements(record.draws), columns, strict=True)))
+        for name, places in reversed(list(zip(("chain", "draw"), np.indices(record.draw_shape), strict=True))):
+            table.insert(0, f"{name}_" if name in table else name, places.ravel())  # a parameter may have the name
+        return table
+
     def __repr__(self) -> str:
         record, settings, sampler = self._record, self._record.job.settings, self.info["sampler"]
         if "kernel" in self.info:

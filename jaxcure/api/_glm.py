@@ -86,11 +86,12 @@ class GLMFit(Fit):
         contrast: Contrast | None = None,
         ratio: bool = False,
         by: str | Sequence[str] | None = None,
+        progress: bool = True,
         **unknown: object,
     ) -> Prediction:
         """For each row: the "mean" (a binomial's probability), the "link", a new "response", or the chance of "zero".
 
-        `average`, `contrast`, `ratio` and `by` are as in a cure fit's predictions.
+        `average`, `contrast`, `ratio`, `by` and `progress` are as in a cure fit's predictions.
         A group that was not in the fitted data gets a fresh effect in each draw, and is marked in `new_group`.
         `effects` may also be "new" for fresh effects in all rows, "zero", or "average" over their law.
         With `draws=True` the result is an array of shape (chain, draw, row), rather than a frame with HPD intervals.
@@ -112,6 +113,7 @@ class GLMFit(Fit):
             contrast=contrast,
             ratio=ratio,
             by=by,
+            progress=progress,
             **unknown,
         )
 

@@ -11,11 +11,12 @@ from .._machine import PathLike
 from ..models import definition_of, fit_of, restored
 from ..models.own import WithoutCode
 from ..posterior import Mode
-from ..results import SavedAverage, SavedFit, SavedStates, read_saved
+from ..results import SavedAverage, SavedCurve, SavedFit, SavedStates, read_saved
 from ..runtime import KernelCheck, archive_in
 from ._comparison import Average
 from ._coverage import Study
 from ._cure import CureModel
+from ._curve import Adjustable, Curve, parts_of_curve
 from ._experiment_result import Experiment
 from ._fit import Fit
 from ._glm import GLM, PredictiveCheck
@@ -25,7 +26,9 @@ from ._own import own_model
 from ._states import States
 
 _MODELS: dict[str, Callable[..., BaseModel]] = {"CureModel": CureModel, "GLM": GLM}
-Loaded: TypeAlias = Any  # a Study, an Average, States, or a Fit of the saved model's kind, which no type can foresee
+Loaded: TypeAlias = (
+    Any  # a Study, an Average, a Curve, States, or a Fit of the saved model's kind, which no type can foresee
+)
 
 
 def _fit(saved: SavedFit) -> Fit:
@@ -43,11 +46,19 @@ def _fit_or_average(saved: SavedFit | SavedAverage) -> Fit | Average:
     return Average({name: _fit(own) for name, own in saved.fits.items()}, np.array(saved.weights), saved.method)
 
 
-def _of_fits(file: BinaryIO, name: object) -> Fit | Average | States:
+def _any_curve(saved: SavedFit | SavedAverage | SavedCurve) -> Fit | Average | Curve:
+    if not isinstance(saved, SavedCurve):
+        return _fit_or_average(saved)
+    if not isinstance(fit := _fit_or_average(saved.fit), Adjustable):
+        raise ValueError("its curve is of no cure model")
+    return Curve(parts_of_curve(fit)[0], saved.adjustments)
+
+
+def _of_fits(file: BinaryIO, name: object) -> Fit | Average | Curve | States:
     try:
         if isinstance(saved := read_saved(file), SavedStates):
-            return States({transition: _fit_or_average(own) for transition, own in saved.fits.items()}, saved.clock)
-        return _fit_or_average(saved)
+            return States({transition: _any_curve(own) for transition, own in saved.fits.items()}, saved.clock)
+        return _any_curve(saved)
     except KeyError as error:
         raise ValueError(f"cannot load {name}: it lacks {error}") from None
     except (TypeError, ValueError) as error:
@@ -70,7 +81,7 @@ def _opened(file: BinaryIO, name: object) -> Loaded:
 
 
 def load(path: PathLike) -> Loaded:
-    """Open a saved fit, average, model of states, study or experiment. No code from the file is run.
+    """Open a saved fit, average, curve, model of states, study or experiment. No code from the file is run.
 
     >>> fit.save("fit.nc")
     >>> jc.load("fit.nc").summary().equals(fit.summary())

@@ -35,6 +35,7 @@ _MOVED = {
     "models._samplers": "posterior",
     "models.cure._fit": "api._cure",
     "models.cure._model": "api",
+    "models.cure._waning": "predict",
     "models.glm._fit": "api._glm",
     "models.glm._model": "api",
     "models.own._fit": "api._own",

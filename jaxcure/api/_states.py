@@ -1,20 +1,20 @@
 """Fits, joined into a model of states."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar, Unpack
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, Unpack, cast
 
 import numpy as np
 
 from .._arguments import listed, one_of
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Data
-from ..models import Points, cure
-from ..models.cure import By, CommonOptions, Crossing, Multistate, state_chart
+from ..models import Points
+from ..predict import By, CommonOptions, fixed_at, settable_columns
+from ..predict import states as joining
+from ..predict.states import CLOCKS, CURVES, Course, Crossing, Multistate, Partition, Start
 from ..results import (
-    CLOCKS,
-    CURVES,
-    Course,
     Diagram,
     Mixture,
     Part,
@@ -24,12 +24,12 @@ from ..results import (
     Transition,
     name_of,
     netcdf_file,
-    written_fit,
     written_states,
 )
-from ._comparison import Average, stack_of, written
+from ._comparison import Average
 from ._cure import CureFit
-from ._fit import Fit, presentation_of, record_of
+from ._curve import Adjustable, Curve, in_words, parts_of_curve, written_of
+from ._fit import Fit
 from ._lazy import report
 from ._saved import Saved
 
@@ -37,47 +37,88 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Key = TypeVar("Key", bound=Part)
+_SHOWN = CommonOptions(progress=True)
+AnyCurve: TypeAlias = Fit | Average | Curve
 
 
-def members_of(fit: Fit | Average) -> list[Fit]:
-    return list(fit.fits.values()) if isinstance(fit, Average) else [fit]
+def members_of(fit: AnyCurve) -> list[Fit]:
+    whole = fit.fit if isinstance(fit, Curve) else fit
+    return list(whole.fits.values()) if isinstance(whole, Average) else [cast(Fit, whole)]
+
+
+def _as_curves(fits: Mapping[Key, AnyCurve]) -> dict[Key, Adjustable]:
+    for part, fit in fits.items():
+        if not all(isinstance(own, CureFit) for own in members_of(fit)):
+            raise ValueError(f"{name_of(part)} needs the fit of a CureModel, an average of such fits, or a curve")
+    return {part: cast(Adjustable, fit) for part, fit in fits.items()}
+
+
+def _adjusted(fit: Adjustable, paired: Mixture | None = None) -> Mixture:
+    """Its draws with its adjustments, in their own order or in that of `paired`."""
+    origin, adjustments = parts_of_curve(fit)
+    return (paired or origin.mixture).adjusted(adjustments, origin.mixture.order)
 
 
 class States(Saved):
     """The `fits` of the transitions, joined on a `clock`; or with no clock, those of partitioned survival.
 
     Its predictions take `newdata`, by default the rows of the first fit, and a fit's options `average`, `by`,
-    `contrast`, `ratio`, `draws`, `prob`, `waning` and `effects`. A life table's deaths count, unless `all_cause=False`.
-    With no `state`, a table has the column "state", and draws have a last axis in the order of `states`.
+    `contrast`, `ratio`, `draws`, `prob`, `waning`, `effects` and `progress`. A life table's deaths count, unless
+    `all_cause=False`. With no `state`, a table has the column "state", and draws have a last axis in the order of
+    `states`.
+
+    `start=("ill", 2)` is for those who are in that state at that time; on a reset clock, they have just entered it.
+    Times still count from time 0, but time in a state, and its discount, count from the start.
 
     >>> causes.states
     ['alive', 'melanoma', 'other']
     """
 
-    def __init__(self, fits: Mapping[Part, Fit | Average], clock: str | None) -> None:
-        mixtures = {
-            transition: stack_of(fit).mixture if isinstance(fit, Average) else Mixture.of(record_of(fit))
-            for transition, fit in fits.items()
-        }
+    def __init__(self, fits: Mapping[Part, AnyCurve], clock: str | None) -> None:
+        mixtures = {part: parts_of_curve(fit)[0].mixture for part, fit in _as_curves(fits).items()}
+        self._course: Course = Partition()
         if clock is None:
-            self._model, self._pairing = cure.partitioned_model(mixtures)
+            self._paired, self._pairing = joining.partitioned_draws(mixtures)
         else:
-            course = Course(Diagram(part for part in fits if isinstance(part, tuple)), clock)
-            self._model, self._pairing = Multistate(cure.in_pairs(mixtures, course), course), ""
-        self.fits, self.clock, self.states = dict(fits), clock, list(self._model.diagram.states)
+            self._course = Course(Diagram.of(part for part in fits if isinstance(part, tuple)), clock)
+            self._paired, self._pairing = joining.in_pairs(mixtures, self._course), ""
+        self.fits, self.clock, self.states = dict(fits), clock, list(self._course.diagram.states)
+
+    @cached_property
+    def _model(self) -> Multistate:
+        curves = _as_curves(self.fits)
+        return Multistate({part: _adjusted(curves[part], own) for part, own in self._paired.items()}, self._course)
 
     @cached_property
     def _crossing(self) -> Crossing | None:
-        return None if self.clock else cure.crossing_in_follow_up(self._model)
+        return None if self.clock else joining.crossing_in_follow_up(self._model)
 
     def __repr__(self) -> str:
         kind = f"clock: {self.clock}" if self.clock else "partitioned survival"
         lines = [f"States {', '.join(map(str, self.states))}; {kind}"]
-        for transition, fit in self.fits.items():
-            model = f"an average of {listed(list(fit.fits), 6)}" if isinstance(fit, Average) else repr(fit.model)
-            verdict = "" if all(own.converged for own in members_of(fit)) else ", NOT CONVERGED"
-            lines.append(f"{name_of(transition)}: {model}{verdict}")
+        for part, fit in _as_curves(self.fits).items():
+            verdict = "" if all(own.converged for own in members_of(self.fits[part])) else ", NOT CONVERGED"
+            lines.append(f"{name_of(part)}: {in_words(fit)}{verdict}")
         return "\n".join([*lines, *(str(line) for line in (self._pairing, self._crossing) if line)])
+
+    def at(self, /, **values: object) -> "States":
+        """The states with these values of some covariates in every row, in each curve that has them.
+
+        >>> causes.at(ulcer=1).occupancy(times=10, state="melanoma", average=True)["mean"].round(1).item()
+        0.5
+        """
+        model, changed = self._model, copy.copy(self)
+        fixed_at([record for _, record in model.records], values)
+        for name in values.keys() & {name for own in joining.telling_columns(model.firsts).values() for name in own}:
+            raise ValueError(f"{name!r} tells the curves of these states apart, so it cannot have one value in all")
+        changed.fits = dict(self.fits)
+        for part, fit in _as_curves(self.fits).items():
+            known = {name for record in model.mixtures[part].parts for name in settable_columns(record)}
+            if own := {name: value for name, value in values.items() if name in known}:
+                changed.fits[part] = fit.at(**own)
+        for name in ("_model", "_crossing"):  # the pairs of draws stay as they are
+            vars(changed).pop(name, None)
+        return changed
 
     def occupancy(
         self,
@@ -85,6 +126,7 @@ class States(Saved):
         times: Points | None = None,
         *,
         state: State | None = None,
+        start: Start | None = None,
         **options: Unpack[CommonOptions],
     ) -> Prediction:
         """The chance of being in the state at each time. For a state with no exit, that is its cumulative incidence.
@@ -92,7 +134,7 @@ class States(Saved):
         >>> causes.occupancy({"ulcer": [0, 1]}, 10, state="melanoma")["mean"].round(1).tolist()
         [0.2, 0.5]
         """
-        answer, crossing = cure.occupancy(self._model, newdata, times, state, **options)
+        answer, crossing = joining.occupancy(self._model, newdata, times, state, start, **_SHOWN | options)
         crossing.warn_if_common()
         return answer
 
@@ -102,6 +144,7 @@ class States(Saved):
         times: Points | None = None,
         *,
         state: State | None = None,
+        start: Start | None = None,
         utilities: Mapping[State, float] | None = None,
         discount: float = 0.0,
         time_unit: str | None = None,
@@ -115,7 +158,9 @@ class States(Saved):
         >>> causes.time_in({"ulcer": [0]}, 5, utilities={"alive": 0.9}, discount=0.035)["mean"].round().item()
         4.0
         """
-        answer, crossing = cure.time_in(self._model, newdata, times, state, utilities, discount, time_unit, **options)
+        answer, crossing = joining.time_in(
+            self._model, newdata, times, state, start, utilities, discount, time_unit, **_SHOWN | options
+        )
         crossing.warn_if_common()
         return answer
 
@@ -126,13 +171,12 @@ class States(Saved):
 
         >>> figure = causes.plot_occupancy("ulcer")
         """
-        return report.plot_states(state_chart(self._model, by, horizon, prob, all_cause), self._model.course.estimate)
+        return report.plot_states(
+            joining.state_chart(self._model, by, horizon, prob, all_cause), self._model.course.estimate
+        )
 
     def _file(self) -> bytes:
-        parts = {
-            transition: written(fit) if isinstance(fit, Average) else written_fit(presentation_of(fit))
-            for transition, fit in self.fits.items()
-        }
+        parts = {part: written_of(fit) for part, fit in _as_curves(self.fits).items()}
         return netcdf_file(written_states(parts, self.clock))
 
 
@@ -143,33 +187,31 @@ def _transition(key: object) -> Transition:
     return names[0], names[1]
 
 
-def _records(fits: Mapping[Key, Fit | Average]) -> dict[Key, Record]:
-    """A record for each fit, once all are seen to have one unit of time. An average's members have the same data."""
-    for part, fit in fits.items():
-        if not all(isinstance(own, CureFit) for own in members_of(fit)):
-            raise ValueError(f"{name_of(part)} needs the fit of a CureModel, or an average of such fits")
-    records = {part: record_of(members_of(fit)[0]) for part, fit in fits.items()}
-    cure.refuse_other_units(dict(records.items()))
+def _records(fits: Mapping[Key, AnyCurve]) -> dict[Key, Record]:
+    """A record for each curve, once all are seen to have one unit of time. An average's members have the same data."""
+    records = {part: _adjusted(fit).parts[0] for part, fit in _as_curves(fits).items()}
+    joining.refuse_other_units(dict(records.items()))
     return records
 
 
-def _joined(fits: Mapping[Part, Fit | Average], clock: str | None) -> States:
-    states = States(fits, clock)
+def _joined(fits: Mapping[Part, AnyCurve], clock: str | None) -> States:
+    joined = States(fits, clock)
     if shaky := [name_of(own) for own, fit in fits.items() if not all(member.converged for member in members_of(fit))]:
         warn(f"These fits have not converged, so the states may be wrong: {listed(shaky, 6)}.", ConvergenceWarning)
-    if states._pairing == cure.OTHER_PATIENTS:
-        warn(f"{cure.OTHER_PATIENTS} If they are the same, fit both to the same rows and covariates.", DataWarning)
-    if states._crossing:
-        states._crossing.warn_if_common()
-    return states
+    if joined._pairing == joining.OTHER_PATIENTS:
+        warn(f"{joining.OTHER_PATIENTS} If they are the same, fit both to the same rows and covariates.", DataWarning)
+    if joined._crossing:
+        joined._crossing.warn_if_common()
+    return joined
 
 
-def multistate(fits: Mapping[Transition, Fit | Average], clock: str | None = None) -> States:
-    """Join a cure model's fit, or an average, for each transition (from, to). In each, the other exits are censored.
+def multistate(fits: Mapping[Transition, AnyCurve], clock: str | None = None) -> States:
+    """Join a cure fit, an average or a curve for each transition (from, to). In each, the other exits are censored.
 
     Everyone starts in the one state that nothing leads to, and there is no way back. With `clock="forward"` every fit
     counts time from the start, so later ones have delayed entry. With "reset" it counts from entering its state.
-    The clock must be given unless that delayed entry shows it.
+    The clock must be given unless that delayed entry shows it. One fit of a long table of transitions serves each of
+    them, as `fit.at(transition=...)`.
 
     >>> other = jc.CureModel("Surv(years, status == 3) ~ 1", "none", "exponential").fit(melanoma, progress=False)
     >>> jc.multistate({("alive", "melanoma"): cure_fit, ("alive", "other"): other}).states
@@ -179,14 +221,14 @@ def multistate(fits: Mapping[Transition, Fit | Average], clock: str | None = Non
         raise ValueError("fits must be a dict with a fit for each transition, such as {('well', 'ill'): fit}")
     named = {_transition(key): fit for key, fit in fits.items()}
     records = _records(named)
-    members = {transition: list(map(record_of, members_of(fit))) for transition, fit in named.items()}
-    clock = cure.checked_clock(members, None if clock is None else one_of("clock", clock, CLOCKS))
-    cure.refuse_shared_events(records)
+    members = {transition: _adjusted(fit).parts for transition, fit in _as_curves(named).items()}
+    clock = joining.checked_clock(members, None if clock is None else one_of("clock", clock, CLOCKS))
+    joining.refuse_shared_events(records)
     return _joined(dict(named.items()), clock)
 
 
-def partitioned(progression_free: Fit | Average, overall: Fit | Average) -> States:
-    """Join cure fits, or averages, of progression-free and overall survival into "free", "progressed" and "dead".
+def partitioned(progression_free: AnyCurve, overall: AnyCurve) -> States:
+    """Join fits, averages or curves of progression-free and overall survival into "free", "progressed" and "dead".
 
     The two fits have the same patients, so their draws are put in pairs that err together. Give both their rows in one
     order. Rows in another, such as rebuilt ones, are matched so that progression comes first.
@@ -200,6 +242,6 @@ def partitioned(progression_free: Fit | Average, overall: Fit | Average) -> Stat
     >>> jc.partitioned(*fits).occupancy(times=3, average=True)["mean"].round(1).tolist()
     [0.5, 0.1, 0.3]
     """
-    fits: dict[Part, Fit | Average] = dict(zip(CURVES, (progression_free, overall), strict=True))
-    cure.refuse_swapped(_records(fits))
+    fits: dict[Part, AnyCurve] = dict(zip(CURVES, (progression_free, overall), strict=True))
+    joining.refuse_swapped(_records(fits))
     return _joined(fits, None)

@@ -24,7 +24,10 @@ from ..api import (
     stack_of,
 )
 from ..files import to_csv
-from ..models.cure import CAUTIOUS_AVERAGE, Candidates, CureLaws, Waning, discrete_covariates, grid_laws, unused
+from ..models.cure import CureLaws, grid_laws, unused
+from ..predict import Waning, discrete_covariates
+from ..predict.charts import Candidates
+from ..predict.checks import CAUTIOUS_AVERAGE
 from . import _console, _inputs
 
 _COUNTS, _LATENCIES = ["bernoulli", "poisson"], ["weibull", "lognormal", "loglogistic", "spline"]

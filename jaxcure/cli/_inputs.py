@@ -1,13 +1,16 @@
 """From the words of a command to data and models."""
 
 import ast
+import math
 import re
 import runpy
 from argparse import Namespace
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 
+import numpyro.distributions as dist
 import pandas as pd
+from scipy import special
 
 from .. import datasets
 from .._arguments import suggest
@@ -17,8 +20,8 @@ from ..api import GLM, BaseModel, CureModel
 from ..data import Formula, LifeTable
 from ..files import read_table
 from ..models import definition_of
-from ..models.cure import Waning
 from ..posterior import Sampler, decode_prior
+from ..predict import Waning
 
 CURE_OPTIONS = (
     "count", "latency", "location", "scale", "hazard", "cure_time", "knots", "background_hazard",
@@ -72,6 +75,24 @@ def _assignments(texts: Iterable[str], form: str) -> Plain:
 def utilities(texts: Iterable[str]) -> Plain:
     given = _assignments(texts, "--utility needs STATE=NUMBER, such as well=0.9")
     return {state: distribution(f"the utility of {state}", text) for state, text in given.items()}
+
+
+def fixed_values(texts: Iterable[str]) -> Plain:
+    return _assignments(texts, "--at needs COLUMN=VALUE, such as arm=control")
+
+
+def hazard_ratio(words: list[str]) -> Json:
+    """A number or a law; or a log-normal law from an estimate and the ends of its 95% interval."""
+    if len(words) == 1:
+        return distribution("--hazard-ratio", words[0])
+    form = "--hazard-ratio needs a number, a law, or an estimate within its 95% interval, such as 0.8 0.65 0.98"
+    try:
+        estimate, low, high = map(float, words)
+    except ValueError:
+        raise ValueError(f"{form}, not {' '.join(words)!r}") from None
+    if not 0 < low < estimate < high < math.inf:
+        raise ValueError(f"{form}, not {' '.join(words)!r}")
+    return dist.LogNormal(math.log(estimate), math.log(high / low) / (2 * special.ndtri(0.975)))
 
 
 def waning(words: list[str], default: Callable[[], Plain] | None = None) -> Waning:

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from ..api import Average, Fit, States, load, multistate
+from ..api import AnyCurve, States, load, multistate
 from ..results import Transition, name_of
 from . import _inputs
 
@@ -23,7 +23,7 @@ def save_and_show(states: States, arguments: Namespace) -> None:
 
 def run(arguments: Namespace) -> None:
     check_files([path for *_, path in arguments.transition], arguments)
-    fits: dict[Transition, Fit | Average] = {}
+    fits: dict[Transition, AnyCurve] = {}
     for origin, target, path in arguments.transition:
         if (origin, target) in fits:
             raise ValueError(f"--transition gives {name_of((origin, target))} twice")

@@ -1,7 +1,7 @@
 """The command line's options. Nothing heavy is imported here, so help and mistakes are answered at once."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from .._arguments import suggest
@@ -33,18 +33,7 @@ _COUNTS = "compoisson, compoisson_rate, compoisson_mean, poisson, negbin, bernou
 _LATENCIES = "loggev, weibull, exponential, lognormal, loglogistic, gengamma, gamma, gompertz, spline or open_spline"
 
 
-def _cure_model(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the model's other parts").add_argument
-    add("--dispersion", metavar="FORMULA", help="the terms of gamma, such as '~ x'")
-    add("--location", metavar="FORMULA", help="the terms of alpha")
-    add("--scale", metavar="FORMULA", help="the terms of omega, which give log sigma")
-    add("--hazard", metavar="FORMULA", help="the terms of theta, for proportional hazards; or '~ x:period(1, 3)'")
-    add("--id", metavar="COLUMN", help="rows with one value of it are a subject's episodes")
-    add("--cure-time", type=float, metavar="T", help="no latent event comes later")
-    add("--knots", type=float, nargs="+", metavar="T", help="of a spline")
-    for name in ("--weights", "--background-hazard", "--background-cumulative-hazard"):
-        add(name, metavar="COLUMN")
-    add("--weight-kind", help="frequency or sampling; by default whole numbers are frequencies")
+def _life_table(add: Callable[..., object]) -> None:
     add("--life-table", metavar="FILE", help="a table of death rates, such as the Human Mortality Database's")
     add("--life-sheet", metavar="NAME", help="its sheet, in a workbook")
     for name, purpose in {
@@ -57,6 +46,21 @@ def _cure_model(parser: argparse.ArgumentParser) -> None:
             metavar="[SEX=]COLUMN",
             help=f"{purpose}; twice for a column for each sex",
         )
+
+
+def _cure_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model's other parts").add_argument
+    add("--dispersion", metavar="FORMULA", help="the terms of gamma, such as '~ x'")
+    add("--location", metavar="FORMULA", help="the terms of alpha")
+    add("--scale", metavar="FORMULA", help="the terms of omega, which give log sigma")
+    add("--hazard", metavar="FORMULA", help="the terms of theta, for proportional hazards; or '~ x:period(1, 3)'")
+    add("--id", metavar="COLUMN", help="rows with one value of it are a subject's episodes")
+    add("--cure-time", type=float, metavar="T", help="no latent event comes later")
+    add("--knots", type=float, nargs="+", metavar="T", help="of a spline")
+    for name in ("--weights", "--background-hazard", "--background-cumulative-hazard"):
+        add(name, metavar="COLUMN")
+    add("--weight-kind", help="frequency or sampling; by default whole numbers are frequencies")
+    _life_table(add)
     add("--external", metavar="FILE", help="outside counts, with the columns start, stop, n, r and the covariates")
     add("--time-unit", help="years, months, weeks or days")
     add(
@@ -105,7 +109,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
 def _predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("fit", help="a saved fit, average or model of states")
+    add("fit", help="a saved fit, average, curve or model of states")
     add("data", nargs="?", help="a file of new rows; by default the fitted rows")
     add("--what", help=f"{', '.join(_QUANTITIES)}; by default cure_fraction, occupancy for states, or mean")
     add("--times", type=float, nargs="+", metavar="T")
@@ -117,7 +121,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--given", type=float, metavar="T", help="among those with no event by then")
     add("--all-cause", action=argparse.BooleanOptionalAction, help="count a life table's deaths; by default they count")
     add("--discount", type=float, metavar="RATE", help="yearly, for restricted_mean and time_in")
-    add("--time-unit", help="for the discount, if the fit does not know it: years, months, weeks or days")
+    add("--time-unit", help="for a discount or a life table, if the fit does not know it: years, months, weeks or days")
     add(
         "--waning",
         nargs="+",
@@ -125,9 +129,23 @@ def _predict(parser: argparse.ArgumentParser) -> None:
         help="such as arm=0 5 10: from 5 to 10, the hazard passes into that arm's",
     )
     add("--state", help="for occupancy and time_in; by default each")
+    add("--start", nargs=2, metavar=("STATE", "T"), help="for those who are in that state at that time")
     add("--utility", action="append", metavar="STATE=U", help="for time_in, such as well=0.9. Other states count 0.")
     add("--effects", help="of groups: fitted (default), new, zero or average")
     add("--prob", type=float, help="of the HPD intervals; default: 0.95")
+    add = parser.add_argument_group("a curve that is made from the fit").add_argument
+    add("--at", action="append", metavar="COLUMN=VALUE", help="that value in every row; states take it too")
+    add(
+        "--hazard-ratio",
+        nargs="+",
+        metavar="R",
+        help="a number; or with its 95%% interval, as 0.8 0.65 0.98; or a law, such as 'LogNormal(-0.2, 0.1)'",
+    )
+    add("--ratio-waning", type=float, nargs=2, metavar=("START", "END"), help="between which that ratio passes to 1")
+    _life_table(add)
+    add("--mortality-ratio", type=float, metavar="SMR", help="it multiplies the table's hazard")
+    add("--floor", action="store_true", help="take the larger of the table's hazard and the curve's, not their sum")
+    add("--out", metavar="FILE", help="save the curve, as netCDF, for jaxcure multistate or partitioned")
     _reading(parser)
 
 
@@ -180,13 +198,20 @@ def _compare(parser: argparse.ArgumentParser) -> None:
 
 def _multistate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--transition", nargs=3, action="append", required=True, metavar=("FROM", "TO", "FILE"), help="its saved fit")
+    add(
+        "--transition",
+        nargs=3,
+        action="append",
+        required=True,
+        metavar=("FROM", "TO", "FILE"),
+        help="its saved fit or curve",
+    )
     add("--clock", help="forward counts from the start, and reset from entering a state; found from delayed entry")
     _states(parser)
 
 
 def _partitioned(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("progression_free", help="the saved fit or average of progression-free survival")
+    parser.add_argument("progression_free", help="the saved fit, average or curve of progression-free survival")
     parser.add_argument("overall", help="that of overall survival")
     _states(parser)
 

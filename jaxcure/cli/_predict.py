@@ -7,7 +7,7 @@ from functools import partial
 import pandas as pd
 
 from .._arguments import one_of
-from ..api import Average, Fit, States, load, members_of, presentation_of, record_of
+from ..api import Adjustable, AnyCurve, Average, Curve, Fit, States, load, members_of, presentation_of, record_of
 from ..files import to_csv
 from . import _inputs
 
@@ -23,11 +23,38 @@ _TAKEN_BY = {
     "time_unit": ("restricted_mean", "time_in"),
     "waning": ("cure_fraction", *_AT_TIMES, "time_quantile", *_OF_STATES),
     "state": _OF_STATES,
+    "start": _OF_STATES,
     "utility": ("time_in",),
 }
+# The options of a curve that mean nothing without another.
+_NEEDS = {"ratio_waning": "hazard_ratio"} | dict.fromkeys(
+    ("mortality_ratio", "floor", "life_hazard", "life_probability", "life_sheet"), "life_table"
+)
 
 
-def _quantities(saved: Fit | Average | States, fits: Collection[Fit]) -> dict[str, Callable[..., pd.DataFrame]]:
+def _changed(saved: AnyCurve | States, arguments: Namespace) -> AnyCurve | States:
+    """With any life table, hazard ratio and fixed values."""
+    for name, needed in _NEEDS.items():
+        if getattr(arguments, name) not in (None, False) and not getattr(arguments, needed):
+            raise ValueError(f"{_inputs.flag(name)} needs {_inputs.flag(needed)}")
+    for name in _inputs.given(arguments, "life_table", "hazard_ratio", "at", "out"):
+        if isinstance(saved, States) and name in ("life_table", "hazard_ratio"):
+            raise ValueError(f"{_inputs.flag(name)} is for one curve. Save that with --out, and join the curves again.")
+        if not isinstance(saved, Adjustable | States):
+            raise ValueError(f"{_inputs.flag(name)} is for cure models")
+    if arguments.life_table and isinstance(saved, Adjustable):
+        given = _inputs.given(arguments, "life_table", "life_hazard", "life_probability", "life_sheet")
+        ratio = 1.0 if arguments.mortality_ratio is None else arguments.mortality_ratio
+        table = _inputs.with_life_table(given)["life_table"]
+        saved = saved.with_life_table(table, ratio, arguments.floor, time_unit=arguments.time_unit)
+    if arguments.hazard_ratio and isinstance(saved, Adjustable):
+        saved = saved.with_hazard_ratio(_inputs.hazard_ratio(arguments.hazard_ratio), arguments.ratio_waning)
+    if arguments.at and isinstance(saved, Adjustable | States):
+        saved = saved.at(**_inputs.fixed_values(arguments.at))
+    return saved
+
+
+def _quantities(saved: AnyCurve | States, fits: Collection[Fit]) -> dict[str, Callable[..., pd.DataFrame]]:
     """What all the fits predict, the default first."""
     if isinstance(saved, States):
         return {what: getattr(saved, what) for what in _OF_STATES}
@@ -40,8 +67,12 @@ def _quantities(saved: Fit | Average | States, fits: Collection[Fit]) -> dict[st
 
 
 def run(arguments: Namespace) -> None:
-    if not isinstance(saved := load(arguments.fit), Fit | Average | States):
+    _inputs.require_distinct(
+        [arguments.fit, arguments.data, arguments.life_table] if arguments.out else [], [arguments.out]
+    )
+    if not isinstance(loaded := load(arguments.fit), Fit | Average | Curve | States):
         raise ValueError(f"{arguments.fit} holds a study, not a fit")
+    saved = _changed(loaded, arguments)
     parts = saved.fits.values() if isinstance(saved, States) else [saved]
     fits = [fit for part in parts for fit in members_of(part)]
     if not (quantities := _quantities(saved, fits)):
@@ -49,6 +80,8 @@ def run(arguments: Namespace) -> None:
     what = one_of("--what", arguments.what or next(iter(quantities)), quantities)
     options = _inputs.given(arguments, "prob", "effects", "by", *_TAKEN_BY)
     options |= {name: True for name in ("average", "ratio") if getattr(arguments, name)}
+    if arguments.life_table:  # the curve knows it now
+        options.pop("time_unit", None)
     for name, takers in _TAKEN_BY.items():
         if name in options and what not in takers:
             if not (possible := [taker for taker in takers if taker in quantities]):
@@ -57,6 +90,8 @@ def run(arguments: Namespace) -> None:
             raise ValueError(f"{_inputs.flag(name)} is not for {what}. Use it with --what {', '.join(possible)}.")
     if "utility" in options:
         options["utilities"] = _inputs.utilities(options.pop("utility"))
+    if arguments.start:
+        options["start"] = arguments.start[0], _inputs.distribution("the time of --start", arguments.start[1])
     if arguments.waning:
         options["waning"] = _inputs.waning(arguments.waning)
     if arguments.contrast:
@@ -64,4 +99,7 @@ def run(arguments: Namespace) -> None:
     factors = [str(name) for fit in fits for name, column in fit.data.items() if column.dtype == "category"]
     factors += [column for fit in fits if (column := record_of(fit).description.options.get("id"))]
     data = arguments.data and _inputs.table(arguments.data, arguments, factors)
-    print(to_csv(quantities[what](data, **options)), end="")
+    table = quantities[what](data, **options, progress=not arguments.quiet)
+    if arguments.out:
+        saved.save(arguments.out)
+    print(to_csv(table), end="")

@@ -30,7 +30,7 @@ from ._expression import Expression, in_formula
 from ._formula import Formula
 from ._labels import words_of
 from ._life_table import LifeTable, cells_of, decode_life_table, encode_life_table
-from ._mortality import OLDEST, Mortality, Paths, Subjects
+from ._mortality import OLDEST, Mortality, Subjects, calendar_years
 from ._nonparametric import at_risk, kaplan_meier, smoothed_hazard, turnbull
 from ._offsets import refuse_exposures
 from ._outside import Survivors, outside_table

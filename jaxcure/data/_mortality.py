@@ -21,7 +21,7 @@ def stratum_label(name: str, value: object) -> str:
     return _SEXES.get(label, label) if name in ("sex", "gender") else label
 
 
-def _calendar_years(days: np.ndarray) -> np.ndarray:
+def calendar_years(days: np.ndarray) -> np.ndarray:
     """Days since 1970 as years with a fraction, which is 0 on each first of January."""
     years = np.floor(days).astype("datetime64[D]").astype("datetime64[Y]")
     start, end = (year.astype("datetime64[D]").astype(float) for year in (years, years + np.timedelta64(1, "Y")))
@@ -58,7 +58,7 @@ class Mortality(NamedTuple):
         if self.years is not None:
             year = Expression.of_column("year", "year").numbers(table._replace(dates=frozenset()))
             if "year" in table.dates:
-                year = _calendar_years(year) if table.rules >= 3 else 1970 + year / 365.2425
+                year = calendar_years(year) if table.rules >= 3 else 1970 + year / 365.2425
             remedy = f"The life table needs dates or calendar years, from {self.years[0]:g}."
             refuse((year < self.years[0]) | (year > _LATEST_YEAR), frame, "column 'year' is out of range", remedy, year)
         stratum = np.zeros(len(frame), int)
@@ -109,7 +109,8 @@ class Paths(NamedTuple):
         with np.errstate(divide="ignore"):
             return start + (cumulative - total) / rate
 
-    def of_one(self, subject: int, time: np.ndarray) -> np.ndarray:
-        """One subject's cumulative hazard, at any finite times."""
-        times, rates, totals = (part[:, subject] for part in self)
-        return np.interp(time, times, totals) + rates[-1] * np.maximum(time - times[-1], 0)
+    def of_one(self, subject: int, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One subject's hazard and cumulative hazard, at any finite times."""
+        step = np.searchsorted(self.times[:, subject], time, "right") - 1
+        start, rate, total = (part[step, subject] for part in self)
+        return rate, total + rate * (time - start)

@@ -53,7 +53,7 @@ class _Axis(NamedTuple):
 _MARGIN = 8
 _DELTA, _ASINH_U = _Axis(-3.0, 10.0, 1 / 24), _Axis(-13.5, 2.75, 1 / 64)
 _LARGEST_U = float(np.sinh(_ASINH_U.high))
-_FARTHEST_DELTA = 60.0  # past it nu's products would leave the range of float32
+FARTHEST_DELTA = 60.0  # past it nu's products would leave the range of float32
 _LARGEST_ETA = 80.0  # past it mu would too. Then log G is under -1e34, unless the expansion applies.
 _REACH = 4  # of the terms on each side of the mode
 
@@ -141,7 +141,7 @@ def _is_off_table(u: Array, delta: Array) -> Array:
 def quick_log_pgf(eta: Array, delta: Array, s: Tails, order: Array) -> Array:
     """log G(s) where `order` is 0, and log G'(s) where it is 1, at mu = e^eta and nu = e^-delta. They broadcast."""
     eta, delta, log_sf, log_cdf, order = floats(eta, delta, s.log_sf, s.log_cdf, order)
-    delta = delta.clip(-_FARTHEST_DELTA, _FARTHEST_DELTA)
+    delta = delta.clip(-FARTHEST_DELTA, FARTHEST_DELTA)
     nu, u = once(jnp.exp(-delta)), eta - _hinge(delta)
     shift = log_sf / nu  # of log mu
     # nu mu (1 - s^(1 / nu)), which tends to mu F. There mu alone may overflow.
@@ -169,7 +169,7 @@ def quick_log_pgf(eta: Array, delta: Array, s: Tails, order: Array) -> Array:
 def quick_log_pmf(eta: Array, delta: Array, k: Array, log_factorial: Array) -> Array:
     """log P(N = k), given log k!. Its terms cancel for a large k, so it needs float64."""
     eta, delta, k, log_factorial = floats(eta, delta, k, log_factorial)
-    delta = delta.clip(-_FARTHEST_DELTA, _FARTHEST_DELTA)
+    delta = delta.clip(-FARTHEST_DELTA, FARTHEST_DELTA)
     nu, u = once(jnp.exp(-delta)), eta - _hinge(delta)
     by_table = nu * (k * eta - log_factorial - jnp.exp(eta)) - _remainder(u, delta, jnp.zeros(()))
 

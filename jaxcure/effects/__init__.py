@@ -4,6 +4,16 @@ from ._group_sweep import GroupSweep
 from ._grouping import Grouping, groupings_of, plus_effects
 from ._mixed import Mixed
 from ._moves import Geometry, effect_moves, geometry_of
-from ._prediction import EFFECTS, averaging_nodes, chosen_effects, fitted_effects, group_rows, with_drawn_effects
+from ._prediction import (
+    EFFECTS,
+    averaging_nodes,
+    chosen_effects,
+    fitted_effects,
+    group_rows,
+    own_groups,
+    pilot_places,
+    variance_terms,
+    with_drawn_effects,
+)
 from ._predictor import Predictor, Working, eta_of, iwls_move
-from ._quadrature import Nodes
+from ._quadrature import Nodes, refined_nodes

@@ -61,13 +61,43 @@ def group_rows(problem: Problem, groupings: Iterable[Grouping], table: Table, ch
     return rows
 
 
+def variance_terms(
+    problem: Problem, groupings: Iterable[Grouping], values: HostValues, rows: HostValues
+) -> tuple[HostValues, HostValues]:
+    """A predictor's effects add up to one normal. Its variance is the sum of z' Sigma z over their groupings.
+
+    That is linear in the elements of Sigma. So for each predictor, this gives coefficients of shape (draw, term) and a
+    design of shape (term, row), whose product is the variance.
+    """
+    coefficients, designs = dict[str, list[np.ndarray]](), dict[str, list[np.ndarray]]()
+    for grouping in groupings:
+        roots, z = _roots(problem.effects[grouping.effects], values), _design(grouping, rows)
+        coefficients.setdefault(grouping.predictor, []).append((roots @ roots.mT).reshape(len(roots), -1))
+        designs.setdefault(grouping.predictor, []).append((z[:, None] * z).reshape(-1, z.shape[1]))
+    return (
+        {name: np.hstack(own) for name, own in coefficients.items()},
+        {name: np.vstack(own) for name, own in designs.items()},
+    )
+
+
 def _spreads(problem: Problem, groupings: Iterable[Grouping], rows: HostValues, values: HostValues) -> HostValues:
-    """The standard deviation of the effects' part of each predictor. Its effects add up to one normal."""
+    """The standard deviation of the effects' part of each predictor."""
+    coefficients, designs = variance_terms(problem, groupings, values, rows)
+    return {name: np.sqrt(np.maximum(own @ designs[name], 0)).T for name, own in coefficients.items()}
 
-    def variance(grouping: Grouping) -> np.ndarray:
-        return ((_roots(problem.effects[grouping.effects], values).mT @ _design(grouping, rows)) ** 2).sum(1).T
 
-    return {name: np.sqrt(total) for name, total in _summed(groupings, variance).items()}
+def pilot_places(
+    problem: Problem, groupings: Sequence[Grouping], rows: HostValues, values: HostValues
+) -> tuple[np.ndarray, np.ndarray]:
+    """The few draws and rows on which a quadrature is refined. The rows run from the least spread to the most."""
+
+    def spaced(count: int, most: int) -> np.ndarray:
+        return np.unique(np.linspace(0, count - 1, most).astype(int))
+
+    draws = spaced(len(next(iter(values.values()))), _PILOT_DRAWS)
+    spreads = _spreads(problem, groupings, rows, {name: a[draws] for name, a in values.items()})
+    by_spread = np.argsort(np.sum(list(spreads.values()), (0, 2)), kind="stable")
+    return draws, by_spread[spaced(len(by_spread), _PILOT_ROWS)]
 
 
 def averaging_nodes(
@@ -81,13 +111,9 @@ def averaging_nodes(
 
     `answers(rows, values, effects)` gives what is to be averaged, of shape (..., row, draw).
     """
-
-    def spaced(count: int, most: int) -> np.ndarray:
-        return np.unique(np.linspace(0, count - 1, most).astype(int))
-
-    values = {name: a[spaced(len(a), _PILOT_DRAWS)] for name, a in values.items() if name not in problem.effects}
-    by_spread = np.argsort(np.sum(list(_spreads(problem, groupings, rows, values).values()), (0, 2)), kind="stable")
-    rows = {name: a[..., by_spread[spaced(len(by_spread), _PILOT_ROWS)]] for name, a in rows.items()}
+    draws, places = pilot_places(problem, groupings, rows, values)
+    values = {name: a[draws] for name, a in values.items() if name not in problem.effects}
+    rows = {name: a[..., places] for name, a in rows.items()}
     spreads = _spreads(problem, groupings, rows, values)
 
     def sum_over(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -108,6 +134,24 @@ def averaging_nodes(
         return refined_nodes(len(spreads), mean_at)
 
 
+def own_groups(
+    problem: Problem, groupings: Sequence[Grouping], values: HostValues, rows: HostValues, seed: int
+) -> tuple[HostValues, HostValues]:
+    """The effects of just those groups that the rows have, and each row's place among them, with its slopes' design.
+
+    A new group's effects are drawn from their law, and depend only on the seed and the group.
+    """
+    effects, places = HostValues(), {g.slopes: rows[g.slopes] for g in groupings if g.has_slopes}
+    for number, grouping in enumerate(groupings, 1):
+        groups, places[grouping.effects] = np.unique(rows[grouping.effects], return_inverse=True)
+        own = effects[grouping.effects] = values[grouping.effects][:, np.maximum(groups, 0)]
+        roots = _roots(problem.effects[grouping.effects], values) if groups[0] < 0 else np.empty(0)
+        for place in np.flatnonzero(groups < 0):
+            normals = random_stream(seed, int(-groups[place]), number).standard_normal((*roots.shape[:2], 1))
+            own[:, place] = (roots @ normals).reshape(own[:, place].shape)
+    return effects, places
+
+
 def chosen_effects(
     problem: Problem,
     groupings: Sequence[Grouping],
@@ -115,29 +159,17 @@ def chosen_effects(
     values: HostValues,
     choice: str | Nodes,
     seed: int,
-    first: int = 0,
 ) -> Iterator[tuple[HostValues, float]]:
-    """The effects' part of each predictor, with a weight. There are several only if the `choice` is a quadrature.
-
-    The values may be those from the `first` draw on, which then get the fresh effects that they have among all.
-    """
-
-    def drawn(grouping: Grouping) -> np.ndarray:
-        places, fitted = rows[grouping.effects], values[grouping.effects]
-        own = fitted[:, np.maximum(places, 0)].reshape(len(fitted), len(places), -1)
-        for place in np.unique(places[places < 0]):
-            rng = random_stream(seed, int(-place), 1 + groupings.index(grouping))
-            roots = _roots(problem.effects[grouping.effects], values)
-            normals = rng.standard_normal((first + len(roots), roots.shape[1], 1))[first:]
-            own[:, places == place] = (roots @ normals).mT
-        return _weighted(grouping, rows, own)
-
+    """The effects' part of each predictor, with a weight. There are several only if the `choice` is a quadrature."""
     if isinstance(choice, Nodes):
         spreads = _spreads(problem, groupings, rows, values)
         for point, weight in zip(*choice, strict=True):
             yield {name: sd * z for (name, sd), z in zip(spreads.items(), point, strict=True)}, float(weight)
+    elif choice == "zero":
+        yield {}, 1.0
     else:
-        yield {} if choice == "zero" else _summed(groupings, drawn), 1.0
+        effects, places = own_groups(problem, groupings, values, rows, seed)
+        yield fitted_effects(groupings, places, effects), 1.0
 
 
 def with_drawn_effects(problem: Problem, values: HostValues, rng: np.random.Generator) -> HostValues:

@@ -64,8 +64,7 @@ class _Sampler(NamedTuple):
             is_screened = not task.last_state and screen_pays(full.count, task.size, target.has_loop, is_quick)
         first = list(map(_made_quick, starts)) if is_quick else starts
         if full:
-            has_spare_core = len(self.engine.workers) > 1
-            full.start_compiling(is_quick or is_screened or (task.sampling.has_notes_by_row and has_spare_core))
+            full.start_compiling(with_table=is_quick or is_screened)
         if full and is_screened:
             rng = task.stream(f"screen {self.request.caution}")
             screening = Screening(full, first[0], task.job, self.request, self.tuning, rng)

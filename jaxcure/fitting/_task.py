@@ -40,7 +40,6 @@ class Sampling:
     groupings: tuple[Grouping, ...] = ()
     predictor: Predictor | None = None  # if IWLS serves it, and it holds all the effects as intercepts
     is_concave = False  # whether the log-density is known to be, as a function of the coefficients
-    has_notes_by_row = False  # whether a fit's notes will need the pointwise likelihood
     is_familiar = True  # whether x is about as wide as the prior, and the posterior has no funnel
 
     def check(self, job: Job) -> None:

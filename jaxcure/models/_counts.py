@@ -19,7 +19,8 @@ from ..distributions import (
     quick_log_pgf,
 )
 from ..numerics import key_from, log1mexp, once, softplus
-from ..runtime import Call, Engine, elementwise
+from ..posterior import at_elements
+from ..runtime import Call, Engine
 
 _DRAWN_AT_ONCE = 1024
 # A log G(s) nearer to 0 than this has lost digits. Then 1 - G(s) is (1 - s) G' at the midpoint, to 1e-9 or better.
@@ -72,7 +73,7 @@ class Count(NamedTuple):
         return predictor if self.own_eta is None else self.own_eta(predictor, delta)
 
     def eta_on_host(self, predictor: np.ndarray, delta: np.ndarray) -> np.ndarray:
-        return predictor if self.own_eta is None else elementwise(self.own_eta, predictor, delta)
+        return predictor if self.own_eta is None else at_elements(self.own_eta, predictor, delta)[0]
 
     def log_complement(self, s: Tails, log_pgf: Array, log_slope_halfway: Array) -> Array:
         """log(1 - G(s)) to full relative accuracy, given log G(s) and log G' at `s.halfway()`."""

@@ -30,9 +30,11 @@ from ..data import (
     refuse_broken_paths,
 )
 from ..results import INTERVAL_COLUMNS, Prediction, Record, beside, intervals
+from ..runtime import Report, part_of, progress_when_slow
 from ._predictors import Predictors, with_columns
 
 Contrast: TypeAlias = Mapping[str, tuple[object, object]]
+GivenRows: TypeAlias = tuple[pd.DataFrame, Episodes | None]  # if they are episodes, they come in the order of those
 _MOST_NUMBERS = 30  # a numeric column with more values has no levels to go through
 
 
@@ -56,8 +58,12 @@ class Source(NamedTuple):
     record: Record
     other_columns: Sequence[str] = ()
     open_factors: Sequence[str] = ()
-    reference: Mapping[str, object] = {}  # values that take the place of every row's own
+    fixed: Mapping[str, object] = {}  # values that take the place of every row's own
     lacking: str = ""  # what to say if new rows lack one of the other columns
+
+    def fitted_rows(self) -> GivenRows:
+        frame, episodes = self.record.fitted_frame, self.record.problem.table.episodes
+        return frame.iloc[episodes.places] if episodes else frame, episodes
 
     def columns(self, rows: Data | None, effects: str) -> list[str]:
         return list(dict.fromkeys([*Predictors.of(self.record.problem).needed(rows, effects), *self.other_columns]))
@@ -65,7 +71,7 @@ class Source(NamedTuple):
     def table(self, frame: pd.DataFrame, episodes: Episodes | None, columns: Sequence[str]) -> Table:
         """New rows, read as the fitted ones were. If they are episodes, they come in the order of those."""
         predictors = Predictors.of(self.record.problem)
-        frame = with_columns(frame, self.reference) if self.reference else frame
+        frame = with_columns(frame, self.fixed) if self.fixed else frame
         for name in predictors.groups_alone & set(columns):
             if not matching_labels(frame.columns, name):
                 raise ValueError(
@@ -75,13 +81,18 @@ class Source(NamedTuple):
         for name in self.other_columns:
             if self.lacking and name not in predictors.covariates and not matching_labels(frame.columns, name):
                 raise ValueError(f"newdata has no column {name!r}, {self.lacking}")
-        table = conformed(frame, self.record.problem.table, columns, {*predictors.groups_alone, *self.open_factors})
+        fitted = self.record.problem.table
+        known = [name for name in columns if name in fitted.frame]
+        table = conformed(frame, fitted, known, {*predictors.groups_alone, *self.open_factors})
+        if further := [name for name in columns if name not in known]:  # of a life table that came after the fit
+            own = checked_table(frame, further, Uses(factors=self.open_factors))
+            table = table._replace(frame=joined_columns([table.frame, own.frame]), dates=table.dates | own.dates)
         return by_subject(table, episodes, {*predictors.constant, *self.other_columns}) if episodes else table
 
 
 # From the rows under each side of a contrast, as each source reads them, and their weights if they are averaged, to
-# `Question.finished` values of shape (row, point, ...).
-Evaluation: TypeAlias = Callable[[list[list[Table]], np.ndarray | None], np.ndarray]
+# `Question.finished` values of shape (row, point, ...). It reports its progress.
+Evaluation: TypeAlias = Callable[[list[list[Table]], np.ndarray | None, Report], np.ndarray]
 Marks: TypeAlias = Callable[[Table], dict[str, np.ndarray]]
 
 
@@ -147,12 +158,15 @@ def joined_columns(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return frame.loc[:, ~frame.columns.duplicated()]
 
 
-def _covariates(tables: Sequence[Table]) -> pd.DataFrame:
-    """The tables' columns side by side. Those of paths begin with the id, and lack any that change along them.
+def _covariates(sources: Sequence[Source], tables: Sequence[Table]) -> pd.DataFrame:
+    """The tables' columns side by side, but for fixed ones.
 
-    A path has the label of its first row. With its id in the index, pandas would match it to another subject's row.
+    Those of paths begin with the id, and lack any that change along them. A path has the label of its first row. With
+    its id in the index, pandas would match it to another subject's row.
     """
-    frame, episodes = joined_columns([table.frame for table in tables]), tables[0].episodes
+    pairs = zip(sources, tables, strict=True)
+    frame = joined_columns([table.frame.drop(columns=list(source.fixed), errors="ignore") for source, table in pairs])
+    episodes = tables[0].episodes
     if episodes is None:
         return frame
     changing = {name for table in tables if table.episodes for name in changing_columns(table.episodes, table.frame)}
@@ -171,6 +185,7 @@ class Question:
     draws: bool = False
     prob: float = 0.95
     effects: str = "fitted"
+    progress: bool = False
 
     def __post_init__(self) -> None:
         probability("prob", self.prob)
@@ -214,11 +229,37 @@ class Question:
         settings = ({name: pair[side] for name, pair in self.contrast.items()} for side in range(2))
         return [with_columns(frame, {**levels, **own}) for own in settings]
 
-    def _settings(self, tables: Sequence[Table], marks: Marks) -> pd.DataFrame:
+    def _tables(
+        self, source: Source, given: GivenRows, columns: list[str], levels: Mapping[str, object], are_fitted: bool
+    ) -> list[Table]:
+        """The rows as the source reads them, for each side of a contrast. Fitted rows may need no reading."""
+        (frame, episodes), fitted = given, source.record.problem.table
+        is_changed = bool(levels or self.contrast or source.fixed or {*columns} - {*fitted.frame})
+        if are_fitted and not is_changed and not episodes:
+            return [fitted._replace(frame=frame[columns])]
+        return [source.table(own, episodes, columns) for own in self._frames(frame, levels)]
+
+    def _settings(self, sources: Sequence[Source], tables: Sequence[Table], marks: Marks) -> pd.DataFrame:
         """The columns that say whom each answer is for."""
         if self.average:
             return pd.DataFrame(index=[0])
-        return beside(_covariates(tables).drop(columns=list(self.contrast or ()), errors="ignore"), marks(tables[0]))
+        covariates = _covariates(sources, tables).drop(columns=list(self.contrast or ()), errors="ignore")
+        return beside(covariates, marks(tables[0]))
+
+    def _settable_columns(self, sources: Sequence[Source], columns: Sequence[list[str]]) -> dict[str, pd.Series]:
+        """The fitted columns that a contrast or `by` may set. In an average, it is enough that one model has it."""
+        known = dict[str, pd.Series]()
+        for source, names in zip(sources, columns, strict=True):
+            frame = source.record.fitted_frame
+            known = {**source.record.peers, **{name: frame[name] for name in names if name in frame}, **known}
+        for name in [*(self.contrast or ()), *(self.by if isinstance(self.by, list | tuple) else [self.by])]:
+            if any(isinstance(name, str) and name in source.record.adjustments.fixed for source in sources):
+                raise ValueError(
+                    f"at() has fixed {name!r}, so neither by nor contrast can set it. Leave it out of one."
+                )
+        for name in self.contrast or ():
+            _settable(known, "contrast", name)
+        return known
 
     def answer(
         self,
@@ -229,38 +270,39 @@ class Question:
         marks: Marks = lambda _: {},
         draw_shape: tuple[int, int] | None = None,
     ) -> Prediction:
-        """A table, or the draws. The first source gives the default rows, and the default chains and draws.
+        """A table, or the draws. By default each source has its own fitted rows, and the first gives the draws' shape.
 
         The points are all combinations of the `grids`. `marks` gives further columns for rows that are not averaged.
         """
         records = [source.record for source in sources]
         record, rows = records[0], newdata.frame if isinstance(newdata, WeightedRows) else newdata
-        columns, known = [source.columns(rows, self.effects) for source in sources], dict[str, pd.Series]()
-        for own, names in zip(records, columns, strict=True):  # in an average, it is enough that one model has it
-            known = {**own.peers, **own.problem.table.by_row().frame[names], **known}
-        for name in self.contrast or ():
-            _settable(known, "contrast", name)
-        fitted, draw_shape = record.problem.table, draw_shape or record.draw_shape
-        frame = fitted.frame if rows is None else as_frame(rows, "newdata")
-        used = None if isinstance(newdata, WeightedRows) else {name for names in columns for name in names}
-        episodes = fitted.episodes if rows is None else _paths(records, frame, used)
-        frame = episodes.frame if episodes else frame
-        weights = _weights(record, newdata, frame, episodes) if self.average else None
+        columns, draw_shape = (
+            [source.columns(rows, self.effects) for source in sources],
+            draw_shape or record.draw_shape,
+        )
+        known = self._settable_columns(sources, columns)
+        if rows is None:
+            given = [source.fitted_rows() for source in sources]
+        else:
+            frame = as_frame(rows, "newdata")
+            used = None if isinstance(newdata, WeightedRows) else {name for names in columns for name in names}
+            episodes = _paths(records, frame, used)
+            given = [(episodes.frame if episodes else frame, episodes)] * len(sources)
+        weights = _weights(record, newdata, *given[0]) if self.average else None
+
         every, shape, results, settings = self._levels(records, known), [len(grid.values) for grid in grids], [], []
-        for levels in every:
-            if rows is None and not (levels or self.contrast or episodes or sources[1:]):
-                sides = [[fitted._replace(frame=frame[columns[0]])]]
-            else:
-                sides = [
-                    [source.table(own, episodes, names) for source, names in zip(sources, columns, strict=True)]
-                    for own in self._frames(frame, levels)
-                ]
-            count = len(every) * (1 if self.average else len(sides[0][0].frame))
-            size = count * math.prod(shape) * (math.prod(draw_shape) if self.draws else 10)
-            require_memory(16 * size, "these predictions", "Ask for fewer, or for no draws.")
-            results.append(evaluate(sides, weights))
-            if not self.draws:
-                settings.append(self._settings(sides[0], marks).assign(**levels))
+        with progress_when_slow("predicting", self.progress) as report:
+            for number, levels in enumerate(every):
+                of_sources = (
+                    self._tables(*own, levels, rows is None) for own in zip(sources, given, columns, strict=True)
+                )
+                sides = list(map(list, zip(*of_sources, strict=True)))
+                count = len(every) * (1 if self.average else len(sides[0][0].frame))
+                size = count * math.prod(shape) * (math.prod(draw_shape) if self.draws else 10)
+                require_memory(16 * size, "these predictions", "Ask for fewer, or for no draws.")
+                results.append(evaluate(sides, weights, part_of(report, number, len(every))))
+                if not self.draws:
+                    settings.append(self._settings(sources, sides[0], marks).assign(**levels))
         result = np.concatenate(results) if len(results) > 1 else results[0]
         if np.isnan(result if self.draws else result[..., INTERVAL_COLUMNS.index("median")]).any():
             warn(

@@ -18,6 +18,7 @@ from ._elementary import (
     stirling_remainder,
 )
 from ._factorisation import cholesky, eigh, lower_inverse
+from ._lookup import entries, last_place, one_table
 from ._loops import Pointwise, differentiable, with_fallback
 from ._roots import solved
 from ._tracing import largest_of_lanes, usual_tracing, when

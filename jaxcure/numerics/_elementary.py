@@ -34,7 +34,7 @@ def once(x: Array) -> Array:
 once.defjvps(lambda tangent, _, x: tangent)
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[ArrayLike], x: Array) -> Array:
     """Horner's rule, lowest power first. Unlike `jnp.polyval` it leaves no loop for XLA to keep."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:

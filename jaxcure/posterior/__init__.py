@@ -2,7 +2,7 @@
 
 from ._amended import joint_priors
 from ._defaults import Coefficients, Correlation, Declared, Effects, NamedAxes, Probability, Scalar, Shaped
-from ._evaluation import pointwise, summed
+from ._evaluation import Among, EachRow, Shape, WeightedMean, evaluate
 from ._exchange import exchange_moves, unnormalized_counts
 from ._few_rows import Pilot, few_rows
 from ._influence import row_slopes, standardised
@@ -11,6 +11,7 @@ from ._job import USERS_KERNEL, GivenStarts, Job, MakeKernel, Sampler, checked_m
 from ._likelihood import InFloat32, Likelihood, Rowwise, linear, weighted
 from ._mode import LogDensity, Mode, Parameterised, find_mode
 from ._on_rows import OnRows
+from ._pointwise import efforts_of, pointwise, summed
 from ._posterior import Posterior
 from ._prior_draws import drawn_from, drawn_from_priors, in_lanes, log_priors_at
 from ._prior_text import UnsavedPrior, decode_prior, describe_prior, encode_prior, holds_own_class
@@ -28,3 +29,4 @@ from ._priors import (
 from ._problem import EXTERNAL_RATIO, Outside, Problem
 from ._setup import Setup, filled_up, priors_in_use, set_up
 from ._site import Site
+from ._tables import OfPoints, PointMatrix, Tabulation, at_elements

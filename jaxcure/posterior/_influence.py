@@ -11,7 +11,7 @@ import numpy as np
 from .._plan import ROWS
 from ..numerics import HostValues
 from ..runtime import Engine
-from ._evaluation import pointwise
+from ._pointwise import pointwise
 from ._problem import Problem
 
 _NUMBERS_IN_A_BLOCK = 2**22

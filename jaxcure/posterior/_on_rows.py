@@ -13,7 +13,7 @@ from ..data import CHANGES
 from ..numerics import HostValues, Numbers, Values, for_device, on_host
 from ..runtime import Engine, Polish
 from ..samplers import in_blocks
-from ._evaluation import pointwise, summed, table_program
+from ._pointwise import pointwise, start_pointwise, summed
 from ._posterior import Posterior
 from ._setup import filled_up
 
@@ -87,7 +87,7 @@ class OnRows:
         shapes = {site.name: site.shape for site in self.posterior.sites}
         shapes |= {name: value.shape for name, value in self.posterior.fixed.items()}
         if with_table:
-            table_program(self.engine, self.posterior.likelihood, self.rows, shapes)
+            start_pointwise(self.engine, self.posterior.likelihood, self.rows, shapes)
         _ = self._locate
 
     def located(self, x: Numbers) -> Located:

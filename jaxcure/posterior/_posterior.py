@@ -15,7 +15,7 @@ from numpyro.distributions import biject_to, constraints
 
 from .._plan import current_plan
 from ..numerics import Values
-from ._evaluation import evaluate
+from ._evaluation import WeightedSum, evaluate
 from ._level import LevelPrior
 from ._likelihood import CHUNKED_FROM, ROW_CHUNK, InFloat32, Likelihood, Rowwise, Uneven, some_rows, weighted
 from ._site import Site
@@ -192,8 +192,13 @@ class Posterior:
 
     def log_joints(self, positions: Values) -> Array:
         """`log_joint` along a first axis."""
-        totals = evaluate(lambda own, rows: self.likelihood(self.fixed | own, rows), positions, self.rows, summed=True)
-        return jax.vmap(self.log_prior)(positions) + totals
+
+        def terms(rows: Values) -> Array:
+            return jax.vmap(lambda position: self.likelihood(self.fixed | position, rows))(positions)
+
+        log_priors, block = jax.vmap(self.log_prior)(positions), current_plan().rows_in_a_block
+        block = block if block and self.row_count > 2 * block else None  # a loop of two blocks does not pay
+        return log_priors + evaluate(terms, self.rows, WeightedSum(), log_priors.shape, block)
 
     def parameters(self, x: Array, noise: Array) -> Values:
         return jax.vmap(self.stored)(x)

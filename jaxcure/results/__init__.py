@@ -1,10 +1,9 @@
 """A fit as plain records, and what is computed from them: criteria, tables, saved files."""
 
+from ._adjustments import Adjustments, HazardRatio, OtherCauses
 from ._criteria import NO_MAXIMUM, deviance_criterion, dic, has_small_table, log_likelihood_of, loo, lpml, waic
 from ._diagram import Diagram, Part, State, Transition, name_of
-from ._occupancy import CLOCKS, Course, Worth, rises_of
 from ._pairing import Patients, paired
-from ._partition import CURVES, Partition
 from ._presentation import Exhibit, Presentation, Ratio, printed_summary, summary_of
 from ._prior_notes import prior_notes
 from ._record import Description, Maximum, Record, Stored
@@ -13,6 +12,7 @@ from ._stack import Mixture, Stack, cautious_weights, stacking_weights
 from ._storage import (
     Outline,
     SavedAverage,
+    SavedCurve,
     SavedFit,
     SavedStates,
     Written,
@@ -21,6 +21,7 @@ from ._storage import (
     read_saved,
     rules_of_format_2,
     written_average,
+    written_curve,
     written_fit,
     written_states,
 )

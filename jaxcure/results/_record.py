@@ -18,6 +18,7 @@ from ..fitting import UNADJUSTED, unadjusted_draws
 from ..numerics import HostValues
 from ..posterior import Job, Prior, Problem, Shaped, encode_prior, priors_in_use
 from ..runtime import Draws, Run
+from ._adjustments import Adjustments
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -91,6 +92,7 @@ class Record:
     extras: dict[str, Draws] = field(default_factory=dict)
     source: Data | None = None  # the data as they were given, whose other columns plots may use. It is never saved.
     peers: Mapping[str, pd.Series] = field(default_factory=dict)  # in an average, the covariates of all its fits
+    adjustments: Adjustments = field(default_factory=Adjustments)  # of its curve, with a ratio for each of its draws
 
     @property
     def draw_count(self) -> int:
@@ -99,6 +101,13 @@ class Record:
     @property
     def draw_shape(self) -> tuple[int, int]:
         return self.job.settings.chains, self.job.settings.draws
+
+    @cached_property
+    def fitted_frame(self) -> pd.DataFrame:
+        """The rows as they were given, with any further columns that an adjustment's life table reads."""
+        frame, other_causes = self.problem.table.by_row().frame, self.adjustments.other_causes
+        further = other_causes.columns.items() if other_causes and other_causes.columns is not None else ()
+        return frame.assign(**{str(name): column.array for name, column in further if name not in frame})
 
     @cached_property
     def draws(self) -> Draws:
@@ -156,6 +165,7 @@ class Record:
     def at(self, places: np.ndarray) -> "Record":
         """The record with the draws at these places, in one chain."""
         record = self.with_draws({name: self.values[name][None, places] for name in self.draws})
+        record = replace(record, adjustments=self.adjustments.at(places))
         if not self.variance_ratios:
             return record
         stats = {UNADJUSTED + name: self.unadjusted_values[name][None, places] for name in self.draws}

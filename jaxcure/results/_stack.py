@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arguments import probability
 from ..runtime import random_stream
+from ._adjustments import Adjustments
 from ._record import Record
 from ._tables import INTERVAL_COLUMNS, Prediction, intervals
 
@@ -82,6 +83,29 @@ class Mixture(NamedTuple):
             order[is_own] = sum(earlier.draw_count for earlier in parts) + np.arange(is_own.sum())
             parts.append(part.at(draws[is_own] if is_own.any() else np.zeros(1, int)))
         return Mixture(parts, order, (1, len(places)))
+
+    def thinned(self, count: int) -> "Mixture":
+        return self.at(self.spread(count))
+
+    def adjusted(self, adjustments: Adjustments, first_order: np.ndarray | None = None) -> "Mixture":
+        """With the adjustments in each part. If the draws have been shuffled, `first_order` is the order they had.
+
+        Draw i gets the i-th of evenly spaced draws of each ratio. So mixtures of one size agree on a ratio's value in
+        every draw, however they were shuffled. But a tied ratio follows the draws that it belongs to.
+        """
+        count, ends = len(self.order), np.cumsum([part.draw_count for part in self.parts])
+        own_places = np.arange(count) if first_order is None else np.argsort(first_order)[self.order]
+        ratios = []
+        for ratio in adjustments.ratios:
+            by_part = np.ones(ends[-1])
+            by_part[self.order] = ratio.draws[
+                own_places if ratio.is_tied else np.arange(count) * len(ratio.draws) // count
+            ]
+            ratios.append(ratio._replace(draws=by_part))
+        whole = adjustments._replace(ratios=tuple(ratios))
+        places = np.split(np.arange(ends[-1]), ends[:-1])
+        parts = [replace(part, adjustments=whole.at(own)) for part, own in zip(self.parts, places, strict=True)]
+        return self._replace(parts=parts)
 
 
 class Stack:

@@ -11,11 +11,12 @@ import pandas as pd
 
 from .._plain import Plain
 from .._warnings import DataWarning, warn
-from ..data import Table
+from ..data import Table, decode_life_table, encode_life_table
 from ..diagnostics import own_name, to_dataset, without_slashes
 from ..numerics import HostValues
 from ..posterior import Job, Prior, Problem, Shaped, decode_prior, encode_prior
 from ..runtime import Draws, Run, Settings
+from ._adjustments import Adjustments, HazardRatio, OtherCauses
 from ._criteria import log_likelihood_at_mean, log_likelihood_of
 from ._diagram import Part
 from ._presentation import Presentation
@@ -60,8 +61,13 @@ class SavedAverage(NamedTuple):
     method: str
 
 
+class SavedCurve(NamedTuple):
+    fit: SavedFit | SavedAverage
+    adjustments: Adjustments
+
+
 class SavedStates(NamedTuple):
-    fits: dict[Part, SavedFit | SavedAverage]
+    fits: dict[Part, SavedFit | SavedAverage | SavedCurve]
     clock: str | None  # partitioned survival has none
 
 
@@ -221,6 +227,19 @@ def written_average(fits: Mapping[str, Presentation], weights: Sequence[float], 
     return _together({"average": average}, list(map(written_fit, fits.values())))
 
 
+def written_curve(fit: Written, adjustments: Adjustments) -> Written:
+    ratios = [{"waning": ratio.waning, "is_tied": ratio.is_tied} for ratio in adjustments.ratios]
+    curve: Plain = {"fixed": dict(adjustments.fixed), "ratios": ratios}
+    draws = {f"ratio_{i}": ratio.draws for i, ratio in enumerate(adjustments.ratios)}
+    groups = {"hazard_ratios": to_dataset(draws, leading=())}
+    if others := adjustments.other_causes:
+        curve["other_causes"] = others._asdict() | {"table": encode_life_table(others.table), "columns": None}
+        if others.columns is not None:
+            curve["other_causes"]["columns"], groups["life_table_data"] = _written_table(Table(others.columns))
+    header, of_fit = _together({"curve": curve}, [fit])
+    return header, groups | of_fit
+
+
 def written_states(fits: Mapping[Part, Written], clock: str | None) -> Written:
     return _together({"states": {"transitions": list(fits), "clock": clock}}, list(fits.values()))
 
@@ -283,12 +302,28 @@ def _read_fit_or_average(header: Plain, groups: Groups) -> SavedFit | SavedAvera
     return SavedAverage(dict(zip(average["names"], fits, strict=True)), average["weights"], average["method"])
 
 
-def read_saved(file: BinaryIO) -> SavedFit | SavedAverage | SavedStates:
+def _read_any_curve(header: Plain, groups: Groups) -> SavedFit | SavedAverage | SavedCurve:
+    if "curve" not in header:
+        return _read_fit_or_average(header, groups)
+    curve, draws, other_causes = header["curve"], _arrays(groups["hazard_ratios"]), None
+    ratios = tuple(
+        HazardRatio(draws[f"ratio_{i}"], own["waning"] and tuple(own["waning"]), own["is_tied"])
+        for i, own in enumerate(curve["ratios"])
+    )
+    if others := curve.get("other_causes"):
+        columns = others["columns"] and _read_table(others["columns"], groups["life_table_data"]).frame
+        other_causes = OtherCauses(**others | {"table": decode_life_table(others["table"]), "columns": columns})
+    return SavedCurve(
+        _read_fit_or_average(*next(_parts(header, groups))), Adjustments(curve["fixed"], ratios, other_causes)
+    )
+
+
+def read_saved(file: BinaryIO) -> SavedFit | SavedAverage | SavedCurve | SavedStates:
     """What `netcdf_file` made. A damaged header may raise a KeyError or a TypeError."""
     attrs, groups = _opened(file)
     header = json.loads(attrs["jaxcure"])
     if "states" not in header:
-        return _read_fit_or_average(header, groups)
+        return _read_any_curve(header, groups)
     transitions = [part if isinstance(part, str) else tuple(part) for part in header["states"]["transitions"]]
-    fits = starmap(_read_fit_or_average, _parts(header, groups))
+    fits = starmap(_read_any_curve, _parts(header, groups))
     return SavedStates(dict(zip(transitions, fits, strict=True)), header["states"]["clock"])

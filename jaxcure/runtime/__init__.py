@@ -14,14 +14,13 @@ from ._checkpoint import (
 from ._clock import working_seconds
 from ._compiled import Partial, Polish, Result
 from ._drivers import End, Start, as_run, drive
-from ._elementwise import elementwise
 from ._engine import Call, Engine, Item
 from ._islands import run_population
 from ._kernel_check import KernelCheck, check_kernel
 from ._lowering import new_traces, shared_traces
 from ._peaks import Peak, find_peaks, peak_by_heights, within_support
 from ._points import densities_at, densities_of_each, parameters_at
-from ._progress import progress_bar
+from ._progress import Report, part_of, progress_bar, progress_when_slow, unreported
 from ._pure import Pure, frozen
 from ._run import Draws, Run, Settings, diagnosed_together, key_words, random_stream, run_to_end
 from ._sample import AnyKernel, Init, KernelJob, UserProgram, checked_kernel, labels_of, sample, to_arviz, trial_digest

@@ -118,10 +118,10 @@ class Engine:
 
         return jax.tree.map(cast, tree)
 
-    def placed(self, tree: Tree) -> Tree:
-        """The tree on the first worker's device, where it stays for many calls."""
+    def placed(self, tree: Tree, worker: int = 0) -> Tree:
+        """The tree on a worker's device, where it stays for many calls."""
         with jax.enable_x64(self.x64), _within_memory():
-            return jax.device_put(self.cast(tree), self.workers[0])
+            return jax.device_put(self.cast(tree), self.workers[worker])
 
     def fetched(self, tree: Tree) -> Tree:
         """The tree as NumPy's arrays."""

@@ -1,13 +1,18 @@
 """Progress, on stderr: a bar where it can be redrawn, and otherwise a line now and then."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 from tqdm import tqdm
 
+from ._clock import working_seconds
+
 Watch = Callable[[str, int, int], None]  # is told the phase, how much of it is done, and its total
+Report = Callable[[float], None]  # is told the share of some work that is done
+_PATIENCE = 2.0  # seconds of work, before which a prediction shows nothing
 _FORMAT = "{desc:<12}{percentage:3.0f}%|{bar:24}| {n_fmt}/{total_fmt} [{elapsed}, {remaining} left]"
 _FIRST_LINE, _LONGEST_SILENCE = 5.0, 300.0  # seconds. Between these, each wait is as long as all before it.
 
@@ -16,14 +21,24 @@ def unwatched(phase: str, done: int, total: int) -> None:
     """The `Watch` that shows nothing."""
 
 
+def unreported(share: float) -> None:
+    """The `Report` that shows nothing."""
+
+
+def part_of(report: Report, number: int, count: int) -> Report:
+    """The report for one of so many equal parts of the work."""
+    return lambda share: report((number + share) / count)
+
+
 def _can_redraw() -> bool:
     """A notebook's stream is no terminal, but its page redraws a line as one does."""
     return type(sys.stderr).__module__.startswith("ipykernel") or bool(sys.stderr and sys.stderr.isatty())
 
 
 @contextmanager
-def _in_lines() -> Iterator[Watch]:
-    began, due, last = time.monotonic(), _FIRST_LINE, ("sampling", 1)
+def _in_lines(spent: float = 0.0) -> Iterator[Watch]:
+    """If some seconds have been `spent` in silence, the first line comes at once."""
+    began, due, last = time.monotonic() - spent, spent or _FIRST_LINE, ("sampling", 1)
 
     def show(phase: str, done: int, total: int) -> None:
         elapsed = tqdm.format_interval(time.monotonic() - began)
@@ -61,3 +76,18 @@ def progress_bar(shown: bool) -> AbstractContextManager[Watch]:
     if not shown:
         return nullcontext(unwatched)
     return _as_bar() if _can_redraw() else _in_lines()
+
+
+@contextmanager
+def progress_when_slow(phase: str, shown: bool) -> Iterator[Report]:
+    """Progress in percent, once the work has taken 2 s without its compilation. A study's threads show none."""
+    began, watches = working_seconds(), list[Watch]()
+    with ExitStack() as stack:
+
+        def report(share: float) -> None:
+            if not watches and share < 1 and (spent := working_seconds() - began) >= _PATIENCE:
+                watches.append(stack.enter_context(_as_bar() if _can_redraw() else _in_lines(spent)))
+            for watch in watches:
+                watch(phase, int(100 * share), 100)
+
+        yield report if shown and threading.current_thread() is threading.main_thread() else unreported

@@ -14,7 +14,7 @@ from scipy import integrate
 import jaxcure as jc
 from jaxcure.cli import main
 from jaxcure.data import Times
-from jaxcure.models.cure._same_patients import _matched
+from jaxcure.predict.states._same_patients import _matched
 from tests.helpers import at_values, with_draws
 from tests.oracle import Z
 

@@ -250,3 +250,69 @@ def test_what_cannot_be_joined_or_asked_is_refused(count_fit):
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("clock", ["forward", "reset"])
+def test_states_from_a_later_state_and_time(clock):
+    (a, s_a, f_a), (b, s_b, _), (c, s_c, _) = weibull(0.5, 2, 0.4), weibull(3, 20), weibull(0.7, 1.5, 0.1)
+    states, new = jc.multistate({("well", "ill"): a, ("well", "dead"): b, ("ill", "dead"): c}, clock), {"x": [0]}
+
+    def stays(since, t):
+        return s_c(t) / s_c(since) if clock == "forward" else s_c(t - since)
+
+    got = states.occupancy(new, [2, 5], start=("ill", 2))["mean"]
+    np.testing.assert_allclose(got, [0, 1, 0, 0, stays(2, 5), 1 - stays(2, 5)], atol=1e-12)
+    years = integrate.quad(lambda t: 1.05 ** (2 - t) * stays(2, t), 2, 9)[0]
+    got = states.time_in(new, 9, state="ill", start=("ill", 2), discount=0.05, time_unit="years")["mean"].item()
+    assert got == pytest.approx(years, rel=2e-4)
+    # Those who are still well have been so since time 0, on either clock.
+    expected = np.array([s_a(5) * s_b(5), integrate.quad(lambda u: f_a(u) * s_b(u) * stays(u, 5), 2, 5)[0]])
+    got = states.occupancy(new, 5, start=("well", 2))["mean"][:2]
+    np.testing.assert_allclose(got, expected / (s_a(2) * s_b(2)), atol=5e-5)
+    for message, start in {
+        "before start": ("ill", 6),
+        "nobody leaves": ("dead", 1),
+        "a state and a time": "ill",
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            states.occupancy(new, 5, start=start)
+    with pytest.raises(ValueError, match="no later start"):
+        jc.partitioned(b, b.with_hazard_ratio(0.5)).occupancy(new, 5, start=("free", 1))
+
+
+def test_one_fit_of_a_long_table_serves_every_transition(cohort, tmp_path, capsys):
+    well, ill, _ = cohort
+    ways = {"onset": ("well", "ill"), "direct": ("well", "dead"), "after": ("ill", "dead")}
+    parts = [well.assign(a=0, e=well.to == "ill"), well.assign(a=0, e=well.to == "dead"), ill]
+    long = pd.concat([own.assign(way=way, id=own.index) for way, own in zip(ways, parts, strict=True)])
+    model = jc.CureModel("Surv(a, t, e) ~ 1", "none", "exponential", hazard="~ way + x")
+    fit = model.fit(long.reset_index(drop=True), draws=500, progress=False)
+    states = jc.multistate({transition: fit.at(way=way) for way, transition in ways.items()})
+
+    onset, direct, after = (np.ravel(fit.hazard({"way": [way], "x": [1]}, 1, draws=True)) for way in ways)
+    expected = onset * (np.exp(-2 * after) - np.exp(-2 * (onset + direct))) / (onset + direct - after)
+    states.save(path := str(tmp_path / "states.nc"))
+    for own in (states, jc.load(path)):
+        np.testing.assert_allclose(np.ravel(own.occupancy({"x": [1]}, 2, state="ill", draws=True)), expected, atol=1e-4)
+        assert len(own.occupancy(times=2, state="ill")) == len(well)  # each patient once
+    treated = states.at(x=1).occupancy(times=2, state="ill", average=True, draws=True)
+    np.testing.assert_allclose(np.ravel(treated), expected, atol=1e-4)
+    when, steps = states.plot_occupancy().axes[0].lines[1].get_data()
+    np.testing.assert_allclose(steps[:-1], (well.t.to_numpy() > np.asarray(when)[:-1, None]).mean(1))
+    words = ["--at", "x=1", "--start", "ill", "1", "--times", "3", "--state", "ill", "--average"]
+    assert main(["predict", path, *words]) == 0
+    assert pd.read_csv(io.StringIO(capsys.readouterr().out))["mean"].item() == pytest.approx(np.exp(-2 * after).mean())
+    with pytest.raises(ValueError, match="tells the curves"):
+        states.at(way="onset")
+    with pytest.raises(ValueError, match="have the event in both"):
+        jc.multistate({("well", "a"): fit.at(way="onset"), ("well", "b"): fit.at(way="onset")})
+
+
+def test_curves_with_ratios_and_a_floor_stand_in_partitioned_survival():
+    fit, alive, _ = weibull(1.5, 3, 0.3, time_unit="years")
+    states = jc.partitioned(fit.with_hazard_ratio(2), overall := fit.with_life_table(TABLE, floor=True))
+    assert "share its draws" in repr(states)
+    free, _, dead = states.occupancy({"x": [0], "age": [60]}, 8)["mean"]
+    assert (free, dead) == pytest.approx(
+        (alive(8) ** 2, 1 - overall.survival({"x": [0], "age": [60]}, 8)["mean"].item())
+    )

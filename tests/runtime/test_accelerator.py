@@ -16,7 +16,8 @@ import jaxcure as jc
 from jaxcure import _plan
 from jaxcure.api import record_of
 from jaxcure.diagnostics import diagnose_each
-from jaxcure.runtime import Engine, _compiled, _drivers, _run, elementwise
+from jaxcure.posterior import at_elements
+from jaxcure.runtime import Engine, _compiled, _drivers, _run
 from jaxcure.samplers import BLOCK
 from jaxcure.samplers._evaluation import _in_vast_blocks, _largest_array
 from jaxcure.studies import Resources
@@ -126,7 +127,7 @@ def test_counts_of_one_size_share_their_programs(accelerator, programs):
 
 def test_predictions_of_any_size_share_a_program(accelerator, programs):
     sizes = [3, 70_000, 200_000]
-    found = [elementwise(jnp.exp, np.linspace(0, 1, size)) for size in sizes]
+    found = [at_elements(jnp.exp, np.linspace(0, 1, size))[0] for size in sizes]
     for size, values in zip(sizes, found, strict=True):
         np.testing.assert_allclose(values, np.exp(np.linspace(0, 1, size)), 1e-14)
     assert len(set(programs)) == 1

@@ -1,23 +1,15 @@
-"""The cure-rate survival model."""
+"""The cure-rate survival model: its likelihood and laws, its simulation, and the curve of a fit."""
 
 from ._arguments import CureArguments
-from ._background import BACKGROUND
-from ._candidates import Candidates
-from ._checks import replicated_curves, survival_residuals
-from ._conflict import CONFLICT
+from ._background import BACKGROUND, Background
+from ._curve import FitCurve, Landmarks, curve_arrays, quick_laws
 from ._definition import CureDefinition
+from ._event_times import EventLaw, after_entry, outside_gaps
 from ._grid import grid_laws, suited, unused
-from ._joining import checked_clock, refuse_other_units, refuse_shared_events, refuse_swapped
 from ._laws import CureLaws
-from ._likelihood import likelihood_of
-from ._multistate import Multistate, in_pairs, partitioned_model
-from ._observed import background_log_survival, context_of, last_time
-from ._outside_chart import AT_THEIR_RATIO, outside_caption, outside_chart, outside_survival
-from ._populations import By, discrete_covariates, over_covariate, over_time, time_label
-from ._prediction import PREDICTIONS, CommonOptions, Options, time_grid
-from ._presentation import CurePresentation
-from ._same_patients import OTHER_PATIENTS
-from ._state_chart import crossing_in_follow_up, state_chart
-from ._state_prediction import Crossing, occupancy, time_in
-from ._trust import CAUTIOUS_AVERAGE, some_cure_fractions, tail_scores, tail_start
-from ._waning import Waning
+from ._likelihood import CureLikelihood, likelihood_of
+from ._notes import healthier_notes, rounding_notes
+from ._observed import background_log_survival, context_of, gaps_of, last_time, observed_spells, observed_times
+from ._outside import as_counted, external_ratios, other_deaths
+from ._sampling import CureSampling
+from ._units import SET_THE_UNIT, YEARS_IN, agreed_unit, discount_rate

@@ -1,19 +1,16 @@
 """Death from other causes, by a life table, in the model's unit of time."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ...data import OLDEST, Mortality, Paths, Subjects, Table, Times, refuse, refuse_ambiguous
+from ...data import OLDEST, Mortality, Subjects, Table, Times, refuse, refuse_ambiguous
 from ...numerics import HostValues
 from ._units import SET_THE_UNIT, YEARS_IN
 
 BACKGROUND = ("hazard", "cumulative_hazard")  # the names of its arrays among those observed
 _SHORTEST_FOLLOW_UP = 1 / 12  # in years. Nobody needs a life table for less.
 _ROWS_AT_ONCE = 20_000
-_GRID_YEARS = np.linspace(0, OLDEST, 50 * OLDEST + 1)
 
 
 class Background(NamedTuple):
@@ -68,51 +65,3 @@ class Background(NamedTuple):
         """Times of death, for some of the table's rows, which are alive at their entry."""
         paths = self.cells.paths(Subjects(*(part[rows] for part in self.cells.subjects(table))))
         return paths.time_of(paths.at(entry[rows] * self.years)[1] + rng.standard_exponential(len(rows))) / self.years
-
-
-@dataclass(frozen=True)
-class Expected:
-    """The population's survival for some curves. A curve may stand for several subjects, each with its share of it."""
-
-    paths: Paths
-    curve: np.ndarray
-    share: np.ndarray
-    years: float  # in one unit of time
-
-    def _by_curve(self, time: float) -> tuple[np.ndarray, np.ndarray]:
-        """The hazard and the log survival, of shape (curve, 1)."""
-        rate, cumulative = self.paths.at(time * self.years)
-        least = np.full(self.curve.max() + 1, np.inf)
-        np.minimum.at(least, self.curve, cumulative)
-        alive = self.share * np.exp(-np.nan_to_num(cumulative - least[self.curve]))
-        total = np.bincount(self.curve, alive)
-        return (np.bincount(self.curve, alive * rate) / total * self.years)[:, None], (np.log(total) - least)[:, None]
-
-    def plus_log_hazard(self, log_excess: np.ndarray, log_time: np.ndarray | float) -> np.ndarray:
-        """The log hazard from all causes, at one time."""
-        return np.logaddexp(log_excess, np.log(self._by_curve(float(np.exp(log_time)))[0]))
-
-    @cached_property
-    def _tabulated(self) -> np.ndarray:
-        """Each curve's log survival on a grid of weeks, between whose points it is all but linear."""
-        alive = np.zeros((self.curve.max() + 1, len(_GRID_YEARS)))
-        for subject, (curve, share) in enumerate(zip(self.curve, self.share, strict=True)):
-            alive[curve] += share * np.exp(-self.paths.of_one(subject, _GRID_YEARS))
-        return np.log(np.maximum(alive, 1e-300))
-
-    def log_survival(self, time: np.ndarray | float) -> np.ndarray:
-        """The log survival at one time, or at times of shape (..., curve, draw)."""
-        if np.ndim(time) == 0:
-            return self._by_curve(float(time))[1]
-        years = np.moveaxis(np.minimum(time, 1e100) * self.years, -2, 0)
-        if len(self.curve) == len(years):
-            logs = [
-                -self.paths.of_one(subject, own) for subject, own in zip(np.argsort(self.curve), years, strict=True)
-            ]
-        else:
-            last_slopes = (self._tabulated[:, -1] - self._tabulated[:, -2]) / _GRID_YEARS[1]
-            logs = [
-                np.interp(own, _GRID_YEARS, table) + slope * np.maximum(own - OLDEST, 0)
-                for own, table, slope in zip(years, self._tabulated, last_slopes, strict=True)
-            ]
-        return np.stack(logs, -2)

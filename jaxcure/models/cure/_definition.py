@@ -34,16 +34,15 @@ from ...data import (
     subjects_of,
 )
 from ...numerics import HostValues
-from ...results import Description
+from ...results import Description, Presentation
 from .. import COUNTS, Definition, Outcome, Params, Predictors, Scheme, Weights, true_values, with_columns
 from ._arguments import CURE_FRACTION, CureArguments, check_cure_prior, declared_parameters
 from ._background import Background
-from ._curves import Curves
+from ._event_times import EventLaw
 from ._laws import LATENCIES, CureLaws
 from ._likelihood import CureLikelihood
 from ._observed import Context, context_of, gaps_of, observed_times
 from ._outside import with_outside
-from ._presentation import CurePresentation
 from ._sampling import CureSampling
 from ._simulation import by_episode, response_columns, simulated_exits
 from ._spline import Spline
@@ -78,9 +77,16 @@ def _refuse_far_baseline(problem: posterior.Problem, laws: CureLaws) -> None:
 
 
 class CureDefinition(Definition):
-    presenter = CurePresentation
+    """What is shown of its fits rests on their predictions, so the `presenter` comes from `predict/`."""
 
-    def __init__(self, formula: str, arguments: CureArguments, priors: posterior.GivenPriors | None) -> None:
+    def __init__(
+        self,
+        formula: str,
+        arguments: CureArguments,
+        priors: posterior.GivenPriors | None,
+        presenter: type[Presentation],
+    ) -> None:
+        self.presenter = presenter
         main, given = Formula(formula, "formula", True), arguments.checked()
         self.response, self.given = SurvivalResponse(main), given
         self.predictors = Predictors(formulas := given.formulas(main))
@@ -326,9 +332,8 @@ class CureDefinition(Definition):
             with np.errstate(divide="ignore"):
                 return entry[rows] + rng.standard_exponential(len(rows)) / hazard[rows]
 
-        curves = Curves.of(blank, blank.rows, values)
         others = other_deaths if self.likelihood.background else None
-        time, event = simulated_exits(response, curves, entry, gaps_of(blank), others, rng, scheme)
+        time, event = simulated_exits(response, EventLaw.of(blank, values), entry, gaps_of(blank), others, rng, scheme)
         is_kept, subject = time >= 0, np.arange(blank.count)
         if episodes := blank.table.episodes:
             start = response.entry.non_negative(blank.table.by_row()) if response.entry else entry

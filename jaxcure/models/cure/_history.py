@@ -5,17 +5,15 @@ the baseline's cumulative hazard at the changes, so every family has it.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import accumulate
+from functools import partial
 from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from ...numerics import PyTree
+from ...numerics import PyTree, entries, last_place, one_table
 from ._laws import Numeric
 
 
@@ -27,7 +25,7 @@ class Stretch(NamedTuple, Generic[Numeric]):
     cumulative: Numeric
 
 
-def _next_stretch(last: Stretch[Numeric], begun: tuple[Numeric, Numeric]) -> Stretch[Numeric]:
+def next_stretch(last: Stretch[Numeric], begun: tuple[Numeric, Numeric]) -> Stretch[Numeric]:
     """The stretch after the last, from its log ratio and the baseline's cumulative hazard at its start."""
     log_ratio, baseline = begun
     xp = baseline.__array_namespace__()
@@ -54,7 +52,7 @@ def stretches_at(
 
     def advanced(log_change: Array, step: PyTree, state: State) -> State:
         latest, found = state
-        latest = _next_stretch(latest, begun(log_change, step))
+        latest = next_stretch(latest, begun(log_change, step))
         passed = (partial(jnp.where, log_change < log_time) for log_time in log_times)
         return latest, [jax.tree.map(choose, latest, own) for choose, own in zip(passed, found, strict=True)]
 
@@ -65,31 +63,29 @@ def stretches_at(
     return lax.scan(next_state, (first(log_changes[0]), list(map(first, log_times))), (log_changes, steps))[0][1]
 
 
-@dataclass(frozen=True)
-class History:
-    """For predictions: `log_ratios` of shape (step, row, draw), and `log_changes` of shape (step - 1, row, 1)."""
+class History(NamedTuple):
+    """For a curve, which is read at many times: all the stretches, and the log times at which they start.
 
-    log_ratios: np.ndarray
-    log_changes: np.ndarray
-    baseline_at: Callable[[np.ndarray], np.ndarray]  # the cumulative hazard, at log times of shape (..., row, 1)
+    The arrays have the shape (stretch, draw, row).
+    """
 
-    @cached_property
-    def _stretches(self) -> Stretch[np.ndarray]:
-        """All of them, along a first axis."""
-        baselines = self.baseline_at(np.where(np.isfinite(self.log_changes), self.log_changes, 0))
-        first = Stretch(self.log_ratios[0], np.zeros_like(baselines[0]), np.zeros_like(baselines[0]))
-        later = zip(self.log_ratios[1:], baselines, strict=True)
-        each = accumulate(later, _next_stretch, initial=first)
-        return Stretch(*map(np.array, zip(*each, strict=True)))
+    log_starts: Array
+    stretches: Stretch[Array]
 
-    def _chosen(self, step: np.ndarray) -> Stretch[np.ndarray]:
-        rows, draws = np.arange(self.log_ratios.shape[1])[:, None], np.arange(self.log_ratios.shape[2])
-        return Stretch(*(part[step, rows, draws] for part in self._stretches))
+    @classmethod
+    def of(cls, log_ratios: Array, log_changes: Array, baselines: Array) -> "History":
+        """From each stretch's log ratio, and from each change with the baseline's cumulative hazard by then."""
+        zeros = jnp.zeros(jnp.broadcast_shapes(log_ratios.shape[1:], baselines.shape[1:]))
 
-    def at(self, log_time: np.ndarray | float) -> Stretch[np.ndarray]:
-        return self._chosen(np.sum([log_change < log_time for log_change in self.log_changes], 0))
+        def step(last: Stretch[Array], begun: tuple[Array, Array]) -> tuple[Stretch[Array], Stretch[Array]]:
+            return (following := next_stretch(last, begun)), following
 
-    def reaching(self, cumulative: np.ndarray) -> Stretch[np.ndarray]:
-        """The stretch in which the subject's own cumulative hazard comes to this."""
-        is_passed = np.isfinite(self.log_changes) & (self._stretches.cumulative[1:] < cumulative)
-        return self._chosen(is_passed.sum(0))
+        first = Stretch(log_ratios[0] + zeros, zeros, zeros)
+        _, later = lax.scan(step, first, (log_ratios[1:] + zeros, baselines + zeros))
+        every = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
+        return cls(one_table([-jnp.inf, log_changes]), every)
+
+    def at(self, log_time: ArrayLike) -> Stretch[Array]:
+        """The stretch that holds the time."""
+        place = last_place(self.log_starts, log_time, strictly=True)
+        return Stretch(*(entries(part, place) for part in self.stretches))

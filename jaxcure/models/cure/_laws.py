@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, NamedTuple, TypeVar
 
@@ -54,6 +54,15 @@ def gompertz_logs(log_time: Array, xi: Array) -> tuple[Array, Array]:
     by_series = log_time + log(1 + near * expm1_excess(near))
     directly = log((1 - jnp.exp(-jnp.abs(far))) / jnp.abs(jnp.where(is_small, 1, xi))) + jnp.maximum(far, 0)
     return jnp.where(is_small, by_series, directly), rise
+
+
+def log_time_at(latency: Latency, w: Numeric, location: Numeric, sigma: Numeric, xi: Numeric) -> Numeric:
+    """The inverse of a log or a Gompertz clock. It is infinite for a w that a falling hazard never reaches."""
+    if latency.clock == "log":
+        return location + sigma * w
+    xp = location.__array_namespace__()
+    cumulative = xp.exp(w + location)
+    return xp.log(xp.where(xi == 0, cumulative, xp.log1p(xp.maximum(xi * cumulative, -1)) / xi))
 
 
 def _gev_inverse(log_s: np.ndarray, xi: np.ndarray) -> np.ndarray:
@@ -139,6 +148,26 @@ class CureLaws:
     def latency(self) -> Latency:
         return LATENCIES[self.latency_name]
 
+    def quick(self) -> "CureLaws":
+        return replace(self, plateau=False, is_quick=True)
+
+    def clock(
+        self,
+        log_time: Array,
+        location: Array,
+        sigma: ArrayLike,
+        xi: Array,
+        spline_hazards: Callable[[], tuple[Array, Array]],
+    ) -> tuple[Array, Array]:
+        """w and log dw/dt. `spline_hazards()` gives a spline's hazard at that time, and its integral."""
+        if self.latency.clock == "log":
+            return (log_time - location) * (1 / sigma), -jnp.log(sigma) - log_time
+        if self.latency.clock == "gompertz":
+            log_cumulative, log_hazard = gompertz_logs(log_time, xi)
+        else:
+            log_hazard, log_cumulative = map(log, spline_hazards())
+        return log_cumulative - location, log_hazard - log_cumulative
+
     def log_pgfs(self, delta: Array, queries: Mapping[str, Query]) -> dict[str, Array]:
         """log G or log G' for each query, from one call, so that a series is compiled once."""
         log_pgf = partial(self.count.log_pgf, often_steep=True) if self.plateau else self.count.log_pgf
@@ -182,13 +211,6 @@ class CureLaws:
             self.latency.law(jnp.where(finite, place.w, 0), place.xi).within(finite, place.w > 0), place
         )
         return law._replace(log_sf=once(law.log_sf))
-
-    def tails_at_cure(self, eta: Array, delta: Array, place: Place) -> Tails:
-        assert place.w_cure is not None
-        return self.latency.law(place.w_cure, place.xi).tails
-
-    def latent_cumulative_hazard(self, eta: Array, delta: Array, place: Place) -> Array:
-        return self.cumulative_hazard(place)
 
     def log_survival(self, eta: Array, delta: Array, place: Place) -> Array:
         """log G(S)."""

@@ -18,15 +18,12 @@ from ...data import CHANGES, Times
 from ...distributions import LogLaw, Tails, quick_effort
 from ...effects import Grouping, plus_effects
 from ...numerics import AnyArray, HostValues, Values, log, log1mexp, log_add, once
-from ...posterior import EXTERNAL_RATIO, InFloat32, Likelihood, Problem, linear, pointwise
-from ...runtime import Engine
+from ...posterior import EXTERNAL_RATIO, InFloat32, Likelihood, Problem, linear
 from ._history import stretches_at
-from ._laws import CureLaws, Place, Query, gompertz_logs, series_effort
-from ._observed import Context, context_of
+from ._laws import CureLaws, Place, Query, series_effort
+from ._observed import Context
 from ._spline import spline_weights
 
-FOR_EVER = -1.0  # in a row's `timed`: its time is infinite
-_READ_BY_COUNT = ("weight", "event", "hazard", "hazard_share", "cumulative_hazard")
 _OF_SPELLS = ("came", "went")  # the starts and the stops of the spells at risk that ended in a gap
 
 
@@ -131,20 +128,18 @@ class CureLikelihood:
         """With a COM-Poisson's table. The count by its mean has none, as it solves for mu by the series."""
         if self.laws.count.log_mu is None or self.laws.count.own_eta is not None:
             return None
-        return InFloat32(replace(self, laws=replace(self.laws, plateau=False, is_quick=True)))
+        return InFloat32(replace(self, laws=self.laws.quick()))
 
     def _clock(self, moment: Moment, sigma: ArrayLike, values: Values, rows: Values) -> tuple[Array, Array]:
         """w and log dw/dt. For a spline, the second is right only at the exit."""
-        log_time, location = moment.log_time, self.predictor("alpha", values, rows)
-        if self.laws.latency.clock == "log":
-            return (log_time - location) * (1 / sigma), -jnp.log(sigma) - log_time
-        if self.laws.latency.clock == "gompertz":
-            log_cumulative, log_hazard = gompertz_logs(log_time, values["xi"])
-        else:
+
+        def spline_hazards() -> tuple[Array, Array]:
             assert moment.areas is not None
             weights = spline_weights(jnp.asarray(values["steps"]), rows["middle"][:, 0])
-            log_cumulative, log_hazard = log(weights @ moment.areas), log(weights @ rows["heights"])
-        return log_cumulative - location, log_hazard - log_cumulative
+            return weights @ rows["heights"], weights @ moment.areas
+
+        location, xi = self.predictor("alpha", values, rows), values.get("xi", jnp.zeros(()))
+        return self.laws.clock(moment.log_time, location, sigma, xi, spline_hazards)
 
     def _moments(self, rows: Values) -> dict[str, Moment]:
         """The `points`, any "cure" time, and the times at which subjects "came" and "went" before their gaps."""
@@ -181,8 +176,7 @@ class CureLikelihood:
         for (name, moment), ratio in zip(moments.items(), ratios, strict=True):
             w, log_slope = self._clock(moment, sigma, values, rows)
             law = laws.adjusted(laws.latency.law(w, xi), Place(w, xi, w_cure, *ratio))
-            timed = jnp.asarray(moment.timed)
-            s = Tails.before_any().unless(timed > 0, law.tails).unless(timed == FOR_EVER, Tails.after_all())
+            s = Tails.before_any().unless(jnp.asarray(moment.timed) > 0, law.tails)
             found[name] = s._replace(log_sf=once(s.log_sf)), law.log_pdf + log_slope
         return found
 
@@ -233,14 +227,3 @@ class CureLikelihood:
 def likelihood_of(problem: Problem) -> CureLikelihood:
     assert isinstance(problem.likelihood, CureLikelihood)
     return problem.likelihood
-
-
-def log_survivals(problem: Problem, rows: HostValues, values: HostValues, times: np.ndarray) -> np.ndarray:
-    """log G(S) of shape (row, draw), at a time for each row. It is the likelihood of rows that are censored there."""
-    plain = replace(likelihood_of(problem), interval=False, entry=False, background=False)
-    censored = Times(np.zeros(len(times)), np.where(np.isinf(times), 1, times), np.full(len(times), np.inf))
-    own = {name: a for name, a in rows.items() if name not in _READ_BY_COUNT and name.split()[0] not in _OF_SPELLS}
-    own |= plain.time_rows(censored, context_of(problem)) | {"weight": np.ones(len(times))}
-    own = context_of(problem).with_change_areas(own)
-    own["timed"][0, np.isinf(times)] = FOR_EVER
-    return pointwise(plain, own, values, Engine(threads=1)).T  # blocks of rows go side by side

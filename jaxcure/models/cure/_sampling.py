@@ -64,7 +64,6 @@ class CureSampling(Sampling):
     """`plain` says that the data are right-censored and nothing more, as the exchange sampler needs."""
 
     names = (*Sampling.names, "exchange")
-    has_notes_by_row = True
 
     def __init__(self, likelihood: CureLikelihood, plain: bool) -> None:
         self.groupings = likelihood.groupings

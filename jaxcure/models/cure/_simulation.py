@@ -11,8 +11,7 @@ from ..._arguments import whole
 from ...data import Episodes, Gaps, SurvivalResponse
 from ...numerics import HostValues, usual_tracing
 from .. import Censoring, Scheme
-from ._checks import after_entry, outside_gaps
-from ._curves import Curves
+from ._event_times import EventLaw, after_entry, outside_gaps
 
 _STILL_WAITING = 1e-3  # the share of latencies that outlast the default follow-up
 
@@ -32,11 +31,11 @@ def _censoring_times(censoring: Censoring, rng: np.random.Generator, count: int,
     return times
 
 
-def _default_end(curves: Curves, entry: np.ndarray) -> float:
-    log_times = curves.log_time_of(curves.laws.latency.inverse(np.log(_STILL_WAITING), curves.xi))
-    if curves.laws.latency.clock == "gompertz" and (curves.xi < 0).all():  # by then its hazard is all but spent
-        log_times = np.minimum(log_times, np.log(np.log(_STILL_WAITING) / curves.xi))
-    return max(curves.context.cure_time or np.exp(np.minimum(log_times, 700)).max(), 2 * entry.max())
+def _default_end(law: EventLaw, entry: np.ndarray) -> float:
+    log_times = law.log_time_of(np.log(_STILL_WAITING))
+    if law.laws.latency.clock == "gompertz" and (law.xi < 0).all():  # by then its hazard is all but spent
+        log_times = np.minimum(log_times, np.log(np.log(_STILL_WAITING) / law.xi))
+    return max(law.context.cure_time or np.exp(np.minimum(log_times, 700)).max(), 2 * entry.max())
 
 
 def _in_a_trial(time: np.ndarray, event: np.ndarray, rng: np.random.Generator, scheme: Scheme) -> np.ndarray:
@@ -71,14 +70,14 @@ def _visits(response: SurvivalResponse, scheme: Scheme) -> np.ndarray | None:
 
 def simulated_exits(
     response: SurvivalResponse,
-    curves: Curves,
+    law: EventLaw,
     entry: np.ndarray,
     gaps: Gaps,
     other_deaths: Callable[[np.ndarray], np.ndarray] | None,
     rng: np.random.Generator,
     scheme: Scheme,
 ) -> np.ndarray:
-    """Each subject's time and event, from curves with one draw. The time is negative for one who is not in the study.
+    """Each subject's time and event, from its law. The time is negative for one who is not in the study.
 
     `other_deaths(rows)` draws the times of death from other causes.
     """
@@ -87,21 +86,21 @@ def simulated_exits(
         censoring = visits[-1]
     if censoring is None:
         has_analysis = scheme.analysis_date is not None or scheme.analysis_events is not None
-        censoring = np.finfo(float).max if has_analysis else _default_end(curves, entry)
+        censoring = np.finfo(float).max if has_analysis else _default_end(law, entry)
 
-    def event_times(curves: Curves, rows: np.ndarray) -> np.ndarray:
-        time = curves.draw_times(rng)[:, 0]
+    def event_times(law: EventLaw, rows: np.ndarray) -> np.ndarray:
+        time = law.draw(rng)
         return np.minimum(time, other_deaths(rows)) if other_deaths else time
 
-    def draw(curves: Curves, rows: np.ndarray) -> np.ndarray:
+    def draw(law: EventLaw, rows: np.ndarray) -> np.ndarray:
         # Not `event_times`: a seed's data depend on the censoring being drawn before the other deaths.
-        time, end = curves.draw_times(rng)[:, 0], _censoring_times(censoring, rng, count)[rows]
+        time, end = law.draw(rng), _censoring_times(censoring, rng, count)[rows]
         if other_deaths:
             time = np.minimum(time, other_deaths(rows))
-        time = outside_gaps(time, gaps.of_rows(rows), lambda again: event_times(curves.of_rows(again), rows[again]))
+        time = outside_gaps(time, gaps.of_rows(rows), lambda again: event_times(law.of_rows(again), rows[again]))
         return np.stack([np.minimum(time, end), time <= end])
 
-    time, event = exits = after_entry(curves, np.where(entry > 0, entry, -1), draw)
+    time, event = exits = after_entry(law, np.where(entry > 0, entry, -1), draw)
     if not scheme._replace(censoring=None, visits=None).is_given:
         return exits
     if entry.any():

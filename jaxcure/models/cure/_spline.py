@@ -6,10 +6,12 @@ the middle knot, so that the steps give the hazard's shape and the location its 
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax import Array
 
-from ...numerics import AnyArray
+from ...numerics import AnyArray, Numbers
 
 _DEGREE = 2
 _GRID_STEPS, _NEWTON_STEPS = 32, 4  # in an interval, and from there to rounding error
@@ -24,6 +26,33 @@ class SplineDefaults(NamedTuple):
 CLOSED_SPLINE = SplineDefaults(tuple(knot / 6 for knot in range(1, 7)), 0.7, True)
 # With late knots and longer steps, the hazard can fall to that of a few slow relapses, which would pass for cure.
 OPEN_SPLINE = SplineDefaults((0.25, 0.5, 0.7, 0.85, 0.95, 1.0), 1.0, False)
+
+
+class Pieces(NamedTuple):
+    """The basis inside a compiled program, which needs it at times that the host does not know.
+
+    At the share u of the way from one knot to the next, the hazard is a (1 - u)^2 + 2 b u (1 - u) + c u^2. These
+    control points a, b and c are positive, so nothing cancels.
+    """
+
+    knots: Numbers
+    of_basis: Numbers  # each B-spline's control points, of shape (piece, 3, B-spline)
+    scaled_middle: Numbers
+
+    def controls(self, steps: Array) -> Array:
+        """The hazard's control points, of shape (piece, 3, draw, 1)."""
+        return jnp.matmul(self.of_basis, spline_weights(steps, jnp.asarray(self.scaled_middle)).T)[..., None]
+
+    def hazards(self, controls: Array, time: Array) -> tuple[Array, Array]:
+        """The hazard and its integral."""
+        hazard = controls[-1, 2]
+        cumulative, ends = hazard * jnp.maximum(time - self.knots[-1], 0), jnp.append(0, self.knots)
+        for piece in reversed(range(len(controls))):
+            (a, b, c), width = controls[piece], ends[piece + 1] - ends[piece]
+            u = jnp.clip((time - ends[piece]) / width, 0, 1)
+            hazard = jnp.where(u < 1, a * (1 - u) ** 2 + 2 * b * u * (1 - u) + c * u**2, hazard)
+            cumulative += width * u * (a * (1 - u + u**2 / 3) + b * u * (1 - 2 * u / 3) + c * u**2 / 3)
+        return hazard, cumulative
 
 
 class Spline(NamedTuple):
@@ -57,8 +86,14 @@ class Spline(NamedTuple):
         """The weights are divided by their product with this."""
         return self.bases(self.middle)[1] / self.middle
 
+    def pieces(self) -> Pieces:
+        ends = np.append(0, self.knots)
+        at_ends, halfway = self.bases(ends)[0], self.bases((ends[1:] + ends[:-1]) / 2)[0]
+        middles = np.maximum(2 * halfway - (at_ends[:-1] + at_ends[1:]) / 2, 0).round(12)
+        return Pieces(self.knots.astype(float), np.stack([at_ends[:-1], middles, at_ends[1:]], 1), self.scaled_middle())
+
     def hazards(self, weights: np.ndarray, time: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-        """The hazard and its integral. The last axis of `time`, if it has one, is over the draws."""
+        """The hazard and its integral, for the weights of one draw."""
         heights, areas = self.bases(np.where(np.isinf(time), 1, time))
         hazard, cumulative = (np.einsum("...k,...k", basis, weights) for basis in (heights, areas))
         return hazard, np.where(np.isinf(time), np.inf, cumulative)

@@ -10,8 +10,7 @@ from scipy import special
 
 from ...distributions import Tails, compoisson_log_mu, compoisson_log_pmf, log_term_ratio, quick_log_pmf
 from ...numerics import HALF_LOG_2PI, Values, log1mexp, log1p, log_normal_tail, softplus
-from ...posterior import Coefficients
-from ...runtime import elementwise
+from ...posterior import Coefficients, at_elements
 from .. import COUNTS
 
 
@@ -81,7 +80,7 @@ def _log_compoisson_mean(eta: Array, delta: Array) -> Array:
 
 
 def _compoisson_mean(eta: np.ndarray, delta: np.ndarray) -> np.ndarray:
-    return np.exp(elementwise(_log_compoisson_mean, eta, delta))
+    return np.exp(at_elements(_log_compoisson_mean, eta, delta)[0])
 
 
 def _binomial(

@@ -13,7 +13,7 @@ from ...effects import Nodes, averaging_nodes, chosen_effects, group_rows
 from ...numerics import HostValues
 from ...posterior import Problem
 from ...results import Prediction, Presentation, Ratio, Record, rank_residuals
-from ...runtime import Draws, random_stream
+from ...runtime import Draws, Report, random_stream
 from .. import Contrast, Predictors, Question, Source, weighted_mean
 from ._likelihood import likelihood_of
 from ._responses import Responses, Trials
@@ -74,6 +74,7 @@ def predict_response(
     contrast: Contrast | None = None,
     ratio: bool = False,
     by: str | Sequence[str] | None = None,
+    progress: bool = True,
     **unknown: object,
 ) -> Prediction:
     no_others(predict_response, unknown)
@@ -82,13 +83,19 @@ def predict_response(
         raise ValueError("kind='zero' is for counts: a gaussian response is never exactly 0")
     if kind == "response" and effects == "average":
         effects = "new"  # a response that is averaged over the effects is one in a new group
-    question = Question(average, contrast, ratio, by, draws, prob, effects)
+    question = Question(average, contrast, ratio, by, draws, prob, effects, progress)
 
-    def evaluate(tables: list[list[Table]], weights: np.ndarray | None) -> np.ndarray:
-        sides = [predicted_blocks(record, table, kind, seed, effects) for (table,) in tables]
+    def evaluate(tables: list[list[Table]], weights: np.ndarray | None, report: Report) -> np.ndarray:
+        def blocks() -> Iterator[np.ndarray]:
+            """Of shape (row, side, draw)."""
+            done, sides = 0, [predicted_blocks(record, table, kind, seed, effects) for (table,) in tables]
+            for own in zip(*sides, strict=True):
+                yield np.stack(own, 1)
+                report((done := done + len(own[0])) / len(tables[0][0].frame))
+
         if weights is not None:
-            return question.finished([weighted_mean(blocks, weights) for blocks in sides])[None, None]
-        return np.concatenate([question.finished(blocks) for blocks in zip(*sides, strict=True)])[:, None]
+            return question.finished(list(weighted_mean(blocks(), weights)))[None, None]
+        return np.concatenate([question.finished(list(block.swapaxes(0, 1))) for block in blocks()])[:, None]
 
     def marks(table: Table) -> dict[str, np.ndarray]:
         new = [places < 0 for places in group_rows(problem, Predictors.of(problem).groupings, table, effects).values()]
@@ -140,7 +147,7 @@ class GlmPresentation(Presentation):
         return {"beta": Ratio(kind, unless_in=("zeta",), otherwise=f"{kind} of the count part")} | found
 
     def replicated(self, seed: int) -> Draws:
-        return {"y": predict_response(self.record, kind="response", draws=True, seed=seed)}
+        return {"y": predict_response(self.record, kind="response", draws=True, seed=seed, progress=False)}
 
     def residuals(self, seed: int) -> pd.Series:
         blocks = predicted_blocks(self.record, self.record.problem.table, "response", seed)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...numerics import Values, log1mexp, log_add, softplus
-from ...runtime import elementwise
+from ...posterior import at_elements
 from ._families import FAMILIES, Family
 
 _ALL_BUT_ONE = -1e-8  # a series' log P(0) has no digits above this, and there P(1) is all of the rest
@@ -56,11 +56,11 @@ class Truncated:
         return own, _log_positive(family, log_zero, log_one)
 
     def chance(self, eta: np.ndarray, extra: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        return np.exp(elementwise(self, eta, extra, trials, 1)[1])
+        return np.exp(at_elements(self, eta, extra, trials, 1)[1])
 
     def chance_of_zero(self, eta: np.ndarray, extra: np.ndarray, trials: np.ndarray) -> np.ndarray:
         """The family's own, before it is truncated."""
-        return np.exp(elementwise(self, eta, extra, trials, 0)[0])
+        return np.exp(at_elements(self, eta, extra, trials, 0)[0])
 
     def draw(self, rng: np.random.Generator, eta: np.ndarray, extra: np.ndarray, trials: np.ndarray) -> np.ndarray:
         """Draw zeros again, and where they keep coming, draw by inversion."""
@@ -75,7 +75,7 @@ class Truncated:
         while len(pending):
             if first > _LARGEST:
                 raise ValueError("beta and gamma give counts too large to simulate")
-            log_p, log_total = elementwise(self, *parts[:, pending, None], np.arange(first, first + size))
+            log_p, log_total = at_elements(self, *parts[:, pending, None], np.arange(first, first + size))
             reached = np.exp(log_p - log_total).cumsum(1) * (1 + 1e-7)
             found = reached[:, -1] >= left
             counts[pending[found]] = first + (reached[found] < left[found, None]).sum(1)

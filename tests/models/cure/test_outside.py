@@ -17,9 +17,9 @@ from jaxcure.api import record_of
 from jaxcure.cli import main
 from jaxcure.data import Survivors
 from jaxcure.models import COUNTS, definition_of
-from jaxcure.models.cure import outside_survival
 from jaxcure.models.cure._laws import LATENCIES
 from jaxcure.posterior import pointwise
+from jaxcure.predict.charts import outside_survival
 from tests.helpers import at_values
 from tests.oracle import Z, z_score
 

@@ -3,6 +3,8 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from lifelines import KaplanMeierFitter
 from scipy import integrate, special, stats
 
@@ -13,8 +15,8 @@ from jaxcure.data._survival import Times
 from jaxcure.models import fit_of
 from jaxcure.posterior import Job
 from jaxcure.results import Record
-from jaxcure.runtime import Run
-from tests.helpers import at_values
+from jaxcure.runtime import Run, _progress
+from tests.helpers import at_values, with_draws
 from tests.oracle import Z
 
 NEW = pd.DataFrame({"ulcer": [0, 1, 1, 0], "thickness": [1.0, 6.0, 12.0, 1.0]}, index=list("abcd"))
@@ -175,3 +177,41 @@ def test_checks_pass_for_the_true_model_and_fail_for_a_wrong_one():
     assert distances[0] < 2 < Z < distances[1]
     assert not right.notes
     assert list(jc.compare({"no cure": wrong, "true": right}).index) == ["true", "no cure"]
+
+
+def test_the_draws_of_a_prediction_line_up_with_its_table_and_with_the_frame(mixture_fit):
+    frame, options = mixture_fit.to_frame(), {"times": [1, 3, 5], "by": "ulcer"}
+    table, draws = mixture_fit.survival(NEW, **options), mixture_fit.survival(NEW, **options, draws=True)
+    np.testing.assert_allclose(draws.reshape(len(frame), len(table)).mean(0), table["mean"])
+    assert list(frame) == ["chain", "draw", *mixture_fit.summary().index]
+    assert frame.loc[1003, ["chain", "draw", "sigma"]].tolist() == [1, 3, mixture_fit.idata.posterior["sigma"][1, 3]]
+    cured = mixture_fit.cure_fraction(NEW[:1], draws=True)
+    np.testing.assert_allclose(cured.ravel(), special.expit(-frame["beta[Intercept]"]))
+
+
+def test_means_over_many_parts_of_rows_and_of_times_are_those_of_the_rows(each_plan):
+    model, rng = jc.CureModel("Surv(t, d) ~ x", "poisson", "exponential", weights="w"), np.random.default_rng(0)
+    beta, x, w, times = rng.normal(size=(20, 2)), rng.normal(size=2500), rng.integers(0, 3, 2500), np.arange(1, 71) / 20
+    fit = with_draws(model, {"t": [1.0, 2], "d": 1, "x": [0, 1], "w": 1}, beta=beta, alpha=np.zeros((20, 1)))
+    means = np.exp(beta[:, :1] + beta[:, 1:] * x)[..., None]
+    alive = np.exp(means * np.expm1(-times))
+    expected = np.einsum("r,drt->dt", w, alive * means * np.exp(-times)) / np.einsum("r,drt->dt", w, alive)
+    np.testing.assert_allclose(fit.hazard({"x": x, "w": w}, times, average=True, draws=True)[0, :, 0], expected)
+    np.testing.assert_allclose(fit.survival({"x": x[:200]}, times, draws=True)[0], alive[:, :200])
+
+
+@given(st.floats(-2, 6), st.floats(-3, 3), st.floats(-0.95, 0.9), st.floats(-1.5, 0.5))
+def test_an_area_by_the_table_is_that_under_the_exact_curve(beta, gamma, xi, log_sigma):
+    params = {"beta": beta, "gamma": gamma, "alpha": 0.5, "sigma": np.exp(log_sigma), "xi": xi}
+    fit = at_values(jc.CureModel("Surv(t, d) ~ 1"), params, {"t": [1.0], "d": [0]})
+    times = np.geomspace(1e-9, 8, 3001)
+    alive = fit.survival(times=times, draws=True).ravel()
+    assert fit.restricted_mean(times=8)["mean"].item() == pytest.approx(integrate.simpson(alive, x=times), rel=1e-4)
+
+
+def test_a_prediction_shows_progress_only_once_it_is_slow(mixture_fit, monkeypatch, capsys):
+    rows = {"ulcer": 0, "thickness": np.linspace(1, 9, 300)}
+    for patience, options, is_shown in [(1e6, {}, False), (1e-9, {"progress": False}, False), (1e-9, {}, True)]:
+        monkeypatch.setattr(_progress, "_PATIENCE", patience)
+        mixture_fit.cure_fraction(rows, **options)
+        assert ("predicting: 100/100" in capsys.readouterr().err) == is_shown

@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose
 import jaxcure as jc
 from jaxcure.distributions._tails import Tails
 from jaxcure.models._counts import COUNTS
-from jaxcure.models.cure._curves import Curves
-from jaxcure.models.cure._laws import LATENCIES, CureLaws
-from jaxcure.models.cure._readings import Averaged, Terms, cure_probability, hazard, uncured_survival
+from jaxcure.models.cure._laws import LATENCIES
+from tests.helpers import with_draws
 from tests.oracle import exact_latency, exact_log_pgf
 
 W = [-700, -200, -37, -12, -5, -1.5, -1e-3, 0.4, 1.9, 6, 36, 200]
+TWO = {"t": [1.0, 2.0], "e": [1, 0], "x": [0, 1]}
 
 
 @pytest.mark.parametrize(
@@ -89,8 +89,10 @@ def test_entry_and_intervals_lose_nothing_to_cancellation(count):
 @pytest.mark.long
 @pytest.mark.parametrize("count", ["compoisson", "poisson", "negbin", "bernoulli", "none"])
 def test_predictions_far_in_the_tails(count):
-    eta, alpha = np.array(CORNERS).T[:, None]
-    curves = Curves(CureLaws(count, "exponential"), eta, np.full_like(eta, 0.2), alpha, 1.0, 0.0)
+    eta, alpha = np.array(CORNERS).T[..., None]
+    draws = {"beta": np.hstack([eta, 0 * eta]), "gamma": np.full_like(eta, 0.2)}
+    model = jc.CureModel("Surv(t, e) ~ " + ("1" if count == "none" else "x"), count, "exponential")
+    fit = with_draws(model, TWO, alpha=alpha, **{name: draws[name] for name in COUNTS[count].parameters})
     expected = []
     for own_eta, own_alpha in CORNERS:
         with mpmath.workdps(120):
@@ -98,13 +100,12 @@ def test_predictions_far_in_the_tails(count):
             alive, cured = at(-own_alpha, 0), at(9, 0) if count != "none" else -mpmath.inf
             uncured = mpmath.exp(alive) * mpmath.expm1(cured - alive) / mpmath.expm1(cured)
             expected.append([mpmath.exp(at(-own_alpha, 1) - alive), mpmath.exp(cured - alive), uncured])
-    twice = Averaged(lambda: iter([(curves, np.array([0.3])), (curves, np.array([0.7]))]))
-    for population in (curves, twice):
-        with np.errstate(all="ignore"):
-            got = [quantity(population, 1.0, Terms())[0] for quantity in (hazard, cure_probability, uncured_survival)]
+    for average in (False, True):
+        readings = fit.hazard, fit.cure_probability, fit.uncured_survival
+        got = [reading(TWO, 1, average=average, draws=True)[0, :, 0, 0] for reading in readings]
         assert_allclose(got, np.array(expected, float).T, rtol=1e-8, atol=1e-300)
 
 
 def test_the_hazard_where_the_log_survival_is_minus_1e18():
-    curves = Curves(CureLaws("none", "weibull"), *np.zeros((3, 1, 1)), 1 / 7, 0.0)
-    assert hazard(curves, 375.0, Terms()).item() == pytest.approx(7 * 375.0**6, rel=1e-12)
+    fit = with_draws(jc.CureModel("Surv(t, e) ~ 1", "none", "weibull"), TWO, alpha=[[0.0]], sigma=[1 / 7])
+    assert fit.hazard(times=375, average=True)["mean"].item() == pytest.approx(7 * 375.0**6, rel=1e-12)

@@ -14,8 +14,8 @@ from scipy import special, stats
 import jaxcure as jc
 from jaxcure.api import record_of
 from jaxcure.models import definition_of
-from jaxcure.models.cure import tail_scores, tail_start
-from jaxcure.models.cure._free_tail import Spells, free_tails
+from jaxcure.predict.checks import tail_scores, tail_start
+from jaxcure.predict.checks._free_tail import Spells, free_tails
 from jaxcure.results import cautious_weights
 from tests.helpers import at_values
 from tests.oracle import Z

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import jaxcure as jc
-from jaxcure.models.cure import _sides
+from jaxcure import _plan
 from tests.helpers import at_values, with_draws
 
 ROWS = pd.DataFrame({"t": [1.0, 4, 2, 3], "e": 1, "x": [0, 1, 1, 0], "z": [0, 1, -1, 0.5], "age": [60, 70, 50, 64]})
@@ -133,7 +133,7 @@ def test_averages_are_of_the_rows_waned_curves_in_blocks_of_any_size(effects, mo
     fit = with_draws(model, data, **{name: rng.random((7, *shape)) for name, shape in draws.items()})
     options = {"waning": jc.Waning({"x": 0}, 1, 1), "effects": effects, "draws": True}
     each = fit.survival(data, [1, 4], **options)
-    monkeypatch.setattr(_sides, "_WANED_NUMBERS", 8)
+    monkeypatch.setattr(_plan.Plan, "curve_tiling", lambda *_, **__: _plan.Tiling(2, 1, 4, 3))
     np.testing.assert_allclose(fit.survival(data, [1, 4], average=True, **options)[:, :, 0], each.mean(2))
     np.testing.assert_allclose(each[..., 0], fit.survival(data, 1, effects=effects, draws=True)[..., 0])
     if effects != "average":

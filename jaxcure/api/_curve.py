@@ -1,0 +1,264 @@
+"""Survival curves as users hold them: their predictions and plots, and the curves that are made from them."""
+
+from collections.abc import Callable, Sequence
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
+
+import numpy as np
+import numpyro.distributions as dist
+from jax.typing import ArrayLike
+
+from .._numbers import readable
+from ..data import Data, LifeTable, level_label
+from ..diagnostics import hpd
+from ..models import Points
+from ..predict import PREDICTIONS, By, Options, charts, fixed_at, hazard_ratio, other_causes
+from ..results import Adjustments, HazardRatio, Mixture, Prediction, Written, netcdf_file, written_curve
+from ._lazy import report
+from ._saved import Saved
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Origin(NamedTuple):
+    """What a curve is made from: a fit or an average, its name, its draws, and what is saved of it."""
+
+    fit: Saved
+    name: str
+    mixture: Mixture
+    written: Callable[[], Written]
+
+
+class Adjustable:
+    """What a curve can be made from: a cure fit, an average of such fits, or another curve."""
+
+    def _curve(self) -> "Curve":
+        """Itself as a curve."""
+        raise NotImplementedError
+
+    def at(self, /, **values: object) -> "Curve":
+        """The curve with these values of some covariates in every row, whatever `newdata` has there.
+
+        >>> cure_fit.at(ulcer=1).survival(times=5, average=True)["mean"].round(1).item()
+        0.6
+        """
+        curve = self._curve()
+        return self._changed(fixed={**curve._adjustments.fixed, **fixed_at(curve._mixture.parts, values)})
+
+    def with_hazard_ratio(
+        self,
+        ratio: ArrayLike | Sequence[float] | dist.Distribution,
+        waning: tuple[float, float] | tuple[timedelta, timedelta] | None = None,
+        *,
+        seed: int | None = None,
+    ) -> "Curve":
+        """The curve whose hazard is this one's times the ratio. A life table's hazard is never multiplied.
+
+        - `ratio`: a number, a NumPyro distribution, or draws. One distribution object is one unknown wherever it
+          stands. Draws of the shape (chain, draw) stay with the fit's own draws.
+        - `waning`: two times, between which the ratio's log goes evenly to 0.
+        - `seed`: of a distribution's draws. Curves with one seed share them.
+
+        >>> rival = cure_fit.at(ulcer=1).with_hazard_ratio(dist.LogNormal(np.log(0.5), 0.1), waning=(3, 5))
+        >>> rival.survival(times=3, average=True)["mean"].round(1).item()
+        0.8
+        """
+        curve = self._curve()
+        return self._changed(ratios=(*curve._adjustments.ratios, hazard_ratio(curve._mixture, ratio, waning, seed)))
+
+    def with_life_table(
+        self, table: LifeTable, ratio: float = 1.0, floor: bool = False, *, time_unit: str | None = None
+    ) -> "Curve":
+        """The curve with the table's hazard added to its own. That table takes the place of any that it had.
+
+        - `ratio`: a standardised mortality ratio, which multiplies the table's hazard.
+        - `floor`: take the larger of the two hazards, rather than their sum.
+        - `time_unit`: that of the fit's times, if the fit does not know it.
+
+        >>> table = jc.LifeTable({"age": [0, 70], "rate": [0.01, 0.05]})
+        >>> ageing = cure_fit.with_life_table(table, ratio=1.5)
+        >>> ageing.survival({"ulcer": [0], "age": [60]}, 20)["mean"].round(1).item()
+        0.3
+        """
+        return self._changed(other_causes=other_causes(self._curve()._mixture, table, ratio, floor, time_unit))
+
+    def _changed(self, **changes: Any) -> "Curve":
+        origin, adjustments = parts_of_curve(self)
+        return Curve(origin, adjustments._replace(**changes))
+
+    def _predicted(self, what: str, /, *arguments: object, **options: object) -> Prediction:
+        return PREDICTIONS[what](self._curve()._mixture, *arguments, **{"progress": True} | options)
+
+
+class Predicting(Adjustable):
+    """The predictions and plots of a cure fit and of a curve. `CureFit` describes their options."""
+
+    def cure_fraction(self, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
+        """The probability of never having the event, if nothing that the data count as censoring could come first.
+
+        With competing events, the share who never have this one is larger: see `jaxcure.multistate`.
+
+        >>> cure_fit.cure_fraction({"ulcer": [0, 1]})["median"].round(1).tolist()
+        [0.8, 0.4]
+        """
+        return self._predicted("cure_fraction", newdata, **options)
+
+    def survival(
+        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
+    ) -> Prediction:
+        """The probability of no event by each time; by default on a grid over follow-up.
+
+        >>> cure_fit.survival({"ulcer": [0, 1]}, 5)["mean"].round(1).tolist()
+        [0.9, 0.6]
+        """
+        return self._predicted("survival", newdata, times, **options)
+
+    def hazard(
+        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
+    ) -> Prediction:
+        """The hazard at each time. Averaged, it is the hazard of the averaged curve.
+
+        >>> cure_fit.hazard({"ulcer": [0, 1]}, 2)["mean"].round(1).tolist()
+        [0.0, 0.1]
+        """
+        return self._predicted("hazard", newdata, times, **options)
+
+    def uncured_survival(
+        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
+    ) -> Prediction:
+        """Survival among those who will have the event.
+
+        >>> cure_fit.uncured_survival({"ulcer": [0, 1]}, 2)["mean"].round(1).tolist()
+        [0.8, 0.8]
+        """
+        return self._predicted("uncured_survival", newdata, times, **options)
+
+    def cure_probability(
+        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
+    ) -> Prediction:
+        """The probability of being cured, given no event by each time.
+
+        >>> cure_fit.cure_probability({"ulcer": [0, 1]}, 30)["mean"].round(1).tolist()
+        [1.0, 1.0]
+        """
+        return self._predicted("cure_probability", newdata, times, **options)
+
+    def time_quantile(self, newdata: Data | None = None, q: Points = 0.5, **options: Unpack[Options]) -> Prediction:
+        """The time by which a share q has had the event: infinite in draws where more than 1 - q are cured.
+
+        >>> cure_fit.time_quantile({"ulcer": [0]})["median"].item()
+        inf
+        """
+        return self._predicted("time_quantile", newdata, q, **options)
+
+    def restricted_mean(
+        self, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
+    ) -> Prediction:
+        """The mean time free of the event up to each horizon; by default the end of follow-up.
+
+        >>> cure_fit.restricted_mean({"ulcer": [0, 1]}, 3)["mean"].round(1).tolist()
+        [2.9, 2.7]
+        """
+        return self._predicted("restricted_mean", newdata, times, **options)
+
+    def latent_count(self, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
+        """The expected number of latent causes.
+
+        >>> cure_fit.latent_count({"ulcer": [0, 1]})["median"].round(1).tolist()
+        [0.2, 0.6]
+        """
+        return self._predicted("latent_count", newdata, **options)
+
+    def plot_survival(
+        self,
+        by: By | None = None,
+        *,
+        prob: float = 0.95,
+        at_risk: bool = True,
+        all_cause: bool | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Fitted curves with bands over Kaplan-Meier, for the subgroup at each level of `by`, with numbers at risk.
+
+        `by` names any column of the data, or has a value for each row. With a life table the curves are from all
+        causes, as Kaplan-Meier's is, unless `all_cause=False`.
+
+        >>> ax = cure_fit.plot_survival("ulcer")
+        """
+        return report.plot_survival(
+            charts.over_time(self._curve()._mixture, "survival", by, prob, all_cause), at_risk, ax
+        )
+
+    def plot_hazard(
+        self, by: By | None = None, *, prob: float = 0.95, all_cause: bool | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """The hazard of the subgroup at each level of `by`. With a life table, `all_cause=False` gives the excess.
+
+        >>> ax = cure_fit.plot_hazard("ulcer")
+        """
+        return report.plot_hazard(charts.over_time(self._curve()._mixture, "hazard", by, prob, all_cause), ax)
+
+    def plot_cure_fraction(
+        self, covariate: str, by: By | None = None, *, prob: float = 0.95, ax: "Axes | None" = None
+    ) -> "Axes":
+        """The cure fraction against a covariate, averaged over the fitted rows' other covariates.
+
+        >>> ax = cure_fit.plot_cure_fraction("ulcer")
+        """
+        return report.plot_cure_fraction(charts.over_covariate(self._curve()._mixture, covariate, by, prob), ax)
+
+
+def _ratio_in_words(ratio: HazardRatio) -> str:
+    low, high = hpd(ratio.draws, 0.95)
+    text = f"under a hazard ratio of {readable(float(np.median(ratio.draws)))}"
+    text += f" (95% from {readable(float(low))} to {readable(float(high))})" if high > low else ""
+    if ratio.waning:
+        text += f", which wanes from time {readable(ratio.waning[0], 6)} to {readable(ratio.waning[1], 6)}"
+    return text
+
+
+class Curve(Predicting, Saved):
+    """A `fit` or an average, at fixed values, under hazard ratios or with a life table.
+
+    It has a cure fit's predictions, with their options, and keeps the order of the fit's draws. It can stand in
+    `jaxcure.multistate` and `jaxcure.partitioned`.
+
+    >>> cure_fit.at(ulcer=1).with_hazard_ratio(0.7).cure_fraction(average=True)["median"].round(1).item()
+    0.6
+    """
+
+    def __init__(self, origin: Origin, adjustments: Adjustments) -> None:
+        self.fit, self._origin, self._adjustments = origin.fit, origin, adjustments
+        self._mixture = origin.mixture.adjusted(adjustments) if any(adjustments) else origin.mixture
+
+    def _curve(self) -> "Curve":
+        return self
+
+    def __repr__(self) -> str:
+        return f"The curve of {in_words(self)}"
+
+    def _file(self) -> bytes:
+        return netcdf_file(written_of(self))
+
+
+def in_words(fit: Adjustable) -> str:
+    """Its model or models, and what has been changed."""
+    origin, (fixed, ratios, others) = parts_of_curve(fit)
+    values = " and ".join(f"{name} = {level_label(value)}" for name, value in fixed.items())
+    found = [origin.name, *([f"at {values}"] if fixed else [])]
+    found += map(_ratio_in_words, ratios)
+    if others:
+        times = "" if others.ratio == 1 else f"{readable(others.ratio)} times "
+        found.append(f"with {times}a life table's hazard {'as a floor' if others.is_floor else 'added'}")
+    return ", ".join(found)
+
+
+def parts_of_curve(fit: Adjustable) -> tuple[Origin, Adjustments]:
+    curve = fit._curve()
+    return curve._origin, curve._adjustments
+
+
+def written_of(fit: Adjustable) -> Written:
+    origin, adjustments = parts_of_curve(fit)
+    return written_curve(origin.written(), adjustments) if any(adjustments) else origin.written()

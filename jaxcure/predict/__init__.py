@@ -1,0 +1,34 @@
+"""Survival curves, their wrappers, and all that is read off them. The folders within build on these."""
+
+from ._adjusting import fixed_at, hazard_ratio, other_causes, settable_columns
+from ._fitted import log_survivals, rough_log_survivals, sample_survivals, spaced_draws, spread_by_weight
+from ._groups import (
+    MOST_LEVELS,
+    By,
+    chosen_rows,
+    covariate_column,
+    cure_label,
+    discrete_covariates,
+    fitted_column,
+    groups_by,
+    lead_of,
+    members,
+)
+from ._populations import Population, distinct_subjects, parts_of
+from ._prediction import (
+    PREDICTIONS,
+    CommonOptions,
+    Options,
+    counts_all_causes,
+    one_time,
+    sides_of,
+    source_of,
+    sources_of,
+    time_grid,
+    waning_times,
+    with_basis,
+)
+from ._programs import Curves, Form, OfDraws, Shared, over_rows
+from ._running import Runner
+from ._sides import Viewpoint, background_of, has_other_deaths, unit_of
+from ._waning import Waning

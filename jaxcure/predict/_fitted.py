@@ -1,0 +1,59 @@
+"""A fit's own survival for rows whose designs are at hand, as its checks and notes need it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..data import Survivors, Table
+from ..models import Predictors
+from ..numerics import HostValues
+from ..results import Record
+from ._populations import parts_of
+from ._readings import log_survival
+from ._running import Job, Runner
+from ._sides import Side
+
+_NUMBERS_AT_ONCE = 2**20  # rows times draws
+_ROWS, _DRAWS = 32, 512  # that stand for the sample and for the posterior
+
+
+def log_survivals(
+    record: Record, designs: HostValues, rows: np.ndarray, times: np.ndarray, is_quick: bool = False
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For a few of the rows at a time: their places among those, and log S of shape (time, row, draw).
+
+    The times have the shape (time, row). With `is_quick`, a COM-Poisson comes from its table.
+    """
+    side, runner = Side(record, designs), Runner.of(record.draw_count, len(rows))
+    for places in parts_of(len(rows), max(_NUMBERS_AT_ONCE // record.draw_count, 1)):
+        job = Job(log_survival, np.broadcast_to(times, (len(times), len(rows)))[:, places].astype(float))
+        yield places, runner.each_row(job, side.inputs(rows[places], job.times, is_quick), len(places)).swapaxes(0, 1)
+
+
+def spread_by_weight(order: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """The places of so many rows, which stand for equal shares of the weight when the rows are taken in this order."""
+    return order[np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + 0.5) / count * weights.sum())]
+
+
+def spaced_draws(record: Record, count: int) -> np.ndarray:
+    return np.linspace(0, record.draw_count - 1, count).astype(int)
+
+
+def rough_log_survivals(
+    record: Record, designs: HostValues, rows: np.ndarray, times: np.ndarray, draws: int
+) -> np.ndarray:
+    """At times that the rows share, in so many of the draws, of shape (time, row, draw)."""
+    parts = log_survivals(record.at(spaced_draws(record, draws)), designs, rows, times[:, None], is_quick=True)
+    return np.concatenate([own for _, own in parts], 1)
+
+
+def sample_survivals(record: Record, times: Sequence[float], outside: Table | None = None) -> np.ndarray:
+    """The survival of the sample, or of those whom some outside rows count, of shape (time, draw)."""
+    problem = record.problem
+    designs, weights = problem.rows, problem.observed["weight"]
+    if outside:
+        designs, weights = Predictors.of(problem).new_designs(problem, outside, "fitted"), Survivors.of(outside).n
+    # Sorted by the count's predictor, so that a few rows have the average of all.
+    risk = record.values["beta"].mean(0) @ designs["beta"] if "beta" in record.values else weights
+    rows = spread_by_weight(np.argsort(risk, kind="stable"), weights, _ROWS)
+    return np.exp(rough_log_survivals(record, designs, rows, np.array(times), _DRAWS)).mean(1)

@@ -1,0 +1,136 @@
+"""Integrals over time, by Gauss-Legendre rules in log time, on panels between the bends of a curve.
+
+Each draw and row has its own panels. A loop takes one panel of each at a time, and finds the next edge among the
+cuts, so they need no sorting.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from numpy.polynomial import legendre, polynomial
+
+from ..numerics import Numbers, entries, last_place, once, one_table
+from ..numerics import polynomial as horner
+from ._curve import Curve
+
+FIRST_MOMENT = 30.0  # in log time before an integral's end. Nothing happens before it.
+_BELOW_THE_END = np.array([1, 2.5, 5, 9, 15])  # cuts in log time, so that the panels follow dt
+_AGEING = np.arange(5.0, 125, 5)  # years. Survival from other causes and the discount are smooth between these.
+_AREA_NODES, _AREA_WEIGHTS = legendre.leggauss(6)
+_NEGLIGIBLE = 1e-10  # of an area
+_NODES, _WEIGHTS = legendre.leggauss(8)
+# From a function's values at those nodes to the coefficients of the polynomial that is its integral from -1.
+_INTEGRATED = polynomial.polyint(np.linalg.inv(polynomial.polyvander(_NODES, len(_NODES) - 1)), lbnd=-1)
+_CERTAIN = 1e100  # a hazard that nobody comes through
+
+
+def _nodes_between(low: Array, high: Array, nodes: np.ndarray) -> Array:
+    return low + (high - low) * (nodes[:, None, None] + 1) / 2
+
+
+class Span(NamedTuple):
+    """The times over which an area is taken, and how fast their weight falls from the start."""
+
+    start: Numbers
+    end: Numbers
+    discount_rate: Numbers  # for each unit of time
+    years: Numbers  # in one unit of time, if anything changes by the year; and otherwise 0
+
+
+def area(curve: Curve, span: Span, log_reached: ArrayLike) -> Array:
+    """The integral of S(t) / e^log_reached * e^(-rate (t - start)) over the span.
+
+    It goes back from the end. As S only falls, what is left before a time t is known to within the share 1 - S(t) of
+    itself. Once that is negligible in the whole block, the rest is taken with S = 1.
+    """
+    start, end, rate, years = span
+    log_end = jnp.log(end)
+    lowest = jnp.where(start > 0, jnp.log(start), log_end - FIRST_MOMENT)
+    cuts = one_table([curve.bends(), log_end - _BELOW_THE_END, jnp.log(start + _AGEING / years)])
+
+    def time_before(log_time: Array) -> Array:
+        """Discounted, from the start."""
+        length = jnp.maximum(jnp.exp(log_time) - start, 0)
+        return jnp.where(rate > 0, -jnp.expm1(-rate * length) / rate, length)
+
+    @jax.jit
+    def panel_below(high: Array) -> tuple[Array, Array, Array]:
+        """Its lower edge, its area, and the survival near that edge."""
+        low = jnp.maximum(jnp.where(cuts < high, cuts, -jnp.inf).max(0), lowest)
+        log_times = _nodes_between(low, high, _AREA_NODES)
+        weights = (
+            (high - low) / 2 * _AREA_WEIGHTS[:, None, None] * jnp.exp(log_times - rate * (jnp.exp(log_times) - start))
+        )
+        alive = once(jnp.exp(curve.log_survival(log_times) - log_reached))
+        return low, reduce(jnp.add, map(jnp.multiply, once(weights), alive)), alive[0]
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, own, alive = panel_below(state[0])
+        total, left = state[1] + own, time_before(low)
+        return low, total, jnp.any((low > lowest) & (left * (1 - alive) > _NEGLIGIBLE * (total + left)))
+
+    top = jnp.full(cuts.shape[1:], log_end)
+    nothing = jnp.zeros(jax.eval_shape(panel_below, top)[1].shape)
+    low, total, _ = lax.while_loop(lambda state: state[2], step, (top, nothing, jnp.array(True)))
+    return total + time_before(low)
+
+
+class CumulativeHazard(NamedTuple):
+    """The integral of a hazard between two times, as a polynomial in log time on each panel."""
+
+    log_start: Array
+    log_end: Array
+    edges: Array  # of shape (panel + 1, draw, row). Those that are not needed are infinite.
+    coefficients: Array  # of shape (panel * coefficient, draw, row), for a place from -1 to 1 in the panel
+
+    @classmethod
+    def of(cls, hazard: Callable[[Array], Array], bends: Array, log_start: Array, log_end: Array) -> "CumulativeHazard":
+        """`hazard(log_time)` is smooth between the bends."""
+        cuts = one_table([bends, log_end - _BELOW_THE_END])
+
+        @jax.jit
+        def panel_above(low: Array) -> tuple[Array, Array]:
+            """Its upper edge, and what the integral gains at each node for one unit of the place in the panel."""
+            high = jnp.minimum(jnp.where(cuts > low, cuts, jnp.inf).min(0), log_end)
+            log_times = _nodes_between(low, high, _NODES)
+            return high, once((high - low) / 2 * jnp.minimum(hazard(log_times) * jnp.exp(log_times), _CERTAIN))
+
+        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            panel, low, so_far, edges, coefficients = state
+            high, gains = panel_above(low)
+            own = jnp.tensordot(_INTEGRATED, gains, 1).at[0].add(so_far)
+            coefficients = lax.dynamic_update_slice_in_dim(coefficients, own, panel * len(own), 0)
+            return (
+                panel + 1,
+                high,
+                so_far + jnp.tensordot(_WEIGHTS, gains, 1),
+                edges.at[panel + 1].set(high),
+                coefficients,
+            )
+
+        low, most = jnp.full(cuts.shape[1:], log_start), len(cuts) + 1
+        shape = jax.eval_shape(panel_above, low)[1].shape[1:]
+        edges = jnp.full((most + 1, *low.shape), jnp.inf).at[0].set(low)
+        first: tuple[Array, ...] = (
+            jnp.int32(0),
+            low,
+            jnp.zeros(shape),
+            edges,
+            jnp.zeros((most * len(_INTEGRATED), *shape)),
+        )
+        return cls(log_start, log_end, *lax.while_loop(lambda state: jnp.any(state[1] < log_end), step, first)[3:])
+
+    def at(self, log_time: ArrayLike) -> Array:
+        """It is 0 before the start, and stays as it is after the end."""
+        inside = jnp.clip(log_time, self.log_start, self.log_end)
+        panel = last_place(self.edges, inside, strictly=True)
+        low, high = entries(self.edges, panel), entries(self.edges, panel + 1)
+        own = [entries(self.coefficients, panel * len(_INTEGRATED) + power) for power in range(len(_INTEGRATED))]
+        total = horner(own, 2 * (inside - low) / (high - low) - 1 + jnp.zeros_like(own[0]))
+        return jnp.where(inside > self.log_start, jnp.maximum(total, 0), 0)

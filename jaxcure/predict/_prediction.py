@@ -1,0 +1,260 @@
+"""The predictions of a cure fit, of an average of such fits, and of a curve that is made from either."""
+
+from collections.abc import Callable, Iterator, Sequence
+from datetime import timedelta
+from functools import partial
+from typing import TypeAlias, TypedDict, Unpack, cast
+
+import numpy as np
+import pandas as pd
+
+from .._arguments import no_others, suggest
+from ..data import Data, SurvivalResponse, Table
+from ..models import Contrast, Grid, Points, Predictors, Question, Source, WeightedRows
+from ..models.cure import YEARS_IN, agreed_unit, discount_rate, last_time
+from ..results import Mixture, Prediction, Record, beside
+from ..runtime import Report
+from . import _readings as readings
+from ._populations import Population, averaged, each_row
+from ._readings import Reading
+from ._running import Job
+from ._sides import Side, Viewpoint, background_of, has_other_deaths, unit_of
+from ._waning import Waning
+
+Fitted: TypeAlias = Record | Mixture  # the draws of one fit, or of several
+_GRID_STEPS = 50
+_TAKE_GIVEN = (readings.cure_fraction, readings.survival, readings.uncured_survival, readings.restricted_mean, None)
+_WHERE_IT_BELONGS = {
+    "times": "times is for survival, hazard, uncured_survival, cure_probability and restricted_mean",
+    "q": "q is for time_quantile",
+}
+
+
+class CommonOptions(TypedDict, total=False):
+    """Those that states take as well."""
+
+    average: bool
+    contrast: Contrast | None
+    ratio: bool
+    by: str | Sequence[str] | None
+    draws: bool
+    prob: float
+    all_cause: bool | None
+    effects: str
+    seed: int
+    waning: Waning | None
+    progress: bool
+
+
+class Options(CommonOptions, total=False):
+    given: float
+    discount: float
+    time_unit: str | None
+
+
+def _points(argument: str, given: Points, may_be_zero: bool, below: float = np.inf) -> np.ndarray:
+    try:
+        values = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    high_enough = values >= 0 if may_be_zero else values > 0
+    if values.ndim != 1 or not len(values) or not (high_enough & (values < below)).all():
+        wanted = "at least 0" if may_be_zero else "above 0"
+        raise ValueError(f"{argument} must be numbers, {wanted} and below {below:g}, not {given!r}")
+    return values
+
+
+def in_model_time(record: Record, times: Points, argument: str) -> Points:
+    """Timedeltas as days, if the fit's times are known to count days. Numbers stay as they are."""
+    kind = pd.api.types.infer_dtype(np.ravel(np.asarray(times)))
+    if kind.startswith("date"):
+        raise ValueError(f"{argument} must be durations, not dates. Subtract the starting date.")
+    if not kind.startswith("timedelta"):
+        return times
+    response = SurvivalResponse.of(record.description.formula)
+    if not response.first.counts_days(record.problem.table):
+        raise ValueError(f"{argument} must be numbers in the unit of {response.first.text!r}, which is not known")
+    return np.asarray(pd.to_timedelta(np.ravel(np.asarray(times))) / pd.Timedelta(days=1))
+
+
+def one_time(record: Record, time: Points | timedelta, argument: str) -> float:
+    if len(values := _points(argument, in_model_time(record, cast(Points, time), argument), True)) != 1:
+        raise ValueError(f"{argument} must be one time")
+    return float(values[0])
+
+
+def time_grid(record: Record, times: Points | None, may_be_zero: bool = True) -> Grid:
+    if times is not None:
+        return Grid("time", _points("times", in_model_time(record, times, "times"), may_be_zero))
+    values = np.linspace(0, last_time(record.problem), _GRID_STEPS + 1)
+    return Grid("time", values if may_be_zero else values[1:])
+
+
+def as_mixture(fitted: Fitted) -> Mixture:
+    return fitted if isinstance(fitted, Mixture) else Mixture.of(fitted)
+
+
+def counts_all_causes(record: Record, all_cause: bool | None) -> bool:
+    """As it is asked; by default, whether the fit has a life table."""
+    return background_of(record) is not None if all_cause is None else all_cause
+
+
+def with_basis(answer: Prediction, all_cause: bool, is_hazard: bool = False) -> Prediction:
+    """A table of a model with a background hazard says whether it counts those deaths. Draws stay as they are."""
+    if not isinstance(answer, pd.DataFrame):
+        return answer
+    return beside(answer, {"basis": "all causes" if all_cause else "excess" if is_hazard else "relative"})
+
+
+def source_of(record: Record, all_cause: bool) -> Source:
+    """The fit at any fixed values, with the columns that its life table reads if that is to count."""
+    source = Source(record, fixed=record.adjustments.fixed)
+    if not all_cause or (background := background_of(record)) is None:
+        return source
+    cells, covariates = background.cells, Predictors.of(record.problem).covariates
+    return source._replace(
+        other_columns=cells.columns,
+        open_factors=[name for name in cells.strata if name not in covariates],
+        lacking="which the life table needs. Add it, or for relative survival give all_cause=False (--no-all-cause).",
+    )
+
+
+def sources_of(record: Record, all_cause: bool, waning: Waning | None) -> list[Source]:
+    """The fit, and under waning the same again for the rows at the reference's values."""
+    source = source_of(record, all_cause)
+    return [source, source._replace(fixed={**source.fixed, **waning.reference})] if waning else [source]
+
+
+def sides_of(records: Sequence[Record], tables: Iterator[Table], view: Viewpoint) -> list[Side]:
+    """From the next tables, which are in the order of the records' `sources_of`."""
+    return [Side.of(record, [next(tables) for _ in range(2 if view.waning else 1)], view) for record in records]
+
+
+def waning_times(records: Sequence[Record], waning: Waning | None) -> tuple[float, float] | None:
+    """Its start and its end in the models' time, once it is seen to suit them."""
+    if waning is None:
+        return None
+    if not isinstance(waning, Waning):
+        raise ValueError(f"waning must be such as jaxcure.Waning({{'arm': 0}}, start=5, end=10), not {waning!r}")
+    known = [name for record in records for name in (*Predictors.of(record.problem).covariates, *record.peers)]
+    for name in waning.reference.keys() - known:
+        hint = suggest(name, known) if known else "The model has none."
+        raise ValueError(f"waning names {name!r}, which is not a covariate. {hint}")
+    start, end = np.asarray(in_model_time(records[0], np.array([waning.start, waning.end]), "waning's times"), float)
+    return start, end
+
+
+def _job(
+    records: Sequence[Record],
+    reading: Reading | None,
+    points: Grid | None,
+    all_cause: bool,
+    given: float,
+    discount: float,
+    time_unit: str | None,
+) -> Job:
+    if all_cause and any(has_other_deaths(record) and not background_of(record) for record in records):
+        raise ValueError("all_cause needs a life_table: background_hazard gives the hazard only at each row's own time")
+    if discount and reading is not readings.restricted_mean:
+        raise ValueError("discount is for restricted_mean")
+    if given and reading not in _TAKE_GIVEN:
+        raise ValueError("given is for cure_fraction, survival, uncured_survival, restricted_mean and time_quantile")
+    start = one_time(records[0], given, "given")
+    unit = agreed_unit(next(filter(None, map(unit_of, records)), None), time_unit)
+    years = YEARS_IN[unit or "years"] if discount or all_cause else 0.0
+    return Job(reading, points.values if points else np.array([np.inf]), start, discount_rate(discount, unit), years)
+
+
+def predict(
+    fitted: Fitted,
+    reading: Reading | None,
+    newdata: Data | WeightedRows | None,
+    points: Grid | None,
+    /,
+    *,
+    average: bool = False,
+    contrast: Contrast | None = None,
+    ratio: bool = False,
+    by: str | Sequence[str] | None = None,
+    draws: bool = False,
+    prob: float = 0.95,
+    all_cause: bool | None = None,
+    given: float = 0.0,
+    discount: float = 0.0,
+    time_unit: str | None = None,
+    effects: str = "fitted",
+    seed: int = 0,
+    waning: Waning | None = None,
+    progress: bool = False,
+    **unknown: object,
+) -> Prediction:
+    """The reading, or with none the quantile, for each row and each of the named points. `CureFit` has the options."""
+    for name in unknown.keys() & _WHERE_IT_BELONGS:
+        raise ValueError(_WHERE_IT_BELONGS[name])
+    no_others(predict, unknown)
+    if all_cause and points is None:
+        raise ValueError("all_cause is for predictions at given times, as in the end nobody survives")
+    mixture = as_mixture(fitted)
+    records = mixture.parts
+    if reading is readings.latent_count and (waning or records[0].adjustments.ratios):
+        what = "waning" if waning else "a hazard ratio"
+        raise ValueError(f"{what} changes the hazard and not the latent causes, so it is not for latent_count")
+    all_cause = points is not None and any(counts_all_causes(record, all_cause) for record in records)
+    question = Question(average, contrast, ratio, by, draws, prob, effects, progress)
+    job = _job(records, reading, points, all_cause, given, discount, time_unit)
+    view = Viewpoint(all_cause, effects, seed, waning_times(records, waning))
+
+    def evaluate(tables: list[list[Table]], weights: np.ndarray | None, report: Report) -> np.ndarray:
+        populations = [Population(mixture, sides_of(records, iter(own), view)) for own in tables]
+        if weights is None:
+            return each_row(populations, job, question.finished, report)
+        return question.finished(averaged(populations, job, weights, report))[None]
+
+    sources = [source for record in records for source in sources_of(record, all_cause, waning)]
+    answer = question.answer(sources, newdata, [points] if points else [], evaluate, draw_shape=mixture.shape)
+    return with_basis(answer, all_cause, reading is readings.hazard) if has_other_deaths(records[0]) else answer
+
+
+def cure_fraction(fitted: Fitted, newdata: Data | WeightedRows | None = None, **options: Unpack[Options]) -> Prediction:
+    return predict(fitted, readings.cure_fraction, newdata, None, **options)
+
+
+def _over_times(
+    reading: Reading,
+    may_be_zero: bool,
+    fitted: Fitted,
+    newdata: Data | None = None,
+    times: Points | None = None,
+    **options: Unpack[Options],
+) -> Prediction:
+    return predict(fitted, reading, newdata, time_grid(as_mixture(fitted).parts[0], times, may_be_zero), **options)
+
+
+def _time_quantile(
+    fitted: Fitted, newdata: Data | None = None, q: Points = 0.5, **options: Unpack[Options]
+) -> Prediction:
+    return predict(fitted, None, newdata, Grid("q", _points("q", q, False, below=1)), **options)
+
+
+def _restricted_mean(
+    fitted: Fitted, newdata: Data | None = None, times: Points | None = None, **options: Unpack[Options]
+) -> Prediction:
+    horizons = last_time(as_mixture(fitted).parts[0].problem) if times is None else times
+    return _over_times(readings.restricted_mean, False, fitted, newdata, horizons, **options)
+
+
+def _latent_count(fitted: Fitted, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
+    return predict(fitted, readings.latent_count, newdata, None, **options)
+
+
+# Each is the function behind the `CureFit` method of its name.
+PREDICTIONS: dict[str, Callable[..., Prediction]] = {
+    "cure_fraction": cure_fraction,
+    "survival": partial(_over_times, readings.survival, True),
+    "hazard": partial(_over_times, readings.hazard, False),
+    "uncured_survival": partial(_over_times, readings.uncured_survival, True),
+    "cure_probability": partial(_over_times, readings.cure_probability, True),
+    "time_quantile": _time_quantile,
+    "restricted_mean": _restricted_mean,
+    "latent_count": _latent_count,
+}

@@ -1,0 +1,105 @@
+"""What is shown of a cure fit."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ...data import level_label
+from ...models.cure import context_of, healthier_notes, likelihood_of, observed_times, rounding_notes
+from ...results import INTERVAL_COLUMNS, Exhibit, Presentation, Ratio, Record, prior_notes
+from ...runtime import Draws, random_stream
+from .. import PREDICTIONS, cure_label, discrete_covariates, members
+from ._conflict import conflict_notes, outside_exhibit, with_and_without
+from ._residuals import replicated_times
+from ._trust import tail_notes
+
+_OF_COUNT = {"bernoulli": "odds ratio of no cure", "compoisson": "ratio of mu", "compoisson_rate": "ratio of lambda"}
+_OF_LATENCY = {"none": "{} ratio", "bernoulli": "{} ratio of the uncured"}  # with one cause, it is the patient's own
+_cure_fraction = PREDICTIONS["cure_fraction"]
+_OF_MEANS = "ratio of mean counts"
+_OF_DISPERSION = (
+    "Coefficients trade off against a dispersion that is hardly seen, so report contrasts of survival, or take "
+    "count='bernoulli' or 'poisson'."
+)
+
+
+def sample_cure_fraction(record: Record) -> np.ndarray:
+    """The draws of the cure fraction, averaged over the sample."""
+    return np.ravel(_cure_fraction(record, members([record]), average=True, draws=True))
+
+
+def cure_table(record: Record) -> tuple[str, pd.DataFrame]:
+    """A caption, and the cure fraction of the sample as it is and with each discrete covariate set to each level."""
+    sample, rows = members([record]), {}
+    rows["as observed"] = _cure_fraction(record, sample, average=True)
+    for name in discrete_covariates(record)[:6]:
+        table = _cure_fraction(record, sample, average=True, by=name)
+        for place, level in enumerate(table.iloc[:, 0].tolist()):
+            rows[f"all set to {name} = {level_label(level)}"] = table.iloc[[place]]
+    size = len(sample.weights)
+    over = "the sample" if size == record.problem.count else f"{size} rows spread through the sample"
+    caption = f"{cure_label(record)}, averaged over {over}, with 95% HPD intervals"
+    return caption, pd.concat({name: own[INTERVAL_COLUMNS] for name, own in rows.items()}).droplevel(1)
+
+
+class CurePresentation(Presentation):
+    title = "Cure model"
+    ratio_remedy = "hazard(average=True, contrast=..., ratio=True), which follows it over time"
+    predictions = PREDICTIONS
+
+    @property
+    def _allows_cure(self) -> bool:
+        return likelihood_of(self.record.problem).laws.count.allows_cure
+
+    def headline(self) -> str:
+        times, _ = observed_times(self.record.problem)
+        return f"{super().headline()}, {np.isfinite(times.right).sum():,} events"
+
+    @cached_property
+    def beside_outside(self) -> dict[str, Record]:
+        """The fits that outside counts are held against. The trial alone is fitted when this is first asked for."""
+        return with_and_without(self.record)
+
+    def doubts(self) -> list[str]:
+        record, context = self.record, context_of(self.record.problem)
+        notes = tail_notes(record) if self._allows_cure else []
+        if outside := record.problem.outside:
+            notes = conflict_notes(self.beside_outside, outside.table) + notes
+        level = ["alpha[Intercept]"] if context.spline and context.cure_time else []  # the steps can make up for it
+        remedy = _OF_DISPERSION if "gamma" in record.draws else ""
+        notes += rounding_notes(*observed_times(record.problem)) + healthier_notes(record.problem)
+        return notes + prior_notes(record, self.log_prior(), level, remedy)
+
+    def exhibits(self) -> list[Exhibit]:
+        found = [Exhibit("Cure fraction", *cure_table(self.record))] if self._allows_cure else []
+        if outside := self.record.problem.outside:
+            found.append(outside_exhibit(self.beside_outside, outside.table))
+        return found + super().exhibits()
+
+    def main_answers(self) -> dict[str, Callable[[Record], np.ndarray]]:
+        return {"cure fraction": sample_cure_fraction} if self._allows_cure else {}
+
+    def ratio_kinds(self) -> dict[str, Ratio]:
+        """A ratio of hazards or of times is one number only if the covariate changes the latency in no other way."""
+        likelihood = likelihood_of(self.record.problem)
+        count, is_cut = likelihood.laws.count_name, context_of(self.record.problem).cure_time is not None
+        hazard = "excess hazard" if likelihood.background else "hazard"
+        beta = Ratio(_OF_COUNT.get(count, _OF_MEANS))
+        if count == "poisson":
+            beta = Ratio(f"{hazard} ratio", unless_in=("alpha", "omega", "theta"), otherwise=_OF_MEANS)
+        of_latency = _OF_LATENCY.get(count, "ratio of a latent cause's {}").format
+        if likelihood.laws.latency.clock == "log":
+            alpha = Ratio(of_latency("time"), 1, ("omega", "theta"), "ratio of the baseline's scale")
+        else:
+            alpha = Ratio(of_latency(hazard), -1, ("theta",), "ratio of the baseline's rate")
+        if is_cut:  # the cure time does not move with the location
+            alpha = Ratio(alpha.otherwise, alpha.sign)
+        theta = Ratio(of_latency(hazard), 1, ("alpha", "omega"), "power of the baseline's survival")
+        return {"beta": beta, "alpha": alpha, "theta": theta}
+
+    def replicated(self, seed: int) -> Draws:
+        """Replicated times of leaving, by an event or by censoring."""
+        copies = replicated_times(self.record, range(self.record.draw_count), random_stream(seed))
+        return {"y": self.record.by_chain(np.array([copy.left for copy in copies]))}
