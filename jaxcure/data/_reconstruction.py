@@ -5,8 +5,8 @@ must add up to those who left. Censoring is taken to be even there, unless the t
 """
 
 import numbers
-from bisect import bisect_left, bisect_right
-from collections.abc import Callable
+from bisect import bisect_left
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +30,9 @@ _BEFORE_THE_MARK = 1e-9  # of an interval
 _AT_THE_AXIS = 0.005  # a curve so low may have reached 0
 _MOST_TIED = 4  # events in one step, among steps of single events
 _NEIGHBOURS = 3
-_SKEWS = np.geomspace(1 / 32, 32, 65)  # censoring times are at even shares of an interval, to one of these powers
+_SKEWS = np.geomspace(1 / 32, 32, 17)  # censoring times are at even shares of an interval, to a power in this range
+_FEW_ROWS = 150  # among fewer, one event more or less shows in the curve
+_MOST_TRIES, _NEAR_THE_TOTAL = 12, 0.001  # for rows with a total of events; and a share of it that is near enough
 
 
 class _Rows(NamedTuple):
@@ -72,6 +74,28 @@ def _walk(falls: Points, n: int, survival: float, censored: np.ndarray, most: in
     return _Rows(np.repeat(falls.time, events), censored, survival, misfit)
 
 
+def _unrounded(
+    falls: Points,
+    ends: tuple[float, float],
+    n: int,
+    leaving: int,
+    skews: np.ndarray,
+    most: np.ndarray | int,
+    survival: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers censored and of events that `_interval` would give for each skew, if people could be divided.
+
+    The number at risk at t is then S(t) (n / S(start) - the sum of 1 / S(c) over the censoring times c before t).
+    """
+    shares = ((np.append(falls.time, ends[1]) - ends[0]) / (ends[1] - ends[0] or 1)).clip(0, 1)
+    levels = np.maximum(np.append(survival, falls.survival), _BEFORE_THE_MARK)
+    for_each_censored = np.cumsum(np.diff(shares ** (1 / skews[:, None]), prepend=0) / levels, 1)
+    room = (n / levels[0] - (n - leaving) / levels[-1]) / np.maximum(for_each_censored[:, -1], _BEFORE_THE_MARK)
+    censored = np.clip(room, 0, np.minimum(most, leaving))
+    events = np.maximum(n / levels[0] - censored[:, None] * for_each_censored[:, :-1], 0) @ -np.diff(levels)
+    return censored, np.minimum(events, leaving - censored)
+
+
 def _interval(
     falls: Points, ends: tuple[float, float], n: int, survival: float, leaving: int, skew: float, most: int
 ) -> _Rows:
@@ -80,14 +104,24 @@ def _interval(
     Where few are at risk, a censoring can stand in for an event. So a few less are tried too, and the curve decides.
     """
 
-    def with_censored(count: int, most_events: int) -> _Rows:
+    @cache
+    def with_censored(count: int, most_events: int = n) -> _Rows:
         shares = (np.arange(1, count + 1) / (count + 1)) ** skew
         return _walk(falls, n, survival, ends[0] + shares * (ends[1] - ends[0]), most_events)
 
-    counts = range(1, min(most, leaving) + 1)
-    count = bisect_right(counts, leaving, key=lambda count: count + len(with_censored(count, n).events))
-    near = (with_censored(own, leaving - own) for own in range(count, max(count - _NEIGHBOURS, 0) - 1, -1))
-    return min(near, key=lambda rows: rows.misfit)
+    def are_too_many(count: int) -> bool:
+        return count > min(most, leaving) or (count > 0 and count + len(with_censored(count).events) > leaving)
+
+    guess, reach = round(_unrounded(falls, ends, n, leaving, np.array([skew]), most, survival)[0][0]), 1
+    while are_too_many(guess - reach) or not are_too_many(guess + reach):
+        reach *= 4
+    count = guess - reach - 1 + bisect_left(range(guess - reach, guess + reach), True, key=are_too_many)
+    near = [with_censored(own) for own in range(count, max(count - _NEIGHBOURS, 0) - 1, -1)]
+    if len(near[-1].events) > leaving:  # even with nobody censored
+        near[-1] = with_censored(0, leaving)
+    return min(
+        (rows for rows in near if len(rows.events) + len(rows.censored) <= leaving), key=lambda rows: rows.misfit
+    )
 
 
 class _Figure(NamedTuple):
@@ -101,48 +135,79 @@ class _Figure(NamedTuple):
     def _falls_in(self, start: float, stop: float) -> Points:
         return Points(*(values[slice(*np.searchsorted(self.falls.time, [start, stop]))] for values in self.falls))
 
+    def _spans(self) -> list[tuple[Points, tuple[float, float], int, int]]:
+        """From each mark on: the falls, the two ends, the number at risk, and how many may leave."""
+        n, last = self.counts[-1], self._falls_in(self.marks[-1], np.inf)
+        leaving = n if (last.survival < _AT_THE_AXIS).any() else max(n - 1, 0)  # or someone is followed to the end
+        between = zip(self.marks, self.marks[1:], self.counts, -np.diff(self.counts), strict=False)
+        earlier = [(self._falls_in(start, stop), (start, stop), own, gone) for start, stop, own, gone in between]
+        return [*earlier, (last, (self.marks[-1], self.end), n, leaving)]
+
     def until_last_mark(self, skew: float) -> _Rows:
         """Whoever else must leave an interval is censored at its very end."""
         rows = _Rows(np.empty(0), np.empty(0), 1.0)
-        for start, stop, n, later in zip(self.marks, self.marks[1:], self.counts, self.counts[1:], strict=False):
-            own = _interval(self._falls_in(start, stop), (start, stop), n, rows.survival, n - later, skew, n)
-            rest = np.full(n - later - len(own.events) - len(own.censored), stop - _BEFORE_THE_MARK * (stop - start))
+        for falls, (start, stop), n, leaving in self._spans()[:-1]:
+            own = _interval(falls, (start, stop), n, rows.survival, leaving, skew, n)
+            rest = np.full(leaving - len(own.events) - len(own.censored), stop - _BEFORE_THE_MARK * (stop - start))
             rows = _Rows(np.append(rows.events, own.events), np.r_[rows.censored, own.censored, rest], own.survival)
         return rows
 
     def completed(self, rows: _Rows, censored: int, skew: float) -> _Rows:
         """With up to so many censored after the last mark. Whoever is left is censored at the curve's end."""
-        n, falls = self.counts[-1], self._falls_in(self.marks[-1], np.inf)
-        leaving = n if (falls.survival < _AT_THE_AXIS).any() else max(n - 1, 0)  # or someone is followed to the end
-        own = _interval(falls, (self.marks[-1], self.end), n, rows.survival, leaving, skew, censored)
+        falls, ends, n, leaving = self._spans()[-1]
+        own = _interval(falls, ends, n, rows.survival, leaving, skew, censored)
         rest = np.full(n - len(own.events) - len(own.censored), self.end)
         return _Rows(np.append(rows.events, own.events), np.r_[rows.censored, own.censored, rest], own.survival)
 
+    def _at_the_same_rate(self, before: float) -> int:
+        """How many are censored after the last mark, at the rate at which so many were in the interval before."""
+        return round(before * (self.end - self.marks[-1]) / np.diff(self.marks)[-1]) if len(self.marks) > 1 else 0
+
     def usual(self) -> _Rows:
-        """After the last mark, censoring goes on at the rate of the interval before."""
-        rows, censored = self.until_last_mark(1.0), 0
-        if len(self.marks) > 1:
-            before, last = self.marks[-2:]
-            censored = round(np.sum(rows.censored >= before) * (self.end - last) / (last - before))
-        return self.completed(rows, censored, 1.0)
+        rows = self.until_last_mark(1.0)
+        return self.completed(rows, self._at_the_same_rate(np.sum(rows.censored >= self.marks[-2:][0])), 1.0)
+
+    def _unrounded(self, skews: np.ndarray, late: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """For each skew with its most censored after the last mark: those censored in each span, and all the events."""
+        spans, survival, censored, events = self._spans(), 1.0, [], np.zeros(len(skews))
+        for span in spans:
+            own = _unrounded(*span, skews, late if span is spans[-1] else span[2], survival)
+            censored.append(own[0])
+            survival, events = np.append(survival, span[0].survival)[-1], events + own[1]
+        return censored, events
 
     def with_events(self, events: int) -> _Rows:
-        """The total decides how many are censored after the last mark; if that is not enough, how early all are."""
-        even, n = self.until_last_mark(1.0), self.counts[-1]
-        rows = _nearest(lambda censored: self.completed(even, censored, 1.0), n + 1, events)
-        rows = min(self.usual(), rows, key=lambda own: abs(len(own.events) - events))
-        if abs(len(rows.events) - events) <= 1:
-            return rows
-        censored = n if len(rows.events) > events else 0
-        return _nearest(
-            lambda i: self.completed(self.until_last_mark(_SKEWS[i]), censored, _SKEWS[i]), len(_SKEWS), events
-        )
+        """The total decides how many are censored after the last mark; if that is not enough, how early all are.
 
+        Those choices lie along one path, with ever fewer events. Unrounded numbers say where on it to try. Each try
+        then shows how far the rounding leads from them, and on which side the answer lies.
+        """
+        n, later, earlier = self.counts[-1], _SKEWS[_SKEWS < 1], _SKEWS[_SKEWS > 1]
+        censored, _ = self._unrounded(np.ones(1), self.counts[-1:])
+        usual = min(self._at_the_same_rate(censored[-2:][0].item()), n)
+        even = np.union1d(np.linspace(0, n, len(_SKEWS)), [usual, censored[-1].item()])
+        skews, late = np.r_[later, np.ones(len(even)), earlier], np.r_[0 * later, even, np.full(len(earlier), n)]
+        expected, places = np.minimum.accumulate(self._unrounded(skews, late)[1]), np.arange(len(skews))
 
-def _nearest(rows_at: Callable[[int], _Rows], count: int, events: int) -> _Rows:
-    """Of so many candidates, with ever fewer events, the one that comes nearest to the total."""
-    place = bisect_left(range(count - 1), -events, key=lambda i: -len(rows_at(i).events))
-    return min(rows_at(place), rows_at(max(place - 1, 0)), key=lambda rows: abs(len(rows.events) - events))
+        def rows_at(place: float) -> _Rows:
+            skew = np.exp(np.interp(place, places, np.log(skews)))
+            return self.completed(self.until_last_mark(skew), round(np.interp(place, places, late)), skew)
+
+        def distance(rows: _Rows) -> int:
+            return abs(len(rows.events) - events)
+
+        tried = [self.usual()] if abs(expected[len(later) + np.searchsorted(even, usual)] - events) <= 2 else []
+        aim, low, high = float(events), -np.inf, np.inf
+        while len(tried) < _MOST_TRIES and low < places[-1] and high > 0:
+            if tried and distance(tried[-1]) <= max(self.counts[0] >= _FEW_ROWS, _NEAR_THE_TOTAL * events):
+                break
+            place = float(np.interp(-aim, -expected, places))
+            if not low < place < high:
+                place = (max(low, 0) + min(high, places[-1])) / 2
+            tried.append(rows_at(place))
+            lacking = events - len(tried[-1].events)
+            aim, low, high = aim + lacking, low if lacking > 0 else place, place if lacking > 0 else high
+        return min(tried, key=distance)
 
 
 def _with_total(event: np.ndarray, events: int) -> np.ndarray:

@@ -23,7 +23,10 @@ FIRST_MOMENT = 30.0  # in log time before an integral's end. Nothing happens bef
 _BELOW_THE_END = np.array([1, 2.5, 5, 9, 15])  # cuts in log time, so that the panels follow dt
 _AGEING = np.arange(5.0, 125, 5)  # years. Survival from other causes and the discount are smooth between these.
 _AREA_NODES, _AREA_WEIGHTS = legendre.leggauss(6)
-_NEGLIGIBLE = 1e-10  # of an area
+# From a function's values at those nodes to the last two coefficients of its Legendre series.
+_LAST_TERMS = np.linalg.inv(legendre.legvander(_AREA_NODES, len(_AREA_NODES) - 1))[-2:]
+_NEGLIGIBLE, _SMALL = 1e-10, 1e-4  # of an area. The rule's error is far less than a panel's last term.
+_NARROWEST = 1e-3  # a panel that is not halved
 _NODES, _WEIGHTS = legendre.leggauss(8)
 # From a function's values at those nodes to the coefficients of the polynomial that is its integral from -1.
 _INTEGRATED = polynomial.polyint(np.linalg.inv(polynomial.polyvander(_NODES, len(_NODES) - 1)), lbnd=-1)
@@ -46,8 +49,11 @@ class Span(NamedTuple):
 def area(curve: Curve, span: Span, log_reached: ArrayLike) -> Array:
     """The integral of S(t) / e^log_reached * e^(-rate (t - start)) over the span.
 
-    It goes back from the end. As S only falls, what is left before a time t is known to within the share 1 - S(t) of
-    itself. Once that is negligible in the whole block, the rest is taken with S = 1.
+    It goes back from the end. Where the last term of a panel's polynomial is not small, the curve is too steep for it,
+    and its upper half is tried instead.
+
+    As S only falls, what is left before a time t is known to within the share 1 - S(t) of itself. Once that is
+    negligible in the whole block, the rest is taken with S = 1.
     """
     start, end, rate, years = span
     log_end = jnp.log(end)
@@ -60,24 +66,35 @@ def area(curve: Curve, span: Span, log_reached: ArrayLike) -> Array:
         return jnp.where(rate > 0, -jnp.expm1(-rate * length) / rate, length)
 
     @jax.jit
-    def panel_below(high: Array) -> tuple[Array, Array, Array]:
-        """Its lower edge, its area, and the survival near that edge."""
-        low = jnp.maximum(jnp.where(cuts < high, cuts, -jnp.inf).max(0), lowest)
+    def panel(low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """Its area, the size of its last term, and the survival near its lower edge."""
         log_times = _nodes_between(low, high, _AREA_NODES)
-        weights = (
-            (high - low) / 2 * _AREA_WEIGHTS[:, None, None] * jnp.exp(log_times - rate * (jnp.exp(log_times) - start))
-        )
+        scales = once((high - low) / 2 * jnp.exp(log_times - rate * (jnp.exp(log_times) - start)))
         alive = once(jnp.exp(curve.log_survival(log_times) - log_reached))
-        return low, reduce(jnp.add, map(jnp.multiply, once(weights), alive)), alive[0]
+        own, even, odd = (
+            reduce(jnp.add, map(jnp.multiply, weights[:, None, None] * scales, alive))
+            for weights in (_AREA_WEIGHTS, *_LAST_TERMS)
+        )
+        return own, jnp.abs(odd) + jnp.abs(even) / 10, alive[0]  # the last alone may be 0 by chance
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, own, alive = panel_below(state[0])
-        total, left = state[1] + own, time_before(low)
-        return low, total, jnp.any((low > lowest) & (left * (1 - alive) > _NEGLIGIBLE * (total + left)))
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        high, widest, total, _ = state
+        low = jnp.maximum(jnp.where(cuts < high, cuts, -jnp.inf).max(0), jnp.maximum(high - widest, lowest))
+        (own, last_term, alive), left = panel(low, high), time_before(low)
+        is_steep = (last_term > _SMALL * (total + own + left * alive)) & (high - low > _NARROWEST)
+        is_steep = is_steep.any([axis for axis in (0, 1) if high.shape[axis] == 1], keepdims=True)  # shared panels
+        has_more = (low > lowest) & (left * (1 - alive) > _NEGLIGIBLE * (total + own + left))
+        return (
+            jnp.where(is_steep, high, low),
+            jnp.where(is_steep, (high - low) / 2, 2 * widest),
+            jnp.where(is_steep, total, total + own),
+            jnp.any(is_steep | has_more),
+        )
 
     top = jnp.full(cuts.shape[1:], log_end)
-    nothing = jnp.zeros(jax.eval_shape(panel_below, top)[1].shape)
-    low, total, _ = lax.while_loop(lambda state: state[2], step, (top, nothing, jnp.array(True)))
+    nothing = jnp.zeros(jax.eval_shape(panel, top, top)[0].shape)
+    first: tuple[Array, ...] = (top, jnp.full_like(top, jnp.inf), nothing, jnp.array(True))
+    low, _, total, _ = lax.while_loop(lambda state: state[3], step, first)
     return total + time_before(low)
 
 

@@ -109,7 +109,7 @@ def test_a_floor_takes_the_larger_hazard(ratio):
     (times, alive, years), places = solved(hazard, 45), [300, 4200, 7700, 12_000, 30_000, 45_000]
     assert_allclose(means(curve.survival(ONE, times[places])), alive[places], rtol=5e-5)
     assert_allclose(means(curve.hazard(ONE, times[places])), hazard(times[places]), rtol=1e-9)
-    assert_allclose(means(curve.restricted_mean(ONE, times[places])), years[places], rtol=5e-5)
+    assert_allclose(means(curve.restricted_mean(ONE, times[places])), years[places], rtol=1e-4)  # a kink every year
     assert means(curve.time_quantile(ONE, 1 - alive[12_000])) == pytest.approx(12, rel=2e-4)
     assert means(curve.cure_fraction(ONE)) == pytest.approx((1 - UNCURED) ** 0.8)
 
@@ -164,7 +164,7 @@ def test_one_law_is_one_unknown_and_two_are_two():
         np.log(ratios_of(fit.with_hazard_ratio(own), fit)) for own in (law, law, dist.LogNormal(-0.2, 0.1))
     )
     assert_array_equal(first, again)
-    assert stats.kstest(first, "norm", (-0.2, 0.1)).pvalue > 1e-4
+    assert stats.kstest(first, stats.norm(-0.2, 0.1).cdf).pvalue > 1e-4
     assert abs(np.corrcoef(first, other)[0, 1]) < Z / np.sqrt(2000)
     assert_array_equal(*(ratios_of(fit.with_hazard_ratio(dist.Gamma(9, 10), seed=3), fit) for _ in range(2)))
 
@@ -198,7 +198,7 @@ def test_in_states_a_ratio_keeps_its_value_and_tied_draws_follow_their_fit():
 
 
 def test_plots_show_the_curve_and_not_the_data_that_it_has_left():
-    curve = mixture().at(z=0).with_life_table(TABLE)
+    curve = mixture().with_life_table(TABLE).at(z=0, age=60)
     ax = curve.plot_survival("arm")
     assert len(ax.lines) == 2 and ax.get_ylabel() == "All-cause survival"
     assert ax.lines[0].get_ydata()[-1] == pytest.approx(means(curve.survival(ROWS[ROWS.arm == "a"], 4, average=True)))
