@@ -18,7 +18,7 @@ _LARGEST_BLOCK = 2**22
 ROWS = 64  # in a CPU's block, which with 16 points stays in the cache
 _FEWEST_IN_A_TABLE, _MOST_IN_A_TABLE = 256, 2**14  # rows, in one call on an accelerator
 _MOST_POINTS_IN_A_TABLE = 1024
-FEW_DRAWS, _FEW_ROWS = 16, 8  # so few get a block of their own shape, as they would leave the usual one mostly empty
+FEW_DRAWS, _FEW_ROWS = 16, 8  # so few would leave the usual block mostly empty
 _MOST_DRAWS = 4096  # in a call
 _NUMBERS_IN_A_CALL = 2**19  # of a CPU's answer
 _NUMBERS_IN_A_TERM, _MOST_NUMBERS_ON_CPU = 256, 2**24  # that a term of a block has room to keep; and a CPU's block
@@ -70,7 +70,8 @@ class Plan(NamedTuple):
     def curve_tiling(self, draws: int, rows: int, answers: int, kept: int, is_mean: bool) -> Tiling:
         """For a prediction with so many `answers` in each draw and row, whose work holds `kept` numbers for each.
 
-        Rows in one block share all the work that no covariate enters.
+        Rows in one block share all the work that no covariate enters. A few rows get a block of their own shape, and so
+        another compilation, only where the work is so heavy that it keeps some numbers.
         """
         if self.is_accelerator:
             width = rounded_up(min(rows, 256 if is_mean or answers <= 8 else 16), 1, 16)
@@ -78,7 +79,7 @@ class Plan(NamedTuple):
             height = _power_of_2_within(terms / width, FEW_DRAWS, rounded_up(min(draws, _MOST_DRAWS), FEW_DRAWS, 16))
             call_rows = rounded_up(min(rows, _MOST_IN_A_TABLE), width) if is_mean else width
             return Tiling(height, width, height, call_rows)
-        height, width = (FEW_DRAWS, 16) if draws <= FEW_DRAWS else (256, 1) if rows < _FEW_ROWS else (64, 16)
+        height, width = (FEW_DRAWS, 16) if draws <= FEW_DRAWS else (256, 1) if kept and rows < _FEW_ROWS else (64, 16)
         height = _power_of_2_within(_MOST_NUMBERS_ON_CPU / (kept + answers) / width, FEW_DRAWS, height)
         if is_mean:
             return Tiling(height, width, height if draws <= FEW_DRAWS else 256, 1024)

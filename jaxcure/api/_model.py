@@ -105,6 +105,7 @@ class BaseModel(Defined[FitOfModel]):
             }
 
         with checkpointing(checkpoint, "fit", identity) as journal:
+            definition.presenter.expect(definition.description, problem)
             run = fitted_one(sampling, problem, job, progress, journal)
         fit = fit_of(self, Record(definition.description, problem, job, run, source=snapshot(data)))
         warn_if_unconverged(fit)

@@ -1,7 +1,7 @@
 """Survival curves, their wrappers, and all that is read off them. The folders within build on these."""
 
 from ._adjusting import fixed_at, hazard_ratio, other_causes, settable_columns
-from ._fitted import log_survivals, rough_log_survivals, sample_survivals, spaced_draws, spread_by_weight
+from ._fitted import log_survivals, sample_survivals, spaced_draws, spread_by_weight, start_sample_survivals
 from ._groups import (
     MOST_LEVELS,
     By,
@@ -21,6 +21,7 @@ from ._prediction import (
     Options,
     counts_all_causes,
     one_time,
+    rough_cure_fraction,
     sides_of,
     source_of,
     sources_of,

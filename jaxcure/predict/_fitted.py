@@ -7,10 +7,12 @@ import numpy as np
 from ..data import Survivors, Table
 from ..models import Predictors
 from ..numerics import HostValues
-from ..results import Record
+from ..posterior import Job, Problem
+from ..results import Description, Record
+from ..runtime import Run
 from ._populations import parts_of
-from ._readings import log_survival
-from ._running import Job, Runner
+from ._readings import log_survival, survival
+from ._running import Readout, Runner
 from ._sides import Side
 
 _NUMBERS_AT_ONCE = 2**20  # rows times draws
@@ -26,8 +28,11 @@ def log_survivals(
     """
     side, runner = Side(record, designs), Runner.of(record.draw_count, len(rows))
     for places in parts_of(len(rows), max(_NUMBERS_AT_ONCE // record.draw_count, 1)):
-        job = Job(log_survival, np.broadcast_to(times, (len(times), len(rows)))[:, places].astype(float))
-        yield places, runner.each_row(job, side.inputs(rows[places], job.times, is_quick), len(places)).swapaxes(0, 1)
+        readout = Readout(log_survival, np.broadcast_to(times, (len(times), len(rows)))[:, places].astype(float))
+        yield (
+            places,
+            runner.each_row(readout, side.inputs(rows[places], readout.times, is_quick), len(places)).swapaxes(0, 1),
+        )
 
 
 def spread_by_weight(order: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
@@ -39,16 +44,13 @@ def spaced_draws(record: Record, count: int) -> np.ndarray:
     return np.linspace(0, record.draw_count - 1, count).astype(int)
 
 
-def rough_log_survivals(
-    record: Record, designs: HostValues, rows: np.ndarray, times: np.ndarray, draws: int
-) -> np.ndarray:
-    """At times that the rows share, in so many of the draws, of shape (time, row, draw)."""
-    parts = log_survivals(record.at(spaced_draws(record, draws)), designs, rows, times[:, None], is_quick=True)
-    return np.concatenate([own for _, own in parts], 1)
+def _mean_survivals(runner: Runner, side: Side, rows: np.ndarray, times: Sequence[float]) -> np.ndarray:
+    readout = Readout(survival, np.array(times, float)).roughly()
+    return runner.mean(readout, side.inputs(rows, readout.times, readout.is_quick), np.ones(len(rows))).value
 
 
 def sample_survivals(record: Record, times: Sequence[float], outside: Table | None = None) -> np.ndarray:
-    """The survival of the sample, or of those whom some outside rows count, of shape (time, draw)."""
+    """About the survival of the sample, or of those whom some outside rows count, of shape (time, draw)."""
     problem = record.problem
     designs, weights = problem.rows, problem.observed["weight"]
     if outside:
@@ -56,4 +58,14 @@ def sample_survivals(record: Record, times: Sequence[float], outside: Table | No
     # Sorted by the count's predictor, so that a few rows have the average of all.
     risk = record.values["beta"].mean(0) @ designs["beta"] if "beta" in record.values else weights
     rows = spread_by_weight(np.argsort(risk, kind="stable"), weights, _ROWS)
-    return np.exp(rough_log_survivals(record, designs, rows, np.array(times), _DRAWS)).mean(1)
+    side = Side(record.at(spaced_draws(record, _DRAWS)), designs)
+    return _mean_survivals(Runner.of(_DRAWS, _ROWS), side, rows, times)
+
+
+def start_sample_survivals(description: Description, problem: Problem) -> None:
+    """Start compiling its program, which any values of the parameters will do for."""
+    if not problem.effects:  # whose program depends on the groups that the rows turn out to have
+        draws = {name: np.ones((1, 1, *problem.shape(name))) for name in problem.declared}
+        record = Record(description, problem, Job.of(1, 1, None, None, "auto", 0, "float64"), Run(draws, {}, {}))
+        runner = Runner.of(_DRAWS, _ROWS)._replace(only_compiles=True)
+        _mean_survivals(runner, Side(record, problem.rows), np.zeros(_ROWS, int), [1.0])

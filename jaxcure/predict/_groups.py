@@ -23,7 +23,7 @@ from ..data import (
 from ..models import Predictors, WeightedRows, joined_columns
 from ..models.cure import last_time
 from ..results import Record
-from ._fitted import rough_log_survivals, spread_by_weight
+from ._fitted import log_survivals, spread_by_weight
 from ._populations import distinct_rows
 from ._sides import background_of, has_other_deaths
 
@@ -125,7 +125,8 @@ def _member_places(record: Record, rows: np.ndarray | slice, most: int) -> tuple
             return places, weights
         most = _MOST_AGES
     if has_paths:
-        risk = rough_log_survivals(record, problem.rows, places, np.array([last_time(problem) / 2]), 1).ravel()
+        parts = log_survivals(record.at(np.zeros(1, int)), problem.rows, places, np.array([[last_time(problem) / 2]]))
+        risk = np.concatenate([logs.ravel() for _, logs in parts])
     else:
         name = "beta" if "beta" in record.values else "alpha"
         risk = problem.designs[name].fitted[rows] @ record.values[name].mean(0)

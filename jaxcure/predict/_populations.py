@@ -8,7 +8,7 @@ import numpy as np
 
 from ..results import Mixture
 from ..runtime import Engine, Report, part_of, unreported
-from ._running import MOST_POINTS, Job, Runner, mean_of
+from ._running import MOST_POINTS, Readout, Runner, mean_of
 from ._sides import Pool, Side
 
 _POOLING_GAIN, _FEWEST_TO_POOL = 4, 64  # in the number of rows; and subjects
@@ -43,17 +43,19 @@ class Population(NamedTuple):
         return np.concatenate(parts, -1).take(self.mixture.order, -1)
 
 
-def _in_chunks(job: Job) -> list[Job]:
-    return [job._replace(points=job.points[places]) for places in parts_of(len(job.points), MOST_POINTS)]
-
-
 def each_row(
-    populations: Sequence[Population], job: Job, finish: Callable[[list[np.ndarray]], np.ndarray], report: Report
+    populations: Sequence[Population],
+    readout: Readout,
+    finish: Callable[[list[np.ndarray]], np.ndarray],
+    report: Report,
 ) -> np.ndarray:
     """Of shape (row, point, ...). `finish` is given each population's draws for a few rows, as (row, point, draw)."""
     distinct, inverse = distinct_subjects(side for population in populations for side in population.sides)
-    runner, chunks = Runner.of(len(populations[0].mixture.order), len(distinct)), _in_chunks(job)
-    parts, engine = parts_of(len(distinct), runner.tiling(chunks[0].room, 0, is_mean=False).call_rows), runner.engine
+    runner, chunks = Runner.of(len(populations[0].mixture.order), len(distinct)), readout.in_chunks(MOST_POINTS)
+    parts, engine = (
+        parts_of(len(distinct), runner.tiling(len(chunks[0].points), 0, is_mean=False).call_rows),
+        runner.engine,
+    )
     if are_many := len(parts) > len(engine.workers):  # then each worker takes whole parts, and finishes them too
         runner = runner._replace(engine=Engine(threads=1))
 
@@ -61,8 +63,8 @@ def each_row(
         steps = len(chunks) * sum(len(population.sides) for population in populations)
         reports = (part_of(part_of(report, number, len(parts)), step, steps) for step in range(steps))
 
-        def of_side(side: Side, chunk: Job) -> np.ndarray:
-            inputs = side.inputs(distinct[places], job.times, job.is_integral)
+        def of_side(side: Side, chunk: Readout) -> np.ndarray:
+            inputs = side.inputs(distinct[places], readout.times, readout.is_quick)
             return runner.each_row(chunk, inputs, len(places), unreported if are_many else next(reports))
 
         found = [
@@ -78,7 +80,7 @@ def each_row(
     return np.concatenate(results)[inverse]
 
 
-def _mean_of_side(side: Side, job: Job, weights: np.ndarray, draws: int, report: Report) -> np.ndarray:
+def _mean_of_side(side: Side, readout: Readout, weights: np.ndarray, draws: int, report: Report) -> np.ndarray:
     """Of shape (point, draw). Subjects with one design share their curve, whatever their ages, if that saves much."""
     subjects, of_subject = distinct_subjects([side])
     weights = np.bincount(of_subject, weights)
@@ -86,24 +88,28 @@ def _mean_of_side(side: Side, job: Job, weights: np.ndarray, draws: int, report:
     designs, rows = distinct_rows(design[..., subjects] for design in side.designs)
     is_pooled = not side.is_floored and len(subjects) > max(_POOLING_GAIN * len(designs), _FEWEST_TO_POOL)
     places, totals = (subjects[designs], np.bincount(rows, weights)) if is_pooled else (subjects, weights)
-    runner, chunks = Runner.of(draws, len(places)), _in_chunks(job)
+    runner, chunks = Runner.of(draws, len(places)), readout.in_chunks(MOST_POINTS)
     # A quantile is no mean of the rows' own, so it takes them all at once.
-    parts = parts_of(len(places), runner.tiling(1, 0, is_mean=True).call_rows if job.reading else len(places))
+    parts = parts_of(len(places), runner.tiling(1, 0, is_mean=True).call_rows if readout.reading else len(places))
 
     means = []
     for step, (chunk, own) in enumerate(product(chunks, parts)):
         is_member = (rows >= own[0]) & (rows <= own[-1])
         pool = Pool(subjects[is_member], rows[is_member] - own[0], weights[is_member]) if is_pooled else None
-        inputs = side.inputs(places[own], chunk.times, job.is_integral, pool)
+        inputs = side.inputs(places[own], chunk.times, readout.is_quick, pool)
         means.append(runner.mean(chunk, inputs, totals[own], part_of(report, step, len(chunks) * len(parts))))
     return np.concatenate([mean_of(means[first : first + len(parts)]) for first in range(0, len(means), len(parts))])
 
 
-def averaged(populations: Sequence[Population], job: Job, weights: np.ndarray, report: Report) -> list[np.ndarray]:
+def averaged(
+    populations: Sequence[Population], readout: Readout, weights: np.ndarray, report: Report
+) -> list[np.ndarray]:
     """Each population's draws, of shape (point, draw)."""
     steps = sum(len(population.sides) for population in populations)
     reports = (part_of(report, step, steps) for step in range(steps))
     return [
-        own.in_order([_mean_of_side(side, job, weights, len(own.mixture.order), next(reports)) for side in own.sides])
+        own.in_order(
+            [_mean_of_side(side, readout, weights, len(own.mixture.order), next(reports)) for side in own.sides]
+        )
         for own in populations
     ]

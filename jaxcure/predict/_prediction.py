@@ -17,7 +17,7 @@ from ..runtime import Report
 from . import _readings as readings
 from ._populations import Population, averaged, each_row
 from ._readings import Reading
-from ._running import Job
+from ._running import Readout
 from ._sides import Side, Viewpoint, background_of, has_other_deaths, unit_of
 from ._waning import Waning
 
@@ -144,7 +144,7 @@ def waning_times(records: Sequence[Record], waning: Waning | None) -> tuple[floa
     return start, end
 
 
-def _job(
+def _readout(
     records: Sequence[Record],
     reading: Reading | None,
     points: Grid | None,
@@ -152,7 +152,7 @@ def _job(
     given: float,
     discount: float,
     time_unit: str | None,
-) -> Job:
+) -> Readout:
     if all_cause and any(has_other_deaths(record) and not background_of(record) for record in records):
         raise ValueError("all_cause needs a life_table: background_hazard gives the hazard only at each row's own time")
     if discount and reading is not readings.restricted_mean:
@@ -162,7 +162,9 @@ def _job(
     start = one_time(records[0], given, "given")
     unit = agreed_unit(next(filter(None, map(unit_of, records)), None), time_unit)
     years = YEARS_IN[unit or "years"] if discount or all_cause else 0.0
-    return Job(reading, points.values if points else np.array([np.inf]), start, discount_rate(discount, unit), years)
+    return Readout(
+        reading, points.values if points else np.array([np.inf]), start, discount_rate(discount, unit), years
+    )
 
 
 def predict(
@@ -170,6 +172,7 @@ def predict(
     reading: Reading | None,
     newdata: Data | WeightedRows | None,
     points: Grid | None,
+    is_rough: bool = False,
     /,
     *,
     average: bool = False,
@@ -201,14 +204,16 @@ def predict(
         raise ValueError(f"{what} changes the hazard and not the latent causes, so it is not for latent_count")
     all_cause = points is not None and any(counts_all_causes(record, all_cause) for record in records)
     question = Question(average, contrast, ratio, by, draws, prob, effects, progress)
-    job = _job(records, reading, points, all_cause, given, discount, time_unit)
+    readout = _readout(records, reading, points, all_cause, given, discount, time_unit)
+    # The errors of an area's quadrature are like those of a COM-Poisson's table, which is several times as quick.
+    readout = readout.roughly() if is_rough else readout._replace(is_quick=reading is readings.restricted_mean)
     view = Viewpoint(all_cause, effects, seed, waning_times(records, waning))
 
     def evaluate(tables: list[list[Table]], weights: np.ndarray | None, report: Report) -> np.ndarray:
         populations = [Population(mixture, sides_of(records, iter(own), view)) for own in tables]
         if weights is None:
-            return each_row(populations, job, question.finished, report)
-        return question.finished(averaged(populations, job, weights, report))[None]
+            return each_row(populations, readout, question.finished, report)
+        return question.finished(averaged(populations, readout, weights, report))[None]
 
     sources = [source for record in records for source in sources_of(record, all_cause, waning)]
     answer = question.answer(sources, newdata, [points] if points else [], evaluate, draw_shape=mixture.shape)
@@ -217,6 +222,11 @@ def predict(
 
 def cure_fraction(fitted: Fitted, newdata: Data | WeightedRows | None = None, **options: Unpack[Options]) -> Prediction:
     return predict(fitted, readings.cure_fraction, newdata, None, **options)
+
+
+def rough_cure_fraction(fitted: Fitted, rows: WeightedRows, by: str | None = None) -> pd.DataFrame:
+    """Their mean, to a printed table's digits. It is their survival for ever, by the program of a fit's notes."""
+    return predict(fitted, readings.survival, rows, None, True, average=True, by=by)
 
 
 def _over_times(

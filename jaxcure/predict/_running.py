@@ -9,12 +9,11 @@ from scipy import special
 from .._plan import Tiling, rounded_up
 from ..numerics import PyTree
 from ..posterior import OfPoints, PointMatrix, Tabulation
-from ..runtime import Engine, Partial, Polish, Report, unreported
+from ..runtime import Engine, Partial, Polish, Report, part_of, unreported
 from ._programs import Asked, Form, OfDraws, OfRows, Shared, answers, quantiles
-from ._readings import Reading, Terms, restricted_mean
+from ._readings import Reading, Terms, cure_fraction, latent_count
 
-MOST_POINTS = 64  # that a program reads at once
-_WORTH_POLISHING = 2**15  # rows times draws. With fewer, a quicker program would not repay its compilation.
+MOST_POINTS, _USUAL_POINTS = 64, 8  # that a program reads at once. It takes many only if its curve is costly to build.
 
 
 class Inputs(NamedTuple):
@@ -28,7 +27,7 @@ class Inputs(NamedTuple):
     kept: int  # about how many numbers the curve holds for each draw and row
 
 
-class Job(NamedTuple):
+class Readout(NamedTuple):
     """A reading at some times, or with no `reading` the quantiles at some shares; and its `Terms`.
 
     The points may have the shape (point, row).
@@ -39,21 +38,26 @@ class Job(NamedTuple):
     given: float = 0.0
     discount_rate: float = 0.0
     years: float = 0.0
+    is_quick: bool = False  # then a COM-Poisson comes from its table
+    polish: Polish = Polish.FULL
 
     @property
     def times(self) -> np.ndarray:
         """Those at which the curve is read. For a quantile, the last stands for any."""
         return np.append(self.points if self.reading else np.inf, self.given)
 
-    @property
-    def is_integral(self) -> bool:
-        """Then its quadrature has errors like those of a COM-Poisson's table, which is several times as quick."""
-        return self.reading is restricted_mean
+    def roughly(self) -> "Readout":
+        """For the little that every fit reads, to a few digits. There the time to compile is all that counts."""
+        return self._replace(is_quick=True, polish=Polish.NONE)
 
-    @property
-    def room(self) -> int:
+    def room(self, kept: int = 0) -> int:
         """For points, in its program."""
-        return 1 if np.isinf(self.points).all() and len(self.points) == 1 else rounded_up(len(self.points), 8, 8)
+        if self.reading in (cure_fraction, latent_count):
+            return 1
+        return MOST_POINTS if kept and len(self.points) > _USUAL_POINTS else _USUAL_POINTS
+
+    def in_chunks(self, size: int) -> list["Readout"]:
+        return [self._replace(points=self.points[first : first + size]) for first in range(0, len(self.points), size)]
 
 
 class Mean(NamedTuple):
@@ -77,6 +81,8 @@ class Runner(NamedTuple):
     engine: Engine
     draws: int
     rows: int
+    polish: Polish = Polish.FULL
+    only_compiles: bool = False  # then it starts that, and its answers mean nothing
 
     @classmethod
     def of(cls, draws: int, rows: int) -> "Runner":
@@ -105,29 +111,39 @@ class Runner(NamedTuple):
             own = found[:, :count, :, 0] if found.ndim == 4 else found[:count].transpose(2, 0, 1)
             tables.setdefault(first, np.empty((*own.shape[:2], len(points.matrix))))[:, :, chosen] = own
 
-        polish = Polish.FULL if self.draws * self.rows >= _WORTH_POLISHING else Polish.SOME
-        Tabulation(self.engine, function, tiling, polish).run(points, rows, shared, take, efforts, report)
+        tabulation = Tabulation(self.engine, function, tiling, self.polish)
+        if self.only_compiles:
+            tabulation.start_compiling(points, rows, shared)
+            return np.zeros((2, count, 1))
+        tabulation.run(points, rows, shared, take, efforts, report)
         return tables[0] if len(tables) == 1 else np.concatenate([tables[first] for first in sorted(tables)])
 
-    def _read(self, job: Job, inputs: Inputs, weights: np.ndarray, is_mean: bool, report: Report) -> np.ndarray:
-        points = job.points.take(np.arange(job.room), 0, mode="clip")
-        rows = {"weight": weights, "curves": inputs.rows} | ({"points": points} if points.ndim == 2 else {})
-        terms = Terms(np.array(job.given) if job.given else None, np.array(job.discount_rate), np.array(job.years))
-        asked = Asked(points[:, 0] if points.ndim == 2 else points, np.array(len(job.points), np.int32), terms)
-        if job.reading:
-            function = Partial.of(answers, form=inputs.form, reading=job.reading, is_mean=is_mean)
+    def _read(self, readout: Readout, inputs: Inputs, weights: np.ndarray, is_mean: bool, report: Report) -> np.ndarray:
+        if readout.reading:
+            function = Partial.of(answers, form=inputs.form, reading=readout.reading, is_mean=is_mean)
         else:
             function = Partial.of(quantiles, form=inputs.form, is_mean=is_mean)
-        tiling = self.tiling(job.room, inputs.kept, is_mean)
+        tiling = self.tiling(room := readout.room(inputs.kept), inputs.kept, is_mean)
         if is_mean:  # its rows all go in one call
             tiling = tiling._replace(call_rows=rounded_up(len(weights), tiling.call_rows))
-        arrays = inputs.draws, rows, (inputs.shared, asked)
-        return self.table(function, tiling, arrays, inputs.efforts, len(job.points), report)
+        terms = Terms(
+            np.array(readout.given) if readout.given else None, np.array(readout.discount_rate), np.array(readout.years)
+        )
+        tables, chunks = [], readout.in_chunks(room)
+        for number, chunk in enumerate(chunks):
+            points, count = chunk.points.take(np.arange(room), 0, mode="clip"), len(chunk.points)
+            rows = {"weight": weights, "curves": inputs.rows} | ({"points": points} if points.ndim == 2 else {})
+            asked = Asked(points[:, 0] if points.ndim == 2 else points, np.array(count, np.int32), terms)
+            arrays, own_report = (inputs.draws, rows, (inputs.shared, asked)), part_of(report, number, len(chunks))
+            tables.append(
+                self._replace(polish=readout.polish).table(function, tiling, arrays, inputs.efforts, count, own_report)
+            )
+        return tables[0] if len(tables) == 1 else np.concatenate(tables, 1)
 
-    def each_row(self, job: Job, inputs: Inputs, rows: int, report: Report = unreported) -> np.ndarray:
+    def each_row(self, readout: Readout, inputs: Inputs, rows: int, report: Report = unreported) -> np.ndarray:
         """Of shape (row, point, draw)."""
-        return self._read(job, inputs, np.ones(rows), False, report)
+        return self._read(readout, inputs, np.ones(rows), False, report)
 
-    def mean(self, job: Job, inputs: Inputs, weights: np.ndarray, report: Report = unreported) -> Mean:
+    def mean(self, readout: Readout, inputs: Inputs, weights: np.ndarray, report: Report = unreported) -> Mean:
         """Of shape (point, draw)."""
-        return Mean(*self._read(job, inputs, weights, True, report))
+        return Mean(*self._read(readout, inputs, weights, True, report))

@@ -17,7 +17,7 @@ from ..results import Record
 from ._other_causes import Expected
 from ._programs import Form, OfDraws, OfFit, OfRows, Shared
 from ._readings import survival
-from ._running import Inputs, Job, Runner
+from ._running import Inputs, Readout, Runner
 
 _PILOT_TIMES = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.6, 1, 3, np.inf])  # over the follow-up
 _FEWEST_GROUPS, _FEWEST_NODES = 16, 1024  # that a program has room for
@@ -150,6 +150,7 @@ class Side(NamedTuple):
         )
         panels = _USUAL_BENDS * (bool(self.reference) + bool(waning) + self.is_floored)
         panels += len(expected.totals) if expected and self.is_floored else 0
+        panels += self.nodes is not None  # the sums over them count as one
         efforts = efforts_of(replace(likelihood, laws=laws), {"weight": places} | _at(self.rows, places), record.values)
         return Inputs(
             form, draws, OfRows(*of_rows)._replace(expected=expected), shared, efforts, _KEPT_BY_A_PANEL * panels
@@ -165,9 +166,11 @@ def _nodes_for(record: Record, rows: HostValues) -> Nodes:
     problem, groupings = record.problem, likelihood_of(record.problem).groupings
     draws, places = pilot_places(problem, groupings, rows, record.values)
     pilot = Side(record.at(draws), rows, Viewpoint(effects="average"))
-    job, runner = Job(survival, _PILOT_TIMES * last_time(problem)), Runner.of(len(draws), len(places))
+    readout, runner = Readout(survival, _PILOT_TIMES * last_time(problem)), Runner.of(len(draws), len(places))
 
     def mean_at(nodes: Nodes) -> np.ndarray:
-        return runner.each_row(job, pilot._replace(nodes=nodes).inputs(places, job.times, is_quick=True), len(places))
+        return runner.each_row(
+            readout, pilot._replace(nodes=nodes).inputs(places, readout.times, is_quick=True), len(places)
+        )
 
     return refined_nodes(len({grouping.predictor for grouping in groupings}), mean_at)

@@ -14,11 +14,11 @@ from ..data import Role, roles_in
 from ..diagnostics import SUMMARY_COLUMNS, RowScores, hpd, summarise
 from ..effects import with_drawn_effects
 from ..numerics import HostValues
-from ..posterior import drawn_from_priors, log_priors_at
+from ..posterior import Problem, drawn_from_priors, log_priors_at
 from ..runtime import Draws
 from ._criteria import counted, maximum_from_draws, scores_of
 from ._prior_notes import prior_notes
-from ._record import Maximum, Record
+from ._record import Description, Maximum, Record
 from ._tables import Prediction, rank_residuals
 
 _FORMATS: dict[str, Callable[[float], str]] = {
@@ -60,6 +60,10 @@ class Presentation:
 
     def __init__(self, record: Record) -> None:
         self.record = record
+
+    @classmethod
+    def expect(cls, description: Description, problem: Problem) -> None:
+        """Start compiling any program that the notes of such a fit will need, beside the sampler's."""
 
     def headline(self) -> str:
         problem = self.record.problem

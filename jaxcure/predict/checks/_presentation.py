@@ -8,16 +8,16 @@ import pandas as pd
 
 from ...data import level_label
 from ...models.cure import context_of, healthier_notes, likelihood_of, observed_times, rounding_notes
-from ...results import INTERVAL_COLUMNS, Exhibit, Presentation, Ratio, Record, prior_notes
+from ...posterior import Problem
+from ...results import INTERVAL_COLUMNS, Description, Exhibit, Presentation, Ratio, Record, prior_notes
 from ...runtime import Draws, random_stream
-from .. import PREDICTIONS, cure_label, discrete_covariates, members
+from .. import PREDICTIONS, cure_label, discrete_covariates, members, rough_cure_fraction, start_sample_survivals
 from ._conflict import conflict_notes, outside_exhibit, with_and_without
 from ._residuals import replicated_times
 from ._trust import tail_notes
 
 _OF_COUNT = {"bernoulli": "odds ratio of no cure", "compoisson": "ratio of mu", "compoisson_rate": "ratio of lambda"}
 _OF_LATENCY = {"none": "{} ratio", "bernoulli": "{} ratio of the uncured"}  # with one cause, it is the patient's own
-_cure_fraction = PREDICTIONS["cure_fraction"]
 _OF_MEANS = "ratio of mean counts"
 _OF_DISPERSION = (
     "Coefficients trade off against a dispersion that is hardly seen, so report contrasts of survival, or take "
@@ -27,15 +27,15 @@ _OF_DISPERSION = (
 
 def sample_cure_fraction(record: Record) -> np.ndarray:
     """The draws of the cure fraction, averaged over the sample."""
-    return np.ravel(_cure_fraction(record, members([record]), average=True, draws=True))
+    return np.ravel(PREDICTIONS["cure_fraction"](record, members([record]), average=True, draws=True))
 
 
 def cure_table(record: Record) -> tuple[str, pd.DataFrame]:
     """A caption, and the cure fraction of the sample as it is and with each discrete covariate set to each level."""
     sample, rows = members([record]), {}
-    rows["as observed"] = _cure_fraction(record, sample, average=True)
+    rows["as observed"] = rough_cure_fraction(record, sample)
     for name in discrete_covariates(record)[:6]:
-        table = _cure_fraction(record, sample, average=True, by=name)
+        table = rough_cure_fraction(record, sample, name)
         for place, level in enumerate(table.iloc[:, 0].tolist()):
             rows[f"all set to {name} = {level_label(level)}"] = table.iloc[[place]]
     size = len(sample.weights)
@@ -48,6 +48,11 @@ class CurePresentation(Presentation):
     title = "Cure model"
     ratio_remedy = "hazard(average=True, contrast=..., ratio=True), which follows it over time"
     predictions = PREDICTIONS
+
+    @classmethod
+    def expect(cls, description: Description, problem: Problem) -> None:
+        if likelihood_of(problem).laws.count.allows_cure:
+            start_sample_survivals(description, problem)
 
     @property
     def _allows_cure(self) -> bool:
