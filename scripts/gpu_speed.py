@@ -7,6 +7,7 @@ Each time is that of a whole call, from the data frame to the diagnostics. The f
 """
 
 import argparse
+import os
 import time
 import warnings
 from collections.abc import Callable
@@ -24,6 +25,7 @@ from jaxcure.diagnostics import diagnose, smallest_ess
 
 ESS = 1000  # for each fit of a batch
 STUDY = cases.study_model(gamma_sd=1)
+PROCESSES = 12
 NUTS_DATA_SETS, NUTS_STEPS = 32, 200  # side by side; and the steps of warm-up, and then as many draws
 
 
@@ -82,13 +84,25 @@ def nuts(shrink: int) -> None:
     print(f"  {len(sets) / (seconds / 2 * (1 + max(ESS / ess, 1))):.3f} fits a second to an ESS of {ESS:,}")
 
 
-def coverage(shrink: int) -> None:
+def coverage(shrink: int, client: Any = None) -> None:
     model, count = jc.GLM("y ~ x", "binomial", priors={"beta": dist.Normal(0, 1)}), max(10_000 // shrink, 2)
     study, _ = warm(
         f"a coverage study of {count:,} logistic regressions of 100 rows",
-        lambda: jc.coverage(model, {"x": np.linspace(-2, 2, 100)}, replicates=count, progress=False),
+        lambda: jc.coverage(model, {"x": np.linspace(-2, 2, 100)}, replicates=count, progress=False, client=client),
     )
     print(f"  {study.converged.sum()} converged, with coverages of {study.summary()['coverage'].round(4).tolist()}")
+
+
+def coverage_on_processes(shrink: int) -> None:
+    """The same, with the host's part shared by processes that all use the one card. It needs Dask."""
+    from dask.distributed import Client
+
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # or the first worker would take the card's memory
+    with Client(
+        n_workers=(count := max(PROCESSES // shrink, 1)), threads_per_worker=1, dashboard_address=None
+    ) as client:
+        print(f"on {count} processes:", end=" ")
+        coverage(shrink, client)
 
 
 def melanoma(_: int) -> None:
@@ -105,12 +119,10 @@ def million(shrink: int) -> None:
 
 def restricted_mean(shrink: int) -> None:
     fit, new = STUDY.fit(study_sets(1, shrink)[0], progress=False), {"x": np.linspace(-2, 2, 10_000 // shrink)}
-    fit.restricted_mean({"x": new["x"][:100]}, 2, average=True)
-    _, seconds = timed(lambda: fit.restricted_mean(new, 2, average=True))
-    print(f"a restricted mean over {len(new['x']):,} rows: {seconds:.2f} s")
+    warm(f"a restricted mean over {len(new['x']):,} rows", lambda: fit.restricted_mean(new, 2, average=True), runs=3)
 
 
-JOBS = {job.__name__: job for job in (batch, coverage, melanoma, million, restricted_mean, nuts)}
+JOBS = {job.__name__: job for job in (batch, coverage, melanoma, million, restricted_mean, nuts, coverage_on_processes)}
 
 
 def main() -> None:

@@ -132,7 +132,7 @@ def test_new_rows_use_the_fitted_transforms_and_levels(melanoma):
         fit.cure_fraction({"ulcer": ["Yes"], "thickness": [1.0]})
 
 
-def test_memory_does_not_grow_with_rows_times_draws(mixture_fit):
+def test_memory_does_not_grow_with_rows_times_draws(mixture_fit, cpu_plan):
     rows = {"ulcer": np.zeros(6000), "thickness": np.linspace(1, 9, 6000)}
     tracemalloc.start()
     table = mixture_fit.cure_fraction(rows)
