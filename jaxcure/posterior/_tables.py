@@ -151,7 +151,8 @@ def at_elements(function: Callable[..., PyTree], *arrays: ArrayLike) -> np.ndarr
     alike, engine, parts = np.broadcast_arrays(*(np.asarray(array, float) for array in arrays)), Engine(), {}
     rows = {"weight": np.ones(alike[0].size), "arguments": [array.ravel() for array in alike]}
     tiling = engine.plan.element_tiling()
-    polish = Polish.FULL if alike[0].size > tiling.call_rows else Polish.SOME
+    # On a CPU, one call takes far less time than its compilation.
+    polish = Polish.FULL if alike[0].size > tiling.call_rows or engine.plan.is_accelerator else Polish.SOME
     tabulation = Tabulation(engine, Partial.of(_of_elements, function=function), tiling, polish)
     tabulation.run(PointMatrix.of(np.zeros(1)), rows, (), lambda _, first, found: parts.update({first: found}))
     table = np.concatenate([parts[first] for first in sorted(parts)], -1)
