@@ -286,3 +286,13 @@ def test_a_fit_of_format_4_with_sampling_weights_and_outside_counts():
     (t, e, w), alpha = fit.data[["t", "e", "w"]].to_numpy(float).T, fit.idata.sample_stats["unadjusted_alpha"].values
     np.testing.assert_allclose(fit.log_likelihood(), w * w.sum() / (w @ w) * (-e * alpha - t * np.exp(-alpha)))
     assert list(fit.idata.posterior) == ["alpha", "external_ratio"]
+
+
+def test_a_curve_of_format_4():
+    """An exponential fit at x = 1, with hazard ratios that wane from time 1 to 2, and 1.5 times a life table's hazard."""
+    curve = jc.load(SAVED / "curve-4.nc")
+    rates, ratios = np.array([0.2166385947, 0.4820177964, 0.1097735106]), np.array([0.5, 0.8, 1.25])
+    times, log_shares = np.array([0.5, 1.5, 3]), np.array([1, 0.5, 0])
+    expected = rates[:, None] * ratios[:, None] ** log_shares + 1.5 * np.array([0.01, 0.05, 0.05])
+    np.testing.assert_allclose(curve.hazard({"age": [64]}, times, draws=True).reshape(-1, 3), expected)
+    assert curve.survival(times=1, draws=True).shape == (1, 3, 4, 1)
