@@ -289,7 +289,7 @@ def test_a_fit_of_format_4_with_sampling_weights_and_outside_counts():
 
 
 def test_a_curve_of_format_4():
-    """An exponential fit at x = 1, with hazard ratios that wane from time 1 to 2, and 1.5 times a life table's hazard."""
+    """An exponential fit at x = 1, with hazard ratios that wane from time 1 to 2, and 1.5 times a life table."""
     curve = jc.load(SAVED / "curve-4.nc")
     rates, ratios = np.array([0.2166385947, 0.4820177964, 0.1097735106]), np.array([0.5, 0.8, 1.25])
     times, log_shares = np.array([0.5, 1.5, 3]), np.array([1, 0.5, 0])

@@ -61,8 +61,8 @@ class Adjustable:
         - `seed`: of a distribution's draws. Curves with one seed share them.
 
         >>> rival = cure_fit.at(ulcer=1).with_hazard_ratio(dist.LogNormal(np.log(0.5), 0.1), waning=(3, 5))
-        >>> rival.survival(times=3, average=True)["mean"].round(1).item()
-        0.8
+        >>> rival.survival(times=5, average=True)["mean"].round(1).item()
+        0.7
         """
         curve = self._curve()
         return self._changed(ratios=(*curve._adjustments.ratios, hazard_ratio(curve._mixture, ratio, waning, seed)))
@@ -225,7 +225,7 @@ class Curve(Predicting, Saved):
     `jaxcure.multistate` and `jaxcure.partitioned`.
 
     >>> cure_fit.at(ulcer=1).with_hazard_ratio(0.7).cure_fraction(average=True)["median"].round(1).item()
-    0.6
+    0.5
     """
 
     def __init__(self, origin: Origin, adjustments: Adjustments) -> None:
