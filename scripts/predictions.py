@@ -31,7 +31,7 @@ def predictions() -> dict[str, Callable[[], object]]:
     study = cases.study_model(gamma_sd=1).fit(cases.study_data(), progress=False)
     colon = jc.datasets.load("colon_states").eval("relapse = (event == 1) & (years < last_years)")
 
-    def fit(formula: str, count: str, latency: str, rows: object = slice(None)) -> jc.CureFit:
+    def fit(formula: str, count: str, latency: str, rows: object = slice(None)) -> jc.Fit:
         return jc.CureModel(formula, count, latency, time_unit="years").fit(colon.loc[rows], progress=False)
 
     relapse = fit("Surv(years, relapse) ~ age", "bernoulli", "lognormal")

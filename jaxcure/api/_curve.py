@@ -61,8 +61,8 @@ class Adjustable:
         - `seed`: of a distribution's draws. Curves with one seed share them.
 
         >>> rival = cure_fit.at(ulcer=1).with_hazard_ratio(dist.LogNormal(np.log(0.5), 0.1), waning=(3, 5))
-        >>> rival.survival(times=5, average=True)["mean"].round(1).item()
-        0.7
+        >>> rival.survival(times=10, average=True)["mean"].round(1).item()
+        0.5
         """
         curve = self._curve()
         return self._changed(ratios=(*curve._adjustments.ratios, hazard_ratio(curve._mixture, ratio, waning, seed)))
