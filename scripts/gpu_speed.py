@@ -25,7 +25,7 @@ from jaxcure.diagnostics import diagnose, smallest_ess
 
 ESS = 1000  # for each fit of a batch
 STUDY = cases.study_model(gamma_sd=1)
-PROCESSES = 12
+PROCESSES = 8
 NUTS_DATA_SETS, NUTS_STEPS = 32, 200  # side by side; and the steps of warm-up, and then as many draws
 
 
