@@ -107,6 +107,8 @@ class LifeTable:
     ) -> None:
         cells = in_long_form(frame, hazard, probability, sheet)
         long, name, is_probability = cells.frame, cells.names[0], cells.are_probabilities
+        if long.empty:
+            raise ValueError("the life table has no rows. It needs one for each age.")
         if "year" in long:  # where a territory changed, its year comes twice, as 1959- and 1959+
             long = long[~long["year"].astype(str).str.endswith("-")]
         starts, ends = _bands(long, "age")

@@ -50,6 +50,12 @@ class Mortality(NamedTuple):
     def columns(self) -> list[str]:
         return ["age", *([] if self.years is None else ["year"]), *self.strata]
 
+    @property
+    def strata_advice(self) -> str:
+        """For data that lack a column. A table's column of one value may be a stratum, or a mere remark."""
+        lone = [name for name, labels in zip(self.strata, np.transpose(self.levels), strict=True) if len({*labels}) < 2]
+        return "".join(f" If the table's {name!r} is no stratum, take that column out of it." for name in lone)
+
     def subjects(self, table: Table) -> Subjects:
         frame, age = table.frame, Expression.of_column("age", "age").numbers(table)
         remedy = f"The life table needs years, from {self.ages[0]:g}."

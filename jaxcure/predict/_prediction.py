@@ -115,7 +115,8 @@ def source_of(record: Record, all_cause: bool) -> Source:
     return source._replace(
         other_columns=cells.columns,
         open_factors=[name for name in cells.strata if name not in covariates],
-        lacking="which the life table needs. Add it, or for relative survival give all_cause=False (--no-all-cause).",
+        lacking="which the life table needs. Add it, or for relative survival give all_cause=False (--no-all-cause)."
+        + cells.strata_advice,
     )
 
 

@@ -115,3 +115,15 @@ def test_a_date_lies_in_its_own_year(year):
     assert hazard(table, age=9, year=pd.Timestamp(year, 1, 1)) == 0.01
     with pytest.raises(ValueError, match="out of range"):
         hazard(table, age=9, year=pd.Timestamp(year - 1, 12, 31, 23))
+
+
+def test_a_table_of_no_rows():
+    with pytest.raises(ValueError, match="the life table has no rows"):
+        jc.LifeTable({"age": [], "rate": []})
+
+
+def test_a_remark_that_looks_like_a_stratum_is_named_with_the_remedy():
+    table = jc.LifeTable({"age": AGES, "rate": RATES, "Remarks": "checked"})
+    model = jc.CureModel("Surv(t, e) ~ 1", "none", "exponential", life_table=table, time_unit="years")
+    with pytest.raises(ValueError, match=r"no column 'remarks', which the life table needs.*take that column out"):
+        model.fit({"t": [1.0, 2.0], "e": [1, 0], "age": [60, 70]})
