@@ -26,9 +26,8 @@ from ._own import own_model
 from ._states import States
 
 _MODELS: dict[str, Callable[..., BaseModel]] = {"CureModel": CureModel, "GLM": GLM}
-Loaded: TypeAlias = (
-    Any  # a Study, an Average, a Curve, States, or a Fit of the saved model's kind, which no type can foresee
-)
+# A Study, an Average, a Curve, States, or a Fit of the saved model's kind, which no type can foresee.
+Loaded: TypeAlias = Any
 
 
 def _fit(saved: SavedFit) -> Fit:

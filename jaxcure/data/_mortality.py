@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._arguments import listed
 from ..files import tidy
-from ._columns import Table, level_label, refuse
+from ._columns import Table, level_label, matching_labels, refuse
 from ._expression import Expression
 
 _SEXES = {"f": "female", "woman": "female", "women": "female", "females": "female"}
@@ -55,6 +56,13 @@ class Mortality(NamedTuple):
         """For data that lack a column. A table's column of one value may be a stratum, or a mere remark."""
         lone = [name for name, labels in zip(self.strata, np.transpose(self.levels), strict=True) if len({*labels}) < 2]
         return "".join(f" If the table's {name!r} is no stratum, take that column out of it." for name in lone)
+
+    def require_strata(self, frame: pd.DataFrame) -> None:
+        for name in self.strata:
+            if not matching_labels(frame.columns, name):
+                raise ValueError(
+                    f"there is no column {name!r}, which the life table needs. Add it.{self.strata_advice}"
+                )
 
     def subjects(self, table: Table) -> Subjects:
         frame, age = table.frame, Expression.of_column("age", "age").numbers(table)

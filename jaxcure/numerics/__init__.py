@@ -30,6 +30,7 @@ from ._types import (
     Tree,
     Values,
     choose,
+    filled_to,
     for_device,
     key_from,
     on_host,

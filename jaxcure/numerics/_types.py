@@ -39,6 +39,11 @@ def key_from(words: Numbers) -> Array:
     return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
+def filled_to(values: np.ndarray, length: int, axis: int = 0) -> np.ndarray:
+    """A copy with this length along the axis. Copies of the last entry fill it up."""
+    return values.take(np.arange(length), axis, mode="clip")
+
+
 def split_up(x: AnyArray, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, AnyArray]:
     """Named arrays, from one that lays them end to end along its first axis."""
     ends = [0, *accumulate(map(math.prod, shapes.values()))]

@@ -12,7 +12,7 @@ from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from .._plan import Tiling
-from ..numerics import PyTree
+from ..numerics import PyTree, filled_to
 from ..runtime import Engine, Partial, Polish, Report, unreported
 from ._evaluation import EachRow, Shape, evaluate
 
@@ -79,15 +79,15 @@ class Tabulation(NamedTuple):
     def _given(self, rows: PyTree, first: int, shared: PyTree, worker: int) -> tuple[PyTree, PyTree]:
         """The rows of one call, and what they share. Copies of the last row fill it up, with no weight."""
         width = self.tiling.call_rows
-        # Cut first, as `take` would copy the whole of an array that is not contiguous.
-        own = jax.tree.map(lambda a: a[..., first : first + width].take(np.arange(width), -1, mode="clip"), rows)
+        # Cut first, as filling would copy the whole of an array that is not contiguous.
+        own = jax.tree.map(lambda a: filled_to(a[..., first : first + width], width, -1), rows)
         own["weight"][len(rows["weight"]) - first :] = 0
         given = self.engine.cast((own, shared))
         is_large = sum(leaf.nbytes for leaf in jax.tree.leaves(given)) > _WORTH_PLACING
         return self.engine.placed(given, worker) if is_large else given
 
     def _points_at(self, points: PointMatrix, chosen: np.ndarray) -> tuple[np.ndarray, np.int32]:
-        filled = chosen.take(np.arange(self.tiling.call_points), mode="clip")
+        filled = filled_to(chosen, self.tiling.call_points)
         return self.engine.cast((points.matrix[filled], np.int32(len(chosen))))
 
     def _program(self, points: PointMatrix, given: tuple[PyTree, PyTree], worker: int) -> Callable[..., Array]:

@@ -17,14 +17,14 @@ from jax.typing import ArrayLike
 from .._arguments import errors_in, suggest
 from ..data import LifeTable, Uses, calendar_years, cells_of, checked_table, conformed
 from ..models import Predictors
-from ..models.cure import SET_THE_UNIT, agreed_unit
+from ..models.cure import SET_THE_UNIT
 from ..numerics import key_from, usual_tracing
 from ..posterior import encode_prior, prior_bounds
 from ..results import HazardRatio, Mixture, OtherCauses, Record
 from ..runtime import key_words, random_stream
 from ._groups import fitted_column, lead_of
 from ._prediction import in_model_time, source_of
-from ._sides import background_of, unit_of
+from ._sides import background_of, unit_of_all
 from ._waning import check_waning_times
 
 _FEWEST_DRAWS = 20  # fewer numbers are more likely an estimate with its interval
@@ -144,6 +144,6 @@ def other_causes(mixture: Mixture, table: LifeTable, ratio: float, floor: bool, 
         raise ValueError(f"ratio must be one positive number, the standardised mortality ratio, not {ratio!r}")
     if not isinstance(floor, bool | np.bool_):
         raise ValueError(f"floor must be True or False, not {floor!r}")
-    if (unit := agreed_unit(next(filter(None, map(unit_of, mixture.parts)), None), time_unit)) is None:
+    if (unit := unit_of_all(mixture.parts, time_unit)) is None:
         raise ValueError(f"a life table needs the unit of the fit's times, which is not known. {SET_THE_UNIT}")
     return OtherCauses(table, float(ratio), bool(floor), unit, _fitted_subjects(lead_of(mixture.parts), table))

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from .._plan import rounded_up
 from ..data import OLDEST, Subjects
 from ..models.cure import Background
-from ..numerics import Numbers, entries, last_place, log, log_add, one_table
+from ..numerics import Numbers, entries, filled_to, last_place, log, log_add, one_table
 from ._curve import Curve
 from ._integrals import FIRST_MOMENT, CumulativeHazard
 
@@ -66,7 +66,7 @@ class Expected(NamedTuple):
         hazards = np.exp(log_dying - log_alive).T * background.years
         slopes = np.vstack([np.diff(-log_alive).T / np.diff(starts)[:, None], hazards[-1:]])
         parts = np.log(starts)[:, None] + np.zeros_like(hazards), -log_alive.T, slopes, hazards
-        return cls(*(part.take(np.arange(_POOLED_STEPS), 0, mode="clip")[:, None] for part in parts))
+        return cls(*(filled_to(part, _POOLED_STEPS)[:, None] for part in parts))
 
     def at(self, log_time: ArrayLike) -> tuple[Array, Array]:
         """The hazard and the cumulative hazard."""

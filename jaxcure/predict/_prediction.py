@@ -11,14 +11,14 @@ import pandas as pd
 from .._arguments import no_others, suggest
 from ..data import Data, SurvivalResponse, Table
 from ..models import Contrast, Grid, Points, Predictors, Question, Source, WeightedRows
-from ..models.cure import YEARS_IN, agreed_unit, discount_rate, last_time
+from ..models.cure import YEARS_IN, discount_rate, last_time
 from ..results import Mixture, Prediction, Record, beside
 from ..runtime import Report
 from . import _readings as readings
 from ._populations import Population, averaged, each_row
 from ._readings import Reading
 from ._running import Readout
-from ._sides import Side, Viewpoint, background_of, has_other_deaths, unit_of
+from ._sides import Side, Viewpoint, background_of, has_other_deaths, unit_of_all
 from ._waning import Waning
 
 Fitted: TypeAlias = Record | Mixture  # the draws of one fit, or of several
@@ -161,7 +161,7 @@ def _readout(
     if given and reading not in _TAKE_GIVEN:
         raise ValueError("given is for cure_fraction, survival, uncured_survival, restricted_mean and time_quantile")
     start = one_time(records[0], given, "given")
-    unit = agreed_unit(next(filter(None, map(unit_of, records)), None), time_unit)
+    unit = unit_of_all(records, time_unit)
     years = YEARS_IN[unit or "years"] if discount or all_cause else 0.0
     return Readout(
         reading, points.values if points else np.array([np.inf]), start, discount_rate(discount, unit), years

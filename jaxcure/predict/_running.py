@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._plan import Tiling, rounded_up
-from ..numerics import PyTree
+from ..numerics import PyTree, filled_to
 from ..posterior import OfPoints, PointMatrix, Tabulation
 from ..runtime import Engine, Partial, Polish, Report, part_of, unreported
 from ._programs import Asked, Form, OfDraws, OfRows, Shared, answers, quantiles
@@ -131,7 +131,7 @@ class Runner(NamedTuple):
         )
         tables, chunks = [], readout.in_chunks(room)
         for number, chunk in enumerate(chunks):
-            points, count = chunk.points.take(np.arange(room), 0, mode="clip"), len(chunk.points)
+            points, count = filled_to(chunk.points, room), len(chunk.points)
             rows = {"weight": weights, "curves": inputs.rows} | ({"points": points} if points.ndim == 2 else {})
             asked = Asked(points[:, 0] if points.ndim == 2 else points, np.array(count, np.int32), terms)
             arrays, own_report = (inputs.draws, rows, (inputs.shared, asked)), part_of(report, number, len(chunks))

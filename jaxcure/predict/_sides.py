@@ -10,8 +10,17 @@ from .._plan import rounded_up
 from ..data import Subjects, Table, cells_of
 from ..effects import Nodes, own_groups, pilot_places, refined_nodes, variance_terms
 from ..models import Predictors
-from ..models.cure import Background, Landmarks, context_of, curve_arrays, last_time, likelihood_of, quick_laws
-from ..numerics import HostValues
+from ..models.cure import (
+    Background,
+    Landmarks,
+    agreed_unit,
+    context_of,
+    curve_arrays,
+    last_time,
+    likelihood_of,
+    quick_laws,
+)
+from ..numerics import HostValues, filled_to
 from ..posterior import efforts_of
 from ..results import Record
 from ._other_causes import Expected
@@ -42,6 +51,11 @@ def unit_of(record: Record) -> str | None:
     """That of its times, if it is known."""
     others = record.adjustments.other_causes
     return others.time_unit if others else context_of(record.problem).time_unit
+
+
+def unit_of_all(records: Sequence[Record], given: str | None) -> str | None:
+    """The unit that these fits know, or else the given one. The two must agree."""
+    return agreed_unit(next(filter(None, map(unit_of, records)), None), given)
 
 
 class Viewpoint(NamedTuple):
@@ -101,7 +115,7 @@ class Side(NamedTuple):
         if self.view.effects in ("fitted", "new"):
             effects, groups = own_groups(problem, groupings, values, rows, self.view.seed)
             for name, own in effects.items():
-                of_draws[name] = own.take(np.arange(rounded_up(own.shape[1], _FEWEST_GROUPS)), 1, mode="clip")
+                of_draws[name] = filled_to(own, rounded_up(own.shape[1], _FEWEST_GROUPS), 1)
             of_rows |= groups
         variances = variance_terms(problem, groupings if self.nodes else (), values, rows)
         return OfFit(of_draws, variances[0]), OfFit(of_rows, variances[1])

@@ -25,7 +25,6 @@ from ...data import (
     cells_of,
     framed,
     gaps_between,
-    matching_labels,
     outside_table,
     paths_in,
     refuse,
@@ -129,10 +128,8 @@ class CureDefinition(Definition):
         cumulative = self.cumulative_hazard.columns if self.cumulative_hazard else []
         open_ended = {*response.open_ended, *cumulative} - {*self.predictors.covariates, *given}
         strata, ids = self.mortality.strata if self.mortality else [], [self.given.id] if self.given.id else []
-        for name in strata:
-            if self.mortality and not matching_labels(as_frame(data).columns, name):
-                advice = self.mortality.strata_advice
-                raise ValueError(f"there is no column {name!r}, which the life table needs. Add it.{advice}")
+        if self.mortality and strata:
+            self.mortality.require_strata(as_frame(data))
         uses = Uses(
             factors=[*response.labels, *strata, *ids],
             open_ended=open_ended,

@@ -102,8 +102,8 @@ def checked_clock(records: Mapping[Transition, Sequence[Record]], clock: str | N
 
 def refuse_swapped(records: Mapping[Part, Record]) -> None:
     """The data's own progression-free survival cannot lie above their overall survival."""
-    problems = [records[curve].problem for curve in CURVES]
-    spells = [observed_spells(records[curve].problem, own_rows(records)[curve]) for curve in CURVES]
+    problems, rows = [records[curve].problem for curve in CURVES], own_rows(records)
+    spells = [observed_spells(records[curve].problem, rows[curve]) for curve in CURVES]
     if any(times.bracketed.any() for times, _ in spells):
         return
     grid = np.linspace(0, min(map(last_time, problems)), 200)

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from ..._plan import FEW_DRAWS, Tiling, rounded_up
-from ...numerics import PyTree
+from ...numerics import PyTree, filled_to
 from ...posterior import PointMatrix, Tabulation
 from ...results import Part
 from ...runtime import Partial, Polish, Report, part_of
 from .. import Population, Runner
 from ._course import Course
 from ._programs import Clock, Forms, Members, bending, worths
-from ._worths import FEWEST_CELLS, Schedule, filled
+from ._worths import FEWEST_CELLS, Schedule
 
 ROWS_ON_A_GRID = 32
 _FIRST_CELLS, _MOST_HALVINGS = 32, 24
@@ -78,7 +78,7 @@ def _grid(runner: Runner, request: Request, populations: Sequence[Population], r
     for _ in range(_MOST_HALVINGS):
         shares = np.append(1 / 8, np.full(len(grid) - 2, 1 / 2))  # a curve may start as a power of the time
         inner, cells = grid[:-1] + shares * np.diff(grid), len(shares)
-        finer = filled(np.insert(grid, np.arange(1, len(grid)), inner), 2 * rounded_up(cells, 2 * FEWEST_CELLS) + 1)
+        finer = filled_to(np.insert(grid, np.arange(1, len(grid)), inner), 2 * rounded_up(cells, 2 * FEWEST_CELLS) + 1)
         shared = arrays.clocks, finer, np.array(cells, np.int32)
         tabulation.run(points, of_rows, shared, lambda _, __, own: of_curves.append(own[:, 0, 0]))
         discounts, within = (np.exp(-(request.discount_rate or 0) * times) for times in (grid, inner))

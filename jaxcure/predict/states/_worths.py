@@ -13,17 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from ..._plan import rounded_up
-from ...numerics import Numbers, PyTree, Tree
+from ...numerics import Numbers, PyTree, Tree, filled_to
 from ...results import Diagram, State
 from ._course import Course, Rises
 
 FEWEST_CELLS = 512  # that a program has room for
 _TERMS_AT_ONCE = 8  # of a convolution
-
-
-def filled(values: np.ndarray, length: int) -> np.ndarray:
-    """With copies of the last, up to this length."""
-    return values.take(np.arange(length), 0, mode="clip")
 
 
 def in_full_shape(step: Callable[[Tree], Tree], start: Tree) -> Tree:
@@ -62,8 +57,8 @@ class Convolution(NamedTuple):
             pieces.append(table.reshape(4, -1, _TERMS_AT_ONCE))
             owners += [owner] * pieces[-1].shape[1]
         room = rounded_up(len(owners), FEWEST_CELLS, 16)
-        cell, other, lower, upper = (filled(part, room) for part in np.concatenate(pieces, 1))
-        cell, other, of_groups = (a.astype(np.int32) for a in (cell, other, filled(np.array(owners), room)))
+        cell, other, lower, upper = (filled_to(part, room) for part in np.concatenate(pieces, 1))
+        cell, other, of_groups = (a.astype(np.int32) for a in (cell, other, filled_to(np.array(owners), room)))
         return cls(cell, other, lower, upper, of_groups, np.array(len(owners), np.int32))
 
     def at_points(self, count: int, arrived: Array, later: Array) -> Array:
@@ -100,11 +95,11 @@ class Schedule(NamedTuple):
             [bool(_later(course, own)) for own in course.stays],
         )
         return cls(
-            filled(grid, room),
+            filled_to(grid, room),
             np.array(len(grid) - 1, np.int32),
-            filled(places, rounded_up(len(places), 4)).astype(np.int32),
+            filled_to(places, rounded_up(len(places), 4)).astype(np.int32),
             values,
-            None if rate is None else filled(np.exp(-rate * grid), room),
+            None if rate is None else filled_to(np.exp(-rate * grid), room),
             Convolution.of(grid, places, rate or 0.0) if leads_on[0] else None,
             Convolution.of(grid, np.arange(len(grid)), rate or 0.0) if any(leads_on[1:]) else None,
         )
