@@ -15,8 +15,10 @@ if TYPE_CHECKING:
         CureModel,
         Fit,
         Model,
+        Strategy,
         average,
         compare,
+        cost_effectiveness,
         coverage,
         experiment,
         fit_grid,
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
         sample_many,
     )
     from .data import LifeTable, reconstruct
+    from .decisions import matching_weights
     from .files import read_table
     from .predict import Waning
     from .runtime import check_kernel, sample
@@ -39,10 +42,12 @@ __all__ = [
     "Fit",
     "LifeTable",
     "Model",
+    "Strategy",
     "Waning",
     "average",
     "check_kernel",
     "compare",
+    "cost_effectiveness",
     "coverage",
     "datasets",
     "distributions",
@@ -51,6 +56,7 @@ __all__ = [
     "fit_many",
     "kernels",
     "load",
+    "matching_weights",
     "multistate",
     "partitioned",
     "read_table",
@@ -66,6 +72,7 @@ _BELOW_THE_API = {
     "Waning": "predict",
     "LifeTable": "data",
     "reconstruct": "data",
+    "matching_weights": "decisions",
     "sample": "runtime",
     "check_kernel": "runtime",
 }

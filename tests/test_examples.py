@@ -27,8 +27,10 @@ def names(melanoma):
     study = jc.coverage(fit.model, bids[["whtknght"]], truth={"beta": [0, 0.5]}, replicates=4, progress=False)
     other = jc.CureModel("Surv(years, status == 3) ~ 1", "none", "exponential").fit(melanoma, progress=False)
     causes = jc.multistate({("alive", "melanoma"): cure_fit, ("alive", "other"): other})
+    strategies = {"usual": jc.Strategy(causes.at(ulcer=1)), "new": jc.Strategy(causes.at(ulcer=0), upfront=60_000)}
+    decision = jc.cost_effectiveness(strategies, {"alive": 0.8}, horizon=20, discount=0.035)
     modules = {"jc": jc, "jax": jax, "jnp": jnp, "np": np, "dist": dist}
-    results = {"fit": fit, "cure_fit": cure_fit, "study": study, "causes": causes}
+    results = {"fit": fit, "cure_fit": cure_fit, "study": study, "causes": causes, "decision": decision}
     return modules | {"bids": bids, "melanoma": melanoma} | results
 
 
@@ -51,7 +53,7 @@ def test_every_public_function_and_method_has_one(names):
         jc.CureModel,
         jc.GLM,
         jc.Model,
-        *(type(names[name]) for name in ("fit", "cure_fit", "study", "causes")),
+        *(type(names[name]) for name in ("fit", "cure_fit", "study", "causes", "decision")),
     ):
         for name in dir(kind):
             assert name.startswith("_") or ">>>" in inspect.getdoc(getattr(kind, name)), (kind, name)

@@ -11,7 +11,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 import jaxcure as jc
-from jaxcure.api import AdjustedCurve, Average, States
+from jaxcure.api import AdjustedCurve, Average, CostEffectiveness, States
 from jaxcure.api._batch import Batch
 from jaxcure.api._coverage import Study
 from jaxcure.api._cure import CureFit
@@ -22,7 +22,7 @@ from jaxcure.posterior import LogDensity
 ROOT = Path(jc.__file__).parent
 ORDER = [
     "numerics", "distributions", "kernels", "diagnostics", "samplers", "runtime", "files", "data", "posterior",
-    "effects", "fitting", "results", "models", "predict", "studies", "report", "api", "cli",
+    "effects", "fitting", "results", "models", "predict", "decisions", "studies", "report", "api", "cli",
 ]  # fmt: skip
 # These import by a name that is worked out: the front door, old names in pickles, commands, and optional readers.
 BY_NAME = {
@@ -132,7 +132,7 @@ def test_every_public_name_has_a_docstring():
         for module in (jc, jc.kernels, jc.samplers, jc.distributions, jc.datasets)
         for name in module.__all__
     ]
-    for thing in [*public, CureFit, GLMFit, PredictiveCheck, Batch, Study]:
+    for thing in [*public, CureFit, GLMFit, PredictiveCheck, Batch, Study, CostEffectiveness]:
         assert inspect.getdoc(thing), thing
         for name, member in vars(thing).items() if inspect.isclass(thing) else ():
             if not name.startswith("_") and (callable(member) or isinstance(member, property)) and name != "support":
@@ -145,7 +145,7 @@ def public_callables():
     named = [getattr(module, name) for module in modules for name in module.__all__]
     named = [thing for thing in named if callable(thing) and not thing.__name__.endswith("Warning")]
     results = [CureFit, GLMFit, PredictiveCheck, Batch, Study, Experiment, Average, AdjustedCurve, States, LogDensity]
-    classes = [*filter(inspect.isclass, named), *results]
+    classes = [*filter(inspect.isclass, named), *results, CostEffectiveness]
     members = [getattr(kind, name) for kind in classes for name in dir(kind) if not name.startswith("_")]
     ours = [member for member in members if callable(member) and "jaxcure" in str(getattr(member, "__module__", ""))]
     return [thing for thing in [*named, *ours] if thing is not jc.Fit]  # which users get, and never make

@@ -135,7 +135,7 @@ def test_partitioned_survival_of_the_third_release_is_paired_anew():
 
 def test_pickles_of_the_third_release(monkeypatch):
     # That release left the draws of partitioned survival independent, which moves the cut where the curves cross.
-    monkeypatch.setattr("jaxcure.predict.states._multistate.paired", lambda free, overall, *_: overall)
+    monkeypatch.setattr("jaxcure.predict.states._in_step.paired", lambda free, overall, *_: overall)
     old, new = pickle.loads((SAVED / "objects-3.pickle").read_bytes()), {"grade": ["bad", "mild"], "age": 60}
     public = [getattr(module, name) for module in (jc, jc.kernels, jc.samplers) for name in module.__all__]
     for things in (old, pickle.loads(pickle.dumps(old))):

@@ -2,6 +2,7 @@
 
 from . import _old_pickles
 from ._comparison import Average, average, checked_weights, compare, weighted_fits_of
+from ._cost_effectiveness import CostEffectiveness
 from ._coverage import coverage
 from ._cure import CureModel
 from ._curve import Adjustable, AdjustedCurve
@@ -15,3 +16,4 @@ from ._model import BaseModel
 from ._own import Model
 from ._sample_many import sample_many
 from ._states import AnyCurve, States, members_of, multistate, partitioned
+from ._strategy import Strategy, cost_effectiveness

@@ -334,16 +334,20 @@ class AdjustedCurve(Predicting, Saved):
         return netcdf_file(written_of(self))
 
 
-def in_words(fit: Adjustable) -> str:
-    """A curve's description: its model or models, and what has been changed."""
-    origin, (fixed, ratios, others) = parts_of_curve(fit)
+def changes_in_words(adjustments: Adjustments) -> list[str]:
+    fixed, ratios, others = adjustments
     values = " and ".join(f"{name} = {level_label(value)}" for name, value in fixed.items())
-    found = [origin.name, *([f"at {values}"] if fixed else [])]
-    found += map(_ratio_in_words, ratios)
+    found = [*([f"at {values}"] if fixed else []), *map(_ratio_in_words, ratios)]
     if others:
         times = "" if others.ratio == 1 else f"{readable(others.ratio)} times "
         found.append(f"with {times}a life table's hazard {'as a floor' if others.is_floor else 'added'}")
-    return ", ".join(found)
+    return found
+
+
+def in_words(fit: Adjustable) -> str:
+    """A curve's description: its model or models, and what has been changed."""
+    origin, adjustments = parts_of_curve(fit)
+    return ", ".join([origin.name, *changes_in_words(adjustments)])
 
 
 def parts_of_curve(fit: Adjustable) -> tuple[Origin, Adjustments]:

@@ -8,12 +8,14 @@ from typing import Any, BinaryIO, TypeAlias
 import numpy as np
 
 from .._machine import PathLike
+from ..decisions import read_decision
 from ..models import definition_of, fit_of, restored
 from ..models.own import WithoutCode
 from ..posterior import Mode
-from ..results import SavedAverage, SavedCurve, SavedFit, SavedStates, read_saved
+from ..results import SavedAverage, SavedCurve, SavedFit, SavedStates, read_netcdf, read_saved
 from ..runtime import KernelCheck, archive_in
 from ._comparison import Average
+from ._cost_effectiveness import CostEffectiveness
 from ._coverage import Study
 from ._cure import CureModel
 from ._curve import Adjustable, AdjustedCurve, parts_of_curve
@@ -26,7 +28,7 @@ from ._own import own_model
 from ._states import States
 
 _MODELS: dict[str, Callable[..., BaseModel]] = {"CureModel": CureModel, "GLM": GLM}
-# A Study, an Average, a Curve, States, or a Fit of the saved model's kind, which no type can foresee.
+# A Study, an Average, a Curve, States, a decision, or a Fit of the saved model's kind, which no type can foresee.
 Loaded: TypeAlias = Any
 
 
@@ -53,9 +55,12 @@ def _any_curve(saved: SavedFit | SavedAverage | SavedCurve) -> Fit | Average | A
     return AdjustedCurve(parts_of_curve(fit)[0], saved.adjustments)
 
 
-def _of_fits(file: BinaryIO, name: object) -> Fit | Average | AdjustedCurve | States:
+def _of_netcdf(file: BinaryIO, name: object) -> Fit | Average | AdjustedCurve | States | CostEffectiveness:
     try:
-        if isinstance(saved := read_saved(file), SavedStates):
+        header, groups = read_netcdf(file)
+        if "decision" in header:
+            return CostEffectiveness(read_decision((header, groups)))
+        if isinstance(saved := read_saved(header, groups), SavedStates):
             return States({transition: _any_curve(own) for transition, own in saved.fits.items()}, saved.clock)
         return _any_curve(saved)
     except KeyError as error:
@@ -68,7 +73,7 @@ def _opened(file: BinaryIO, name: object) -> Loaded:
     is_archive = file.read(2) == b"PK"
     file.seek(0)
     if not is_archive:
-        return _of_fits(file, name)
+        return _of_netcdf(file, name)
     header, arrays = archive_in(file, name)
     if header["kind"] == "experiment result":
         return Experiment(header, arrays)
@@ -80,7 +85,7 @@ def _opened(file: BinaryIO, name: object) -> Loaded:
 
 
 def load(path: PathLike) -> Loaded:
-    """Open a saved fit, average, curve, model of states, study or experiment. No code from the file is run.
+    """Open a saved fit, average, curve, model of states, decision, study or experiment. No code from it is run.
 
     Args:
         path: The file to open.

@@ -1,7 +1,7 @@
 """Fits, joined into a model of states."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeAlias, TypeVar, Unpack, cast
 
@@ -13,7 +13,7 @@ from ..data import Data
 from ..models import FloatsLike
 from ..predict import By, CommonOptions, fixed_at, settable_columns
 from ..predict import states as joining
-from ..predict.states import CLOCKS, CURVES, Course, Crossing, Multistate, Partition, StartState
+from ..predict.states import CLOCKS, CURVES, Course, Crossing, InStep, Multistate, Partition, StartState
 from ..results import (
     Diagram,
     Mixture,
@@ -70,19 +70,23 @@ class States(Saved):
     """
 
     def __init__(self, fits: Mapping[Part, AnyCurve], clock: str | None) -> None:
-        mixtures = {part: parts_of_curve(fit)[0].mixture for part, fit in _as_curves(fits).items()}
         self._course: Course = Partition()
-        if clock is None:
-            self._paired, self._pairing = joining.partitioned_draws(mixtures)
-        else:
+        if clock is not None:
             self._course = Course(Diagram.of(part for part in fits if isinstance(part, tuple)), clock)
-            self._paired, self._pairing = joining.in_pairs(mixtures, self._course), ""
         self.fits, self.clock, self.states = dict(fits), clock, list(self._course.diagram.states)
+        (self._draws,) = joining.in_step([self._unadjusted()])
+
+    def _unadjusted(self) -> tuple[dict[Part, Mixture], Course]:
+        return {part: parts_of_curve(fit)[0].mixture for part, fit in _as_curves(self.fits).items()}, self._course
+
+    def _model_with(self, draws: InStep) -> Multistate:
+        curves = _as_curves(self.fits)
+        mixtures = {part: _adjusted(curves[part], own) for part, own in draws.mixtures.items()}
+        return Multistate(mixtures, self._course, draws.fit_numbers)
 
     @cached_property
     def _model(self) -> Multistate:
-        curves = _as_curves(self.fits)
-        return Multistate({part: _adjusted(curves[part], own) for part, own in self._paired.items()}, self._course)
+        return self._model_with(self._draws)
 
     @cached_property
     def _crossing(self) -> Crossing | None:
@@ -94,7 +98,7 @@ class States(Saved):
         for part, fit in _as_curves(self.fits).items():
             verdict = "" if all(own.converged for own in members_of(self.fits[part])) else ", NOT CONVERGED"
             lines.append(f"{name_of(part)}: {in_words(fit)}{verdict}")
-        return "\n".join([*lines, *(str(line) for line in (self._pairing, self._crossing) if line)])
+        return "\n".join([*lines, *(str(line) for line in (self._draws.reading, self._crossing) if line)])
 
     def at(self, /, **values: object) -> "States":
         """The states with these values of some covariates in every row, in each curve that has them.
@@ -202,6 +206,16 @@ class States(Saved):
         return netcdf_file(written_states(parts, self.clock))
 
 
+def diagram_of(states: States) -> Diagram:
+    return states._course.diagram
+
+
+def models_in_step(several: Sequence[States]) -> list[tuple[Multistate, str]]:
+    """Their models on common draws, each with the line that says how any partitioned fits were paired."""
+    draws = joining.in_step([states._unadjusted() for states in several])
+    return [(states._model_with(own), own.reading) for states, own in zip(several, draws, strict=True)]
+
+
 def _transition(key: object) -> Transition:
     names = [name.item() if isinstance(name, np.generic) else name for name in key] if isinstance(key, tuple) else []
     if len(names) != 2 or not all(isinstance(name, str | int) for name in names):
@@ -220,7 +234,7 @@ def _joined(fits: Mapping[Part, AnyCurve], clock: str | None) -> States:
     joined = States(fits, clock)
     if shaky := [name_of(own) for own, fit in fits.items() if not all(member.converged for member in members_of(fit))]:
         warn(f"These fits have not converged, so the states may be wrong: {listed(shaky, 6)}.", ConvergenceWarning)
-    if joined._pairing == joining.OTHER_PATIENTS:
+    if joined._draws.reading == joining.OTHER_PATIENTS:
         warn(f"{joining.OTHER_PATIENTS} If they are the same, fit both to the same rows and covariates.", DataWarning)
     if joined._crossing:
         joined._crossing.warn_if_common()

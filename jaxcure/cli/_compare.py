@@ -61,7 +61,8 @@ def _fitted(grid: list[CureLaws], arguments: Namespace) -> Mapping[str, Fit]:
     options["priors"] = {name: _inputs.distribution(name, text) for name, text in priors.items()}
     options |= _inputs.sampling_options(arguments) | {"progress": not arguments.quiet}
     options |= _inputs.external(arguments, factors)
-    fits = fit_each_model(arguments.formula, _inputs.table(arguments.fits[0], arguments, factors), grid, options)
+    data = _inputs.matched(_inputs.table(arguments.fits[0], arguments, factors), arguments)
+    fits = fit_each_model(arguments.formula, data, grid, options)
     if fits.errors and (len(fits) < 2 or arguments.model_weights):
         raise ValueError(f"too few of the models could be fitted. {next(iter(fits.errors.values()))}")
     _show_notes(fits, _is_cautious(arguments))
@@ -169,8 +170,8 @@ def run(arguments: Namespace) -> None:
         )
     if arguments.method and arguments.model_weights:
         raise ValueError("give either --method or --model-weights, not both")
-    if arguments.external and not arguments.formula:
-        raise ValueError("--external is for models that are fitted here, with --formula. A saved fit keeps its own.")
+    for name in _inputs.given(arguments, "external", "match") if not arguments.formula else ():
+        raise ValueError(f"--{name} is for models that are fitted here, with --formula. A saved fit keeps its own.")
     if arguments.waning:
         _inputs.waning(arguments.waning, lambda: {"": 0})  # a slip is refused before any model is fitted
     if arguments.formula:

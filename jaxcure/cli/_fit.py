@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> None:
             "--out and --report are for one fit. With --by, use --csv for the table, or fit_many in Python."
         )
     model = _inputs.model(arguments.formula, *_inputs.model_options(arguments))
-    data = _inputs.table(arguments.data, arguments, _inputs.factor_columns(model))
+    data = _inputs.matched(_inputs.table(arguments.data, arguments, _inputs.factor_columns(model)), arguments)
     if arguments.report_by:
         if not arguments.report or not isinstance(model, CureModel):
             raise ValueError("--report-by is for the --report of a cure model")

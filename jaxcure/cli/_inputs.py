@@ -16,17 +16,20 @@ from .. import datasets
 from .._arguments import suggest
 from .._machine import writable
 from .._plain import Json, Plain
-from ..api import GLM, BaseModel, CureModel
+from ..api import GLM, BaseModel, CureModel, Fit, record_of
 from ..data import Formula, LifeTable
+from ..decisions import matching_weights
 from ..files import read_table
 from ..models import definition_of
 from ..posterior import Sampler, decode_prior
 from ..predict import Waning
+from . import _console
 
 CURE_OPTIONS = (
     "count", "latency", "location", "scale", "hazard", "cure_time", "knots", "background_hazard",
     "background_cumulative_hazard", "life_table", "life_hazard", "life_probability", "life_sheet", "time_unit", "id",
 )  # fmt: skip
+_MATCHED = "matching weight"
 GLM_OPTIONS = ("family", "link", "trials", "zero_inflation", "hurdle")
 
 
@@ -138,7 +141,29 @@ def sampling_options(arguments: Namespace) -> Plain:
 
 def model_options(arguments: Namespace) -> tuple[Plain, Plain]:
     priors = _assignments(arguments.prior, "--prior needs NAME=PRIOR, such as 'xi=Uniform(-1, 1)'")
-    return given(arguments, "dispersion", "weights", "weight_kind", *CURE_OPTIONS, *GLM_OPTIONS), priors
+    options = given(arguments, "dispersion", "weights", "weight_kind", *CURE_OPTIONS, *GLM_OPTIONS)
+    return options | ({"weights": _MATCHED, "weight_kind": "sampling"} if arguments.match else {}), priors
+
+
+def matched(data: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
+    """With --match, the data with the column of weights that `model_options` names."""
+    if not arguments.match:
+        return data
+    clashes = ["weights", "weight_kind", "id", "dropna", *(["by"] if arguments.command == "fit" else [])]
+    for name in (name for name in clashes if getattr(arguments, name)):
+        raise ValueError(
+            f"--match gives sampling weights to all the rows, one for each patient, so leave out {flag(name)}"
+        )
+    parts = [text.rpartition("=") for text in arguments.match]  # an expression may itself hold equals signs
+    try:
+        means = {key.strip(): float(mean) for key, _, mean in parts if key.strip()}
+    except ValueError:
+        means = {}
+    if len(means) < len(parts):
+        raise ValueError(f"--match needs COLUMN=MEAN, once for each, such as age=62, not {' '.join(arguments.match)!r}")
+    weights = matching_weights(data, means)
+    _console.show_readings([f"the {len(data):,} matched rows have an effective size of {weights.attrs['ess']:,.1f}"])
+    return data.assign(**{_MATCHED: weights})
 
 
 def _life_columns(words: Json) -> Json:
@@ -184,6 +209,12 @@ def factors_in(formula: str, options: Mapping[str, object]) -> set[str]:
     formulas = [Formula(formula, "formula", True), *(Formula(text, "formula") for text in texts)]
     ids = {name} if isinstance(name := options.get("id"), str) else set()
     return ids | {name for own in formulas for name in (*own.factors, *own.grouping_columns)}
+
+
+def fitted_factors(fits: Collection[Fit]) -> list[str]:
+    """The columns of new rows that these fits take as labels."""
+    factors = [str(name) for fit in fits for name, column in fit.data.items() if column.dtype == "category"]
+    return factors + [column for fit in fits if (column := record_of(fit).description.options.get("id"))]
 
 
 def factor_columns(model: BaseModel) -> set[str]:

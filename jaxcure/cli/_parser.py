@@ -60,6 +60,9 @@ def _cure_model(parser: argparse.ArgumentParser) -> None:
     for name in ("--weights", "--background-hazard", "--background-cumulative-hazard"):
         add(name, metavar="COLUMN")
     add("--weight-kind", help="frequency or sampling; by default whole numbers are frequencies")
+    add(
+        "--match", action="append", metavar="COLUMN=MEAN", help="weigh the rows to another trial's mean, such as age=62"
+    )
     _life_table(add)
     add("--external", metavar="FILE", help="outside counts, with the columns start, stop, n, r and the covariates")
     add("--time-unit", help="years, months, weeks or days")
@@ -223,6 +226,16 @@ def _states(parser: argparse.ArgumentParser) -> None:
     add("--by", metavar="COLUMN", help="a panel of the plot for the subgroup at each of its levels")
 
 
+def _decide(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("costs", help="a TOML file of strategies, each with its saved states and its costs; or a saved decision (.nc)")
+    add("--thresholds", type=float, nargs="+", metavar="K", help="what a QALY is worth; by default 20,000 to 100,000")
+    add("--report", metavar="FILE", help="write an HTML report")
+    add("--excel", metavar="FILE", help="write a workbook (.xlsx)")
+    add("--out", metavar="FILE", help="save the decision, as netCDF (.nc)")
+    _reading(parser)
+
+
 def _reconstruct(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("curve", help="a file of the curve's points, with the columns time and survival")
@@ -268,6 +281,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             _partitioned,
             "join saved fits or averages of progression-free and overall survival into states",
         ),
+        "decide": (_decide, "compare strategies by their costs and quality-adjusted life-years"),
         "reconstruct": (_reconstruct, "rebuild rows from a digitised Kaplan-Meier curve, as CSV"),
         "coverage": (_coverage, "run a coverage study"),
         "experiment": (_experiment, "run a simulation study of several scenarios and models"),

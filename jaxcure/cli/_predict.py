@@ -12,12 +12,12 @@ from ..api import (
     AdjustedCurve,
     AnyCurve,
     Average,
+    CostEffectiveness,
     Fit,
     States,
     load,
     members_of,
     presentation_of,
-    record_of,
 )
 from ..files import to_csv
 from . import _inputs
@@ -82,7 +82,9 @@ def run(arguments: Namespace) -> None:
         [arguments.fit, arguments.data, arguments.life_table] if arguments.out else [], [arguments.out]
     )
     if not isinstance(loaded := load(arguments.fit), Fit | Average | AdjustedCurve | States):
-        raise ValueError(f"{arguments.fit} holds a study, not a fit")
+        raise ValueError(
+            f"{arguments.fit} holds a {'decision' if isinstance(loaded, CostEffectiveness) else 'study'}, not a fit"
+        )
     saved = _changed(loaded, arguments)
     parts = saved.fits.values() if isinstance(saved, States) else [saved]
     fits = [fit for part in parts for fit in members_of(part)]
@@ -107,9 +109,7 @@ def run(arguments: Namespace) -> None:
         options["waning"] = _inputs.waning(arguments.waning)
     if arguments.contrast:
         options["contrast"] = {arguments.contrast[0]: tuple(arguments.contrast[1:])}
-    factors = [str(name) for fit in fits for name, column in fit.data.items() if column.dtype == "category"]
-    factors += [column for fit in fits if (column := record_of(fit).description.options.get("id"))]
-    data = arguments.data and _inputs.table(arguments.data, arguments, factors)
+    data = arguments.data and _inputs.table(arguments.data, arguments, _inputs.fitted_factors(fits))
     table = quantities[what](data, **options, progress=not arguments.quiet)
     if arguments.out:
         saved.save(arguments.out)

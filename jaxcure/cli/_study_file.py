@@ -1,4 +1,4 @@
-"""The parts of a study's TOML file."""
+"""Reading a TOML file, and the parts of a study's."""
 
 import tomllib
 from argparse import Namespace
@@ -31,12 +31,14 @@ SETTINGS = (
 
 
 def read(path: Path, settings: Sequence[str], tables: Sequence[str]) -> Plain:
+    """A key that is among both the settings and the tables may be either."""
     try:
         spec = tomllib.loads(path.read_text("utf-8-sig"))
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
     for name, value in spec.items():
-        if (one_of(f"in {path}, key", name, [*settings, *tables]) in tables) != isinstance(value, dict):
+        one_of(f"in {path}, key", name, [*settings, *tables])
+        if name not in (tables if isinstance(value, dict) else settings):
             raise ValueError(f"in {path}, {name} must {'' if name in tables else 'not '}be a table, [{name}]")
     return spec
 

@@ -175,8 +175,12 @@ class Expression:
     def of_column(cls, name: str, argument: str) -> "Expression":
         if not isinstance(name, str) or not name or "`" in name:
             raise ValueError(f"{argument} must be the name of a column")
+        return cls.of_text(f"`{name}`")
+
+    @classmethod
+    def of_text(cls, text: str) -> "Expression":
         aliases = Aliases()
-        return cls(aliases.hide(f"`{name}`"), aliases)
+        return cls(aliases.hide(text), aliases)
 
     def _evaluate(self, table: Table, shift: float) -> np.ndarray:
         values = {name: column_values(table.frame[name]) for name in self.columns}

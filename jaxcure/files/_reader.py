@@ -22,7 +22,7 @@ _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 def _sheet(path: Path, sheet: str | int | None) -> pd.DataFrame:
-    engine = extra("openpyxl" if first_bytes(path).startswith(_ZIP) else "xlrd").__name__
+    engine = "openpyxl" if first_bytes(path).startswith(_ZIP) else extra("xlrd").__name__
     with path.open("rb") as file:
         sheets = pd.read_excel(file, None, header=None, dtype=object, engine=engine, keep_default_na=False)
     return chosen(sheets, sheet, "sheet")

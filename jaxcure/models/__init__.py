@@ -17,6 +17,15 @@ from ._definition import (
     simulated,
 )
 from ._predictors import Outcome, Predictors, predictor_draws, true_values, with_columns
-from ._questions import Contrast, PredictionGrid, Question, Source, WeightedRows, joined_columns, weighted_mean
+from ._questions import (
+    Contrast,
+    PredictionGrid,
+    Question,
+    Source,
+    WeightedRows,
+    joined_columns,
+    row_weights,
+    weighted_mean,
+)
 from ._restoring import bare_problem, restored, warn_if_meaning_changed, with_code
 from ._weights import Weights, check_weight_kind, refuse_mixed_kinds

@@ -137,6 +137,12 @@ def _weights(
     return weights
 
 
+def row_weights(records: Sequence[Record], frame: pd.DataFrame, used: Collection[str]) -> list[np.ndarray]:
+    """The weights that each fit would give the subjects in these new rows. `used` has the columns that they read."""
+    episodes = _paths(records, frame, used)
+    return [_weights(record, frame, episodes.frame if episodes else frame, episodes) for record in records]
+
+
 def weighted_mean(blocks: Iterable[np.ndarray], weights: np.ndarray) -> np.ndarray:
     """The mean over rows that come a few at a time, along a first axis."""
     total, rest = np.zeros(()), weights / weights.sum()

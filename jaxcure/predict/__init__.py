@@ -1,6 +1,6 @@
 """Survival curves, their wrappers, and all that is read off them. The folders within build on these."""
 
-from ._adjusting import fixed_at, hazard_ratio, other_causes, settable_columns
+from ._adjusting import draws_as_ratio, draws_of_law, fixed_at, hazard_ratio, other_causes, settable_columns
 from ._fitted import log_survivals, sample_survivals, spaced_draws, spread_by_weight, start_sample_survivals
 from ._groups import (
     MOST_LEVELS,

@@ -77,14 +77,22 @@ def _seed_of(law: dist.Distribution) -> int:
     return _SEEDS[law]
 
 
+def draws_of_law(law: dist.Distribution, rng: np.random.Generator) -> np.ndarray:
+    with jax.enable_x64(True), usual_tracing():
+        return np.asarray(law.sample(key_from(random_key_data(rng)), (_DRAWS_OF_A_LAW,)), float).ravel()
+
+
+def draws_as_ratio(law: dist.Distribution) -> np.ndarray | None:
+    """The draws that curves have of it, if it is a hazard ratio of theirs."""
+    return _drawn(law, None) if law in _SEEDS else None
+
+
 def _drawn(law: dist.Distribution, seed: int | None) -> np.ndarray:
     if np.prod(law.shape()) != 1 or (prior_bounds(law)[0] < 0).any():
         raise ValueError(
             "the law of a hazard ratio must be of one positive number, such as dist.LogNormal(np.log(0.8), 0.1)"
         )
-    words = random_key_data(random_stream(_seed_of(law) if seed is None else seed, purpose=2))
-    with jax.enable_x64(True), usual_tracing():
-        return np.asarray(law.sample(key_from(words), (_DRAWS_OF_A_LAW,)), float).ravel()
+    return draws_of_law(law, random_stream(_seed_of(law) if seed is None else seed, purpose=2))
 
 
 def hazard_ratio(

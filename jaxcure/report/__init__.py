@@ -1,6 +1,8 @@
 """Plots, which take frames, and HTML pages."""
 
 from ._checks import plot_by_arviz, plot_forest, plot_predictive_check, plot_residuals, plot_rootogram
+from ._decision_pages import write_decision
+from ._decisions import plot_acceptability, plot_evpi, plot_plane, plot_strategies
 from ._html import figure_html, pairs_html, table_html, verdict_html, write_page
 from ._pages import write_comparison, write_report
 from ._studies import plot_coverage, plot_measure, plot_power, plot_ranks, plot_zip

@@ -18,7 +18,8 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; }
 body { max-width: 56rem; margin: auto; padding: 1rem; }
 h1 { font-size: 1.5rem; } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ddd; }
-p, li, code, h1 { overflow-wrap: anywhere; }
+h3 { font-size: 1rem; margin-bottom: .3rem; }
+p, li, code, h1, h2, h3 { overflow-wrap: anywhere; }
 #verdict { padding: .1rem 1rem; border-left: .35rem solid #00794f; background: #edf7f2; }
 #verdict.failed { border-color: #b3261e; background: #fcefee; }
 #verdict h2 { margin: .7rem 0 0; border: 0; }

@@ -19,6 +19,7 @@ from ._storage import (
     Written,
     netcdf_file,
     of_format_1,
+    read_netcdf,
     read_saved,
     rules_of_format_2,
     written_average,

@@ -244,7 +244,8 @@ def written_states(fits: Mapping[Part, Written], clock: str | None) -> Written:
     return _together({"states": {"transitions": list(fits), "clock": clock}}, list(fits.values()))
 
 
-def _opened(file: BinaryIO) -> tuple[Plain, Groups]:
+def read_netcdf(file: BinaryIO) -> Written:
+    """What `netcdf_file` was given."""
     import xarray
 
     try:
@@ -259,7 +260,7 @@ def _opened(file: BinaryIO) -> tuple[Plain, Groups]:
         raise ValueError(
             f"it has format {version}, from a newer jaxcure; this one reads up to {FIT_FORMAT}. Upgrade it."
         )
-    return attrs, groups
+    return json.loads(attrs["jaxcure"]), groups
 
 
 def _arrays(group: "Dataset") -> HostValues:
@@ -318,10 +319,8 @@ def _read_any_curve(header: Plain, groups: Groups) -> SavedFit | SavedAverage | 
     )
 
 
-def read_saved(file: BinaryIO) -> SavedFit | SavedAverage | SavedCurve | SavedStates:
-    """What `netcdf_file` made. A damaged header may raise a KeyError or a TypeError."""
-    attrs, groups = _opened(file)
-    header = json.loads(attrs["jaxcure"])
+def read_saved(header: Plain, groups: Groups) -> SavedFit | SavedAverage | SavedCurve | SavedStates:
+    """A damaged header may raise a KeyError or a TypeError."""
     if "states" not in header:
         return _read_any_curve(header, groups)
     transitions = [part if isinstance(part, str) else tuple(part) for part in header["states"]["transitions"]]

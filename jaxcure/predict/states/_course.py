@@ -16,6 +16,7 @@ from ...results import Diagram, Part, State
 
 Rises: TypeAlias = Mapping[Part, Array]
 Chances: TypeAlias = list[Array]  # in the order of a diagram's states
+Arrivals: TypeAlias = dict[State, Array]  # the chance of entering each state within a cell
 CLOCKS = ("forward", "reset")
 CURVES = ("progression_free", "overall")
 CERTAIN = 1e100  # a rise that nobody comes through
@@ -27,14 +28,16 @@ def rise_between(earlier: Array, later: Array) -> Array:
     return jnp.where(later == -jnp.inf, CERTAIN, jnp.maximum(earlier - later, 0))
 
 
-def markov_step(diagram: Diagram, before: Chances, rises: Rises, are_jumps: bool) -> Chances:
-    """The chances after one more cell, if all hazards run on one clock. They sum to 1, however wide the cell.
+def markov_step(diagram: Diagram, before: Chances, rises: Rises, are_jumps: bool) -> tuple[Chances, Arrivals]:
+    """The chances after one more cell, and the arrivals in it, if all hazards run on one clock.
+
+    The chances sum to 1, however wide the cell.
 
     In a cell, the hazards keep their proportions and arrivals are even. So of those who arrive in a state whose exits
     rise by R in all, the share (1 - e^-R) / R is still there at the end. If the rises `are_jumps`, at the cell's end,
     nobody takes two steps at once.
     """
-    arrivals, after = dict[State, Array](), Chances()
+    arrivals, after = Arrivals(), Chances()
     for state, chance in zip(diagram.states, before, strict=True):
         arrived = arrivals.get(state, jnp.zeros(()))
         if not (exits := diagram.exits(state)):
@@ -48,7 +51,7 @@ def markov_step(diagram: Diagram, before: Chances, rises: Rises, are_jumps: bool
         leavers = jnp.maximum(chance + arrived - after[-1], 0)
         for transition in exits:
             arrivals[transition[1]] = arrivals.get(transition[1], 0) + leavers * (rises[transition] / divisor)
-    return after
+    return after, arrivals
 
 
 @dataclass(frozen=True)
@@ -69,11 +72,17 @@ class Course:
         """The diagrams that each run on one clock, each before those that can follow it."""
         return list(self.diagram.stays().values()) if self.clock == "reset" else [self.diagram]
 
+    def is_later(self, part: Part) -> bool:
+        """Whether it is a transition out of a state other than the first."""
+        return isinstance(part, tuple) and part[0] != self.diagram.start
+
     def at_start(self) -> PyTree:
         return [[jnp.full((1, 1), float(state == own.start)) for state in own.states] for own in self.stays]
 
-    def step(self, carried: PyTree, rises: Rises, are_jumps: bool = False) -> PyTree:
-        return [markov_step(*stay, rises, are_jumps) for stay in zip(self.stays, carried, strict=True)]
+    def step(self, carried: PyTree, rises: Rises, are_jumps: bool = False) -> tuple[PyTree, list[Arrivals]]:
+        """What is carried after one more cell, and the arrivals in each stay."""
+        steps = [markov_step(*stay, rises, are_jumps) for stay in zip(self.stays, carried, strict=True)]
+        return [chances for chances, _ in steps], [arrivals for _, arrivals in steps]
 
     def chances(self, carried: PyTree) -> list[Chances]:
         """The states' chances in each stay."""
@@ -99,8 +108,10 @@ class Partition(Course):
     def at_start(self) -> PyTree:
         return [jnp.ones((1, 1)) for _ in CURVES]
 
-    def step(self, carried: PyTree, rises: Rises, are_jumps: bool = False) -> PyTree:
-        return [alive * jnp.exp(-rises[curve]) for alive, curve in zip(carried, CURVES, strict=True)]
+    def step(self, carried: PyTree, rises: Rises, are_jumps: bool = False) -> tuple[PyTree, list[Arrivals]]:
+        """Only the deaths are known as arrivals. The curves do not say how many of those had progressed."""
+        after = [alive * jnp.exp(-rises[curve]) for alive, curve in zip(carried, CURVES, strict=True)]
+        return after, [{"dead": carried[1] - after[1]}]
 
     def chances(self, carried: PyTree) -> list[Chances]:
         free, alive = jnp.minimum(*carried), carried[1]

@@ -1,33 +1,28 @@
-"""Curves as the parts of a model of states: their draws in pairs, and the rows that they share."""
+"""Curves as the parts of a model of states: the rows that they share, and what they cannot be asked."""
 
-import math
 from collections.abc import Collection, Mapping
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from ...data import Table, changing_columns
+from ...data import Data, Table, changing_columns
 from ...models import Predictors, WeightedRows
 from ...models.cure import last_time
-from ...results import Mixture, Part, Record, name_of, paired
-from ...runtime import digest, random_stream
+from ...results import Mixture, Part, Record, name_of
+from ...runtime import digest
 from .. import (
     Waning,
     background_of,
     chosen_rows,
     fitted_column,
     has_other_deaths,
-    sample_survivals,
     source_of,
     unit_of,
 )
-from ._course import CURVES, Course, Partition
-from ._same_patients import same_patients
+from ._course import Course
 
 Key = TypeVar("Key", bound=Part)
-_LATE = 3  # times the follow-up. Survival then ranks the tails of an average's models.
-_ONE_FIT = "The two curves come from one fit, and share its draws."
 
 
 def telling_columns(records: Mapping[Key, Record]) -> dict[Key, list[str]]:
@@ -56,55 +51,31 @@ def own_rows(records: Mapping[Key, Record]) -> dict[Key, np.ndarray]:
     return found
 
 
-def _identity(mixture: Mixture) -> str:
-    """It is the same for the draws of one fit or average, also once that has been saved and loaded."""
-    return digest([mixture.order, *(part.draws for part in mixture.parts)]) + mixture.parts[0].problem.fingerprint()
-
-
-def in_pairs(mixtures: Mapping[Part, Mixture], course: Course) -> dict[Part, Mixture]:
-    """Equally many draws of each part. Parts from one fit share its draws.
-
-    Those of other fits are independent. With one seed they would not be, so they are shuffled. The part that gives the
-    rows comes first.
-    """
-    firsts = (part for part in mixtures if not _is_later(part, course))
-    first = max(firsts, key=lambda own: bool(mixtures[own].parts[0].problem.table.episodes))
-    shape = min((mixture.shape for mixture in mixtures.values()), key=math.prod)
-    found, count, numbers = {}, math.prod(shape), dict[str, int]()
-    for place, part in enumerate(dict.fromkeys([first, *mixtures])):
-        order, number = mixtures[part].order, numbers.setdefault(_identity(mixtures[part]), place)
-        order = random_stream(0, number).permutation(order) if number else order
-        found[part] = Mixture(mixtures[part].parts, order[np.arange(count) * len(order) // count], shape)
-    return found
-
-
-def _is_later(part: Part, course: Course) -> bool:
-    return isinstance(part, tuple) and part[0] != course.diagram.start
-
-
 class Multistate:
-    """Each part's adjusted draws, in the order of `in_pairs`, and the course that joins their curves."""
+    """Each part's adjusted draws, in the order that `in_step` gives them, and the course that joins their curves.
 
-    def __init__(self, mixtures: Mapping[Part, Mixture], course: Course) -> None:
+    Parts with one of the `fit_numbers` come from one fit, and so also share the fresh effects of its new groups.
+    """
+
+    def __init__(self, mixtures: Mapping[Part, Mixture], course: Course, fit_numbers: Mapping[Part, int]) -> None:
         self.course, self.diagram, self.mixtures = course, course.diagram, dict(mixtures)
         self.shape = next(iter(mixtures.values())).shape
         self.records = [(own, record) for own, mixture in self.mixtures.items() for record in mixture.parts]
         self.first_part, self.lead = self.records[0]  # it gives the rows
         self.firsts = {part: mixture.parts[0] for part, mixture in self.mixtures.items()}
         self.own_rows = own_rows(self.firsts)
-        # Parts from one fit also share the fresh effects of its new groups.
-        fits = {part: _identity(mixture) for part, mixture in self.mixtures.items()}
-        self.first_of_fit = {part: next(other for other in fits if fits[other] == fits[part]) for part in fits}
+        self.fit_numbers = fit_numbers
         self.longest = max((record for _, record in self.records), key=lambda record: last_time(record.problem))
         units = {unit_of(record) for _, record in self.records} - {None}
         self.time_unit = units.pop() if len(units) == 1 else None
 
     def thinned(self, count: int) -> "Multistate":
         indices = next(iter(self.mixtures.values())).spread(count)
-        return Multistate({part: mixture.at(indices) for part, mixture in self.mixtures.items()}, self.course)
+        mixtures = {part: mixture.at(indices) for part, mixture in self.mixtures.items()}
+        return Multistate(mixtures, self.course, self.fit_numbers)
 
     def is_later(self, part: Part) -> bool:
-        return _is_later(part, self.course)
+        return self.course.is_later(part)
 
     @property
     def is_as_fitted(self) -> bool:
@@ -161,6 +132,12 @@ class Multistate:
                     f"{name!r} changes along a path, but {name_of(transition)} has its own clock. Use clock='forward'."
                 )
 
+    def columns(self, rows: Data | None, effects: str, all_cause: bool) -> list[str]:
+        """Those that its curves would read of these rows."""
+        sources = [source_of(record, all_cause) for _, record in self.records]
+        names = (name for source in sources for name in source.columns(rows, effects) if name not in source.fixed)
+        return list(dict.fromkeys(names))
+
     def fitted_frame(self, effects: str, all_cause: bool) -> pd.DataFrame:
         """The first part's rows as they were given, with any other columns that the rest need."""
         table, frame = self.lead.problem.table.by_row(), self.lead.fitted_frame
@@ -189,19 +166,3 @@ class Multistate:
         if is_own.all():
             return WeightedRows(frame, weights)
         return chosen_rows(self.lead.problem.table, frame, np.flatnonzero(is_own), weights[is_own])
-
-
-def _late_survival(record: Record) -> float:
-    return float(sample_survivals(record, [_LATE * last_time(record.problem)]).mean())
-
-
-def partitioned_draws(mixtures: Mapping[Part, Mixture]) -> tuple[dict[Part, Mixture], str]:
-    """Progression-free and overall survival, whose draws depend on each other, and how their patients were found."""
-    found = in_pairs(mixtures, Partition())
-    if len(set(map(_identity, mixtures.values()))) == 1:
-        return found, _ONE_FIT
-    free, overall = (found[curve] for curve in CURVES)
-    patients, reading = same_patients(free.parts[0].problem, overall.parts[0].problem)
-    if patients:
-        found[CURVES[1]] = paired(free, overall, patients, _late_survival)
-    return found, reading

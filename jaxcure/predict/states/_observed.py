@@ -13,7 +13,7 @@ from ...numerics import padded_to
 from ...results import Part
 from ...runtime import Engine, Optimisation, Partial
 from ._course import CERTAIN, Course
-from ._worths import FEWEST_CELLS, Schedule, joined, walk
+from ._worths import FEWEST_CELLS, Schedule, Valuation, joined, walk
 
 
 def _rises(course: Course, spells: Mapping[Part, tuple[Times, np.ndarray]], when: np.ndarray) -> list[np.ndarray]:
@@ -35,8 +35,9 @@ def _chances(rises: Array, events: Schedule, reached: Array, schedule: Schedule,
     def rises_in(cell: Array) -> dict[Part, Array]:
         return dict(zip(course.parts, rises[cell, :, None, None], strict=True))
 
-    stays, _ = walk(course, rises_in, events, are_jumps=True)
-    return jnp.squeeze(joined(course, jax.tree.map(lambda a: a[reached], stays), schedule), (2, 3))
+    (lead, *others), _ = walk(course, rises_in, events._replace(indices=reached[schedule.indices]), are_jumps=True)
+    arrived, others = jax.tree.map(lambda a: a[reached], (lead.arrived, others))
+    return jnp.squeeze(joined(course, [lead._replace(arrived=arrived), *others], schedule), (2, 3))
 
 
 def observed_chances(course: Course, spells: Mapping[Part, tuple[Times, np.ndarray]], grid: np.ndarray) -> np.ndarray:
@@ -45,7 +46,7 @@ def observed_chances(course: Course, spells: Mapping[Part, tuple[Times, np.ndarr
     If the clock is reset, each stay has its own estimate, and they are joined as the models' are.
     """
     when = np.unique(np.concatenate([times.left[times.exact] for times, _ in spells.values()]))
-    schedule = Schedule.of(course, grid, np.arange(len(grid)), np.eye(len(course.diagram.states)), None)
+    schedule = Schedule.of(course, grid, np.arange(len(grid)), Valuation(np.eye(len(course.diagram.states))))
     room = rounded_up(len(when), 2 * FEWEST_CELLS)
     events = schedule._replace(grid=np.zeros(room + 1), cells=np.array(len(when), np.int32))
     rises = np.pad(np.transpose(_rises(course, spells, when)), [(0, room - len(when)), (0, 0)])

@@ -36,6 +36,7 @@ from .. import (
 from ._course import Partition
 from ._multistate import Multistate
 from ._running import ROWS_ON_A_GRID, WorthsRequest, worths_of
+from ._worths import Valuation
 
 StartState: TypeAlias = tuple[State, float | timedelta]
 _RARELY, _MOSTLY = 0.01, 0.9
@@ -50,13 +51,16 @@ class Crossing(NamedTuple):
     def __str__(self) -> str:
         return f"The curves cross in {self.share:.0%} of the draws, up to time {readable(self.horizon, 4)}."
 
+    def caution(self) -> str:
+        """What users must be told, if they cross more than rarely."""
+        if self.share < _RARELY:
+            return ""
+        remedy = " Try other latencies." if self.share > _MOSTLY else ""
+        return f"{self} Where progression-free survival lies above overall survival, it is cut down to it.{remedy}"
+
     def warn_if_common(self) -> None:
-        if self.share >= _RARELY:
-            remedy = " Try other latencies." if self.share > _MOSTLY else ""
-            warn(
-                f"{self} Where progression-free survival lies above overall survival, it is cut down to it.{remedy}",
-                DataWarning,
-            )
+        if caution := self.caution():
+            warn(caution, DataWarning)
 
 
 def _worths(
@@ -108,7 +112,8 @@ def _request(
         course = replace(course, diagram=course.diagram.onward_from(state))
     starts = {part: 0.0 if course.clock == "reset" and model.is_later(part) else time for part in course.parts}
     values = np.array([[worth.get(own, 0.0) for own in course.diagram.states] for worth in worths])
-    return WorthsRequest(course, starts, times.values - time, values, rate)
+    rates = None if rate is None else np.full(len(worths), rate)
+    return WorthsRequest(course, starts, times.values - time, Valuation(values, rates))
 
 
 def occupancy(
@@ -144,6 +149,35 @@ def time_in(
     return _predict(model, newdata, request, [horizons, *states], **options)
 
 
+class Accrual(NamedTuple):
+    """The discounted time in a state, or the discounted chance of entering it."""
+
+    state: State
+    rate: float  # for one unit of time
+    counts_entries: bool = False
+
+
+def accrued(
+    model: Multistate,
+    rows: WeightedRows,
+    times: np.ndarray,
+    accruals: Sequence[Accrual],
+    **options: Unpack[CommonOptions],
+) -> tuple[np.ndarray, Crossing]:
+    """The rows' mean of each accrual up to each time, of shape (draw, time, accrual). One pass gives them all."""
+    marks = np.array([[own.state == state for state in model.diagram.states] for own in accruals], float)
+    counts_entries = np.array([[own.counts_entries] for own in accruals])
+    valuation = Valuation(
+        marks * ~counts_entries,
+        np.array([own.rate for own in accruals]),
+        marks * counts_entries if counts_entries.any() else None,
+    )
+    request = WorthsRequest(model.course, dict.fromkeys(model.course.parts, 0.0), times, valuation)
+    grids = [PredictionGrid("time", times), PredictionGrid("accrual", np.arange(len(accruals)))]
+    draws, crossing = _predict(model, rows, request, grids, **options | CommonOptions(average=True, draws=True))
+    return draws.reshape(-1, len(times), len(accruals)), crossing
+
+
 def _populations(
     model: Multistate,
     parts: Sequence[Part],
@@ -152,10 +186,10 @@ def _populations(
     waning: Waning | None,
 ) -> dict[Part, Population]:
     """From tables in the order of those parts' records, and of each one's `sources_of`."""
-    seeds = random_stream(curve_options.seed).integers(2**31, size=len(model.mixtures)).tolist()
+    seeds = random_stream(curve_options.seed).integers(2**31, size=max(model.fit_numbers.values()) + 1).tolist()
     remaining, found, for_each_record = iter(tables), {}, 2 if waning else 1
     for part in parts:
-        mixture, seed = model.mixtures[part], seeds[list(model.mixtures).index(model.first_of_fit[part])]
+        mixture, seed = model.mixtures[part], seeds[model.fit_numbers[part]]
         own = list(islice(remaining, for_each_record * len(mixture.parts)))
         for record, table in zip(mixture.parts, own[::for_each_record], strict=True):
             model.check_rows(part, record, table, curve_options.effects, waning)

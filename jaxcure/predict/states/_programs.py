@@ -74,7 +74,7 @@ def worths(
 ) -> Array:
     """Whether the fits contradict each other, and then each worth at each time: of shape (answer, draw, row)."""
     clocks, schedule = shared
-    shape = (1 + len(schedule.indices) * len(schedule.values), len(draws[0].numbers))
+    shape = (1 + len(schedule.indices) * len(schedule.valuation.values), len(draws[0].numbers))
 
     def of_block(own: PyTree) -> Conditional:
         rises_in = _rises(course, forms, draws, own, clocks, jnp.asarray(schedule.grid), jnp.asarray(schedule.cells))
@@ -106,14 +106,14 @@ def bending(
 
     def step(cell: Array, state: PyTree) -> PyTree:
         left, distances, peaks = state
-        middle = course.step(left, rises_in(2 * cell))
-        right = course.step(middle, rises_in(2 * cell + 1))
+        middle, _ = course.step(left, rises_in(2 * cell))
+        right, _ = course.step(middle, rises_in(2 * cell + 1))
         share = (grid[2 * cell + 1] - grid[2 * cell]) / (grid[2 * cell + 2] - grid[2 * cell])
         own = jax.tree.map(lambda a, b, c: jnp.abs(b - a - share * (c - a)).mean(0), left, middle, right)
         peaks = jax.tree.map(lambda a, b, c: jnp.maximum(a, jnp.maximum(b.mean(0), c.mean(0))), peaks, middle, right)
         return right, jax.tree.map(lambda a, b: a.at[cell].set(b), distances, own), peaks
 
-    first = in_full_shape(lambda carried: course.step(carried, rises_in(jnp.int32(0))), course.at_start())
+    first = in_full_shape(lambda carried: course.step(carried, rises_in(jnp.int32(0)))[0], course.at_start())
     distances = jax.tree.map(lambda a: jnp.zeros((len(grid) // 2, a.shape[1])), first)
     peaks = jax.tree.map(lambda a: jnp.maximum(a.mean(0), least_peak), first)
     _, distances, peaks = lax.fori_loop(jnp.int32(0), cells, step, (first, distances, peaks))

@@ -15,7 +15,7 @@ from ...runtime import Optimisation, Partial, Progress, part_of
 from .. import Population, PredictionRunner
 from ._course import Course
 from ._programs import CurveForms, Members, PartArrays, bending, worths
-from ._worths import FEWEST_CELLS, Schedule
+from ._worths import FEWEST_CELLS, Schedule, Valuation
 
 ROWS_ON_A_GRID = 32
 _FIRST_CELLS, _MOST_HALVINGS = 32, 24
@@ -30,8 +30,7 @@ class WorthsRequest(NamedTuple):
     course: Course
     starts: Mapping[Part, float]
     times: np.ndarray
-    values: np.ndarray  # of shape (worth, state)
-    discount_rate: float | None  # if the worths are integrals
+    valuation: Valuation
 
 
 class _Arrays(NamedTuple):
@@ -78,6 +77,7 @@ def _grid(
     tabulation = Tabulation(runner.engine, function, Tiling(FEW_DRAWS, width, FEW_DRAWS, width), Optimisation.MEDIUM)
 
     grid = np.union1d(np.linspace(0, request.times.max() or 1, _FIRST_CELLS + 1), request.times)
+    rate = 0.0 if request.valuation.rates is None else request.valuation.rates.max()
     of_curves: list[np.ndarray] = []
     for _ in range(_MOST_HALVINGS):
         shares = np.append(1 / 8, np.full(len(grid) - 2, 1 / 2))  # a curve may start as a power of the time
@@ -85,7 +85,7 @@ def _grid(
         finer = padded_to(np.insert(grid, np.arange(1, len(grid)), inner), 2 * rounded_up(cells, 2 * FEWEST_CELLS) + 1)
         shared = arrays.clocks, finer, np.array(cells, np.int32)
         tabulation.run(points, of_rows, shared, lambda _, __, own: of_curves.append(own[:, 0, 0]))
-        discounts, within = (np.exp(-(request.discount_rate or 0) * times) for times in (grid, inner))
+        discounts, within = (np.exp(-rate * times) for times in (grid, inner))
         of_discount = np.abs(within - discounts[:-1] - shares * np.diff(discounts))
         if not (is_bent := np.fmax(of_curves.pop()[:cells], of_discount) > _TOLERANCE).any():
             break
@@ -106,19 +106,21 @@ def worths_of(
     With weights there is one row, their mean. An integral takes a COM-Poisson from its table, as an area does.
     """
     course, grid = request.course, _grid(runner, request, populations, rows)
-    schedule = Schedule.of(course, grid, np.searchsorted(grid, request.times), request.values, request.discount_rate)
-    is_quick, is_mean = request.discount_rate is not None, weights is not None
+    schedule = Schedule.of(course, grid, np.searchsorted(grid, request.times), request.valuation)
+    worth_count, is_quick, is_mean = (
+        len(request.valuation.values),
+        request.valuation.rates is not None,
+        weights is not None,
+    )
     arrays = _Arrays.of(request, populations, rows, is_quick)
     kept = arrays.kept + len(schedule.grid) * _TABLES_FOR_A_PART * len(course.parts)
-    tiling = runner._replace(rows=min(runner.rows, 16)).tiling(
-        len(schedule.indices) * len(request.values), kept, is_mean
-    )
+    tiling = runner._replace(rows=min(runner.rows, 16)).tiling(len(schedule.indices) * worth_count, kept, is_mean)
     size = max(ROWS_ON_A_GRID, tiling.block_rows) if is_mean else tiling.block_rows
     function = Partial.of(worths, course=course, forms=arrays.forms, is_mean=is_mean)
     for first in range(0, len(rows), size):
         own = {"weight": np.ones(len(rows)) if weights is None else weights, "curves": arrays.rows}
         own = jax.tree.map(lambda a, first=first: a[..., first : first + size], own)
-        given, count = (arrays.draws, own, (arrays.clocks, schedule)), 1 + len(request.times) * len(request.values)
+        given, count = (arrays.draws, own, (arrays.clocks, schedule)), 1 + len(request.times) * worth_count
         part_progress = part_of(on_progress, first // size, math.ceil(len(rows) / size))
         found = runner.table(function, tiling._replace(call_rows=size), given, arrays.efforts, count, part_progress)
         yield found[:1] if is_mean else found

@@ -1,22 +1,25 @@
 """The *worth* of some states: sum over states s of value_s P(in s at t), at a time t or integrated up to it.
 
-One state's chance, the time in it, and quality-adjusted life-years are all worths. On a reset clock, a history is a
-series of *stays*, each timed from its own start, and their worths are joined by convolution.
+One state's chance, the time in it, and quality-adjusted life-years are all worths. An integral may also count the
+entries into states, as a cost of dying does. On a reset clock, a history is a series of *stays*, each timed from its
+own start, and their worths are joined by convolution.
 
 Arrays have the points of a grid of times on their first axis. Only the first `cells` + 1 count, and the rest are
 padding.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..._plan import rounded_up
-from ...numerics import Numbers, PyTree, Tree, padded_to
+from ...numerics import Numbers, PyTree, Tree, once, padded_to
 from ...results import Diagram, State
 from ._course import Course, Rises
 
@@ -27,6 +30,17 @@ _TERMS_AT_ONCE = 8  # of a convolution
 def in_full_shape(step: Callable[[Tree], Tree], start: Tree) -> Tree:
     """The start of a loop, broadcast to the shapes that its step gives."""
     return jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape).astype(b.dtype), start, jax.eval_shape(step, start))
+
+
+class Valuation(NamedTuple):
+    """What each worth counts. With `rates`, even of 0, the worths are integrals over time:
+
+    W(T) = sum over s of the integral up to T of e^(-rate t) (value_s P(in s at t) dt + entry_s dP(entered s by t)).
+    """
+
+    values: Numbers  # of shape (worth, state)
+    rates: Numbers | None = None  # of each worth's discount
+    entries: Numbers | None = None  # of shape (worth, state)
 
 
 class Convolution(NamedTuple):
@@ -45,14 +59,14 @@ class Convolution(NamedTuple):
     groups: Numbers
 
     @classmethod
-    def of(cls, grid: np.ndarray, indices: np.ndarray, rate: float) -> "Convolution":
+    def of(cls, grid: np.ndarray, indices: np.ndarray) -> "Convolution":
         pieces, owners = [np.zeros((4, 1, _TERMS_AT_ONCE))], [0]
         for owner, place in ((owner, place) for owner, place in enumerate(indices) if place):
             time, own = grid[place], grid[: place + 1]
             edges = np.union1d(own, time - own)
             middles = (edges[1:] + edges[:-1]) / 2
             cell, other = (np.clip(np.searchsorted(own, u) - 1, 0, place - 1) for u in (middles, time - middles))
-            share = np.diff(edges) / np.diff(own)[cell] * np.exp(-rate * middles)
+            share = np.diff(edges) / np.diff(own)[cell]
             upper = (time - middles - own[other]) / np.diff(own)[other]
             table = np.pad(
                 [cell, other, share * (1 - upper), share * upper], [(0, 0), (0, -len(cell) % _TERMS_AT_ONCE)]
@@ -64,12 +78,14 @@ class Convolution(NamedTuple):
         cell, other, of_groups = (a.astype(np.int32) for a in (cell, other, padded_to(np.array(owners), room)))
         return cls(cell, other, lower, upper, of_groups, np.array(len(owners), np.int32))
 
-    def at_points(self, count: int, arrived: Array, later: Array) -> Array:
-        """At its `count` points, along a first axis."""
+    def at_points(self, count: int, arrived: Array, later: Array, discounts: Array | None) -> Array:
+        """At its `count` points, along a first axis. `discounts` has each worth's mean e^(-rate u) in each cell."""
 
         def add(group: Array, totals: Array) -> Array:
             total = totals[self.owner[group]]
             for cell, other, lower, upper in zip(*(jnp.asarray(part)[group] for part in self[:4]), strict=True):
+                if discounts is not None:
+                    lower, upper = discounts[cell] * lower, discounts[cell] * upper
                 total += (arrived[cell + 1] - arrived[cell]) * (lower * later[other] + upper * later[other + 1])
             return lax.dynamic_update_index_in_dim(totals, total, self.owner[group], 0)
 
@@ -78,32 +94,32 @@ class Convolution(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """A grid from time 0, the points on it that are asked for, and each worth's value of each state."""
+    """A grid from time 0, the points on it that are asked for, and what is counted at them."""
 
     grid: Numbers
     cells: Numbers
     indices: Numbers
-    values: Numbers  # of shape (worth, state)
-    discounts: Numbers | None  # at each point, if the worths are integrals
+    valuation: Valuation
     at_places: Convolution | None  # on a reset clock, for the first stay
     everywhere: Convolution | None  # and for any later one that another can follow
 
     @classmethod
-    def of(
-        cls, course: Course, grid: np.ndarray, indices: np.ndarray, values: np.ndarray, rate: float | None
-    ) -> "Schedule":
-        """With a discount `rate`, even of 0, the worths are integrals."""
-        room = rounded_up(len(grid) - 1, FEWEST_CELLS, 2) + 1
+    def of(cls, course: Course, grid: np.ndarray, indices: np.ndarray, valuation: Valuation) -> "Schedule":
         leads_on = [bool(_later(course, own)) for own in course.stays]
         return cls(
-            padded_to(grid, room),
+            padded_to(grid, rounded_up(len(grid) - 1, FEWEST_CELLS, 2) + 1),
             np.array(len(grid) - 1, np.int32),
             padded_to(indices, rounded_up(len(indices), 4)).astype(np.int32),
-            values,
-            None if rate is None else padded_to(np.exp(-rate * grid), room),
-            Convolution.of(grid, indices, rate or 0.0) if leads_on[0] else None,
-            Convolution.of(grid, np.arange(len(grid)), rate or 0.0) if any(leads_on[1:]) else None,
+            valuation,
+            Convolution.of(grid, indices) if leads_on[0] else None,
+            Convolution.of(grid, np.arange(len(grid))) if any(leads_on[1:]) else None,
         )
+
+    def discounts(self) -> Array | None:
+        """e^(-rate t) at each point, of shape (point, worth, 1, 1), if the worths are integrals."""
+        if self.valuation.rates is None:
+            return None
+        return once(jnp.exp(-jnp.asarray(self.grid)[:, None] * self.valuation.rates))[..., None, None]
 
 
 def _later(course: Course, stay: Diagram) -> list[State]:
@@ -118,43 +134,61 @@ class Stay(NamedTuple):
     arrived: list[Array]
 
 
+def _for_tables(stays: list[Stay], usual: ArrayLike, of_first_worth: ArrayLike) -> list[Stay]:
+    """A number for each array of the stays."""
+    lead, *others = jax.tree.map(lambda _: usual, stays)
+    return [lead._replace(worth=of_first_worth), *others]
+
+
 def walk(
     course: Course, rises_in: Callable[[Array], Rises], schedule: Schedule, are_jumps: bool = False
 ) -> tuple[list[Stay], Array]:
-    """Each stay at each point of the grid, and whether the fits ever contradict each other."""
-    grid, values = jnp.asarray(schedule.grid), jnp.asarray(schedule.values)[..., None, None]
+    """Each stay at each point of the grid, and whether the fits ever contradict each other.
+
+    No stay leads to the first, so its worth is kept only at the points that are asked for.
+    """
+    grid, discounts, (values, _, entries) = jnp.asarray(schedule.grid), schedule.discounts(), schedule.valuation
+
+    def weighted_sum(weights: Numbers, chances: Mapping[State, Array]) -> Array:
+        parts = [chance * weights[:, course.diagram.states.index(s), None, None] for s, chance in chances.items()]
+        return sum(parts[1:], parts[0])
 
     def stays_now(carried: PyTree) -> list[Stay]:
         found = []
         for diagram, own in zip(course.stays, course.chances(carried), strict=True):
-            chances, later = dict(zip(diagram.states, own, strict=True)), _later(course, diagram)
-            parts = [values[:, course.diagram.states.index(s)] * chances[s] for s in diagram.states if s not in later]
-            found.append(Stay(sum(parts[1:], parts[0]), [chances[state] for state in later]))
+            chances = dict(zip(diagram.states, own, strict=True))
+            arrived = [chances.pop(state) for state in _later(course, diagram)]
+            found.append(Stay(weighted_sum(values, chances), arrived))
         return found
 
     def advanced(cell: Array, state: PyTree) -> PyTree:
         before, stays, has_crossed = state
-        after = course.step(before, rises_in(cell), are_jumps)
+        after, arrivals = course.step(before, rises_in(cell), are_jumps)
         later = stays_now(after)
-        if (discounts := schedule.discounts) is not None:  # by the trapezoid rule
-            left, right = (jnp.asarray(discounts)[end] * (grid[cell + 1] - grid[cell]) / 2 for end in (cell, cell + 1))
-            later = [
-                new._replace(worth=so_far.worth + left * old.worth + right * new.worth)
-                for so_far, old, new in zip(stays, stays_now(before), later, strict=True)
-            ]
+        if discounts is not None:  # by the trapezoid rule
+            left, right, width = discounts[cell] / 2, discounts[cell + 1] / 2, grid[cell + 1] - grid[cell]
+            for place, (so_far, old, new) in enumerate(zip(stays, stays_now(before), later, strict=True)):
+                worth = so_far.worth + left * width * old.worth + right * width * new.worth
+                if entries is not None:
+                    worth += (left + right) * weighted_sum(entries, arrivals[place])
+                later[place] = new._replace(worth=worth)
         return after, later, has_crossed | course.crosses(after)
 
+    # A point writes the first stay's worth in the slot of the next point that is asked for, which writes last.
+    slots = jnp.searchsorted(jnp.sort(schedule.indices), jnp.arange(len(grid)), method="compare_all")
+
     def step(cell: Array, state: PyTree) -> PyTree:
-        now = advanced(cell, state[0])
-        return now, jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, cell + 1, 0), state[1], now[1])
+        now, places = advanced(cell, state[0]), _for_tables(state[1], cell + 1, slots[cell + 1])
+        return now, jax.tree.map(partial(lax.dynamic_update_index_in_dim, axis=0), state[1], now[1], places)
 
     stays = stays_now(carried := course.at_start())
-    if schedule.discounts is not None:
+    if discounts is not None:
         stays = [stay._replace(worth=0 * stay.worth) for stay in stays]
     first = in_full_shape(lambda state: advanced(jnp.int32(0), state), (carried, stays, course.crosses(carried)))
-    tables = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(grid), *a.shape)), first[1])
-    last, tables = lax.fori_loop(jnp.int32(0), schedule.cells, step, (first, tables))
-    return tables, last[2]
+    lengths = _for_tables(first[1], len(grid), len(schedule.indices) + 1)
+    tables = jax.tree.map(lambda a, length: jnp.broadcast_to(a, (length, *a.shape)), first[1], lengths)
+    last, (lead, *others) = lax.fori_loop(jnp.int32(0), schedule.cells, step, (first, tables))
+    return [lead._replace(worth=lead.worth[slots[schedule.indices]]), *others], last[2]
 
 
 def joined(course: Course, stays: list[Stay], schedule: Schedule) -> Array:
@@ -162,18 +196,17 @@ def joined(course: Course, stays: list[Stay], schedule: Schedule) -> Array:
 
     For one who enters a state at time 0, with A_k(u) the chance of having gone on to the state k by u,
 
-        W(t) = the stay's own worth at t + sum over k of the integral of W_k(t - u) dA_k(u).
+        W(t) = the stay's own worth at t + sum over k of the integral of e^(-rate u) W_k(t - u) dA_k(u).
 
     The last states come first, so that each W_k is ready when it is needed.
     """
-    from_entry = dict[State, Array]()
+    from_entry, discounts = dict[State, Array](), schedule.discounts()
+    in_cells = None if discounts is None else once((discounts[:-1] + discounts[1:]) / 2)
     for diagram, stay in reversed(list(zip(course.stays, stays, strict=True))):
-        is_first = diagram.start == course.diagram.start
-        total, convolution = (
-            (stay.worth[schedule.indices], schedule.at_places) if is_first else (stay.worth, schedule.everywhere)
-        )
+        total = stay.worth
+        convolution = schedule.at_places if diagram.start == course.diagram.start else schedule.everywhere
         for state, arrived in zip(_later(course, diagram), stay.arrived, strict=True):
             assert convolution is not None
-            total += convolution.at_points(len(total), arrived[:, None], from_entry[state])
+            total += convolution.at_points(len(total), arrived[:, None], from_entry[state], in_cells)
         from_entry[diagram.start] = total
     return from_entry[course.diagram.start]
