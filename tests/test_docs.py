@@ -108,7 +108,8 @@ def test_page_runs(page, tmp_path, monkeypatch):
         assert not line.startswith("jaxcure ") or main(shlex.split(line)[1:]) == 0
     for study in blocks(page, "toml"):
         Path("study.toml").write_text(study)
-        assert main(["experiment" if "[scenarios" in study else "coverage", "study.toml"]) == 0
+        command = "experiment" if "[scenarios" in study else "decide" if "[strategies" in study else "coverage"
+        assert main([command, "study.toml"]) == 0
 
 
 def leads_somewhere(folder, link):

@@ -312,3 +312,17 @@ def test_a_curve_of_format_4():
     expected = rates[:, None] * ratios[:, None] ** log_shares + 1.5 * np.array([0.01, 0.05, 0.05])
     np.testing.assert_allclose(curve.hazard({"age": [64]}, times, draws=True).reshape(-1, 3), expected)
     assert curve.survival(times=1, draws=True).shape == (1, 3, 4, 1)
+
+
+def test_a_decision_of_format_4(tmp_path):
+    """Constant hazards in months, which the new drug halves. It costs 9,000 a year for two years."""
+    found, force = jc.load(SAVED / "decision-4.nc"), np.log(1.035)
+    rates = np.array([0.1, 0.2, 0.4]) / np.array([[1], [2]])
+    years = -np.expm1(-10 * (rates + force)) / (rates + force)
+    cost = 500 - 9000 * np.expm1(-2 * (rates[1] + force)) / (rates[1] + force)
+    np.testing.assert_allclose(found.draws["qalys"], 0.8 * years.T.ravel(), rtol=1e-4)
+    assert found.summary().loc["new", "icer"] == pytest.approx(cost.mean() / 0.8 / (years[1] - years[0]).mean(), 1e-3)
+    alive = found.occupancy().query("strategy == 'new' and state == 'alive'")
+    np.testing.assert_allclose(alive["mean"], np.exp(-np.outer([0, 5, 10], rates[1])).mean(1))
+    found.report(tmp_path / "report.html")
+    assert "120 months" in (tmp_path / "report.html").read_text("utf-8")

@@ -7,7 +7,6 @@ import pandas as pd
 
 from .. import decisions
 from .._machine import PathLike, replacing
-from .._numbers import readable
 from ..decisions import USUAL_THRESHOLDS, Decision, StrategyName, checked_thresholds
 from ..files import to_workbook, workbook_path
 from ..models import FloatsLike
@@ -34,7 +33,7 @@ class CostEffectiveness(Saved):
         self._decision = decision
 
     def __repr__(self) -> str:
-        table = self.summary().rename_axis(None).to_string(float_format=readable, na_rep="")
+        table = decisions.as_text(self.summary()).rename_axis(None).to_string()
         failed = [f"NOT CONVERGED. {problem}" for problem in self._decision.problems]
         return "\n".join([self._decision.headline, *failed, "", table])
 

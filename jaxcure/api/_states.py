@@ -1,6 +1,5 @@
 """Fits, joined into a model of states."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeAlias, TypeVar, Unpack, cast
@@ -69,12 +68,13 @@ class States(Saved):
     ['alive', 'melanoma', 'other']
     """
 
-    def __init__(self, fits: Mapping[Part, AnyCurve], clock: str | None) -> None:
+    def __init__(self, fits: Mapping[Part, AnyCurve], clock: str | None, draws: InStep | None = None) -> None:
+        """`draws` are those of other states from the same fits, which saves pairing them again."""
         self._course: Course = Partition()
         if clock is not None:
             self._course = Course(Diagram.of(part for part in fits if isinstance(part, tuple)), clock)
         self.fits, self.clock, self.states = dict(fits), clock, list(self._course.diagram.states)
-        (self._draws,) = joining.in_step([self._unadjusted()])
+        self._draws = draws or joining.in_step([self._unadjusted()])[0]
 
     def _unadjusted(self) -> tuple[dict[Part, Mixture], Course]:
         return {part: parts_of_curve(fit)[0].mixture for part, fit in _as_curves(self.fits).items()}, self._course
@@ -109,18 +109,15 @@ class States(Saved):
         >>> causes.at(ulcer=1).occupancy(times=10, state="melanoma", average=True)["mean"].round(1).item()
         0.5
         """
-        model, changed = self._model, copy.copy(self)
+        model, fits = self._model, dict(self.fits)
         fixed_at([record for _, record in model.records], values)
         for name in values.keys() & {name for own in joining.telling_columns(model.firsts).values() for name in own}:
             raise ValueError(f"{name!r} tells the curves of these states apart, so it cannot have one value in all")
-        changed.fits = dict(self.fits)
         for part, fit in _as_curves(self.fits).items():
             known = {name for record in model.mixtures[part].parts for name in settable_columns(record)}
             if own := {name: value for name, value in values.items() if name in known}:
-                changed.fits[part] = fit.at(**own)
-        for name in ("_model", "_crossing"):  # the pairs of draws stay as they are
-            vars(changed).pop(name, None)
-        return changed
+                fits[part] = fit.at(**own)
+        return States(fits, self.clock, self._draws)
 
     def occupancy(
         self,

@@ -7,6 +7,7 @@ from ._matching import matching_weights
 from ._tables import (
     USUAL_THRESHOLDS,
     acceptability,
+    as_text,
     best_strategies,
     by_state,
     checked_thresholds,

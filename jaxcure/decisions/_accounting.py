@@ -21,7 +21,7 @@ import pandas as pd
 from .._arguments import errors_in, listed
 from .._numbers import readable
 from .._warnings import DataWarning, warn
-from ..models.cure import YEARS_IN
+from ..models.cure import YEARS_IN, last_time
 from ..predict import CommonOptions, Waning
 from ..predict.states import Accrual, Crossing, Multistate, accrued, occupancy
 from ..results import State, intervals
@@ -35,6 +35,7 @@ AmountDraws: TypeAlias = Mapping[tuple[str, State], np.ndarray]  # of shape (dra
 _DEAD = ("dead", "death", "died")
 _PLOTTED_DRAWS, _PLOTTED_TIMES = 400, np.linspace(0, 1, 61) ** 2  # as shares of the horizon
 _ROUNDING = 1e-12
+_FAR_BEYOND = 10  # years
 
 
 class Alternative(NamedTuple):
@@ -203,6 +204,21 @@ def _amount_tables(
     )
 
 
+def _ageless(alternatives: Mapping[StrategyName, Alternative], terms: Terms) -> list[str]:
+    """A fitted hazard knows nothing of old age, and under a cure model the cured would live for ever."""
+    names = [
+        repr(name)
+        for name, (model, *_) in alternatives.items()
+        if not model.with_other_deaths()
+        and terms.years - last_time(model.longest.problem) * YEARS_IN[terms.unit] > _FAR_BEYOND
+    ]
+    note = (
+        f"The horizon is over {_FAR_BEYOND} years past follow-up, but there is no life table in {listed(names, 6)}. So "
+        "nobody dies of old age there, and any who are cured live on. Add one with with_life_table."
+    )
+    return [note] if names else []
+
+
 def _notes(
     amounts: Mapping[StrategyName, AmountDraws],
     accounts: Mapping[StrategyName, Account],
@@ -240,7 +256,7 @@ def evaluated(alternatives: Mapping[StrategyName, Alternative], terms: Terms, pr
     for name, alternative in alternatives.items():
         with errors_in(f"strategy {name!r}"), progress_named(str(name)):
             accounts[name], crossings[name] = _account(alternative, living[name], amounts[name], edges, terms, progress)
-    for note in (notes := _notes(amounts, accounts, crossings)):
+    for note in (notes := [*_notes(amounts, accounts, crossings), *_ageless(alternatives, terms)]):
         warn(note, DataWarning)
     return Evaluated(
         accounts,

@@ -79,25 +79,31 @@ class Addend(NamedTuple):
     factor: StepFunction
 
 
+def _refuse_fresh(what: str, function: OfYears, year: float) -> None:
+    """Two distribution objects are never equal."""
+    if (value := function(year)) != function(year) and not (_is_number(value) and math.isnan(value)):
+        raise ValueError(
+            f"the function for {what} gives a new distribution or number at each call, so its doubt would average out "
+            "over time. Make one NumPyro distribution outside the function, and give that."
+        )
+
+
 def _one_by_one(what: str, function: OfYears, years: np.ndarray) -> dict[Distribution | None, np.ndarray]:
     found: dict[Distribution | None, np.ndarray] = {None: np.zeros(len(years))}
     for place, year in enumerate(years):
         if isinstance(value := function(year), Distribution):
             if value not in found:
-                if function(year) is not value:
-                    raise ValueError(
-                        f"the function for {what} makes a new distribution at each call, and each would be another "
-                        "unknown. Make it once, outside the function."
-                    )
+                _refuse_fresh(what, function, year)
                 found[_checked_law(what, value)] = np.zeros(len(years))
             found[value][place] = 1
-        elif _is_number(value) or isinstance(value, np.bool_):
+        elif _is_number(value):
             found[None][place] = value
         else:
             raise ValueError(
                 f"the function for {what} must give a number or a NumPyro distribution, but at {readable(year)} years "
                 f"it gives {shortened(repr(value))}"
             )
+    _refuse_fresh(what, function, years[np.abs(found[None]).argmax()])
     return found
 
 
@@ -107,7 +113,7 @@ def _factors(what: str, function: OfYears, years: np.ndarray) -> dict[Distributi
     One that is written for single numbers, as with `if`, fails on an array or gives another shape.
     """
     found = None
-    with suppress(TypeError, ValueError):
+    with suppress(Exception):  # a fault of its own shows again below
         if (values := np.asarray(function(years.copy()), float)).shape == years.shape:
             found = {None: values}
     factors = found or _one_by_one(what, function, years)

@@ -37,6 +37,18 @@ def checked_thresholds(thresholds: FloatsLike) -> pd.Index:
     return pd.Index(values, name="threshold")
 
 
+def as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """For a reader. A column has even decimals, which give its largest number four digits."""
+
+    def of_column(column: pd.Series) -> pd.Series:
+        if column.dtype.kind != "f":
+            return column
+        decimals = max(3 - math.floor(math.log10(largest)), 0) if (largest := column.abs().max()) > 0 else 0
+        return column.map(lambda value: "" if math.isnan(value) else f"{value:z,.{decimals}f}")
+
+    return table.apply(of_column)
+
+
 def draws_table(decision: Decision) -> pd.DataFrame:
     return pd.DataFrame({measure: decision.totals(measure).stack() for measure in _TOTALS}).reset_index()
 

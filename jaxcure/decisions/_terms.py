@@ -173,7 +173,7 @@ class Terms(NamedTuple):
         frame, weights = self.cohort
         found = {
             "horizon": f"{readable(self.horizon, 6)} {self.unit}",
-            "discount": f"{self._discount_in_words()}, continuously from time 0",
+            "discount": self._discount_in_words(),
             "cohort": self._cohort_in_words(),
         }
         for name in self.columns:

@@ -27,13 +27,14 @@ _HEADINGS = {
 
 
 def _headed(table: pd.DataFrame) -> pd.DataFrame:
-    return table.rename(columns=_HEADINGS).rename_axis([None] * table.index.nlevels)
+    return decisions.as_text(table).rename(columns=_HEADINGS).rename_axis([None] * table.index.nlevels)
 
 
-def _with_intervals(table: pd.DataFrame) -> pd.Series:
-    """Each row's mean and interval, as one text."""
-    texts = table[["mean", "hpd_low", "hpd_high"]].map(readable)
-    return texts["mean"] + " (" + texts["hpd_low"] + " to " + texts["hpd_high"] + ")"
+def _with_intervals(table: pd.DataFrame) -> pd.DataFrame:
+    """Each row's mean and interval as one text, with the second level of the index as columns."""
+    texts = table[["mean", "hpd_low", "hpd_high"]].map(readable, keep_zeros=True)
+    cells = texts["mean"] + " (" + texts["hpd_low"] + " to " + texts["hpd_high"] + ")"
+    return pd.DataFrame({name: cells.xs(name, level=1) for name in table.index.unique(1)})
 
 
 def _by_threshold(table: pd.DataFrame) -> str:
@@ -72,14 +73,14 @@ def _sections(decision: Decision, thresholds: pd.Index, reference: decisions.Str
     text = "Means for one patient. Increments are over the next cheaper strategy on the frontier."
     yield "Costs and QALYs", f"<p>{text}</p>{table_html(_headed(decisions.frontier(decision)))}"
 
-    gains = _with_intervals(decisions.increments(decision, reference, 0.95)).unstack(sort=False)
+    gains = _with_intervals(decisions.increments(decision, reference, 0.95))
     costs, qalys = (decisions.differences(decision, measure, reference) for measure in ("cost", "qalys"))
     plane = plot_plane(costs, qalys, list(decision.accounts), reference, thresholds[0], None)
     drawn = figure_html(plane, "The cost-effectiveness plane. Each dot is a draw, and a circle is the mean.")
-    table = table_html(_headed(gains).rename_axis(columns=None))
+    table = table_html(_headed(gains))
     yield f"Against {reference}", f"<p>Differences, with 95% HPD intervals.</p>{table}{drawn}"
 
-    net = _with_intervals(decisions.net_benefit(decision, thresholds, reference, 0.95)).unstack(sort=False)
+    net = _with_intervals(decisions.net_benefit(decision, thresholds, reference, 0.95))
     text = escape(f"The threshold times the QALYs, less the cost, over that of {reference}. With 95% HPD intervals.")
     net = net.rename(index=lambda threshold: readable(threshold, 6)).rename_axis(index=None, columns="Threshold")
     yield "Net benefit", f"<p>{text}</p>{table_html(net)}"

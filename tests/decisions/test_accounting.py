@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
 import jaxcure as jc
 from jaxcure.decisions._steps import StepFunction, periods
@@ -19,6 +19,7 @@ from tests.oracle import Z
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcure.ConvergenceWarning")  # most fits here have made-up draws
 GRID = 5e-4  # the relative error of a grid of times
+DRAWN = np.random.default_rng(1)
 RATES = np.random.default_rng(0).gamma(50, 0.2 / 50, 2000)
 
 
@@ -69,6 +70,20 @@ def test_illness_and_death_by_state_with_amounts_that_change_and_two_discounts(c
         found.summary().loc["new", ["cost", "qalys"]].astype(float), table[["cost", "qalys"]].sum()
     )
     assert found.summary().loc["new", ["incremental_qalys", "status"]].tolist() == [0, "dominated"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("clock", ["forward", "reset"])
+def test_five_states_with_constant_hazards_cost_what_their_generator_says(clock):
+    rates, moves = {(0, 1): 0.5, (0, 2): 0.1, (1, 2): 0.7, (1, 4): 0.05, (2, 3): 2.0, (3, 4): 0.3}, np.zeros((5, 5))
+    moves[tuple(np.transpose(list(rates)))] = list(rates.values())
+    generator = moves - np.diag(moves.sum(1) + math.log(1.1))
+    years = np.linalg.solve(generator.T, linalg.expm(8 * generator)[0] - np.eye(5)[0])
+    states = jc.multistate({transition: constant(rate) for transition, rate in rates.items()}, clock)
+    strategies = {1: jc.Strategy(states), 2: jc.Strategy(states, entry_costs=dict.fromkeys(range(1, 5), 1))}
+    table = jc.cost_effectiveness(strategies, dict.fromkeys(range(4), 1), 8, 0.1, NEW).by_state().loc[2].sort_index()
+    np.testing.assert_allclose(table["life_years"], [*years[:4], 0], rtol=GRID)
+    np.testing.assert_allclose(table["cost_on_entry"], years @ moves, rtol=GRID)
 
 
 @pytest.mark.usefixtures("each_plan")
@@ -208,6 +223,11 @@ def test_what_may_be_a_slip_is_warned_of():
     said = " ".join(str(warning.message) for warning in seen)
     for text in ("horizon is 1 days", "is 0 up to", "'progressed' has no utility", "cross in 100%", "not converged"):
         assert text in said
+    assert "life table" not in said
+    ageless = lives(constant(0.2))
+    ageing = lives(constant(0.2).with_life_table(jc.LifeTable({"age": [0], "rate": [0.05]})))
+    with pytest.warns(jc.DataWarning, match=r"no life table in 'b'\. "):
+        decided({"a": jc.Strategy(ageing), "b": jc.Strategy(ageless)}, newdata={"x": [0], "age": [60]})
 
 
 @pytest.mark.parametrize(
@@ -224,7 +244,8 @@ def test_what_may_be_a_slip_is_warned_of():
         ({"costs": {"alive": np.nan}}, {}, "finite number"),
         ({"costs": {"alive": stats.gamma(2)}}, {}, "NumPyro distribution"),
         ({"costs": {"alive": dist.Normal(np.zeros(2))}}, {}, "of one number"),
-        ({"costs": {"alive": lambda y: dist.Gamma(2, 1)}}, {}, "new distribution at each call"),
+        ({"costs": {"alive": lambda y: dist.Gamma(2, 1)}}, {}, "new distribution or number at each call"),
+        ({"costs": {"alive": lambda y: DRAWN.gamma(2)}}, {}, "new distribution or number at each call"),
         ({"costs": {"alive": lambda y: 5 if y < 2 else None}}, {}, "at 2 years it gives None"),
         ({"costs": {"alive": lambda y: np.where(y < 3, 1, np.inf)}}, {}, "not finite at 3 years"),
         ({"upfront": lambda y: y}, {}, "upfront falls at time 0"),

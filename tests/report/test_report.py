@@ -73,8 +73,17 @@ for (const width of [1200, 360]) {
 
 
 @pytest.mark.skipif(not shutil.which("chromium") and "CI" not in os.environ, reason="needs chromium on PATH")
-def test_report_opens_in_a_browser_at_desktop_and_phone_width(mixture_fit, tmp_path):
-    mixture_fit.report(tmp_path / "report.html")
+@pytest.mark.parametrize("verdict", ["The fit has converged", "Which is best"])
+def test_report_opens_in_a_browser_at_desktop_and_phone_width(mixture_fit, tmp_path, verdict):
+    result = mixture_fit
+    if verdict == "Which is best":
+        states = jc.multistate({("alive", "dead"): mixture_fit}).at(thickness=2)
+        strategies = {
+            "usual": jc.Strategy(states.at(ulcer=1)),
+            "new" * 20: jc.Strategy(states.at(ulcer=0), upfront=1e5),
+        }
+        result = jc.cost_effectiveness(strategies, {"alive": 0.8}, 20)
+    result.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
     assert not re.search(r'(src|href)="(?!data:)', page)
     (tmp_path / "probe.html").write_text(PROBE)
@@ -88,4 +97,4 @@ def test_report_opens_in_a_browser_at_desktop_and_phone_width(mixture_fit, tmp_p
         [*command, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120, check=True
     ).stdout
     for width in (1200, 360):
-        assert f"[{width} true {page.count('<img')} The fit has converged]" in shown
+        assert f"[{width} true {page.count('<img')} {verdict}]" in shown

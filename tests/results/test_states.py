@@ -318,3 +318,10 @@ def test_curves_with_ratios_and_a_floor_stand_in_partitioned_survival():
     assert (free, dead) == pytest.approx(
         (alive(8) ** 2, 1 - overall.survival({"x": [0], "age": [60]}, 8)["mean"].item())
     )
+
+
+def test_states_at_some_values_keep_the_other_columns_of_their_data():
+    model = jc.CureModel("Surv(a, t, e) ~ 1", "none", "exponential", hazard="~ x")
+    fit = model.fit(other_patients().assign(site=["north", "south"]), draws=50, progress=False)
+    panels = jc.multistate({("well", "dead"): fit}).at(x=1).plot_occupancy("site").axes
+    assert [ax.get_title() for ax in panels] == ["Subgroup site = north", "Subgroup site = south"]

@@ -13,7 +13,7 @@ from ...numerics import padded_to
 from ...results import Part
 from ...runtime import Engine, Optimisation, Partial
 from ._course import CERTAIN, Course
-from ._worths import FEWEST_CELLS, Schedule, Valuation, joined, walk
+from ._worths import FEWEST_CELLS, Schedule, Valuation, joined, slots_for, walk
 
 
 def _rises(course: Course, spells: Mapping[Part, tuple[Times, np.ndarray]], when: np.ndarray) -> list[np.ndarray]:
@@ -35,7 +35,7 @@ def _chances(rises: Array, events: Schedule, reached: Array, schedule: Schedule,
     def rises_in(cell: Array) -> dict[Part, Array]:
         return dict(zip(course.parts, rises[cell, :, None, None], strict=True))
 
-    (lead, *others), _ = walk(course, rises_in, events._replace(indices=reached[schedule.indices]), are_jumps=True)
+    (lead, *others), _ = walk(course, rises_in, events, are_jumps=True)
     arrived, others = jax.tree.map(lambda a: a[reached], (lead.arrived, others))
     return jnp.squeeze(joined(course, [lead._replace(arrived=arrived), *others], schedule), (2, 3))
 
@@ -48,9 +48,10 @@ def observed_chances(course: Course, spells: Mapping[Part, tuple[Times, np.ndarr
     when = np.unique(np.concatenate([times.left[times.exact] for times, _ in spells.values()]))
     schedule = Schedule.of(course, grid, np.arange(len(grid)), Valuation(np.eye(len(course.diagram.states))))
     room = rounded_up(len(when), 2 * FEWEST_CELLS)
-    events = schedule._replace(grid=np.zeros(room + 1), cells=np.array(len(when), np.int32))
     rises = np.pad(np.transpose(_rises(course, spells, when)), [(0, room - len(when)), (0, 0)])
     reached, engine = padded_to(np.searchsorted(when, grid, "right"), len(schedule.grid)), Engine()
+    asked, cells = reached[schedule.indices], np.array(len(when), np.int32)
+    events = schedule._replace(grid=np.zeros(room + 1), cells=cells, indices=asked, slots=slots_for(asked, room + 1))
     given = engine.cast((rises, events, reached, schedule))
     return np.asarray(engine.compiled(Partial.of(_chances, course=course), Optimisation.MEDIUM, *given)(*given))[
         : len(grid)

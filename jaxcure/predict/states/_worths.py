@@ -93,12 +93,18 @@ class Convolution(NamedTuple):
         return lax.fori_loop(jnp.int32(0), self.groups, add, blank)
 
 
+def slots_for(indices: np.ndarray, points: int) -> np.ndarray:
+    """Where each point of a grid writes its worth: in the slot of the next that is asked for, which writes last."""
+    return np.searchsorted(np.sort(indices), np.arange(points)).astype(np.int32)
+
+
 class Schedule(NamedTuple):
     """A grid from time 0, the points on it that are asked for, and what is counted at them."""
 
     grid: Numbers
     cells: Numbers
     indices: Numbers
+    slots: Numbers
     valuation: Valuation
     at_places: Convolution | None  # on a reset clock, for the first stay
     everywhere: Convolution | None  # and for any later one that another can follow
@@ -106,10 +112,12 @@ class Schedule(NamedTuple):
     @classmethod
     def of(cls, course: Course, grid: np.ndarray, indices: np.ndarray, valuation: Valuation) -> "Schedule":
         leads_on = [bool(_later(course, own)) for own in course.stays]
+        room, asked = rounded_up(len(grid) - 1, FEWEST_CELLS, 2) + 1, padded_to(indices, rounded_up(len(indices), 4))
         return cls(
-            padded_to(grid, rounded_up(len(grid) - 1, FEWEST_CELLS, 2) + 1),
+            padded_to(grid, room),
             np.array(len(grid) - 1, np.int32),
-            padded_to(indices, rounded_up(len(indices), 4)).astype(np.int32),
+            asked.astype(np.int32),
+            slots_for(asked, room),
             valuation,
             Convolution.of(grid, indices) if leads_on[0] else None,
             Convolution.of(grid, np.arange(len(grid))) if any(leads_on[1:]) else None,
@@ -174,8 +182,7 @@ def walk(
                 later[place] = new._replace(worth=worth)
         return after, later, has_crossed | course.crosses(after)
 
-    # A point writes the first stay's worth in the slot of the next point that is asked for, which writes last.
-    slots = jnp.searchsorted(jnp.sort(schedule.indices), jnp.arange(len(grid)), method="compare_all")
+    slots = jnp.asarray(schedule.slots)
 
     def step(cell: Array, state: PyTree) -> PyTree:
         now, places = advanced(cell, state[0]), _for_tables(state[1], cell + 1, slots[cell + 1])
