@@ -1,6 +1,6 @@
 """The tables of a decision, from its draws of costs and QALYs.
 
-A threshold k is what a QALY is worth, and a strategy's net benefit is k QALYs - cost (Stinnett and Mullahy 1998).
+A threshold k is what a QALY is worth, and a strategy's net benefit is k QALYs - cost.
 """
 
 import math
@@ -25,12 +25,8 @@ _GRID_STEPS = 200
 def checked_thresholds(thresholds: FloatsLike) -> pd.Index:
     """Whole numbers stay whole, as labels."""
     values = np.atleast_1d(np.asarray(thresholds))
-    if (
-        values.ndim != 1
-        or not len(values)
-        or values.dtype.kind not in "iuf"
-        or not ((values >= 0) & (values < np.inf)).all()
-    ):
+    are_numbers = values.ndim == 1 and len(values) > 0 and values.dtype.kind in "iuf"
+    if not are_numbers or not ((values >= 0) & (values < np.inf)).all():
         raise ValueError(
             f"thresholds must be finite numbers of at least 0, such as [20_000, 30_000], not {thresholds!r}"
         )
@@ -75,12 +71,15 @@ def frontier(decision: Decision) -> pd.DataFrame:
     cost, qalys = _rounded(table["cost"]), _rounded(table["qalys"])
     table = table.iloc[np.lexsort([-qalys, cost])]
     statuses = [_status(cost, qalys, name) for name in table.index]
-    steps = np.full((len(table), 2), np.nan)
-    for place, name in enumerate(table.index):
-        earlier = (other for other, status in zip(table.index[:place], statuses, strict=False) if status == ON_FRONTIER)
-        for other in earlier:
-            if any(differs := [cost.loc[name] != cost.loc[other], qalys.loc[name] != qalys.loc[other]]):
-                steps[place] = np.where(differs, table.loc[name, _TOTALS[:2]] - table.loc[other, _TOTALS[:2]], 0)
+    steps, on_frontier = np.full((len(table), 2), np.nan), list[StrategyName]()
+    for place, (name, status) in enumerate(zip(table.index, statuses, strict=True)):
+        for other in reversed(on_frontier):
+            differs = [cost.loc[name] != cost.loc[other], qalys.loc[name] != qalys.loc[other]]
+            if any(differs):  # a difference that is only rounding is 0
+                steps[place] = np.where(differs, (table.loc[name] - table.loc[other])[["cost", "qalys"]], 0)
+                break
+        if status == ON_FRONTIER:
+            on_frontier.append(name)
     table[["incremental_cost", "incremental_qalys"]] = steps
     icer = table["incremental_cost"] / table["incremental_qalys"]
     return table.assign(icer=icer.where(np.equal(statuses, ON_FRONTIER)), status=statuses)
@@ -138,7 +137,7 @@ def best_strategies(decision: Decision, thresholds: pd.Index) -> pd.Series:
 
 
 def evpi(decision: Decision, thresholds: pd.Index) -> pd.Series:
-    """E[max over strategies of net benefit] - max over strategies of E[net benefit] (Claxton 1999)."""
+    """E[max over strategies of net benefit] - max over strategies of E[net benefit]."""
     each = (own.to_numpy() for own in _net_benefits(decision, thresholds))
     return pd.Series([(net.max(1) - net[:, net.mean(0).argmax()]).mean() for net in each], thresholds, name="evpi")
 

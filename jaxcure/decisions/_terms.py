@@ -71,9 +71,8 @@ def _cohort(
     each = []
     for name, model in models.items():
         with errors_in(f"strategy {name!r}"):
-            each += row_weights(
-                [record for _, record in model.records], frame, model.columns(frame, effects, all_cause)
-            )
+            records = [record for _, record in model.records]
+            each += row_weights(records, frame, model.columns(frame, effects, all_cause))
     if len(set(map(len, each))) > 1:
         raise ValueError("only some strategies read the rows as episodes. Give newdata with one row for each patient.")
     if newdata is None:
@@ -88,9 +87,8 @@ def _column_in_words(column: pd.Series, weights: np.ndarray | None) -> str:
     if column.dtype.kind in "iuf" and column.nunique() > 2:
         low, mean, high = (readable(own, 4) for own in (column.min(), np.average(column, None, weights), column.max()))
         return f"mean {mean}, from {low} to {high}"
-    sizes = (
-        pd.Series(1.0 if weights is None else weights, range(len(column))).groupby(column.to_numpy(), sort=False).sum()
-    )
+    each = pd.Series(1.0 if weights is None else weights, range(len(column)))
+    sizes = each.groupby(column.to_numpy(), sort=False).sum()
     return listed([f"{level_label(level)}: {size / sizes.sum():.0%}" for level, size in sizes.items()], _MOST_LEVELS)
 
 
