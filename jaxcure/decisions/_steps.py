@@ -70,19 +70,21 @@ def periods(functions: Sequence[StepFunction]) -> np.ndarray:
     Let P(t) be the chance of a state. In a period of length h, taking v at its mean misses the integral of v P by at
     most h range(v) range(P) / 4. So each period is as long as it can be with
 
-        h range(v) <= tolerance V(end of the period),    where V(t) is the integral of |v| up to t.
+        h range(v) <= tolerance (V(start) + V(end)) / 2,    where V(t) is the integral of |v| up to t.
 
     If P only falls, the sum of V range(P) over the periods is about the integral of |v| P, by parts. So the error is at
-    most tolerance / 4 of that total, or 0.1%. A function that starts at 0 would need endless periods, so V starts at a
-    thousandth of its last value. That adds a millionth of that value to the bound.
+    most about tolerance / 4 of that total, or 0.1%. It is that too if P falls to 0 at the very start of the first
+    period, where V(start) is 0. A function that starts at 0 would need endless periods, so V gets a thousandth of its
+    last value added. That adds a millionth of that value to the bound.
     """
     edges = StepFunction.sum_of(functions).edges
     values = np.unique([own.between(edges) for own in functions if np.ptp(own.values)] or [0 * edges[1:]], axis=0)
-    areas = np.cumsum(np.abs(values) * np.diff(edges), 1)
+    areas = np.pad(np.cumsum(np.abs(values) * np.diff(edges), 1), [(0, 0), (1, 0)])  # V at each edge
     allowed = _TOLERANCE * (areas + _LEAST_AREA * areas[:, -1:])
     ends = [0]
     while (start := ends[-1]) < len(edges) - 1:
         ranges = np.maximum.accumulate(values[:, start:], 1) - np.minimum.accumulate(values[:, start:], 1)
-        is_too_long = ((edges[start + 1 :] - edges[start]) * ranges > allowed[:, start:]).any(0)
+        limits = (allowed[:, [start]] + allowed[:, start + 1 :]) / 2
+        is_too_long = ((edges[start + 1 :] - edges[start]) * ranges > limits).any(0)
         ends.append(start + int(np.append(is_too_long, True).argmax()))
     return edges[ends]

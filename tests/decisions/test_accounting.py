@@ -7,7 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import integrate, linalg, stats
 
@@ -110,6 +110,7 @@ def test_partitioned_survival_in_months_over_rows_gives_years():
     st.floats(0.01, 0.99),
     st.sampled_from([lambda y: 1 + y, lambda y: np.exp(-y), lambda y: y**2, lambda y: 1.05**y, lambda y: 0 * y]),
 )
+@example(11, 2, 0.5, lambda y: 1.05**y)  # nearly all are dead long before the amount has changed much
 def test_periods_keep_the_integral_of_any_amount_within_a_thousandth(hazard, horizon, share, smooth):
     def amount(years):
         return smooth(years) + 3 * (years < share * horizon)
