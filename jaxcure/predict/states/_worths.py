@@ -42,6 +42,21 @@ class Valuation(NamedTuple):
     rates: Numbers | None = None  # of each worth's discount
     entries: Numbers | None = None  # of shape (worth, state)
 
+    def past_first_state(self) -> np.ndarray:
+        """The indices of the worths that count some other state, and at least one. The rest are 0 in a later stay."""
+        counted = np.abs(self.values) + (0 if self.entries is None else np.abs(self.entries))
+        return np.array(np.flatnonzero(counted[:, 1:].any(1)).tolist() or [0], np.int32)
+
+    def at(self, worths: Numbers | None) -> "Valuation":
+        """With only the worths at these indices, or with None all."""
+        return self if worths is None else jax.tree.map(lambda a: jnp.asarray(a)[worths], self)
+
+    def discounts(self, grid: Numbers) -> Array | None:
+        """e^(-rate t) at each point, of shape (point, worth, 1, 1), if the worths are integrals."""
+        if self.rates is None:
+            return None
+        return once(jnp.exp(-jnp.asarray(grid)[:, None] * self.rates))[..., None, None]
+
 
 class Convolution(NamedTuple):
     """At some points t of a grid, the integral over u of e^(-rate u) later(t - u) d arrived(u).
@@ -106,7 +121,8 @@ class Schedule(NamedTuple):
     indices: Numbers
     slots: Numbers
     valuation: Valuation
-    at_places: Convolution | None  # on a reset clock, for the first stay
+    later_worths: Numbers | None  # on a reset clock, the only ones that later stays need
+    at_places: Convolution | None  # for the first stay, on that clock
     everywhere: Convolution | None  # and for any later one that another can follow
 
     @classmethod
@@ -119,15 +135,10 @@ class Schedule(NamedTuple):
             asked.astype(np.int32),
             slots_for(asked, room),
             valuation,
+            valuation.past_first_state() if leads_on[0] else None,
             Convolution.of(grid, indices) if leads_on[0] else None,
             Convolution.of(grid, np.arange(len(grid))) if any(leads_on[1:]) else None,
         )
-
-    def discounts(self) -> Array | None:
-        """e^(-rate t) at each point, of shape (point, worth, 1, 1), if the worths are integrals."""
-        if self.valuation.rates is None:
-            return None
-        return once(jnp.exp(-jnp.asarray(self.grid)[:, None] * self.valuation.rates))[..., None, None]
 
 
 def _later(course: Course, stay: Diagram) -> list[State]:
@@ -155,7 +166,9 @@ def walk(
 
     No stay leads to the first, so its worth is kept only at the points that are asked for.
     """
-    grid, discounts, (values, _, entries) = jnp.asarray(schedule.grid), schedule.discounts(), schedule.valuation
+    grid, slots = jnp.asarray(schedule.grid), jnp.asarray(schedule.slots)
+    valuations = [schedule.valuation, *[schedule.valuation.at(schedule.later_worths)] * (len(course.stays) - 1)]
+    discounts = [valuation.discounts(grid) for valuation in valuations]
 
     def weighted_sum(weights: Numbers, chances: Mapping[State, Array]) -> Array:
         parts = [chance * weights[:, course.diagram.states.index(s), None, None] for s, chance in chances.items()]
@@ -163,33 +176,31 @@ def walk(
 
     def stays_now(carried: PyTree) -> list[Stay]:
         found = []
-        for diagram, own in zip(course.stays, course.chances(carried), strict=True):
+        for diagram, own, valuation in zip(course.stays, course.chances(carried), valuations, strict=True):
             chances = dict(zip(diagram.states, own, strict=True))
             arrived = [chances.pop(state) for state in _later(course, diagram)]
-            found.append(Stay(weighted_sum(values, chances), arrived))
+            found.append(Stay(weighted_sum(valuation.values, chances), arrived))
         return found
 
     def advanced(cell: Array, state: PyTree) -> PyTree:
         before, stays, has_crossed = state
         after, arrivals = course.step(before, rises_in(cell), are_jumps)
         later = stays_now(after)
-        if discounts is not None:  # by the trapezoid rule
-            left, right, width = discounts[cell] / 2, discounts[cell + 1] / 2, grid[cell + 1] - grid[cell]
-            for place, (so_far, old, new) in enumerate(zip(stays, stays_now(before), later, strict=True)):
+        for place, (so_far, old, new) in enumerate(zip(stays, stays_now(before), later, strict=True)):
+            if (own := discounts[place]) is not None:  # by the trapezoid rule
+                left, right, width = own[cell] / 2, own[cell + 1] / 2, grid[cell + 1] - grid[cell]
                 worth = so_far.worth + left * width * old.worth + right * width * new.worth
-                if entries is not None:
+                if (entries := valuations[place].entries) is not None:
                     worth += (left + right) * weighted_sum(entries, arrivals[place])
                 later[place] = new._replace(worth=worth)
         return after, later, has_crossed | course.crosses(after)
-
-    slots = jnp.asarray(schedule.slots)
 
     def step(cell: Array, state: PyTree) -> PyTree:
         now, places = advanced(cell, state[0]), _for_tables(state[1], cell + 1, slots[cell + 1])
         return now, jax.tree.map(partial(lax.dynamic_update_index_in_dim, axis=0), state[1], now[1], places)
 
     stays = stays_now(carried := course.at_start())
-    if discounts is not None:
+    if schedule.valuation.rates is not None:
         stays = [stay._replace(worth=0 * stay.worth) for stay in stays]
     first = in_full_shape(lambda state: advanced(jnp.int32(0), state), (carried, stays, course.crosses(carried)))
     lengths = _for_tables(first[1], len(grid), len(schedule.indices) + 1)
@@ -207,13 +218,17 @@ def joined(course: Course, stays: list[Stay], schedule: Schedule) -> Array:
 
     The last states come first, so that each W_k is ready when it is needed.
     """
-    from_entry, discounts = dict[State, Array](), schedule.discounts()
+    from_entry, discounts = dict[State, Array](), schedule.valuation.at(schedule.later_worths).discounts(schedule.grid)
     in_cells = None if discounts is None else once((discounts[:-1] + discounts[1:]) / 2)
     for diagram, stay in reversed(list(zip(course.stays, stays, strict=True))):
-        total = stay.worth
-        convolution = schedule.at_places if diagram.start == course.diagram.start else schedule.everywhere
+        total, is_first = stay.worth, diagram.start == course.diagram.start
+        convolution = schedule.at_places if is_first else schedule.everywhere
         for state, arrived in zip(_later(course, diagram), stay.arrived, strict=True):
             assert convolution is not None
-            total += convolution.at_points(len(total), arrived[:, None], from_entry[state], in_cells)
+            onward = convolution.at_points(len(total), arrived[:, None], from_entry[state], in_cells)
+            if is_first:  # it has all the worths
+                blank = jnp.zeros((*total.shape[:2], *onward.shape[2:]))
+                onward = blank.at[:, schedule.later_worths].set(onward)
+            total += onward
         from_entry[diagram.start] = total
     return from_entry[course.diagram.start]
