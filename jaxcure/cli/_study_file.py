@@ -34,6 +34,8 @@ def read(path: Path, settings: Sequence[str], tables: Sequence[str]) -> Plain:
     """A key that is among both the settings and the tables may be either."""
     try:
         spec = tomllib.loads(path.read_text("utf-8-sig"))
+    except UnicodeDecodeError:
+        raise ValueError(f"cannot read {path}: a TOML file must be text in UTF-8. Save it so.") from None
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
     for name, value in spec.items():

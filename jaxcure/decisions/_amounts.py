@@ -41,11 +41,11 @@ def _checked_law(what: str, law: Distribution) -> Distribution:
 
 def checked_amount(what: str, amount: object, may_change: bool = True) -> Summands:
     """Its summands. `what` names it, as in "the cost of 'free'"."""
-    items = list(amount) if isinstance(amount, list | tuple) else [amount]
-    if (len(items) != 1 and all(map(_is_number, items))) or getattr(amount, "ndim", 0) > 0:
+    items = (list(amount) or [0]) if isinstance(amount, list | tuple) else [amount]
+    if sum(map(_is_number, items)) > 1 or getattr(amount, "ndim", 0) > 0:
         raise ValueError(
-            f"{what} is several numbers, which may mean a sum, years or draws. Give their sum, a function of years, "
-            "or a NumPyro distribution."
+            f"{what} has several numbers, which may mean a sum, years, draws, or thousands after a comma. Give one "
+            "number, a function of years, or a NumPyro distribution."
         )
     found: list[float | Distribution | OfYears] = []
     for item in items:

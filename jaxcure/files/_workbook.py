@@ -26,7 +26,7 @@ def to_workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
     """The file's content, without the tables' indices. Each column's header stays in view."""
     from openpyxl import Workbook  # slow to import
     from openpyxl.cell import Cell, WriteOnlyCell
-    from openpyxl.styles import Font
+    from openpyxl.styles import Alignment, Font
     from openpyxl.utils import get_column_letter
 
     def cell_of(value: object) -> Cell:
@@ -39,11 +39,13 @@ def to_workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
         require_within(len(text), _MOST_CHARACTERS, "a text is too long for a cell of Excel", "Shorten it.")
         cell = WriteOnlyCell(sheet, text)
         cell.data_type, cell.quotePrefix = "s", True  # so =1+1 is no formula, even after it has been edited
+        cell.alignment = as_text
         return cell
 
     for name, table in sheets.items():
         require_within(len(table), _MOST_ROWS, f"the sheet {name} has too many rows for Excel", "Use fewer draws.")
-    book, bold = Workbook(write_only=True), Font(bold=True)
+    as_text = Alignment("left", indent=1)
+    book, bold = Workbook(write_only=True), Font("Calibri", 11, bold=True)
     for name, table in sheets.items():
         sheet = book.create_sheet(name)
         sheet.freeze_panes = "A2"
@@ -52,8 +54,8 @@ def to_workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
             width = min(max(*lengths, _NARROWEST) + 3, _WIDEST)
             sheet.column_dimensions[get_column_letter(place + 1)].width = width
         header = [cell_of(str(label)) for label in table.columns]
-        for cell in header:
-            cell.font = bold
+        for cell, dtype in zip(header, table.dtypes, strict=True):
+            cell.font, cell.alignment = bold, Alignment("right") if dtype.kind in "iuf" else as_text
         sheet.append(header)
         for row in table.itertuples(index=False, name=None):
             sheet.append(list(map(cell_of, row)))

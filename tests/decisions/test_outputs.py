@@ -171,6 +171,8 @@ def test_the_command_gives_what_python_does(folder, capsys):
         ('{ alive = "care" }', '{ alive = "cares" }', "not among the .unknowns.. Did you mean 'care'"),
         ('"care"', '"Gamma(2, 1)"', "stands twice"),
         ("= 5000", '= "5,000"', "several numbers"),
+        ('["care", {', '["care", 12,500, {', "several numbers"),
+        ("horizon = 20", "horizon = 20  # in £", "UTF-8"),
         ("until_year", "until", "Did you mean 'until_year'"),
         ("-0.005 * years", "care * years", "may use only years"),
         ("-0.005 * years", "__import__('os') * years", "cannot call"),
@@ -181,7 +183,7 @@ def test_the_command_gives_what_python_does(folder, capsys):
     ],
 )
 def test_a_slip_in_the_file_of_costs_gets_one_line(folder, capsys, old, new, message):
-    (folder / "slip.toml").write_text(COSTS.replace(old, new))
+    (folder / "slip.toml").write_text(COSTS.replace(old, new), "cp1252")
     assert main(["decide", str(folder / "slip.toml")]) == 2
     assert re.search(message, capsys.readouterr().err)
 
