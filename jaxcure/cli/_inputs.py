@@ -19,7 +19,7 @@ from .._plain import Json, Plain
 from ..api import GLM, BaseModel, CureModel, Fit, record_of
 from ..data import Formula, LifeTable
 from ..decisions import matching_weights
-from ..files import read_table
+from ..files import read_table, tidy
 from ..models import definition_of
 from ..posterior import Sampler, decode_prior
 from ..predict import Waning
@@ -55,7 +55,7 @@ def distribution(name: str, text: Json) -> Json:
     if not isinstance(text, str):
         return text
     try:
-        tree = ast.parse(text.strip(), mode="eval").body
+        tree = ast.parse(tidy(text), mode="eval").body
         if not isinstance(tree, ast.Call):
             return ast.literal_eval(tree)
         positional = [ast.literal_eval(node) for node in tree.args]

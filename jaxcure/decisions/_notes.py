@@ -41,7 +41,7 @@ def _ageless(alternatives: Mapping[StrategyName, Alternative], terms: Terms) -> 
         return ""
     return (
         f"The horizon is over {_FAR_BEYOND} years past follow-up, but there is no life table in {listed(names, 6)}. So "
-        "nobody dies of old age there, and any who are cured live on. Add one by with_life_table (--life-table)."
+        "nobody dies of old age there, and any who are cured live on. Add one to a curve, as docs/curves.md shows."
     )
 
 

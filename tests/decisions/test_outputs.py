@@ -137,7 +137,7 @@ def folder(tmp_path_factory):
 
 
 def test_the_command_gives_what_python_does(folder, capsys):
-    (folder / "costs.toml").write_text(COSTS, "utf-8-sig", newline="\r\n")
+    (folder / "costs.toml").write_text(COSTS.replace("25, ", "25,\xa0"), "utf-8-sig", newline="\r\n")
     files = {
         flag: str(folder / name) for flag, name in {"--out": "d.nc", "--excel": "d.xlsx", "--report": "d.html"}.items()
     }
