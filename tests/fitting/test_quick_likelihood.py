@@ -78,6 +78,7 @@ def test_a_default_fit_and_its_extension_have_the_exact_posterior(melanoma, tmp_
 
 
 @pytest.mark.parametrize("plan", ["cpu", pytest.param("accelerator", marks=pytest.mark.long)])
+@pytest.mark.long
 def test_data_sets_that_are_unlike_the_rest_of_a_batch_get_their_own_posteriors(plan, monkeypatch):
     priors = {"beta": dist.Normal(0, 3), "gamma": dist.Normal(0, 3), "alpha": 0.0}
     model, rng = jc.CureModel("Surv(t, e) ~ 1", latency="exponential", priors=priors), np.random.default_rng(0)

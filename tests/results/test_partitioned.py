@@ -92,6 +92,7 @@ def test_the_plot_has_the_two_kaplan_meier_curves():
     assert figure.legends[0].get_texts()[-1].get_text() == "Kaplan–Meier"
 
 
+@pytest.mark.long
 def test_saved_pickled_and_on_the_command_line(mixture_fit, melanoma, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     free = mixture_fit.model.fit(melanoma.assign(years=melanoma["years"] / 2), progress=False)

@@ -323,6 +323,7 @@ def test_a_batch_gives_each_data_set_the_counts(helped):
     assert fit.cure_fraction({"x": [0]})["sd"].item() == pytest.approx(expected["sd"], rel=Z / np.sqrt(2000))
 
 
+@pytest.mark.long
 def test_the_command_line_takes_counts_and_waning(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     TRIAL.to_csv("trial.csv")
