@@ -22,11 +22,11 @@ _OPTIONS = ("horizon", "discount", "time_unit", "cycle", "effects", "all_cause",
 _BY_STATE = ("costs", "entry_costs", "utilities")
 
 
-def _table(what: str, spec: Json, keys: tuple[str, ...] | None = None, needed: tuple[str, ...] = ()) -> Plain:
+def _table(what: str, spec: Json, keys: tuple[str, ...] = (), needed: tuple[str, ...] = ()) -> Plain:
     if not isinstance(spec, dict):
         raise ValueError(f"{what} must be a table, not {spec!r}")
     for key in spec if keys else ():
-        one_of(f"the key of {what}", key, keys or ())
+        one_of(f"the key of {what}", key, keys)
     for key in (key for key in needed if key not in spec):
         raise ValueError(f"{what} needs the key {key}")
     return spec

@@ -20,7 +20,7 @@ import pandas as pd
 
 from .._arguments import errors_in
 from .._warnings import DataWarning, warn
-from ..models.cure import YEARS_IN
+from ..models.cure import YEARS_IN, discount_rate
 from ..predict import CommonOptions
 from ..predict.states import Accrual, Crossing, accrued, occupancy
 from ..results import State, intervals
@@ -62,7 +62,7 @@ def _account(
 ) -> tuple[Account, Crossing]:
     """The formulas at the top of this file, for the periods between the `edges`."""
     model, years = alternative.model, YEARS_IN[terms.unit]
-    for_costs, for_qalys = (math.log1p(rate) * years for rate in (terms.cost_discount, terms.qaly_discount))
+    for_costs, for_qalys = (discount_rate(rate, terms.unit) for rate in (terms.cost_discount, terms.qaly_discount))
     # Both rates are always asked for, so that strategies with the same curves get the same grid, and the same QALYs.
     accruals = list(dict.fromkeys(Accrual(state, rate) for state in living for rate in (for_costs, for_qalys)))
     accruals += [Accrual(state, for_costs, True) for kind, state in amounts if kind == "entry cost"]

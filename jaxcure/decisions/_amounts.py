@@ -19,7 +19,7 @@ from .._numbers import readable
 from .._warnings import DataWarning, warn
 from ..posterior import describe_prior
 from ..predict import draws_as_ratio, draws_of_law
-from ..results import Diagram, State
+from ..results import Diagram, State, evenly_spaced
 from ..runtime import random_stream
 from ._steps import StepFunction, step_times
 
@@ -112,14 +112,14 @@ def _factors(what: str, function: OfYears, years: np.ndarray) -> dict[Distributi
 
     One that is written for single numbers, as with `if`, fails on an array or gives another shape.
     """
-    found = None
+    found: dict[Distribution | None, np.ndarray] = {}
     with suppress(Exception):  # a fault of its own shows again below
         if (values := np.asarray(function(years.copy()), float)).shape == years.shape:
             found = {None: values}
     factors = found or _one_by_one(what, function, years)
     for year in years[~np.isfinite(factors[None])][:1]:
         raise ValueError(f"the function for {what} is not finite at {readable(year)} years")
-    return dict(factors.items())
+    return factors
 
 
 def _of_function(what: str, function: OfYears, horizon: float) -> list[Addend]:
@@ -173,7 +173,7 @@ class Unknowns:
                 self._seen[of_parameters] += 1
             if not np.isfinite(draws).all():
                 raise ValueError(f"{describe_prior(law)} gives draws that are not finite. Check its parameters.")
-            self._draws[law] = draws[np.arange(self._count) * len(draws) // self._count]  # as a curve takes them
+            self._draws[law] = evenly_spaced(draws, self._count)  # as a curve takes them
         return self._draws[law]
 
     def to_follow(self, addends: Sequence[Addend]) -> list[StepFunction]:

@@ -1,6 +1,5 @@
 """A strategy's costs and utilities, one at a time: the checks of each, its draws, and its row in a table."""
 
-import math
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._numbers import readable
+from ..models.cure import discount_rate
 from ..predict import Waning
 from ..predict.states import Multistate
 from ..results import State
@@ -82,9 +82,11 @@ def _refuse_over_1(item: StateAmount, draws: np.ndarray) -> None:
 
 
 def draws_of(item: StateAmount, unknowns: Unknowns, edges: np.ndarray, terms: Terms) -> np.ndarray:
-    if item.kind != "utility":
-        return unknowns.in_periods(item.addends, edges, math.log1p(terms.cost_discount))
-    _refuse_over_1(item, draws := unknowns.in_periods(item.addends, edges, math.log1p(terms.qaly_discount)))
+    is_utility = item.kind == "utility"
+    rate = discount_rate(terms.qaly_discount if is_utility else terms.cost_discount, "years")
+    draws = unknowns.in_periods(item.addends, edges, rate)
+    if is_utility:
+        _refuse_over_1(item, draws)
     return draws
 
 

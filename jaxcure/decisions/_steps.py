@@ -41,7 +41,7 @@ class StepFunction(NamedTuple):
 
     @classmethod
     def sum_of(cls, functions: Sequence["StepFunction"]) -> "StepFunction":
-        edges = np.unique(np.concatenate([own.edges for own in functions]))
+        edges = _all_edges(functions)
         return cls(edges, np.sum([own.between(edges) for own in functions], 0))
 
     def between(self, edges: np.ndarray) -> np.ndarray:
@@ -56,6 +56,10 @@ class StepFunction(NamedTuple):
         values = self.between(fine)
         changes = values - values[firsts][period]  # so that a constant stays exactly what it is
         return values[firsts] + np.bincount(period, weights * changes) / np.bincount(period, weights)
+
+
+def _all_edges(functions: Sequence[StepFunction]) -> np.ndarray:
+    return np.unique(np.concatenate([own.edges for own in functions]))
 
 
 def step_times(horizon: float) -> tuple[np.ndarray, np.ndarray]:
@@ -77,7 +81,7 @@ def periods(functions: Sequence[StepFunction]) -> np.ndarray:
     period, where V(start) is 0. A function that starts at 0 would need endless periods, so V gets a thousandth of its
     last value added. That adds a millionth of that value to the bound.
     """
-    edges = StepFunction.sum_of(functions).edges
+    edges = _all_edges(functions)
     values = np.unique([own.between(edges) for own in functions if np.ptp(own.values)] or [0 * edges[1:]], axis=0)
     areas = np.pad(np.cumsum(np.abs(values) * np.diff(edges), 1), [(0, 0), (1, 0)])  # V at each edge
     allowed = _TOLERANCE * (areas + _LEAST_AREA * areas[:, -1:])

@@ -93,10 +93,13 @@ def reference_of(decision: Decision, reference: StrategyName | None) -> Strategy
     raise ValueError(f"reference names {reference!r}, which is not a strategy. {suggest(reference, decision.accounts)}")
 
 
+def _less(draws: pd.DataFrame, name: StrategyName) -> pd.DataFrame:
+    return draws.drop(columns=name).sub(draws[name], axis=0)
+
+
 def differences(decision: Decision, measure: str, reference: StrategyName | None) -> pd.DataFrame:
     """Each other strategy's draws, less those of the reference."""
-    totals, name = decision.totals(measure), reference_of(decision, reference)
-    return totals.drop(columns=name).sub(totals[name], axis=0)
+    return _less(decision.totals(measure), reference_of(decision, reference))
 
 
 def _summarised(draws: pd.DataFrame, prob: float) -> pd.DataFrame:
@@ -117,8 +120,7 @@ def _net_benefits(decision: Decision, thresholds: pd.Index) -> Iterator[pd.DataF
 def net_benefit(decision: Decision, thresholds: pd.Index, reference: StrategyName | None, prob: float) -> pd.DataFrame:
     each = list(_net_benefits(decision, thresholds))
     if reference is not None:
-        name = reference_of(decision, reference)
-        each = [net.drop(columns=name).sub(net[name], axis=0) for net in each]
+        each = [_less(net, reference_of(decision, reference)) for net in each]
     return pd.concat([_summarised(net, prob) for net in each], keys=thresholds)
 
 

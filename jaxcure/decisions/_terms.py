@@ -15,8 +15,8 @@ from .._numbers import readable
 from .._warnings import DataWarning, warn
 from ..data import Data, as_frame, level_label, matching_labels
 from ..models import WeightedRows, row_weights
-from ..models.cure import SET_THE_UNIT, YEARS_IN, agreed_unit, discount_rate, last_time
-from ..predict import one_time, unit_of
+from ..models.cure import SET_THE_UNIT, YEARS_IN, discount_rate, last_time
+from ..predict import one_time, unit_of, unit_of_all
 from ..predict.states import Multistate, refuse_other_units
 from ._decision import StrategyName
 
@@ -28,7 +28,7 @@ _MOST_LEVELS = 8
 def _time_unit(models: Mapping[StrategyName, Multistate], given: str | None) -> str:
     records = {name: [own for _, own in model.records] for name, model in models.items()}
     refuse_other_units({repr(name): next(filter(unit_of, own), models[name].longest) for name, own in records.items()})
-    if (unit := agreed_unit(next(filter(None, (own.time_unit for own in models.values())), None), given)) is None:
+    if (unit := unit_of_all([record for own in records.values() for record in own], given)) is None:
         raise ValueError(f"costs and results are by the year, but the unit of the times is not known. {SET_THE_UNIT}")
     return unit
 
@@ -167,7 +167,7 @@ class Terms(NamedTuple):
         return f"Over {readable(self.years, 4)} years, {self._discount_in_words()}, for {self._cohort_in_words()}"
 
     def in_words(self) -> dict[str, str]:
-        """For a table of assumptions. It tells no row's own values, unless there is only one."""
+        """For a table of assumptions. It has each column's mean and range, or the shares of its values."""
         frame, weights = self.cohort
         found = {
             "horizon": f"{readable(self.horizon, 6)} {self.unit}",

@@ -30,6 +30,6 @@ from ._prediction import (
     with_basis,
 )
 from ._programs import CurveBlock, CurveForm, DrawArrays, SharedArrays, over_rows
-from ._row_sets import CurveOptions, background_of, has_other_deaths, unit_of
+from ._row_sets import CurveOptions, background_of, has_other_deaths, unit_of, unit_of_all
 from ._running import PredictionRunner
 from ._waning import Waning

@@ -11,11 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from .._numbers import readable
-from ._style import COLOURS, GREY, axes, band, new_figure, plain
+from ._style import COLOURS, DASHES, GREY, axes, band, new_figure, plain
 
 _MOST_POINTS = 1000  # of a strategy, in the plane
 _TITLE_CHARACTERS = 30
-_DASHES = ("-", "--", ":", "-.")
 _MONEY = FuncFormatter(lambda value, _: readable(value, 6).replace("-", "−"))
 _THRESHOLD = "Threshold, as a cost for one QALY"
 
@@ -23,7 +22,7 @@ _THRESHOLD = "Threshold, as a cost for one QALY"
 def _looks(strategies: Sequence[Hashable]) -> dict[Hashable, tuple[str, str]]:
     """Each one's colour, and a style of line that changes once the colours run out."""
     return {
-        name: (COLOURS[place % len(COLOURS)], _DASHES[place // len(COLOURS) % len(_DASHES)])
+        name: (COLOURS[place % len(COLOURS)], DASHES[place // len(COLOURS) % len(DASHES)])
         for place, name in enumerate(strategies)
     }
 
@@ -109,7 +108,7 @@ def plot_changes(changes: pd.DataFrame, strategies: Sequence[Hashable]) -> Figur
     for ax, ((amount, state), table) in zip(panels, by_amount, strict=True):
         for name, own in table.groupby("strategy", sort=False):
             edges, colour = np.append(own["from_year"], own["to_year"].max()), looks[name][0]
-            style = _DASHES[list(looks).index(name) % len(_DASHES)]
+            style = DASHES[list(looks).index(name) % len(DASHES)]
             ax.stairs(own["high"], edges, baseline=own["low"], fill=True, color=colour, alpha=0.18, linewidth=0)
             ax.stairs(
                 own["mean"], edges, baseline=None, color=colour, linestyle=style, linewidth=1.8, label=plain(name)

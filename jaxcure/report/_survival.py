@@ -12,12 +12,11 @@ from matplotlib.figure import Figure
 from .._plain import Plain
 from ..data import Times, at_risk, kaplan_meier, smoothed_hazard, turnbull
 from ..results import Chart
-from ._style import COLOURS, GREY, axes, band, new_figure, plain
+from ._style import COLOURS, DASHES, GREY, axes, band, new_figure, plain
 
 _HUES = 6  # the colours after these are black and grey
 _TITLE_CHARACTERS = 32
 _OF_COUNTS = "#882255"
-_STYLES = ("-", "--", ":", "-.")
 
 
 def _labelled(ax: Axes, chart: Chart) -> Axes:
@@ -120,7 +119,7 @@ def plot_candidates(chart: Chart) -> Figure:
         ax = axes(figure.add_subplot(lines, columns, place + 1, sharey=next(iter(figure.axes), None)))
         *models, (label, average) = tables.items()
         for i, (model, table) in enumerate(models):
-            style = _STYLES[i // _HUES % len(_STYLES)]
+            style = DASHES[i // _HUES % len(DASHES)]
             ax.plot(table["x"], table[centre], style, color=COLOURS[i % _HUES], linewidth=1, label=plain(model))
         band(ax, average, "black", label, centre)
         if counts is not None:

@@ -1,7 +1,7 @@
 """A fit as plain records, and what is computed from them: criteria, tables, saved files."""
 
 from ._adjustments import Adjustments, HazardRatio, OtherCauses
-from ._averaging import Mixture, WeightedFits, cautious_weights, stacking_weights
+from ._averaging import Mixture, WeightedFits, cautious_weights, evenly_spaced, stacking_weights
 from ._criteria import NO_MAXIMUM, deviance_criterion, dic, has_small_table, log_likelihood_of, loo, lpml, waic
 from ._diagram import Diagram, Part, State, Transition, name_of
 from ._note_kinds import CONFLICT_NOTE, LIFE_TABLE_NOTE, PRIOR_NOTE, ROUNDING_NOTE, TAIL_NOTE, UNUSED_NOTE, named_within

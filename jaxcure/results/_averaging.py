@@ -67,6 +67,11 @@ def cautious_weights(scores: np.ndarray, answers: np.ndarray | None = None) -> n
     return votes / votes.sum()
 
 
+def evenly_spaced(draws: np.ndarray, count: int) -> np.ndarray:
+    """So many of the draws, thinned or repeated. Draws of one unknown stay in step wherever they are taken so."""
+    return draws[np.arange(count) * len(draws) // count]
+
+
 class Mixture(NamedTuple):
     """The draws of one fit, or of several that are mixed.
 
@@ -116,9 +121,7 @@ class Mixture(NamedTuple):
         ratios = []
         for ratio in adjustments.ratios:
             by_part = np.ones(ends[-1])
-            by_part[self.order] = ratio.draws[
-                first_indices if ratio.is_tied else np.arange(count) * len(ratio.draws) // count
-            ]
+            by_part[self.order] = ratio.draws[first_indices] if ratio.is_tied else evenly_spaced(ratio.draws, count)
             ratios.append(ratio._replace(draws=by_part))
         whole = adjustments._replace(ratios=tuple(ratios))
         indices = np.split(np.arange(ends[-1]), ends[:-1])

@@ -4,10 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from ...models.cure import last_time
-from ...results import Mixture, Part, Record, paired
+from ...results import Mixture, Part, Record, evenly_spaced, paired
 from ...runtime import digest, random_stream
 from .. import sample_survivals
 from ._course import CURVES, Course, Partition
@@ -43,7 +41,7 @@ def _shuffled(fits: Mapping[int, Mixture]) -> dict[int, Mixture]:
     found, count = {}, math.prod(shape)
     for number, (parts, order, _) in fits.items():
         order = random_stream(0, number).permutation(order) if number else order
-        found[number] = Mixture(parts, order[np.arange(count) * len(order) // count], shape)
+        found[number] = Mixture(parts, evenly_spaced(order, count), shape)
     return found
 
 

@@ -74,9 +74,6 @@ class Multistate:
         mixtures = {part: mixture.at(indices) for part, mixture in self.mixtures.items()}
         return Multistate(mixtures, self.course, self.fit_numbers)
 
-    def is_later(self, part: Part) -> bool:
-        return self.course.is_later(part)
-
     @property
     def is_as_fitted(self) -> bool:
         """Whether each curve is that of its own data."""
@@ -99,7 +96,7 @@ class Multistate:
                     f"the fit of {name_of(transition)} has its background_hazard only at each row's own time. Give it "
                     f"a life_table. {remedy}"
                 )
-            if self.course.clock == "reset" and self.is_later(transition):
+            if self.course.clock == "reset" and self.course.is_later(transition):
                 raise ValueError(
                     f"the life table of {name_of(transition)} needs the age at each time, which clock='reset' does "
                     f"not keep. Use clock='forward'. {remedy}"
@@ -110,7 +107,7 @@ class Multistate:
                 )
 
     def check_rows(self, transition: Part, record: Record, table: Table, effects: str, waning: Waning | None) -> None:
-        if not self.is_later(transition):
+        if not self.course.is_later(transition):
             return
         if (
             self.course.clock == "reset"
@@ -145,7 +142,7 @@ class Multistate:
             own, source = record.fitted_frame, source_of(record, all_cause)
             for name in (name for name in source.columns(own, effects) if name not in {*frame, *source.fixed}):
                 if (
-                    not self.is_later(transition)
+                    not self.course.is_later(transition)
                     and name in own
                     and record.problem.table.rows_digest == table.rows_digest
                 ):

@@ -110,7 +110,7 @@ def _request(
         raise ValueError(f"times count from time 0, so they cannot be before start's time, {readable(time, 6)}")
     if state != course.diagram.start:
         course = replace(course, diagram=course.diagram.onward_from(state))
-    starts = {part: 0.0 if course.clock == "reset" and model.is_later(part) else time for part in course.parts}
+    starts = {part: 0.0 if course.clock == "reset" and model.course.is_later(part) else time for part in course.parts}
     values = np.array([[worth.get(own, 0.0) for own in course.diagram.states] for worth in worths])
     rates = None if rate is None else np.full(len(worths), rate)
     return WorthsRequest(course, starts, times.values - time, Valuation(values, rates))

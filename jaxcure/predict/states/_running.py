@@ -107,11 +107,8 @@ def worths_of(
     """
     course, grid = request.course, _grid(runner, request, populations, rows)
     schedule = Schedule.of(course, grid, np.searchsorted(grid, request.times), request.valuation)
-    worth_count, is_quick, is_mean = (
-        len(request.valuation.values),
-        request.valuation.rates is not None,
-        weights is not None,
-    )
+    worth_count = len(request.valuation.values)
+    is_quick, is_mean = request.valuation.rates is not None, weights is not None
     arrays = _Arrays.of(request, populations, rows, is_quick)
     kept = arrays.kept + len(schedule.grid) * _TABLES_FOR_A_PART * len(course.parts)
     tiling = runner._replace(rows=min(runner.rows, 16)).tiling(len(schedule.indices) * worth_count, kept, is_mean)
