@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         load,
         multistate,
         partitioned,
+        pool,
         sample_many,
     )
     from .data import LifeTable, reconstruct
@@ -59,6 +60,7 @@ __all__ = [
     "matching_weights",
     "multistate",
     "partitioned",
+    "pool",
     "read_table",
     "reconstruct",
     "sample",

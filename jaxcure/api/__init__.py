@@ -14,6 +14,7 @@ from ._grid import fit_each_model, fit_grid, names_by_item, unshared_notes
 from ._load import load
 from ._model import BaseModel
 from ._own import Model
+from ._pool import pool
 from ._sample_many import sample_many
 from ._states import AnyCurve, States, members_of, multistate, partitioned
 from ._strategy import Strategy, cost_effectiveness

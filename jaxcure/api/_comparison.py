@@ -23,6 +23,7 @@ from ..results import (
     WeightedFits,
     Written,
     cautious_weights,
+    mixed_prediction,
     netcdf_file,
     stacking_weights,
     written_average,
@@ -186,7 +187,7 @@ class Average(Adjustable, Saved):
         return (
             partial(self._predicted, name)
             if name in PREDICTIONS
-            else partial(self._weighted_fits.predict, self._predictions[name])
+            else partial(mixed_prediction, self._weighted_fits.mixture, self._predictions[name])
         )
 
     def _curve(self) -> AdjustedCurve:
@@ -291,7 +292,7 @@ def checked_weights(weights: Mapping[str, float] | Sequence[float], names: Seque
 
 def _cautious_weights(fits: Mapping[str, Fit]) -> np.ndarray:
     """Cure models are scored on the rows that reach the tail, and share votes by their cure fractions."""
-    records = list(map(record_of, fits.values()))
+    records = [record_of(fit).one_data_set for fit in fits.values()]
     if not all(isinstance(fit, CureFit) for fit in fits.values()):  # they have no tail, and are judged by all rows
         return cautious_weights(np.stack([presentation_of(fit).scores.elpd for fit in fits.values()], 1))
     if any(map(np.any, _background_terms(fits).values())):

@@ -72,7 +72,19 @@ class CureFit(Fit, Predicting):
         >>> len(cure_fit.residuals("martingale"))
         205
         """
-        return checks.survival_residuals(self._record, kind, random_stream(seed))
+        return checks.survival_residuals(self._record.one_data_set, kind, random_stream(seed))
+
+    def proportional_hazards(self) -> pd.DataFrame:
+        """For each term, a test of whether its hazard ratio changes over time in a way that the model lacks.
+
+        Returns:
+            A frame by term and level, with the test's `p`. A `late_over_early` of 2 means that, against the fit's own
+            ratio, the data's is twice as high for the last events as for the first.
+
+        >>> list(cure_fit.proportional_hazards())
+        ['late_over_early', 'p']
+        """
+        return checks.proportional_hazards(self._record.one_data_set)
 
     def predictive_survival(
         self, times: FloatsLike | None = None, *, replicates: int = 200, prob: float = 0.95, seed: int = 0
@@ -90,7 +102,7 @@ class CureFit(Fit, Predicting):
         """
         when = time_grid(self._record, times).values
         observed, copies = checks.replicated_curves(
-            self._record, when, whole("replicates", replicates, 2), random_stream(seed)
+            self._record.one_data_set, when, whole("replicates", replicates, 2), random_stream(seed)
         )
         columns = dict(zip(INTERVAL_COLUMNS, intervals(copies, probability("prob", prob)).T, strict=True))
         return pd.DataFrame({"time": when, "observed": observed, **columns})
@@ -106,7 +118,9 @@ class CureFit(Fit, Predicting):
         >>> ax = cure_fit.plot_predictive()
         """
         when = np.linspace(0, cure.last_time(self._record.problem), 300)
-        curves = checks.replicated_curves(self._record, when, whole("replicates", replicates, 2), random_stream(seed))
+        curves = checks.replicated_curves(
+            self._record.one_data_set, when, whole("replicates", replicates, 2), random_stream(seed)
+        )
         return report.plot_predictive(when, *curves, charts.time_label(self._record), ax)
 
     def report(self, path: PathLike, by: By | None = None) -> None:
@@ -134,7 +148,7 @@ class CureFit(Fit, Predicting):
             survivals = {
                 name: partial(PREDICTIONS["survival"], own) for name, own in self._presentation.beside_outside.items()
             }
-            survivals[charts.AT_THEIR_RATIO] = partial(charts.outside_survival, self._record)
+            survivals[charts.AT_THEIR_RATIO] = partial(charts.outside_survival, self._record.one_data_set)
             chart = charts.outside_chart(self._record, outside.table.frame, survivals)
             yield report.plot_candidates(chart).axes[0], charts.outside_caption(chart)
         yield self.plot_hazard(by), "Median hazard, with 95% HPD bands."
@@ -189,6 +203,8 @@ class CureModel(FormulaModel[CureFit]):
             episodes.
         weight_kind: "frequency" counts each row that many times, and "sampling" gives the sandwich's spread. By
             default, whole numbers are frequencies.
+        competing: The events after which this one cannot come, such as "status == 2". Then 1 - survival is the
+            cumulative incidence. With `count="poisson"`, that is the model of Fine and Gray (1999).
 
     >>> model = jc.CureModel("Surv(years, event) ~ ulcer", "bernoulli", "weibull")
     >>> model.fit(melanoma, progress=False).converged
@@ -215,12 +231,13 @@ class CureModel(FormulaModel[CureFit]):
         time_unit: str | None = None,
         id: str | None = None,
         weight_kind: str | None = None,
+        competing: str | None = None,
         **unknown: object,
     ) -> None:
         no_others(CureModel.__init__, unknown)
         arguments = CureArguments(
             count, latency, dispersion, location, weights, background_hazard, background_cumulative_hazard,
-            hazard, scale, cure_time, knots, life_table, time_unit, id, weight_kind,
+            hazard, scale, cure_time, knots, life_table, time_unit, id, weight_kind, competing,
         )  # fmt: skip
         super().__init__(CureDefinition(formula, arguments, priors, checks.CurePresentation), CureFit)
 

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from jax.typing import ArrayLike
 
 from .._numbers import readable
 from ..data import Data, LifeTable, level_label
 from ..diagnostics import hpd
 from ..models import FloatsLike
-from ..predict import PREDICTIONS, By, Options, charts, fixed_at, hazard_ratio, other_causes
+from ..predict import PREDICTIONS, By, Options, charts, checks, fixed_at, hazard_ratio, other_causes
 from ..results import Adjustments, HazardRatio, Mixture, Prediction, Written, netcdf_file, written_curve
 from ._lazy import report
 from ._saved import Saved
@@ -89,6 +90,48 @@ class Adjustable:
         """
         return self._changed(other_causes=other_causes(self._curve()._mixture, table, ratio, floor, time_unit))
 
+    def validate(
+        self, newdata: Data | None = None, times: FloatsLike | None = None, *, effects: str = "fitted"
+    ) -> pd.DataFrame:
+        """How well the risks of the event by each time foretell what happened, allowing for censoring.
+
+        Args:
+            newdata: Rows with the covariates and the outcome. By default, each fitted row is predicted without itself.
+            times: One time or several. By default, the quartiles of the event times.
+            effects: Which group effects the rows get, as in a prediction.
+
+        Returns:
+            A frame by time. It has the `brier` score, the area under the ROC curve as `auc`, the `observed` and the
+            `expected` risk, and the calibration `slope`. That is under 1 if the risks are too extreme.
+
+        >>> cure_fit.validate(times=5)[["auc", "observed", "expected"]].round(1).values.tolist()
+        [[0.7, 0.2, 0.2]]
+        """
+        return checks.validation_of(self._curve()._mixture, newdata, times, effects).table()
+
+    def plot_calibration(
+        self,
+        newdata: Data | None = None,
+        times: FloatsLike | None = None,
+        *,
+        groups: int | None = None,
+        effects: str = "fitted",
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot the observed risk against the expected, for groups of rows with like risks.
+
+        Args:
+            newdata: Rows with the covariates and the outcome. By default, each fitted row is predicted without itself.
+            times: One time or several. By default, the quartiles of the event times.
+            groups: How many, of about one size. By default 3 to 10, by the number of events.
+            effects: Which group effects the rows get, as in a prediction.
+            ax: The matplotlib axes to draw on. By default, new ones.
+
+        >>> ax = cure_fit.plot_calibration(times=5)
+        """
+        validation = checks.validation_of(self._curve()._mixture, newdata, times, effects)
+        return report.plot_calibration(validation.by_group(groups), ax)
+
     def _changed(self, **changes: Any) -> "AdjustedCurve":  # noqa: ANN401  # fields of `Adjustments`
         origin, adjustments = parts_of_curve(self)
         return AdjustedCurve(origin, adjustments._replace(**changes))
@@ -103,7 +146,7 @@ class Predicting(Adjustable):
     def cure_fraction(self, newdata: Data | None = None, **options: Unpack[Options]) -> Prediction:
         """The probability of never having the event, if nothing that the data count as censoring could come first.
 
-        With competing events, the share who never have this one is larger: see `jaxcure.multistate`.
+        With competing events, the share who never have this one is larger: see `competing` in `CureModel`.
 
         Args:
             newdata: The rows to predict for, as a frame or a dict of columns. By default, the fitted rows.

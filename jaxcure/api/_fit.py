@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import chain
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -31,6 +32,11 @@ if TYPE_CHECKING:
 
 Names = str | list[str] | None
 RESIDUALS_CAPTION = "Randomised quantile residuals follow the line if the model holds."
+
+
+def _standing_alone(part: Record) -> Record:
+    """A pooled fit's part as an ordinary fit, whose imputed cells are values like any others."""
+    return replace(part, problem=replace(part.problem, table=part.problem.table._replace(imputed={})), imputation=0)
 
 
 class Fit(Saved):
@@ -66,12 +72,22 @@ class Fit(Saved):
 
     @property
     def data(self) -> pd.DataFrame:
-        """The rows and columns that were fitted.
+        """The rows and columns that were fitted. Cells that were imputed are empty.
 
         >>> list(fit.data)
         ['numbids', 'whtknght']
         """
-        return self._record.problem.table.by_row().frame.copy()
+        table = self._record.problem.table
+        return table.as_given() if self._record.parts else table.by_row().frame.copy()
+
+    @cached_property
+    def imputations(self) -> list[Self]:
+        """The fit of each completed data set, if this one is pooled. Their `data` show what was drawn.
+
+        >>> fit.imputations
+        []
+        """
+        return [type(self)(self.model, _standing_alone(part)) for part in self._record.parts]
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -125,6 +141,8 @@ class Fit(Saved):
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """For each parameter: mean, sd, HPD interval, Monte Carlo error of the mean, bulk and tail ESS, and R-hat.
+
+        A pooled fit shows its worst part's ESS and R-hat, and the share of `missing_information`.
 
         Args:
             prob: The probability of the intervals.
@@ -197,16 +215,21 @@ class Fit(Saved):
         (4, 1500, 2)
         """
         model = self.model if model is None else model
-        record = with_code(self._record, definition_of(model), sampler, data)
-        job = record.job
-        sampling = definition_of(model).sampling
-        draws = whole("draws", draws, 1)
-        with progress_bar(progress) as watch:
-            engine = Engine(job.precision, user_code=record.problem.runs_user_code).changed(watch=watch)
-            run = extended(engine, sampling, record.problem, job, record.run, draws)
-        job = replace(job, settings=replace(job.settings, draws=job.settings.draws + draws))
-        of_prior = {group: arrays for group, arrays in record.extras.items() if group.startswith("prior")}
-        fit = type(self)(model, replace(record, job=job, run=run, stored=None, extras=of_prior))
+        record, draws = self._record, whole("draws", draws, 1)
+
+        def longer(own: Record) -> Record:
+            own = with_code(own, definition_of(model), sampler, data)
+            job = own.job
+            with progress_bar(progress) as watch:
+                engine = Engine(job.precision, user_code=own.problem.runs_user_code).changed(watch=watch)
+                run = extended(engine, definition_of(model).sampling, own.problem, job, own.run, draws)
+            job = replace(job, settings=replace(job.settings, draws=job.settings.draws + draws))
+            return replace(own, job=job, run=run, stored=None, extras={})
+
+        shape = record.draw_shape[0], record.draw_shape[1] + draws
+        record = results.pooled(list(map(longer, record.parts)), shape) if record.parts else longer(record)
+        of_prior = {group: arrays for group, arrays in self._record.extras.items() if group.startswith("prior")}
+        fit = type(self)(model, replace(record, extras=of_prior))
         warn_if_unconverged(fit)
         return fit
 
@@ -235,7 +258,7 @@ class Fit(Saved):
         >>> fit.posterior_predictive().shape
         (4, 1000, 126)
         """
-        return self._keep("posterior_predictive", self._presentation.replicated(seed))
+        return self._keep("posterior_predictive", self._presentation.of_each_draw(lambda own: own.replicated(seed)))
 
     def prior_predictive(self, *, draws: int = 1000, seed: int = 0) -> Prediction:
         """Responses replicated under the prior, in one chain. `idata` gains the groups `prior` and `prior_predictive`.
@@ -303,8 +326,8 @@ class Fit(Saved):
     def _checked_maximum(self) -> Maximum:
         if (maximum := self._presentation.maximum) is None:
             raise ValueError(
-                "this fit has no AIC or BIC: they need a likelihood with a gradient, few parameters and no group "
-                "effects. Older files of a model of your own lack them too. Use loo."
+                "this fit has no AIC or BIC: they need a likelihood with a gradient, few parameters, and no group "
+                "effects, smooths or imputation. Older files of a model of your own lack them too. Use loo."
             )
         if not maximum.attained:
             warn(f"The likelihood {NO_MAXIMUM}", DataWarning)
@@ -331,7 +354,9 @@ class Fit(Saved):
     def ratios(self, prob: float = 0.95) -> pd.DataFrame:
         """Hazard, time, odds or rate ratios: each one's `kind`, `median`, and HPD interval on the log scale.
 
-        For a coefficient that gives no such ratio, as that of an interaction or a spline, `kind` says what it is.
+        Each row has its `term` and `level` in words, with the numbers of subjects `n` and of `events` there. A factor's
+        reference has a row too. For a coefficient that gives no such ratio, as that of an interaction, `kind` says what
+        it is. A smooth has no row: see `effect`.
 
         Args:
             prob: The probability of the intervals.
@@ -343,6 +368,48 @@ class Fit(Saved):
         if caution:
             warn(caution, DataWarning)
         return table
+
+    def effect(self, covariate: str, *, predictor: str | None = None, prob: float = 0.95) -> pd.DataFrame:
+        """A numeric covariate's part of a linear predictor over its range, less the mean of that over the fitted rows.
+
+        It has all the covariate's terms, such as `s(age)`. There is a curve for each level that it interacts with.
+
+        Args:
+            covariate: The name of the column.
+            predictor: If it stands in several formulas, the one to show, such as "location". By default, the first in
+                which it is smooth.
+            prob: The probability of the intervals.
+
+        >>> fit.effect("whtknght")["mean"].iloc[[0, -1]].round(1).tolist()
+        [-0.4, 0.2]
+        """
+        name = results.predictor_of(self._record.problem, covariate, predictor)
+        return results.effect_table(self._record, covariate, name, prob)
+
+    def plot_effect(
+        self, covariate: str, *, predictor: str | None = None, prob: float = 0.95, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Plot a covariate's `effect` with its band, over a rug of its values.
+
+        Args:
+            covariate: The name of the column.
+            predictor: If it stands in several formulas, the one to show, such as "location".
+            prob: The probability of the intervals.
+            ax: The matplotlib axes to draw on. By default, new ones.
+
+        >>> ax = jc.GLM("numbids ~ s(bidprem)", "poisson").fit(bids, progress=False).plot_effect("bidprem")
+        """
+        name = results.predictor_of(self._record.problem, covariate, predictor)
+        table, label = (
+            self.effect(covariate, predictor=name, prob=prob),
+            self._presentation.effect_label(covariate, name),
+        )
+        return report.plot_effect(table, self.data[covariate].dropna().unique(), label, ax)
+
+    def _smooth_figures(self) -> Iterator[tuple["Axes", str]]:
+        for covariate, name in results.smooth_covariates(self._record.problem):
+            caption = f"The smooth effect of {covariate}, against its mean over the sample, with a 95% HPD band."
+            yield self.plot_effect(covariate, predictor=name), caption
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:
@@ -388,6 +455,7 @@ class Fit(Saved):
         except ValueError as error:
             warn(f"The report has no table of sensitivity to the prior: {error}", UserWarning)
             tables = []
+        figures = chain(self._smooth_figures(), figures)
         report.write_report(path, self._presentation, self.info, tables, figures, self.plot_forest, self.plot_trace)
 
     def _figures(self) -> Iterator[tuple["Axes", str]]:
@@ -404,17 +472,27 @@ class Fit(Saved):
             raise ValueError(f"names has {name!r}, which is not in the posterior. {suggest(name, draws)}")
         return chosen
 
-    def plot_forest(self, names: Names = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-        """Plot the parameters' means and HPD intervals.
+    def plot_forest(
+        self, names: Names = None, *, prob: float = 0.95, ax: "Axes | None" = None, ratios: bool = False
+    ) -> "Axes":
+        """Plot the parameters' means and HPD intervals, or the table of their ratios.
 
         Args:
             names: One parameter's name, or a list. By default all but group effects.
             prob: The probability of the intervals.
             ax: The matplotlib axes to draw on. By default, new ones.
+            ratios: Whether to show the rows of `ratios()` instead, on a log scale and with their numbers.
 
         >>> ax = fit.plot_forest("beta", prob=0.9)
+        >>> ax = fit.plot_forest(ratios=True)
         """
-        labels = self._record.problem.elements(self._chosen(names))
+        if ratios:
+            table, chosen = self.ratios(prob), self._chosen(names)
+            table = table[[label.partition("[")[0] in chosen for label in table.index]]
+            if not len(table):
+                raise ValueError("there are no ratios to show. Leave out ratios=True, or for a smooth use plot_effect.")
+            return report.plot_ratios(table, prob, ax)
+        labels = self._record.problem.shown_elements(self._chosen(names))
         return report.plot_forest(self.summary(prob).loc[labels], self.summary(0.5).loc[labels], prob, ax)
 
     def residuals(self, *, seed: int = 0) -> pd.Series:
@@ -426,7 +504,7 @@ class Fit(Saved):
         >>> len(fit.residuals())
         126
         """
-        return self._presentation.residuals(seed)
+        return self._presentation.one_data_set.residuals(seed)
 
     def plot_residuals(self, *, seed: int = 0, ax: "Axes | None" = None) -> "Axes":
         """Plot the quantile residuals against normal quantiles.

@@ -15,7 +15,7 @@ from ..data import Data
 from ..models import Contrast, Params, Scheme, simulated
 from ..models.glm import GlmDefinition, frequencies, likelihood_of, predict_response, replicated_responses
 from ..posterior import GivenPriors
-from ..results import Prediction
+from ..results import Mixture, Prediction
 from ._fit import RESIDUALS_CAPTION, Fit
 from ._lazy import report
 from ._model import FormulaModel
@@ -147,7 +147,8 @@ class GLMFit(Fit):
         observed = np.asarray(statistic(self._record.problem.observed["y"].astype(float)), float)
         if observed.ndim:
             raise ValueError(f"statistic must return one number, but returned shape {observed.shape}")
-        replicated = np.array([statistic(response) for response in replicated_responses(self._record, seed)], float)
+        each = (copy for part in Mixture.of(self._record).parts for copy in replicated_responses(part, seed))
+        replicated = np.array([statistic(response) for response in each], float)
         if np.isnan(observed) or np.isnan(replicated).any():
             raise ValueError("statistic is NaN for the data or for some replicates, so it has no tail probability")
         name = name or getattr(statistic, "__name__", "statistic").replace("<lambda>", "statistic")
@@ -162,7 +163,7 @@ class GLMFit(Fit):
 
         >>> ax = fit.plot_rootogram()
         """
-        return report.plot_rootogram(*frequencies(self._record, seed), ax)
+        return report.plot_rootogram(*frequencies(self._record.one_data_set, seed), ax)
 
     def _figures(self) -> Iterator[tuple["Axes", str]]:
         yield self.plot_residuals(), RESIDUALS_CAPTION

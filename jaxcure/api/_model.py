@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._arguments import no_others
+from .._arguments import no_others, whole
 from .._machine import PathLike
 from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
@@ -16,6 +16,7 @@ from ..posterior import GivenStarts, Job, LogDensity, Mode, Prior, Problem, Samp
 from ..results import Record
 from ..runtime import checkpointing, first_format, random_stream, stored_identity
 from ._fit import Fit, warn_if_unconverged
+from ._pool import imputed_fit
 
 FitOfModel = TypeVar("FitOfModel", bound=Fit)
 
@@ -51,6 +52,7 @@ class BaseModel(Defined[FitOfModel]):
         exact: bool = False,
         init: GivenStarts | None = None,
         external: Data | None = None,
+        impute: int | None = None,
         **unknown: object,
     ) -> FitOfModel:
         """Sample the posterior.
@@ -78,6 +80,8 @@ class BaseModel(Defined[FitOfModel]):
             external: For a cure model, outside counts: of `n` who are free of the event at `start`, `r` still are at
                 `stop`. Each row also has the model's covariates, and the columns of any life table. Their hazard is the
                 data's times `external_ratio`, which is estimated.
+            impute: How many times to draw the missing covariates, such as 20. Each completed data set is fitted, and
+                the result is one pooled fit. With `dropna` too, only rows that lack something else are dropped.
 
         Returns:
             The fit.
@@ -89,26 +93,33 @@ class BaseModel(Defined[FitOfModel]):
         definition = definition_of(self)
         job = Job.of(chains, draws, warmup, thin, sampler, seed, precision, keep_latent, exact, init)
         definition.sampling.check(job)
+        if impute is not None:
+            whole("impute", impute, 2)
         # A checkpoint's formula keeps the meaning that it had. Before format 3, none held a fit that is worth keeping.
-        rules = max(first_format(checkpoint), 3)
-        problem = self._checked_problem(by_rules(data, rules), dropna, external)
+        given = by_rules(data, max(first_format(checkpoint), 3))
+        problem = self._checked_problem(given, dropna, external, impute is not None)
 
         def identity() -> Plain:
             fingerprint = problem.fingerprint(stored_identity(checkpoint).get("data"))
-            return definition.identity(problem, job) | {"data": fingerprint}
+            return definition.identity(problem, job) | {"data": fingerprint} | ({"impute": impute} if impute else {})
 
-        with checkpointing(checkpoint, "fit", identity) as saved_work:
-            definition.presenter.start_compiling(definition.description, problem)
-            run = fitted_one(definition.sampling, problem, job, progress, saved_work)
-        fit = fit_of(self, Record(definition.description, problem, job, run, source=snapshot(data)))
+        definition.presenter.start_compiling(definition.description, problem)
+        if impute and problem.table.imputed:
+            record = imputed_fit(definition, problem, job, impute, progress, checkpoint, identity, snapshot(data))
+        else:
+            with checkpointing(checkpoint, "fit", identity) as saved_work:
+                run = fitted_one(definition.sampling, problem, job, progress, saved_work)
+            record = Record(definition.description, problem, job, run, source=snapshot(data))
+        fit = fit_of(self, record)
         warn_if_unconverged(fit)
         for note in fit.notes:
             warn(note, DataWarning)
         return fit
 
-    def _checked_problem(self, data: Data, dropna: bool, external: Data | None = None) -> Problem:
+    def _checked_problem(self, data: Data, dropna: bool, external: Data | None = None, impute: bool = False) -> Problem:
         """The data as a problem that can be fitted, with a warning for any dropped rows or changed meaning."""
-        problem = definition_of(self).problem_with(data, external, dropna)
+        rows = definition_of(self).incomplete_table(data, dropna) if impute else data
+        problem = definition_of(self).problem_with(rows, external, dropna)
         definition_of(self).check(problem)
         if problem.table.dropped:
             warn(problem.table.readings[-1], DataWarning)
@@ -162,7 +173,9 @@ class BaseModel(Defined[FitOfModel]):
         """
         problem = self._checked_problem(data, dropna)
         if problem.effects:
-            raise ValueError("mode is not offered with group effects, where the joint mode has sd = 0. Use fit.")
+            raise ValueError(
+                "mode is not offered with group effects or smooths, where the joint mode has sd = 0. Use fit."
+            )
         best = definition_of(self).sampling.mode(problem, prior, random_stream(seed))
         if not best.converged:
             warn(

@@ -8,8 +8,8 @@ import pandas as pd
 
 from .._warnings import ConvergenceWarning, warn
 from ..fitting import Sampling, fitted_one
-from ..results import Presentation, Record, sensitivity_table
-from ..studies import Estimand, unchecked_draws
+from ..results import Presentation, Record, pooled, sensitivity_table
+from ..studies import Estimand, fitted_parts, unchecked_draws
 
 Estimands = Mapping[str, Estimand]
 
@@ -52,13 +52,19 @@ class Sensitivity:
         """The fit under this power of the prior, by the default sampler, which needs no code of the user's."""
         if power not in self._refits:
             record = self._shown.record
-            problem, job = record.problem.with_prior_power(power), record.job
+            job = record.one_data_set.job
             if job.sampler != "auto":
                 settings = replace(job.settings, warmup=None, thin=1)
                 job = replace(job, settings=settings, sampler="auto", make_kernel=None, keep_latent=False)
             job = replace(job, choose_stride=True)
-            run = fitted_one(self._sampling, problem, job, progress)
-            self._refits[power] = Record(record.description, problem, job, run, source=record.source)
+            if record.parts:
+                problems = [part.problem.with_prior_power(power) for part in record.parts]
+                parts = fitted_parts(record.description, self._sampling, problems, job, progress, source=record.source)
+                self._refits[power] = pooled(parts, record.draw_shape)
+            else:
+                problem = record.problem.with_prior_power(power)
+                run = fitted_one(self._sampling, problem, job, progress)
+                self._refits[power] = Record(record.description, problem, job, run, source=record.source)
         return self._refits[power]
 
     def table(self, estimands: Estimands | None, progress: bool) -> pd.DataFrame:

@@ -223,6 +223,7 @@ def _transition(key: object) -> Transition:
 def _records(fits: Mapping[Key, AnyCurve]) -> dict[Key, Record]:
     """A record for each curve, once all are seen to have one unit of time. An average's members have the same data."""
     records = {part: _adjusted(fit).parts[0] for part, fit in _as_curves(fits).items()}
+    joining.refuse_incidences(dict(records.items()))
     joining.refuse_other_units(dict(records.items()))
     return records
 

@@ -3,7 +3,6 @@
 from argparse import Namespace
 from functools import partial
 
-from ..api import Fit, load
 from ..posterior import checked_maker
 from . import _inputs
 from ._fit import save_and_show
@@ -11,7 +10,6 @@ from ._fit import save_and_show
 
 def run(arguments: Namespace) -> None:
     _inputs.require_distinct([arguments.fit], [arguments.out])
-    if not isinstance(fit := load(arguments.fit), Fit):
-        raise ValueError(f"{arguments.fit} is not a saved fit")
+    fit = _inputs.one_fit(arguments.fit)
     sampler = checked_maker(_inputs.sampler(arguments.sampler)) if arguments.sampler else None
     save_and_show(partial(fit.extend, arguments.draws, progress=not arguments.quiet, sampler=sampler), arguments)

@@ -38,6 +38,8 @@ def run(arguments: Namespace) -> None:
         raise ValueError(
             "--out and --report are for one fit. With --by, use --csv for the table, or fit_many in Python."
         )
+    if arguments.by and arguments.impute is not None:
+        raise ValueError("--impute is for one fit, and not for --by")
     model = _inputs.model(arguments.formula, *_inputs.model_options(arguments))
     data = _inputs.matched(_inputs.table(arguments.data, arguments, _inputs.factor_columns(model)), arguments)
     if arguments.report_by:

@@ -16,7 +16,7 @@ from .. import datasets
 from .._arguments import suggest
 from .._machine import writable
 from .._plain import Json, Plain
-from ..api import GLM, BaseModel, CureModel, Fit, record_of
+from ..api import GLM, BaseModel, CureModel, Fit, load, record_of
 from ..data import Formula, LifeTable
 from ..decisions import matching_weights
 from ..files import read_table, tidy
@@ -28,6 +28,7 @@ from . import _console
 CURE_OPTIONS = (
     "count", "latency", "location", "scale", "hazard", "cure_time", "knots", "background_hazard",
     "background_cumulative_hazard", "life_table", "life_hazard", "life_probability", "life_sheet", "time_unit", "id",
+    "competing",
 )  # fmt: skip
 _MATCHED = "matching weight"
 GLM_OPTIONS = ("family", "link", "trials", "zero_inflation", "hurdle")
@@ -48,6 +49,12 @@ def table(source: str, arguments: Namespace, text: Collection[str] = ()) -> pd.D
             source, text=text, **given(arguments, "sep", "decimal", "encoding", "skip", "rows", "sheet", "dayfirst")
         )
     return data.set_axis(pd.RangeIndex(1, len(data) + 1))
+
+
+def one_fit(path: str) -> Fit:
+    if not isinstance(fit := load(path), Fit):
+        raise ValueError(f"{path} is not a saved fit")
+    return fit
 
 
 def distribution(name: str, text: Json) -> Json:
@@ -131,7 +138,7 @@ def sampler(text: str) -> Sampler:
 
 
 def sampling_options(arguments: Namespace) -> Plain:
-    options = given(arguments, "chains", "draws", "warmup", "thin", "seed", "precision", "dropna", "exact")
+    options = given(arguments, "chains", "draws", "warmup", "thin", "seed", "precision", "dropna", "impute", "exact")
     if arguments.sampler:
         options["sampler"] = sampler(arguments.sampler)
     if starts := _assignments(arguments.init, "--init needs NAME=VALUE, such as 'beta=[0, 1]'"):

@@ -55,6 +55,7 @@ def _cure_model(parser: argparse.ArgumentParser) -> None:
     add("--scale", metavar="FORMULA", help="the terms of omega, which give log sigma")
     add("--hazard", metavar="FORMULA", help="the terms of theta, for proportional hazards; or '~ x:period(1, 3)'")
     add("--id", metavar="COLUMN", help="rows with one value of it are a subject's episodes")
+    add("--competing", metavar="EVENT", help="such as 'status == 2': fit the cumulative incidence")
     add("--cure-time", type=float, metavar="T", help="no latent event comes later")
     add("--knots", type=float, nargs="+", metavar="T", help="of a spline")
     for name in ("--weights", "--background-hazard", "--background-cumulative-hazard"):
@@ -85,6 +86,7 @@ def _sampling(parser: argparse.ArgumentParser) -> None:
         add(f"--{name}", type=int, metavar="N", help=f"default: {default}")
     add("--precision", help="float64 (default) or float32")
     add("--dropna", action="store_true", help="drop rows with missing values")
+    add("--impute", type=int, metavar="M", help="draw missing covariates so many times, such as 20, and pool the fits")
     add("--exact", action="store_true", help="use no quick likelihood, and weigh every draw by all rows")
 
 
@@ -162,6 +164,33 @@ def _extend(parser: argparse.ArgumentParser) -> None:
 
 def _sensitivity(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", help="a saved fit")
+
+
+def _pool(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("fits", nargs="+", help="saved fits of one model, each to a completed data set")
+    parser.add_argument("--out", metavar="FILE", help="save the pooled fit, as netCDF")
+
+
+def _ratios(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("fit", help="a saved fit")
+    parser.add_argument("--prob", type=float, help="of the HPD intervals; default: 0.95")
+    parser.add_argument("--plot", metavar="FILE", help="draw the table, as PNG, PDF or SVG")
+
+
+def _effect(parser: argparse.ArgumentParser) -> None:
+    _ratios(parser)
+    parser.add_argument("covariate", help="a numeric one")
+    parser.add_argument("--predictor", help="if it is in several formulas, the one to show, such as location")
+
+
+def _validate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", help="a saved cure fit, average or curve")
+    add("data", nargs="?", help="a file of new rows, with their outcomes; by default each fitted row is left out")
+    add("--times", type=float, nargs="+", metavar="T", help="by default, the quartiles of the event times")
+    add("--effects", help="of groups: fitted (default), new, zero or average")
+    add("--plot", metavar="FILE", help="draw the calibration, as PNG, PDF or SVG")
+    _reading(parser)
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:
@@ -275,6 +304,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "extend": (_extend, "add draws to a saved fit"),
         "predict": (_predict, "predict from a saved fit, as CSV"),
         "sensitivity": (_sensitivity, "show how far a saved fit's means move with the prior's weight"),
+        "pool": (_pool, "pool saved fits of data sets that were completed elsewhere"),
+        "ratios": (_ratios, "show a saved fit's ratios, with reference levels and the numbers of events"),
+        "effect": (_effect, "show a covariate's effect over its range, such as a smooth's"),
+        "validate": (_validate, "hold a saved fit's risks against outcomes"),
         "compare": (_compare, "rank and average saved fits, or cure models of a data file"),
         "multistate": (_multistate, "join saved fits or averages, one for each transition, into a model of states"),
         "partitioned": (

@@ -88,6 +88,13 @@ class Table(NamedTuple):
     kept: np.ndarray | None = None  # the indices of its rows in the data, if some were dropped
     episodes: Episodes | None = None  # with these, `frame` has a row for each subject: its first
     since: np.ndarray | None = None  # the time at which each row begins, if the rows are pieces of subjects' time
+    imputed: Mapping[str, np.ndarray] = {}  # by column, the indices of the given rows that lacked it
+
+    def as_given(self) -> pd.DataFrame:
+        """The rows that were given, with the imputed cells empty again."""
+        frame = self.by_row().frame
+        indices = np.arange(len(frame))
+        return frame.assign(**{name: frame[name].mask(np.isin(indices, own)) for name, own in self.imputed.items()})
 
     def by_row(self) -> "Table":
         """The table with the rows that were given, rather than one for each subject."""

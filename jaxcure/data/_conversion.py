@@ -49,6 +49,8 @@ class Uses(NamedTuple):
     subtracted: Collection[str] = ()  # within a covariate or an offset
     as_they_are: Collection[str] = ()  # their numbers are meant as they stand
     labels: Collection[str] = ()  # that the formulas name, and that are therefore meant
+    imputable: Collection[str] = ()
+    subjects: str | None = None  # the column of their ids
 
 
 class _CheckedColumn(NamedTuple):
@@ -121,14 +123,22 @@ def _as_time(frame: pd.DataFrame, name: str, column: _CheckedColumn) -> _Checked
 
 
 def _complete_rows(
-    frame: pd.DataFrame, columns: Mapping[str, _CheckedColumn], dropna: bool
+    frame: pd.DataFrame,
+    columns: Mapping[str, _CheckedColumn],
+    dropna: bool,
+    imputable: Collection[str] = (),
+    impute: bool = False,
 ) -> tuple[np.ndarray, list[str]]:
-    """Which rows have every value, and which columns lack some."""
+    """Which rows have every value, and which columns lack some. Those that are to be imputed do not count."""
     complete, gaps = np.ones(len(frame), bool), []
     for name, (values, _) in columns.items():
-        if (missing := pd.isna(values)).any():
+        if (missing := pd.isna(values)).any() and not (impute and name in imputable):
             if not dropna:
                 remedy = "Fill them in, or drop those rows with dropna=True (--dropna)."
+                if name in imputable:
+                    remedy += " Or have fit draw them, with impute=20 (--impute 20)."
+                elif impute:
+                    remedy += " Only covariates are imputed, and no response, group, offset or weight."
                 refuse(missing, frame, f"column {name!r} has missing values", remedy)
             complete &= ~missing
             gaps.append(name)
@@ -174,7 +184,22 @@ def _doubts(name: str, given: pd.Series, column: _CheckedColumn, uses: Uses) -> 
             yield from code_doubts(name, column.values)
 
 
-def checked_table(data: Data, names: Iterable[str], uses: Uses, dropna: bool = False) -> Table:
+def _with_stand_ins(table: Table, names: Collection[str], subjects: str | None) -> Table:
+    """The table with each missing cell marked, and for now filled with a value that was seen: one for each subject."""
+    frame, count = table.frame, len(table.frame)
+    subject = pd.factorize(frame[subjects])[0] if subjects else np.arange(count)
+    imputed = {name: rows for name in frame if name in names and len(rows := np.flatnonzero(frame[name].isna()))}
+    for name, rows in imputed.items():
+        if not len(known := np.flatnonzero(frame[name].notna())):
+            raise ValueError(f"column {name!r} has no values, so it cannot be imputed. Remove it from the formula.")
+        sources = np.arange(count)
+        sources[rows] = known[subject[rows] % len(known)]
+        frame = frame.assign(**{name: frame[name].array[sources]}).astype(frame.dtypes)
+    readings = [f"{name} is imputed in {len(rows):,} of {count:,} rows" for name, rows in imputed.items()]
+    return table._replace(frame=frame, imputed=imputed, readings=(*readings, *table.readings))
+
+
+def checked_table(data: Data, names: Iterable[str], uses: Uses, dropna: bool = False, impute: bool = False) -> Table:
     frame, rules = as_frame(data), rules_of(data)
     require_within(len(frame), MOST_ROWS, "the data have too many rows", "Merge like rows, and give weights.")
     given, converted = {}, {}
@@ -183,7 +208,8 @@ def checked_table(data: Data, names: Iterable[str], uses: Uses, dropna: bool = F
         converted[name] = _converted(frame, name, given[name], name in uses.factors)
     if rules > 1:
         converted |= {name: _as_time(frame, name, converted[name]) for name in converted if name in uses.times}
-    complete, gaps = _complete_rows(frame, {k: v for k, v in converted.items() if k not in uses.open_ended}, dropna)
+    needed = {name: column for name, column in converted.items() if name not in uses.open_ended}
+    complete, gaps = _complete_rows(frame, needed, dropna, uses.imputable, impute)
     columns = {name: column.values[complete] for name, column in converted.items()}
     for name, values in columns.items():
         for doubt in _doubts(name, given[name], converted[name]._replace(values=values), uses):
@@ -193,7 +219,7 @@ def checked_table(data: Data, names: Iterable[str], uses: Uses, dropna: bool = F
     readings = [f"{name} holds {column.kind}, counted in days" for name, column in converted.items() if column.kind]
     if dropped := int((~complete).sum()):
         readings.append(f"{dropped} of {len(frame)} rows were dropped for missing values in {', '.join(gaps)}")
-    return Table(
+    table = Table(
         frame=frame_of(columns, frame.index[complete] if dropped else frame.index),
         dates=frozenset(name for name, column in converted.items() if column.kind == "dates"),
         readings=tuple(readings),
@@ -202,6 +228,7 @@ def checked_table(data: Data, names: Iterable[str], uses: Uses, dropna: bool = F
         rules=rules,
         kept=np.flatnonzero(complete) if dropped else None,
     )
+    return _with_stand_ins(table, uses.imputable, uses.subjects) if impute else table
 
 
 def _fitted_level(name: str, value: object, levels: Mapping[str, object], numbers: Mapping[str, float]) -> object:

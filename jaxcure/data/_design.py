@@ -21,13 +21,15 @@ from ._columns import Table, level_label, refuse, refuse_new_levels
 from ._evaluation import Evaluator
 from ._formula import Formula
 from ._functions import Value
+from ._smooth import Smooth, SmoothBasis
 
 _ROWS_TRIED = 200
+_MOST_CURVES = 20  # of one smooth term
 _warning_filters = threading.Lock()  # they are global, and batches prepare data in several threads
 
 
 class Design:
-    """The fixed terms of one formula, with the levels and transforms of the table that it was made from.
+    """The fixed terms and smooths of one formula, with the levels and transforms of the table that it was made from.
 
     Transforms such as splines learn nothing from a row whose weight is 0. `levels` take the place of a factor's own.
     """
@@ -57,11 +59,13 @@ class Design:
             self._first = sum(map(len, list(self._spec.term_indices.values())[: 1 + formula.unseen_terms]))
         self.fitted = whole[:, self._first :]
         names = terms if self._spec is None else self._spec.column_names
-        self.labels = ["Intercept" if name == "1" else _shown(name, formula) for name in names[self._first :]]
+        self.coded_names = list(names[self._first :])  # formulaic's, with aliases for the columns
+        self.labels = ["Intercept" if name == "1" else _shown(name, formula) for name in self.coded_names]
         if table.rules < 3:
             self.labels = [label.replace("contr.treatment(", "Treatment(") for label in self.labels]
         self.has_intercept = "1" in terms and not formula.is_relative
         self._refuse_undefined(self.fitted, frame)
+        self._bases = {name: self._basis(term) for name, term in formula.smooths.items()}
 
     def _check_size(self, values: Mapping[str, Value], rows: int) -> None:
         widths = {name: _width(value) for name, value in values.items()}
@@ -109,6 +113,14 @@ class Design:
                     raise ValueError(f"in {formula.argument}, cannot compute {formula.show(name)}: {error}") from None
         return bare
 
+    def values(self) -> dict[str, Value]:
+        """Those of the fitted rows."""
+        return self._values(self._table)
+
+    def counts(self, members: np.ndarray, people: np.ndarray, events: np.ndarray) -> np.ndarray:
+        """The people and the events in some rows of `fitted`, from those in each of the table's rows."""
+        return np.array([people @ members, events @ members])
+
     def matrix(self, table: Table) -> np.ndarray:
         """The design matrix of any table's rows, of shape (rows, terms)."""
         matrix = self._whole_matrix(table)[:, self._first :]
@@ -116,8 +128,39 @@ class Design:
         return matrix
 
     def arrays(self, name: str, table: Table | None = None) -> HostValues:
-        """What a likelihood reads of the fitted rows or a table's: under this name, a design of shape (terms, rows)."""
-        return {name: (self.fitted if table is None else self.matrix(table)).T}
+        """What a likelihood reads of the fitted rows or a table's: the designs, of shape (term, row).
+
+        That of the fixed terms has this name, and that of each smooth its `key`.
+        """
+        return {key: matrix.T for key, matrix in self.matrices(name, table).items()}
+
+    def matrices(self, name: str, table: Table | None = None) -> HostValues:
+        """The same designs, of shape (row, term)."""
+        found = {name: self.fitted if table is None else self.matrix(table)}
+        return found | {Smooth(name, own).key: self._bends(own, table or self._table) for own in self._bases}
+
+    def _basis(self, term: Term) -> SmoothBasis:
+        call = str(self.formula.smooth_call(term))
+        what = f"{self.formula.show(str(term))} gives too many curves"
+        require_within(len(self.labels_of(term)), _MOST_CURVES, what, "Cross it with a factor that has fewer levels.")
+        x = self.values()[call]
+        return SmoothBasis.of(x if self._counted is None else x[self._counted], self.formula.knots_of(call))
+
+    def _bends(self, smooth: str, table: Table) -> np.ndarray:
+        """The smooth's basis, times each column that its term would have with 1 in the place of the covariate."""
+        term, values = self.formula.smooths[smooth], self._values(table)
+        call, count = str(self.formula.smooth_call(term)), len(table.frame)
+        is_own = np.isin(self.labels, self.labels_of(term))
+        multipliers = self._crossed(values | {call: np.ones(count)}, count)[:, self._first :][:, is_own]
+        return (multipliers[:, :, None] * self._bases[smooth].at(values[call])[:, None]).reshape(count, -1)
+
+    def labels_of(self, term: Term) -> list[str]:
+        return [label for label, own in self.terms().items() if own == term]
+
+    def smooth_labels(self, smooth: str) -> list[str]:
+        """Those of a smooth's effects: for each of its curves, the numbers of the basis."""
+        curves, size = self.labels_of(self.formula.smooths[smooth]), self._bases[smooth].heights.shape[1]
+        return [f"{curve}, {j + 1}" if len(curves) > 1 else str(j + 1) for curve in curves for j in range(size)]
 
     def row_weights(self, weights: np.ndarray) -> np.ndarray:
         """From the weights of the table's rows to those of the rows of `fitted`."""
@@ -125,7 +168,9 @@ class Design:
 
     def _whole_matrix(self, table: Table, columns: Mapping[str, pd.Series] | None = None) -> np.ndarray:
         with np.errstate(all="ignore"):
-            values, count = self._values(table, columns), len(table.frame)
+            return self._crossed(self._values(table, columns), len(table.frame))
+
+    def _crossed(self, values: Mapping[str, Value], count: int) -> np.ndarray:
         if self._plain is not None:
             return np.array([values.get(term, np.ones(count)) for term in self._plain]).reshape(-1, count).T
         if self._spec is None:
@@ -158,7 +203,8 @@ class Design:
 
     def bases(self) -> set[str]:
         """The terms' factors that give several numbers for each row, as a spline does."""
-        return {name for name, value in self._values(self._table).items() if _is_basis(value)}
+        smooths = {str(self.formula.smooth_call(term)) for term in self.formula.smooths.values()}
+        return smooths | {name for name, value in self.values().items() if _is_basis(value)}
 
     def reference(self, name: str, table: Table, levels: Sequence[Hashable]) -> Hashable | None:
         """The one of a column's levels at which all its terms are 0, if there is just one."""
@@ -191,7 +237,7 @@ class Design:
         if not self.fitted.any(1).all():
             return []
         used, found = {factor.expr for term in self.formula.terms for factor in term.factors}, []
-        for name, value in self._values(self._table).items():
+        for name, value in self.values().items():
             if name in used and type(value) is np.ndarray and value.dtype.kind == "f":
                 is_outside = (value.min(0) > 0) | (value.max(0) < 0)
                 if np.any(is_outside & (np.abs(value.mean(0)) > 2 * value.std(0))):

@@ -47,11 +47,11 @@ def _open_parts(node: ast.AST) -> Iterator[ast.AST]:
         yield from _open_parts(child)
 
 
-def _unexplained(expression: Expression, name: str, column: pd.Series) -> Sequence[object]:
+def _unexplained(expression: Expression, name: str, column: pd.Series, known: Sequence[object]) -> Sequence[object]:
     """The column's values that the expression puts on one side, though they may belong to neither."""
     alias, parts = expression.aliases.alias(name), list(_open_parts(expression.tree))
     is_open = any(isinstance(part, ast.Name) and part.id == alias for part in parts)
-    named = constants_in(expression.tree)
+    named = [*constants_in(expression.tree), *known]
     if column.dtype != "category" or column.cat.categories.dtype.kind in "biuf":
         return [code for code in stray_codes(column.to_numpy(float)) if code not in named] if is_open else []
     counts = column.value_counts()
@@ -62,10 +62,10 @@ def _unexplained(expression: Expression, name: str, column: pd.Series) -> Sequen
     return [value for value in others if spelling_of(value) in map(spelling_of, named)]
 
 
-def _refuse_unexplained(expression: Expression, table: Table, happened: np.ndarray) -> None:
+def _refuse_unexplained(expression: Expression, table: Table, happened: np.ndarray, known: Sequence[object]) -> None:
     for name in expression.columns:
         column = table.frame[name]
-        if odd := _unexplained(expression, name, column):
+        if odd := _unexplained(expression, name, column, known):
             side = "an event" if happened[column.isin(odd[:1])].all() else "no event"
             events = ", ".join(map(_literal, column[happened].unique()))
             meant = f"I({expression.source})" if expression.columns[1:] else f"{in_formula(name)} %in% c({events})"
@@ -77,14 +77,14 @@ def _refuse_unexplained(expression: Expression, table: Table, happened: np.ndarr
             )
 
 
-def _by_comparison(expression: Expression, table: Table, happened: np.ndarray) -> Events:
+def _by_comparison(expression: Expression, table: Table, happened: np.ndarray, known: Sequence[object]) -> Events:
     events, body = Events(happened, f"an event is {expression.text}"), expression.tree.body
     name = expression.columns[0] if len(expression.columns) == 1 else None
     if name and isinstance(body, ast.UnaryOp) and isinstance(body.operand, ast.Name):
         column = table.frame[name]
         refuse(~column.isin([0, 1]), table.frame, f"!{name} needs 0 or 1, but has another value", "Use ==.", column)
         return events._replace(reading=f"{name} is read as 0 = event, 1 = none")
-    _refuse_unexplained(expression, table, happened)
+    _refuse_unexplained(expression, table, happened, known)
     if not name or not isinstance(body, ast.Compare | ast.UnaryOp) or table.frame[name].nunique() > _MOST_CODES:
         return events
     column = table.frame[name]
@@ -114,11 +114,14 @@ def _adds_comparisons(node: ast.AST) -> bool:
     return isinstance(node, ast.Compare)
 
 
-def indicator(expression: Expression, table: Table, template: str | None) -> Events:
-    """The events that an expression marks. `template` is a survival response, with {} in the place of its event."""
+def indicator(expression: Expression, table: Table, template: str | None, known: Sequence[object] = ()) -> Events:
+    """The events that an expression marks. `template` is a survival response, with {} in the place of its event.
+
+    The `known` values are those that the model explains elsewhere.
+    """
     values, name = expression.values(table), expression.text
     if values.dtype == bool or _adds_comparisons(expression.tree.body):
-        return _by_comparison(expression, table, values > 0)
+        return _by_comparison(expression, table, values > 0, known)
     comparable = np.array(list(map(str, values)), object) if values.dtype == object else values
     codes, distinct = pd.factorize(comparable, sort=True, use_na_sentinel=False)
     firsts = np.full(len(distinct), len(codes))
@@ -154,9 +157,32 @@ def indicator(expression: Expression, table: Table, template: str | None) -> Eve
     else:
         remedy = _choice(expression, [levels[list(words).index("1") if "1" in words else usual[-1]]], template)
         remedy += (
-            " If they are competing causes, fit each in that way, and join the fits with jaxcure.multistate."
+            " If they are competing causes, name the others as competing=, or fit each and join them with "
+            "jaxcure.multistate."
             if is_survival
             else " For counts of successes, give trials=."
         )
     refuse(~np.isin(codes, usual), table.frame, f"{found}, more than two values:", remedy, values)
     raise AssertionError  # a third value has been refused
+
+
+def competing_events(expression: Expression, event: Expression, table: Table, happened: np.ndarray) -> Events:
+    """The events after which the `event` can no longer come. The reading covers both."""
+    others = indicator(expression, table, "competing={}", constants_in(event.tree))
+    remedy = f"A row counts only its first event. If that is always {event.text}, write "
+    remedy += f'competing="({expression.source}) & !({event.source})".'
+    refuse(happened & others.happened, table.frame, "both the event and the competing event are marked", remedy)
+    if len(expression.columns) > 1 or expression.columns != event.columns:
+        return Events(others.happened, f"an event is {event.text}, and a competing event is {expression.text}")
+    name, is_censored = expression.columns[0], ~(happened | others.happened)
+    codes = [
+        table.frame[name][rows].drop_duplicates().sort_values() for rows in (happened, others.happened, is_censored)
+    ]
+    if len(codes[2]) > 1 and any(isinstance(part, ast.Name) for part in _open_parts(expression.tree)):
+        every = ", ".join(map(_literal, codes[1]))
+        raise Ambiguous(
+            f"column {name!r} also holds {listed(list(map(_literal, codes[2])), 8)}, which would all count as "
+            f'censored. List every competing event, as in competing="{in_formula(name)} %in% c({every})".'
+        )
+    first, second, third = (", ".join(map(level_label, own)) or "nothing" for own in codes)
+    return Events(others.happened, f"{name} is read as {first} = event; {second} = competing event; {third} = censored")

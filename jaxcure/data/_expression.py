@@ -42,7 +42,7 @@ _LACKING = {
     "max": "For the largest in each row, write maximum(a, b).",
     "relevel": "Write C(g, Treatment('level')).",
     "cut": "Add comparisons, as in I(x > 50) + I(x > 70), or make the column with pandas.cut.",
-    **dict.fromkeys(["s", "pspline", "rcs"], "For a smooth curve, write ns(x, df=4)."),
+    **dict.fromkeys(["pspline", "rcs", "te"], "For a smooth curve, write s(x), or with fixed knots ns(x, df=4)."),
 }
 
 

@@ -8,12 +8,13 @@ from typing import NamedTuple, TypeGuard
 
 import formulaic
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor
+from formulaic.parser.types import Factor, Term
 
 from .. import _arguments
 from ._evaluation import Evaluator
 from ._expression import STRING, Aliases, Expression
 from ._functions import FUNCTIONS, period_cuts
+from ._smooth import FEWEST_KNOTS, MOST_KNOTS, USUAL_KNOTS
 
 _PIECE = re.compile(rf"{STRING}|.", re.DOTALL)
 _CALL_START = re.compile(rf"{STRING}|(?P<call>[^\W\d][\w.]*\s*\(|\{{)")
@@ -96,6 +97,7 @@ class Formula:
             raise ValueError(f"{where}: cannot read one of its terms") from None
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from None
+        self.smooths = {self._name_of_smooth(term): term for term in self.terms if self.smooth_call(term)}
         codes = " ".join(self._with_calls(str(term)) for term in self.terms)
         self.fixed_columns = self.aliases.columns(codes)
         slopes = [term.slopes for term in self.groups.values() if term.slopes]
@@ -123,7 +125,8 @@ class Formula:
             return self
         if not rest:
             raise ValueError(f"the dot in {self.argument} stands for the data's other columns, but there are none")
-        terms = " + ".join(f"`{name}`" for name in rest)
+        curved = [self.columns_of(self.smooth_call(term)) for term in self.smooths.values()]  # each has its own line
+        terms = " + ".join(f"`{name}`" for name in rest if [name] not in curved) or "1"
         return Formula(_with_dots_as(self.text, f"({terms})"), self.argument, bool(self._left), self.is_relative)
 
     def _with_calls(self, code: str) -> str:
@@ -139,6 +142,10 @@ class Formula:
         tree = self.aliases.parse(code[1:-1] if code.startswith("{") else code, tuple(FUNCTIONS))
         if isinstance(tree.body, ast.Name):
             return tree.body.id
+        if any(_is_smooth(node) for node in ast.walk(tree) if node is not tree.body):
+            raise ValueError("s(...) must be a term of its own. Put any calculation inside it, as in s(log(x)).")
+        if _is_smooth(tree.body) and (by := _checked_by(tree.body)):
+            return f"({self._named_call(ast.unparse(tree))} : {self._named_call(by)})"
         for node in filter(_is_period, ast.walk(tree)):
             self._note_cuts(node)
         same = (name for name, known in self.calls.items() if ast.dump(known) == ast.dump(tree))
@@ -151,6 +158,33 @@ class Formula:
         except (KeyError, TypeError, ArithmeticError):  # a column, say
             given = []
         self.cuts = sorted({*self.cuts, *period_cuts(*given)})
+
+    def smooth_call(self, term: Term) -> str | None:
+        """The name of the term's call of `s`, if it has one."""
+        calls = [own.expr for own in term.factors if own.expr in self.calls and _is_smooth(self.calls[own.expr].body)]
+        if len(calls) > 1:
+            raise ValueError(f"{self.show(str(term))} crosses two smooths. Cross one with a factor, as in s(x, by=g).")
+        return calls[0] if calls else None
+
+    def knots_of(self, call: str) -> int:
+        body = self.calls[call].body
+        assert _is_smooth(body)
+        return _knots(body)
+
+    def _name_of_smooth(self, term: Term) -> str:
+        return self.show(str(term)) + ("" if self.argument == "formula" else f"_{self.argument}")
+
+    def _with_levels_of_curves(self, terms: formulaic.SimpleFormula) -> formulaic.SimpleFormula:
+        """A smooth is 0 on average. So s(x):g brings g with it, which lets the curves lie at different heights."""
+        texts, plain = [], [self.columns_of(term) for term in terms if not self.smooth_call(term)]
+        for term in terms:
+            if call := self.smooth_call(term):
+                others = ":".join(factor.expr for factor in term.factors if factor.expr != call)
+                if (columns := self.columns_of(others)) and columns not in plain:
+                    texts.append(others)
+                    plain.append(columns)
+            texts.append(str(term))
+        return formulaic.Formula(" + ".join(["0", *texts]), _ordering="none") if len(texts) > len(terms) else terms
 
     def _with_periods_first(self, terms: formulaic.SimpleFormula) -> formulaic.SimpleFormula:
         """Time's own effect is the baseline's. So g:period(...) is coded as if period(...) stood before it."""
@@ -183,7 +217,7 @@ class Formula:
         for factor in (factor for term in terms for factor in term.factors):
             if factor.eval_method is Factor.EvalMethod.PYTHON or not re.fullmatch(r"[vf]\d+_|[\d.]+", factor.expr):
                 raise ValueError(f"{self.show(factor.expr)!r} is not allowed in a formula")
-        return self._with_periods_first(terms)
+        return self._with_periods_first(self._with_levels_of_curves(terms))
 
     def _takes(self, term: str) -> bool:
         """Whether the term is an offset or holds group effects, and so is noted here."""
@@ -205,7 +239,7 @@ class Formula:
     def _note_group(self, columns: list[str], terms: str, is_correlated: bool) -> None:
         name = ":".join(columns).replace("/", "_")
         slopes = None if terms == "1" else Formula(f"~ {terms}", f"the slopes of {name!r}")
-        if slopes and (slopes.groups or slopes.offsets or slopes.has_dot or not len(slopes.terms)):
+        if slopes and (slopes.groups or slopes.offsets or slopes.smooths or slopes.has_dot or not len(slopes.terms)):
             raise ValueError(f"({terms} | {name}) must have plain terms before its bar")
         if name in self.groups and (slopes or self.groups[name].slopes):
             raise ValueError(f"it has two terms for {name!r}. Write (x | {name}), or (x || {name}) for no correlation.")
@@ -243,6 +277,32 @@ class ResponseCall(NamedTuple):
 
 def _is_period(node: ast.AST) -> TypeGuard[ast.Call]:
     return isinstance(node, ast.Call) and ast.unparse(node.func) == "period"
+
+
+def _is_smooth(node: ast.AST) -> TypeGuard[ast.Call]:
+    return isinstance(node, ast.Call) and ast.unparse(node.func) == "s"
+
+
+def _knots(call: ast.Call) -> int:
+    match call:
+        case ast.Call(args=[_], keywords=[]):
+            return USUAL_KNOTS
+        case ast.Call(args=[_], keywords=[ast.keyword("k", ast.Constant(int(k)))]) if FEWEST_KNOTS <= k <= MOST_KNOTS:
+            return k
+    raise ValueError(
+        f"a smooth is written s(x), s(x, by=g) or s(x, k=10), with one covariate, "
+        f"and {FEWEST_KNOTS} to {MOST_KNOTS} knots"
+    )
+
+
+def _checked_by(call: ast.Call) -> str | None:
+    """Take any `by` out of a call of `s`, and return it as a factor. Numbers there are levels, and no multipliers."""
+    by = next((keyword.value for keyword in call.keywords if keyword.arg == "by"), None)
+    call.keywords = [keyword for keyword in call.keywords if keyword.arg != "by"]
+    _knots(call)
+    if by is None:
+        return None
+    return text if (text := ast.unparse(by)).startswith("C(") else f"C({text})"
 
 
 def _with_dots_as(text: str, replacement: str) -> str:

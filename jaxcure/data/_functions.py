@@ -8,7 +8,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import scipy
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts
@@ -17,6 +16,7 @@ from .._arguments import MOST_DEGREE, MOST_DF, listed, require_within
 from .._machine import require_memory
 from .._plain import Plain
 from ._columns import level_label
+from ._smooth import FEWEST_KNOTS, USUAL_KNOTS, natural_basis
 
 Value: TypeAlias = Any  # a column, a constant, a list, or what one of formulaic's transforms returns
 _BASES = ("poly", "bs", "cr", "ns")
@@ -62,11 +62,17 @@ def natural_spline(
         _state["knots"] = np.concatenate([[x.min()], inner, [x.max()]])
         if not (np.diff(_state["knots"]) > 0).all():
             raise ValueError("ns needs distinct knots inside the data's range. Lower df, or give other knots.")
-    every = _state["knots"]
-    spline = scipy.interpolate.CubicSpline(every, np.eye(len(every)), bc_type="natural")
-    inside = x.clip(every[0], every[-1])
-    basis = spline(inside) + spline(inside, 1) * (x - inside)[:, None]
-    return FactorValues({j: basis[:, j] for j in range(1, len(every))}, kind="numerical", format="{name}[{field}]")
+    basis = natural_basis(x, _state["knots"])
+    return FactorValues({j: basis[:, j] for j in range(1, basis.shape[1])}, kind="numerical", format="{name}[{field}]")
+
+
+def _line_of_smooth(x: np.ndarray, k: int = USUAL_KNOTS, *, _state: Plain) -> np.ndarray:
+    """Among the fixed terms, s(x) is x about its mean. A `Design` adds the bends, with k knots."""
+    if "mean" not in _state:
+        if len(np.unique(x)) < FEWEST_KNOTS:
+            raise ValueError(f"a curve needs at least {FEWEST_KNOTS} distinct values. Write it without s().")
+        _state["mean"] = x[np.isfinite(x)].mean()
+    return x - _state["mean"]
 
 
 def marked_as_spanning(basis: FactorValues) -> FactorValues:
@@ -150,6 +156,7 @@ CODINGS: dict[str, Callable[..., Value]] = {
 LEARNING: dict[str, Callable[..., Value]] = {
     **{name: TRANSFORMS[name] for name in ("center", "scale", "standardize", "poly", "bs", "cr")},
     "ns": natural_spline,
+    "s": _line_of_smooth,
 }
 FUNCTIONS: dict[str, Callable[..., Value]] = {**ELEMENTWISE, "C": _factor, "period": period_cuts, **LEARNING, **CODINGS}
 

@@ -36,6 +36,16 @@ def kaplan_meier(times: Times, weights: np.ndarray) -> Steps:
     return Steps(when, np.cumprod(1 - np.bincount(which, weights[event]) / at_risk(times, weights, when)))
 
 
+def nelson_aalen(times: Times, weights: np.ndarray) -> np.ndarray:
+    """Each row's cumulative hazard over its own time at risk, by Nelson and Aalen's estimate."""
+    event = times.exact & (weights > 0)
+    when, which = np.unique(times.left[event], return_inverse=True)
+    cumulative = np.append(0, np.cumsum(np.bincount(which, weights[event]) / at_risk(times, weights, when)))
+    return (
+        cumulative[np.searchsorted(when, times.left, "right")] - cumulative[np.searchsorted(when, times.entry, "right")]
+    )
+
+
 def turnbull(times: Times, weights: np.ndarray) -> Steps:
     """The curve under interval censoring, by EM (Turnbull 1976). An interval's mass is drawn at its right end."""
     ends = np.unique(np.append(times.right, np.inf))

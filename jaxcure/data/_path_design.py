@@ -10,6 +10,7 @@ from ..numerics import HostValues
 from ._columns import Table
 from ._design import Design
 from ._formula import Formula
+from ._smooth import design_keys
 from ._survival import Times
 
 CHANGES = "changes"  # the rows' array of the log times at which their design changes
@@ -46,16 +47,18 @@ class _Pieces(NamedTuple):
         lengths = np.where(np.bincount(self.subject, lengths)[self.subject] > 0, lengths, 1)
         return lengths / np.bincount(self.subject, lengths)[self.subject]
 
-    def arrays(self, name: str, matrix: np.ndarray) -> HostValues:
-        """The design, of shape (step, term, subject), and the `CHANGES`, which are infinite in steps that are padding.
+    def arrays(self, matrices: HostValues) -> HostValues:
+        """The designs, of shape (step, term, subject), and the `CHANGES`, which are infinite in steps that are padding.
 
-        If nobody's design changes, it is a plain one.
+        If nobody's design changes, they are plain ones.
         """
+        matrix = np.hstack(list(matrices.values()))
+        ends = np.cumsum([own.shape[1] for own in matrices.values()])[:-1]
         is_step = (self.since == 0) | (matrix != np.roll(matrix, 1, 0)).any(1)
         matrix, subject, since = matrix[is_step], self.subject[is_step], self.since[is_step]
         step, is_first = np.arange(len(subject)) - np.searchsorted(subject, subject), since == 0
         if is_first.all():
-            return {name: matrix.T}
+            return dict(zip(matrices, np.split(matrix.T, ends), strict=True))
         most = rounded_up(step.max(), 1, 2)  # a power of 2, so that like data sets share their programs
         what = f"a subject with {step.max():,} changes in hazard"
         require_memory(32.0 * most * matrix[is_first].size, what, "Round the covariates, so that they change less.")
@@ -63,7 +66,7 @@ class _Pieces(NamedTuple):
         changes = np.full((most, is_first.sum()), np.inf)
         design[step, :, subject] = matrix
         changes[step[~is_first] - 1, subject[~is_first]] = np.log(since[~is_first])
-        return {name: design, CHANGES: changes}
+        return dict(zip(matrices, np.split(design, ends, 1), strict=True)) | {CHANGES: changes}
 
 
 class PathDesign(Design):
@@ -77,22 +80,27 @@ class PathDesign(Design):
     def row_weights(self, weights: np.ndarray) -> np.ndarray:
         return weights[self._pieces.subject] * self._shares
 
+    def counts(self, members: np.ndarray, people: np.ndarray, events: np.ndarray) -> np.ndarray:
+        """A subject counts if it is ever at risk in such a piece, and its event if it comes in one."""
+        pieces = np.flatnonzero(self._shares > 0)
+        subject = self._pieces.subject[pieces]
+        last = pieces[np.diff(subject, append=-1) != 0]
+        return np.array([people @ (np.bincount(subject, members[pieces]) > 0), events @ members[last]])
+
     def arrays(self, name: str, table: Table | None = None) -> HostValues:
         if table is None:
-            return self._pieces.arrays(name, self.fitted)
+            return self._pieces.arrays(self.matrices(name))
         pieces = _Pieces.of(table, self.formula.cuts)
-        return pieces.arrays(name, self.matrix(pieces.table))
+        return pieces.arrays(self.matrices(name, pieces.table))
 
 
 def _with_steps(rows: HostValues, name: str, count: int) -> HostValues:
-    """The named design with so many changes, of which those that are padding never come."""
-    design = rows[name] if CHANGES in rows else rows[name][None]
-    changes = rows.get(CHANGES, np.empty((0, design.shape[-1])))
-    lacking = (0, count + 1 - len(design))
-    return rows | {
-        name: np.pad(design, [lacking, (0, 0), (0, 0)], "edge"),
-        CHANGES: np.pad(changes, [lacking, (0, 0)], constant_values=np.inf),
-    }
+    """The named predictor's designs with so many changes, of which those that are padding never come."""
+    designs = {key: rows[key] if CHANGES in rows else rows[key][None] for key in design_keys(rows, name)}
+    changes = rows.get(CHANGES, np.empty((0, rows[name].shape[-1])))
+    lacking = (0, count - len(changes))
+    padded = {key: np.pad(design, [lacking, (0, 0), (0, 0)], "edge") for key, design in designs.items()}
+    return rows | padded | {CHANGES: np.pad(changes, [lacking, (0, 0)], constant_values=np.inf)}
 
 
 def joined_designs(first: HostValues, second: HostValues, changing: str) -> HostValues:

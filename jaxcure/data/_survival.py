@@ -6,8 +6,9 @@ import numpy as np
 
 from .._arguments import suggest
 from ._columns import Table, refuse
+from ._conversion import Uses
 from ._events import Events, indicator
-from ._expression import Expression
+from ._expression import Expression, constants_in
 from ._formula import Formula
 
 
@@ -82,7 +83,19 @@ class SurvivalResponse:
     def of(cls, formula: str) -> "SurvivalResponse":
         return cls(Formula(formula, "formula", True))
 
-    def read(self, table: Table) -> tuple[Times, Events | None]:
+    def uses(self, competing: Expression | None) -> Uses:
+        """How its columns are to be read, with those of any competing event."""
+        labels = [*self.labels, *(competing.columns if competing else ())]
+        return Uses(
+            factors=labels,
+            open_ended=self.open_ended,
+            times=self.time_columns,
+            events=labels,
+            coded_event=None if self.interval else self.second.column,
+            as_they_are=self.as_they_are,
+        )
+
+    def read(self, table: Table, competing: Expression | None = None) -> tuple[Times, Events | None]:
         """The checked times, and for `Surv` how its events were read."""
         frame, time = table.frame, self.first.text
         entry = self.entry.non_negative(table) if self.entry else np.zeros(len(frame))
@@ -98,7 +111,8 @@ class SurvivalResponse:
         else:
             left = self.first.non_negative(table)
             start = f"{self.entry.source}, " if self.entry else ""
-            events = indicator(self.second, table, f"Surv({start}{self.first.source}, {{}})")
+            known = constants_in(competing.tree) if competing else []
+            events = indicator(self.second, table, f"Surv({start}{self.first.source}, {{}})", known)
             right = np.where(events.happened, left, np.inf)
         remedy = "An event needs a positive time, such as half the smallest unit."
         refuse(right == 0, frame, f"{time!r} has an event at time zero", remedy)

@@ -26,5 +26,5 @@ from ._mixing import (
     smallest_ess,
 )
 from ._nested import SUPERCHAINS, superchain_of
-from ._pareto import RowScores, joined_scores, pareto_k, row_scores
+from ._pareto import RowScores, joined_scores, pareto_k, row_scores, smoothed_weights
 from ._summary import SUMMARY_COLUMNS, estimates, hpd, shortest_interval, summarise

@@ -77,6 +77,17 @@ def _smoothed(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @np.errstate(all="ignore")
+def smoothed_weights(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Importance weights of shape (row, draw) with their tails smoothed and with sums of 1, and each row's Pareto k."""
+    weights, count = np.exp(log_weights - log_weights.max(1, keepdims=True)), log_weights.shape[1]
+    tail = np.argsort(-weights, 1)[:, : min(_tail_length(count), count - 1) + 1]
+    smoothed, shapes = _smoothed(np.take_along_axis(weights, tail, 1))
+    np.put_along_axis(weights, tail, smoothed, 1)
+    is_even = weights.mean(1) > 1 / 3  # no draw has thrice its share, so the shape of the tail does not matter
+    return weights / weights.sum(1, keepdims=True), np.where(is_even, 0, shapes)
+
+
+@np.errstate(all="ignore")
 def _scores(values: np.ndarray, tail: int) -> RowScores:
     count, values = values.shape[1], np.partition(values, tail)
     values[:, :tail].sort()

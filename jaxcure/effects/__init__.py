@@ -1,7 +1,7 @@
-"""Group effects, as a part that any linear predictor can hold, and the moves that sample them."""
+"""Group effects and smooths, as a part that any linear predictor can hold, and the moves that sample them."""
 
 from ._group_sweep import GroupSweep
-from ._grouping import Grouping, groupings_of, plus_effects
+from ._grouping import Grouping, groupings_of, plus_effects, smooth_parameters
 from ._mixed import Mixed
 from ._moves import Geometry, effect_moves, geometry_of
 from ._prediction import (
@@ -13,6 +13,7 @@ from ._prediction import (
     own_groups,
     pilot_indices,
     variance_terms,
+    whole_design,
     with_drawn_effects,
 )
 from ._predictor import Predictor, Working, eta_of, iwls_move

@@ -2,8 +2,8 @@
 
 A factor that is nested in all the others is summed out first, which leaves one parabola for each of its levels. Of the
 rest, the largest factor's block of the precision has one small matrix for each level. So the cost of both is linear,
-and only the Schur complement over the other factors' levels is factorised whole. A small matrix is a list of lists of
-arrays over the levels, so that its arithmetic is elementwise.
+and only the Schur complement over the other factors' levels and any smooths is factorised whole. A small matrix is a
+list of lists of arrays over the levels, so that its arithmetic is elementwise.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,10 +16,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag, solve_triangular
 
+from ..data import smooths_in
 from ..numerics import HostValues, Values, for_device, log, lower_inverse, once, split_up
 from ..posterior import Posterior, Site
 from ._grouping import Grouping
-from ._parabolas import Expansion, Parabola
+from ._parabolas import Expansion, Parabola, at_start
 
 Small: TypeAlias = list[list[Array]]
 
@@ -70,9 +71,22 @@ class _Factor(NamedTuple):
         return self.site.shape[0]
 
 
+class _Bends(NamedTuple):
+    """A smooth's effects, with their design of shape (effect, row) and their prior's precision."""
+
+    site: Site
+    predictor: str
+    design: Array
+    precision: Array
+
+
 def by_size(posterior: Posterior) -> list[Site]:
-    """The effects in the order of the noise: the largest first. Within each, the levels run fastest."""
-    return sorted(posterior.effects, key=lambda site: -site.size)
+    """The groups' effects in the order of the noise: the largest first. Within each, the levels run fastest.
+
+    The noise of any smooths follows theirs.
+    """
+    smooths = [smooth.effects for smooth in smooths_in(posterior.rows)]
+    return sorted((site for site in posterior.effects if site.name not in smooths), key=lambda site: -site.size)
 
 
 class Elimination(NamedTuple):
@@ -84,14 +98,15 @@ class Elimination(NamedTuple):
 
     @classmethod
     def of(cls, groupings: Sequence[Grouping], rows: HostValues, sizes: Mapping[str, int]) -> "Elimination":
-        """`sizes` has the number of each factor's effects."""
-        names, nested = sorted(sizes, key=lambda name: -sizes[name]), 0
-        if all(g.predictor == groupings[0].predictor and not g.has_slopes for g in groupings):
+        """`sizes` has the number of each factor's effects, and of each smooth's."""
+        bends = {smooth.effects: sizes[smooth.effects] for smooth in smooths_in(rows)}
+        names, nested = sorted((name for name in sizes if name not in bends), key=lambda name: -sizes[name]), 0
+        if not bends and all(g.predictor == groupings[0].predictor and not g.has_slopes for g in groupings):
             for i, name in enumerate(names[:-1]):
                 if any(parents_of(rows[name], rows[outer], sizes[name]) is None for outer in names[i + 1 :]):
                     break
                 nested += 1
-        return cls(nested, sum(sizes[name] for name in names[nested + 1 :]))
+        return cls(nested, sum(sizes[name] for name in names[nested + 1 :]) + sum(bends.values()))
 
 
 def parents_of(inner: np.ndarray, outer: np.ndarray, size: int) -> np.ndarray | None:
@@ -127,25 +142,73 @@ def _of_others(
     return block, cross, linear
 
 
+def _of_smooths(smooths: Sequence[_Bends], parabolas: Mapping[str, Parabola]) -> tuple[Array, Array]:
+    """The smooths' block of the precision, and their linear part."""
+
+    def information(one: _Bends, other: _Bends) -> Array:
+        if one.predictor != other.predictor:
+            return jnp.zeros((one.site.size, other.site.size))
+        return (one.design * parabolas[one.predictor].weight) @ other.design.T
+
+    prior = jnp.concatenate([jnp.full(smooth.site.size, smooth.precision) for smooth in smooths])
+    block = jnp.block([[information(one, other) for other in smooths] for one in smooths]) + jnp.diag(prior)
+    return block, jnp.concatenate([smooth.design @ parabolas[smooth.predictor].pull for smooth in smooths])
+
+
+def _across(smooths: Sequence[_Bends], factor: _Factor, parabolas: Mapping[str, Parabola]) -> list[Array]:
+    """For each term of the factor, its block of the precision with the smooths, of shape (effect, level)."""
+    design = jnp.vstack([smooth.design * (smooth.predictor == factor.predictor) for smooth in smooths])
+    weighted = design * parabolas[factor.predictor].weight
+    return [jax.ops.segment_sum((weighted * term).T, factor.codes, factor.levels).T for term in factor.terms]
+
+
+def _of_rest(
+    first: _Factor, others: list[_Factor], smooths: Sequence[_Bends], parabolas: Mapping[str, Parabola]
+) -> tuple[Array, list[Array], Array]:
+    """As `_of_others`, with the smooths after the other factors."""
+    if not smooths:
+        return _of_others(first, others, parabolas)
+    (corner, last), below = _of_smooths(smooths, parabolas), _across(smooths, first, parabolas)
+    if not others:
+        return corner, below, last
+    block, cross, linear = _of_others(first, others, parabolas)
+    border = jnp.hstack([part for factor in others for part in _across(smooths, factor, parabolas)])
+    cross = [jnp.vstack(parts) for parts in zip(cross, below, strict=True)]
+    return jnp.block([[block, border.T], [border, corner]]), cross, jnp.append(linear, last)
+
+
+def _drawn_whole(precision: Array, linear: Array, z: Array, sites: Sequence[Site]) -> tuple[Array, Values, Array]:
+    """The effects of these sites as one vector and by name, and the log-determinant of their precision's root."""
+    root = jnp.linalg.cholesky(precision, symmetrize_input=False)
+    drawn = solve_triangular(root, solve_triangular(root, linear, lower=True) + z, trans=1, lower=True)
+    effects = {name: a.T for name, a in split_up(drawn, {site.name: site.shape[::-1] for site in sites}).items()}
+    return drawn, effects, log(jnp.diag(root)).sum()
+
+
 def _from_outside_in(
-    factors: Sequence[_Factor], parabolas: Mapping[str, Parabola], z: Array, nested: int
+    factors: Sequence[_Factor], smooths: Sequence[_Bends], parabolas: Mapping[str, Parabola], z: Array, nested: int
 ) -> tuple[Values, Array]:
     """The others' effects with the first factor's summed out, and then those given the others."""
+    if not factors:
+        _, effects, log_root = _drawn_whole(*_of_smooths(smooths, parabolas), z, [smooth.site for smooth in smooths])
+        return effects, -log_root
     if not nested:
-        return _by_blocks(factors, parabolas, z)
+        return _by_blocks(factors, smooths, parabolas, z)
     first, *others = factors
     pull, weight = jax.ops.segment_sum(jnp.stack(parabolas[first.predictor], 1), first.codes, first.levels).T
     prior = first.precision[0, 0]
     precision = weight + prior
     left = {first.predictor: Parabola(pull * prior / precision, weight * prior / precision)}
     others = [f._replace(codes=jnp.zeros(first.levels, f.codes.dtype).at[first.codes].set(f.codes)) for f in others]
-    effects, log_jacobian = _from_outside_in(others, left, z[first.levels :], nested - 1)
+    effects, log_jacobian = _from_outside_in(others, smooths, left, z[first.levels :], nested - 1)
     inherited = sum(effects[factor.site.name][factor.codes] for factor in others)
     own = (pull - weight * inherited) / precision + z[: first.levels] / jnp.sqrt(precision)
     return effects | {first.site.name: once(own)}, log_jacobian - log(precision).sum() / 2
 
 
-def _by_blocks(factors: Sequence[_Factor], parabolas: Mapping[str, Parabola], z: Array) -> tuple[Values, Array]:
+def _by_blocks(
+    factors: Sequence[_Factor], smooths: Sequence[_Bends], parabolas: Mapping[str, Parabola], z: Array
+) -> tuple[Values, Array]:
     first, *others = factors
     (pull, weight), count = parabolas[first.predictor], len(first.terms)
     pairs = [(i, j) for i in range(count) for j in range(i + 1)]
@@ -154,18 +217,15 @@ def _by_blocks(factors: Sequence[_Factor], parabolas: Mapping[str, Parabola], z:
     information = dict(zip(pairs, sums[count:], strict=True))
     root = _small_cholesky([[information[i, j] + first.precision[i, j] for j in range(i + 1)] for i in range(count)])
     own, log_root = _forward(root, sums[:count]), sum(log(root[i][i]).sum() for i in range(count))
-    effects = {}
-    if others:
-        block, cross, linear = _of_others(first, others, parabolas)
+    effects: Values = {}
+    if rest := [*(factor.site for factor in others), *(smooth.site for smooth in smooths)]:
+        block, cross, linear = _of_rest(first, others, smooths, parabolas)
         cross = _forward(root, cross)
-        schur = jnp.linalg.cholesky(block - sum(part @ part.T for part in cross), symmetrize_input=False)
+        schur = block - sum(part @ part.T for part in cross)
         linear -= sum(part @ vector for part, vector in zip(cross, own, strict=True))
-        drawn = solve_triangular(
-            schur, solve_triangular(schur, linear, lower=True) + z[first.site.size :], trans=1, lower=True
-        )
-        effects = {name: a.T for name, a in split_up(drawn, {f.site.name: f.site.shape[::-1] for f in others}).items()}
+        drawn, effects, log_schur_root = _drawn_whole(schur, linear, z[first.site.size :], rest)
         own = [vector - drawn @ part for part, vector in zip(cross, own, strict=True)]
-        log_root = log_root + log(jnp.diag(schur)).sum()
+        log_root = log_root + log_schur_root
     noise = z[: first.site.size].reshape(count, first.levels)
     solved = _backward(root, [vector + noise[i] for i, vector in enumerate(own)])
     return effects | {first.site.name: once(jnp.stack(solved, 1).reshape(first.site.shape))}, -jnp.asarray(log_root)
@@ -181,7 +241,13 @@ def effects_from_noise(
     """
     groupings = {grouping.effects: grouping for grouping in expansion.groupings}
     factors = [_Factor.of(site, groupings[site.name], values, posterior.rows) for site in by_size(posterior)]
+    smooths = [
+        _Bends(posterior.site(own.effects), own.predictor, at_start(posterior.rows)[own.key], values[own.sd] ** -2)
+        for own in smooths_in(posterior.rows)
+    ]
+
+    def drawn(near: Values, noise: Array) -> tuple[Values, Array]:
+        return _from_outside_in(factors, smooths, expansion.parabolas(posterior, values, near), noise, nested)
+
     near = for_device(expansion.effects)
-    if near:
-        near, _ = _from_outside_in(factors, expansion.parabolas(posterior, values, near), jnp.zeros_like(z), nested)
-    return _from_outside_in(factors, expansion.parabolas(posterior, values, near), z, nested)
+    return drawn(drawn(near, jnp.zeros_like(z))[0] if near else near, z)

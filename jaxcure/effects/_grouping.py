@@ -8,9 +8,21 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from ..data import Design, Formula, Table, group_codes
+from ..data import Design, Formula, Smooth, Table, group_codes, smooths_in
 from ..numerics import Values
-from ..posterior import Correlation, Declared, Effects, Scalar
+from ..posterior import Correlation, Declared, Effects, Scalar, linear
+
+
+def _spread(unit: float) -> Scalar:
+    return Scalar(dist.HalfNormal(2.0 * unit, validate_args=False), typical=unit / 2, lowest=0.0)
+
+
+def smooth_parameters(smooth: Smooth, design: Design, unit: float) -> dict[str, Declared]:
+    """A smooth's bends are effects too. Its rows have a share of each, where a group's rows have one whole."""
+    return {
+        smooth.sd: _spread(unit),
+        smooth.effects: Effects(design.smooth_labels(smooth.name), smooth.sd, is_smooth=True),
+    }
 
 
 @dataclass(frozen=True)
@@ -48,8 +60,7 @@ class Grouping:
     def declared(self, levels: list[str], slopes: Design | None, unit: float) -> dict[str, Declared]:
         """The term's parameters. A priori, a slope's effect over one sd of its covariate is as an intercept's."""
         if slopes is None:
-            spread = Scalar(dist.HalfNormal(2.0 * unit, validate_args=False), typical=unit / 2, lowest=0.0)
-            return {self.sd: spread, self.effects: Effects(levels, self.sd)}
+            return {self.sd: _spread(unit), self.effects: Effects(levels, self.sd)}
         slopes.orthonormal_basis(np.full(len(slopes.fitted), 1 / len(slopes.fitted)))  # refuses aliased terms
         terms, widths = tuple(slopes.labels), slopes.fitted.std(0)
         units = unit / np.where(widths > 0, widths, 1)
@@ -85,7 +96,9 @@ def groupings_of(formulas: Mapping[str, Formula]) -> dict[Grouping, Formula | No
 def plus_effects(
     eta: Array, predictor: str, groupings: Iterable[Grouping], values: Values, rows: Values, without: str = ""
 ) -> Array:
-    """The named predictor with each row's effects added, but for those named by `without`."""
+    """The named predictor with its smooths and each row's group effects added, but for those named by `without`."""
+    for smooth in smooths_in(rows, predictor):
+        eta = eta + linear(values[smooth.effects], rows[smooth.key])
     for grouping in sorted(groupings, key=lambda grouping: grouping.effects):
         if grouping.predictor == predictor and grouping.effects != without:
             eta = eta + grouping.part(values[grouping.effects], rows)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics import HostValues, Values, on_host
+from ..data import smooths_in
+from ..numerics import AnyArray, HostValues, Values, on_host
 from ..posterior import Posterior, Problem, weighted
 from ._grouping import Grouping, plus_effects, shift_of
 from ._prediction import fitted_effects
@@ -17,6 +18,11 @@ from ._predictor import Predictor, fixed_part
 _LONGEST_SHIFT = 2  # of a parabola's centre, as a full Newton step can overshoot; also its widest spread
 _FIRST_SPREAD, _LEAST_SPREAD = 0.3, 0.02
 _LEAST_SHARE = 0.2
+
+
+def at_start(rows: dict[str, AnyArray]) -> dict[str, AnyArray]:
+    """The rows with each smooth's design as it is at time 0. A row has one parabola, though that design may change."""
+    return rows | {own.key: rows[own.key][0] for own in smooths_in(rows) if rows[own.key].ndim == 3}
 
 
 class Parabola(NamedTuple):
@@ -80,9 +86,8 @@ class AtEffects:
 
     @classmethod
     def first(cls, groupings: tuple[Grouping, ...], problem: Problem, posterior: Posterior) -> "AtEffects":
-        units = {
-            g.predictor: np.asarray(getattr(problem.declared.get(g.predictor), "unit", 1.0), float) for g in groupings
-        }
+        predictors = [g.predictor for g in groupings] + [smooth.predictor for smooth in smooths_in(problem.rows)]
+        units = {name: np.asarray(getattr(problem.declared.get(name), "unit", 1.0), float) for name in predictors}
         spreads = {name: np.full(posterior.row_count, _FIRST_SPREAD * unit) for name, unit in units.items()}
         return cls(groupings, {site.name: np.zeros(site.shape) for site in posterior.effects}, spreads, units)
 
@@ -93,6 +98,10 @@ class AtEffects:
             if grouping.has_slopes:
                 reach = reach / jnp.sqrt(jnp.mean(rows[grouping.slopes] ** 2, 1))
             values[grouping.effects] = own + reach * jnp.tanh((effects[grouping.effects] - own) / reach)
+        for smooth in smooths_in(rows):
+            own, design = self.effects[smooth.effects], at_start(rows)[smooth.key]
+            reach = _LONGEST_SHIFT * self.units[smooth.predictor] / jnp.sqrt(jnp.mean(design**2, 1))
+            values[smooth.effects] = own + reach * jnp.tanh((effects[smooth.effects] - own) / reach)
         for name, spread in self.spreads.items():
 
             def shifted(shift: Array, name: str = name) -> Array:
@@ -106,12 +115,12 @@ class AtEffects:
             downward = jnp.maximum(curvature, 0)
             weight = downward * jnp.maximum(curvature.sum() / (downward.sum() + 1e-30), _LEAST_SHARE)
             found[name] = Parabola(
-                slope + weight * plus_effects(jnp.zeros(()), name, self.groupings, values, rows), weight
+                slope + weight * plus_effects(jnp.zeros(()), name, self.groupings, values, at_start(rows)), weight
             )
         return found
 
     def rematched(self, posterior: Posterior, draws: HostValues) -> "AtEffects":
-        rows, effects = on_host(posterior.rows), {}
+        rows, effects = at_start(on_host(posterior.rows)), {}
         for grouping in self.groupings:
             old = self.effects[grouping.effects]
             step = draws[grouping.effects].mean(0) - old
@@ -121,9 +130,16 @@ class AtEffects:
                 furthest, rows[grouping.effects], np.abs(in_rows) / _LONGEST_SHIFT / self.units[grouping.predictor]
             )
             effects[grouping.effects] = old + (step.T / furthest).T
+        parts = fitted_effects(self.groupings, rows, draws)
+        for smooth in smooths_in(rows):
+            old, design = self.effects[smooth.effects], rows[smooth.key]
+            step = draws[smooth.effects].mean(0) - old
+            furthest = np.sqrt(np.mean((step @ design) ** 2)) / _LONGEST_SHIFT / self.units[smooth.predictor]
+            effects[smooth.effects] = old + step / max(furthest, 1)
+            parts[smooth.predictor] = parts.get(smooth.predictor, 0) + (draws[smooth.effects] @ design).T
         spreads = {
             name: np.clip(part.std(1), _LEAST_SPREAD * self.units[name], _LONGEST_SHIFT * self.units[name])
-            for name, part in fitted_effects(self.groupings, rows, draws).items()
+            for name, part in parts.items()
         }
         return replace(self, effects=effects, spreads=spreads)
 

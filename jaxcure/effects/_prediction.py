@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ..data import Table
+from ..data import Table, design_keys, smooths_in
 from ..numerics import HostValues
 from ..posterior import Effects, Problem
 from ..runtime import random_stream
@@ -36,6 +36,17 @@ def _summed(groupings: Iterable[Grouping], part: Callable[[Grouping], np.ndarray
 def _weighted(grouping: Grouping, rows: HostValues, own: np.ndarray) -> np.ndarray:
     """A predictor's part, from each row's own effects of shape (draw, row[, term])."""
     return np.einsum("drk,kr->rd", own.reshape(*own.shape[:2], -1), _design(grouping, rows))
+
+
+def whole_design(predictor: str, values: HostValues, rows: HostValues) -> tuple[np.ndarray, np.ndarray]:
+    """A predictor's coefficients as (draw, term), and its design as ([step, ]term, row), with those of its smooths.
+
+    Once they are drawn, a smooth's effects are coefficients like any others.
+    """
+    if not (smooths := smooths_in(rows, predictor)):
+        return values[predictor], rows[predictor]
+    coefficients = np.hstack([values[predictor], *(values[smooth.effects] for smooth in smooths)])
+    return coefficients, np.concatenate([rows[key] for key in design_keys(rows, predictor)], -2)
 
 
 def fitted_effects(groupings: Iterable[Grouping], rows: HostValues, values: HostValues) -> HostValues:
@@ -112,7 +123,7 @@ def averaging_nodes(
     `answers(rows, values, effects)` gives what is to be averaged, of shape (..., row, draw).
     """
     draws, indices = pilot_indices(problem, groupings, rows, values)
-    values = {name: a[draws] for name, a in values.items() if name not in problem.effects}
+    values = {name: a[draws] for name, a in values.items() if name not in problem.group_effects}
     rows = {name: a[..., indices] for name, a in rows.items()}
     spreads = _spreads(problem, groupings, rows, values)
 

@@ -37,14 +37,14 @@ def _suits_iwls(task: Task) -> bool:
 def _suits_groups(task: Task) -> bool:
     """IWLS costs less where it applies, but is slow to pass variance between nested factors."""
     mixed = task.mixed
-    if not mixed or (_suits_iwls(task) and not mixed.elimination.nested):
+    if not mixed or not mixed.groupings or (_suits_iwls(task) and not mixed.elimination.nested):
         return False
     return 0 < mixed.besides <= 60 and mixed.elimination.dense <= 100
 
 
 def _suits_population(task: Task) -> bool:
     """Past 40 parameters the walkers' steps are so short that NUTS does better, even at an edge."""
-    return not task.mixed and (task.size <= 40 or not (task.has_gradient or task.has_counts))
+    return not task.problem.group_effects and (task.size <= 40 or not (task.has_gradient or task.has_counts))
 
 
 def _suits_nuts(task: Task) -> bool:

@@ -83,7 +83,8 @@ class Sampling:
 
     def batch_sizes(self, problems: Sequence[Problem]) -> dict[str, int]:
         """The shape that a batch's data sets are padded to, so that they share their programs."""
-        levels = {name: max(len(problem.effects[name].levels) for problem in problems) for name in problems[0].effects}
+        groups = problems[0].group_effects
+        levels = {name: max(len(problem.effects[name].levels) for problem in problems) for name in groups}
         return levels | {"rows": max(len(problem.all_rows["weight"]) for problem in problems)}
 
     def prepared(
@@ -94,7 +95,7 @@ class Sampling:
         posterior, mixed = setup.posterior, None
         if sizes is None:
             posterior = replace(posterior, rows=for_device(self.condensed(on_host(posterior.rows), job)))
-        if self.groupings:
+        if problem.effects:
             mixed = Mixed(
                 engine, problem, posterior, setup.start, self.groupings, self.predictor, job.settings.chains, rng
             )

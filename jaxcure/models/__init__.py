@@ -1,6 +1,7 @@
 """What a model must provide, and the models that come with the package."""
 
 from ._batch_coding import batch_levels, coding_error, in_order_of
+from ._completion import completed_tables, with_differences_marked
 from ._counts import COUNTS, Count
 from ._definition import (
     NO_CODE,

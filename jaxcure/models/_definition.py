@@ -1,7 +1,7 @@
 """What a model must provide. Fitting, batches, studies, saving and the command line know no more of it than this."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -67,9 +67,17 @@ class Definition:
             raise ValueError("external is for cure models")
         return self.problem(data, dropna)
 
+    def incomplete_table(self, data: Data, dropna: bool) -> Table:
+        """The checked columns, in which each missing covariate is marked and has a stand-in."""
+        raise ValueError("impute needs a formula. Complete the data elsewhere, fit each set, and use jaxcure.pool.")
+
+    def outcome_terms(self, problem: Problem) -> tuple[np.ndarray, Collection[str]]:
+        """The outcome's terms in a missing covariate's regression, as (row, term), and the columns behind them."""
+        raise NotImplementedError
+
     def check(self, problem: Problem) -> None:
         """Refuse data that have a likelihood but cannot be fitted."""
-        for name, effects in problem.effects.items():
+        for name, effects in problem.group_effects.items():
             if len(effects.levels) == 1:
                 raise ValueError(f"the grouping factor {name.removeprefix('u_')!r} is constant. Remove its effects.")
         refuse_weights_of_groups(problem)

@@ -15,6 +15,7 @@ from ..data import (
     Events,
     Formula,
     PathDesign,
+    Smooth,
     Table,
     Times,
     Uses,
@@ -23,8 +24,9 @@ from ..data import (
     framed,
     matching_labels,
     refuse_stacked,
+    smooths_in,
 )
-from ..effects import EFFECTS, group_rows, groupings_of, with_drawn_effects
+from ..effects import EFFECTS, group_rows, groupings_of, smooth_parameters, whole_design, with_drawn_effects
 from ..files import tidy
 from ..numerics import HostValues
 from ._definition import Params
@@ -42,7 +44,7 @@ class Outcome(NamedTuple):
 
 
 class Predictors:
-    """A formula for each vector of coefficients. Any may hold effects, and that of `beta` offsets."""
+    """A formula for each vector of coefficients. Any may hold group effects and smooths, and that of `beta` offsets."""
 
     def __init__(self, formulas: Mapping[str, Formula]) -> None:
         for name, formula in formulas.items():
@@ -58,6 +60,7 @@ class Predictors:
                 raise ValueError(f"{formula.argument} has no terms. Keep the intercept, and fix {name} in priors.")
         self.formulas, self._slopes = dict(formulas), groupings_of(formulas)
         self.groupings = tuple(self._slopes)
+        self.smooths = [Smooth(name, own) for name, formula in formulas.items() for own in formula.smooths]
         grouped_by = [name for grouping in self.groupings for name in grouping.columns]
         in_terms = [name for formula in formulas.values() for name in formula.columns]
         self.covariates = list(dict.fromkeys(in_terms + grouped_by))
@@ -79,11 +82,12 @@ class Predictors:
         uses: Uses,
         dropna: bool,
         also: Sequence[str] = (),
+        impute: bool = False,
     ) -> Table:
         """The checked columns: those named `before`, the covariates, those named `after`, and those in `also`.
 
         A dot in a formula stands for every column that has no other part in the model. A column in `also`, such as a
-        life table's age, may be a covariate as well.
+        life table's age, may be a covariate as well. With `impute`, missing covariates get stand-ins.
         """
         data = framed(data)
         rest: tuple[str, ...] = ()
@@ -95,14 +99,16 @@ class Predictors:
             rest = tuple(str(name) for name in as_frame(data) if tidy(str(name)).casefold() not in taken)
         whole = self.expanded(rest)
         formulas = whole.formulas.values()
+        complete = {*before, *after, *(name for f in formulas for name in (*f.grouping_columns, *f.offset_columns))}
         uses = uses._replace(
+            imputable=set(whole.covariates) - complete if before else (),
             factors={*uses.factors, *whole.factors},
             covariates={name for formula in formulas for name in formula.fixed_columns},
             subtracted={name for formula in formulas for name in formula.subtracted},
             as_they_are={*uses.as_they_are, *(name for formula in formulas for name in formula.as_they_are)},
             labels={label for formula in formulas for label in formula.labels},
         )
-        table = checked_table(data, [*before, *whole.covariates, *after, *also], uses, dropna)
+        table = checked_table(data, [*before, *whole.covariates, *after, *also], uses, dropna, impute)
         refuse_stacked(data, table)
         return table._replace(rest=rest)
 
@@ -112,7 +118,8 @@ class Predictors:
     def checked_priors(
         self, priors: posterior.GivenPriors | None, scalars: Iterable[str]
     ) -> dict[str, posterior.Prior]:
-        spreads = [name for grouping in self.groupings for name in (grouping.sd, posterior.precision_name(grouping.sd))]
+        sds = [grouping.sd for grouping in self.groupings] + [smooth.sd for smooth in self.smooths]
+        spreads = [name for sd in sds for name in (sd, posterior.precision_name(sd))]
         correlations = [grouping.correlation for grouping in self.groupings if grouping.is_correlated]
         return posterior.checked_priors(priors, [*self.formulas, *scalars, *spreads, *correlations])
 
@@ -160,12 +167,13 @@ class Predictors:
         if "beta" in designs and designs["beta"].formula.offsets:
             rows["offset"] = designs["beta"].offset(table)
         declared = declare(rows, outcome.observed)
+        units = {name: kind.unit for name, kind in declared.items() if isinstance(kind, posterior.Coefficients)}
         own: dict[str, posterior.Declared] = {}
         for grouping in self.groupings:
             rows[grouping.effects], levels = grouping.codes(table)
-            coefficients = declared[grouping.predictor]
-            assert isinstance(coefficients, posterior.Coefficients)
-            own |= grouping.declared(levels, designs.get(grouping.slopes), coefficients.unit)
+            own |= grouping.declared(levels, designs.get(grouping.slopes), units[grouping.predictor])
+        for smooth in smooths_in(rows):
+            own |= smooth_parameters(smooth, designs[smooth.predictor], units[smooth.predictor])
         declared = {name: kind for name, kind in declared.items() if name not in designs or designs[name].labels}
         declared |= dict(sorted(own.items(), key=lambda item: isinstance(item[1], posterior.Effects)))
         readings = (*table.readings, *(part.reading for part in (outcome.events, outcome.weights) if part))
@@ -175,7 +183,10 @@ class Predictors:
 
 def predictor_draws(name: str, rows: HostValues, values: HostValues, effects: HostValues) -> np.ndarray:
     """A linear predictor of shape ([step, ]row, draw), with its offset and its effects. One that is absent is 0."""
-    total = rows[name].swapaxes(-1, -2) @ values[name].T if name in values else np.zeros((1, 1))
+    total = np.zeros((1, 1))
+    if name in values:
+        coefficients, design = whole_design(name, values, rows)
+        total = design.swapaxes(-1, -2) @ coefficients.T
     if name == "beta" and "offset" in rows:
         total = total + rows["offset"][:, None]
     return total + effects[name] if name in effects else total

@@ -184,6 +184,15 @@ def _covariates(sources: Sequence[Source], tables: Sequence[Table]) -> pd.DataFr
     return frame.set_axis(episodes.frame.index[episodes.is_first])
 
 
+def _without_imputed(covariates: pd.DataFrame, records: Sequence[Record]) -> pd.DataFrame:
+    """The fitted rows' covariates, with those cells empty that differ from one completed data set to the next."""
+    for table in (record.problem.table for record in records if not record.imputation):
+        indices = table.episodes.indices[table.episodes.is_first] if table.episodes else np.arange(len(table.frame))
+        lacking = {name: np.isin(indices, rows) for name, rows in table.imputed.items() if name in covariates}
+        covariates = covariates.assign(**{name: covariates[name].mask(own) for name, own in lacking.items()})
+    return covariates
+
+
 @dataclass(frozen=True)
 class Question:
     """The options that every prediction has. `CureFit` describes them."""
@@ -319,7 +328,10 @@ class Question:
                 require_memory(16 * size, "these predictions", "Ask for fewer, or for no draws.")
                 results.append(evaluate(sides, weights, part_of(on_progress, number, len(every))))
                 if not self.draws:
-                    settings.append(self._settings(sources, sides[0], marks).assign(**levels))
+                    shown = self._settings(sources, sides[0], marks)
+                    if rows is None and not self.average:
+                        shown = _without_imputed(shown, records)
+                    settings.append(shown.assign(**levels))
         result = np.concatenate(results) if len(results) > 1 else results[0]
         if np.isnan(result if self.draws else result[..., INTERVAL_COLUMNS.index("median")]).any():
             warn(

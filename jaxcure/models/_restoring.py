@@ -10,7 +10,7 @@ from .._warnings import DataWarning, warn
 from ..data import RULES, Data, Table, by_rules
 from ..numerics import Values
 from ..posterior import USERS_KERNEL, Declared, MakeKernel, Prior, Problem, checked_maker
-from ..results import Outline, Record, SavedFit
+from ..results import Outline, Record, SavedFit, pooled
 from ._definition import NO_CODE, Definition
 
 
@@ -54,6 +54,9 @@ def warn_if_meaning_changed(definition: Definition, problem: Problem, data: Data
 
 
 def restored(definition: Definition, saved: SavedFit) -> Record:
+    if saved.parts:
+        parts = [restored(definition, part) for part in saved.parts]
+        return replace(pooled(parts, (saved.job.settings.chains, saved.job.settings.draws)), extras=saved.extras)
     if saved.outline:
         problem = bare_problem(saved.outline, saved.table, saved.priors)
     else:

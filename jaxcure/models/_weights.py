@@ -57,7 +57,7 @@ def refuse_weights_of_groups(problem: Problem) -> None:
     if not problem.has_sampling_weights:
         return
     counts = problem.rows["weight"] > 0
-    for name in problem.effects:
+    for name in problem.group_effects:
         if _share_between(problem.rows["weight"][counts], problem.rows[name][counts]) > _BETWEEN_GROUPS:
             group = name.removeprefix("u_")
             raise ValueError(

@@ -51,12 +51,14 @@ class Effects:
     """One value for each level, or with `terms` one vector. They are independent over levels, and normal about 0.
 
     `scale` names the parameter that holds their standard deviations, and `correlation` that of a vector's elements.
+    The levels of a smooth term are the functions of its basis.
     """
 
     levels: list[str]
     scale: str
     terms: tuple[str, ...] | None = None
     correlation: str = ""
+    is_smooth: bool = False
 
     @property
     def law(self) -> list[str]:

@@ -70,6 +70,11 @@ class Problem:
         return {name: kind for name, kind in self.declared.items() if isinstance(kind, Effects)}
 
     @cached_property
+    def group_effects(self) -> dict[str, Effects]:
+        """The effects but those of smooth terms."""
+        return {name: kind for name, kind in self.effects.items() if not kind.is_smooth}
+
+    @cached_property
     def incidental(self) -> list[str]:
         """The effects and derived quantities, which tables and plots show only on request."""
         derived = [name for name, kind in self.declared.items() if isinstance(kind, Shaped) and kind.derived]
@@ -127,6 +132,16 @@ class Problem:
 
     def distinct_elements(self, names: Collection[str]) -> list[str]:
         return list(compress(self.elements(names), self.are_distinct(names))) if names else []
+
+    def shown_elements(self, names: Collection[str]) -> list[str]:
+        """The distinct elements, less the straight parts of smooths, which mean little by themselves."""
+        lines = {
+            f"{name}[{label}]"
+            for name, design in self.designs.items()
+            for term in design.formula.smooths.values()
+            for label in design.labels_of(term)
+        }
+        return [label for label in self.distinct_elements(names) if label not in lines]
 
     def fingerprint(self, stored: str | None = None) -> str:
         """What tells this problem from others. If a file has `stored` it in an earlier form, it is given in that."""

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from .._arguments import errors_in, suggest
 from ..data import LifeTable, Uses, calendar_years, cells_of, checked_table, conformed
 from ..models import Predictors
-from ..models.cure import SET_THE_UNIT
+from ..models.cure import SET_THE_UNIT, has_competing
 from ..numerics import key_from, usual_tracing
 from ..posterior import encode_prior, prior_bounds
 from ..results import HazardRatio, Mixture, OtherCauses, Record
@@ -153,6 +153,8 @@ def other_causes(mixture: Mixture, table: LifeTable, ratio: float, floor: bool, 
         raise ValueError(f"ratio must be one positive number, the standardised mortality ratio, not {ratio!r}")
     if not isinstance(floor, bool | np.bool_):
         raise ValueError(f"floor must be True or False, not {floor!r}")
+    if has_competing(mixture.parts[0].problem):
+        raise ValueError("a cumulative incidence allows for other deaths already, so it takes no life table")
     if (unit := unit_of_all(mixture.parts, time_unit)) is None:
         raise ValueError(f"a life table needs the unit of the fit's times, which is not known. {SET_THE_UNIT}")
     return OtherCauses(table, float(ratio), bool(floor), unit, _fitted_subjects(lead_of(mixture.parts), table))

@@ -65,7 +65,7 @@ def sample_survivals(record: Record, times: Sequence[float], outside: Table | No
 
 def start_sample_survivals(description: Description, problem: Problem) -> None:
     """Start compiling its program, which any values of the parameters will do for."""
-    if not problem.effects:  # whose program depends on the groups that the rows turn out to have
+    if not problem.group_effects:  # whose program depends on the groups that the rows turn out to have
         draws = {name: np.ones((1, 1, *problem.shape(name))) for name in problem.declared}
         record = Record(description, problem, Job.of(1, 1, None, None, "auto", 0, "float64"), Run(draws, {}, {}))
         runner = PredictionRunner.of(_DRAWS, _ROWS)._replace(only_compiles=True)

@@ -21,7 +21,7 @@ from ..data import (
     shape_of,
 )
 from ..models import Predictors, WeightedRows, joined_columns
-from ..models.cure import last_time
+from ..models.cure import has_competing, last_time
 from ..results import Record
 from ._fitted import log_survivals, spread_by_weight
 from ._populations import distinct_rows
@@ -158,4 +158,6 @@ def discrete_covariates(record: Record) -> list[str]:
 
 
 def cure_label(record: Record) -> str:
+    if has_competing(record.problem):
+        return "Share who never have this event"
     return "Cure fraction, of relative survival" if has_other_deaths(record) else "Cure fraction"

@@ -15,7 +15,7 @@ import pandas as pd
 from .._arguments import no_others, suggest
 from ..data import Data, SurvivalResponse, Table
 from ..models import Contrast, FloatsLike, PredictionGrid, Predictors, Question, Source, WeightedRows
-from ..models.cure import YEARS_IN, discount_rate, last_time
+from ..models.cure import YEARS_IN, discount_rate, has_competing, last_time
 from ..results import Mixture, Prediction, Record, beside
 from ..runtime import Progress
 from . import _quantities as quantities
@@ -174,6 +174,11 @@ def _quantity_at(
         raise ValueError("discount is for restricted_mean")
     if given and quantity not in _TAKE_GIVEN:
         raise ValueError("given is for cure_fraction, survival, uncured_survival, restricted_mean and time_quantile")
+    if (given or quantity is quantities.cure_probability) and has_competing(records[0].problem):
+        raise ValueError(
+            "a cumulative incidence does not say who has had the competing event by a time, so it has no given= and no "
+            "cure_probability. Fit each cause, and use jaxcure.multistate with start=."
+        )
     start = one_time(records[0], given, "given")
     unit = unit_of_all(records, time_unit)
     years = YEARS_IN[unit or "years"] if discount or all_cause else 0.0

@@ -103,7 +103,7 @@ class RowSet(NamedTuple):
             if not all(np.array_equal(rows.get(k, ()), arrays.get(k, ())) for k in rows | arrays)
         )
         subjects = background.cells.subjects(tables[0]) if background else None
-        nodes = _nodes_for(record, rows) if curve_options.effects == "average" and problem.effects else None
+        nodes = _nodes_for(record, rows) if curve_options.effects == "average" and problem.group_effects else None
         return cls(record, rows, curve_options, next(differing, None), subjects, nodes)
 
     @property
@@ -121,7 +121,7 @@ class RowSet(NamedTuple):
         groupings, rows = likelihood_of(problem).groupings, _at(designs, indices)
         of_draws, of_rows = curve_arrays(problem, values, rows)
         if self.curve_options.effects in ("fitted", "new"):
-            effects, groups = own_groups(problem, groupings, values, rows, self.curve_options.seed)
+            effects, groups = own_groups(problem, groupings, values, rows, self.record.seed_of(self.curve_options.seed))
             for name, draws in effects.items():
                 of_draws[name] = padded_to(draws, rounded_up(draws.shape[1], _FEWEST_GROUPS), 1)
             of_rows |= groups

@@ -38,8 +38,8 @@ def _verdict(shown: Presentation) -> str:
 
 def _data(shown: Presentation) -> str:
     rows = {}
-    table = shown.record.problem.table.by_row()
-    for name, column in table.frame.drop(columns=shown.record.description.options.get("id") or []).items():
+    frame = shown.record.problem.table.as_given()
+    for name, column in frame.drop(columns=shown.record.description.options.get("id") or []).items():
         if column.dtype == "category" or column.nunique() <= 2:
             counts = column.value_counts(sort=False).sort_index()
             rows[name] = listed([f"{level}: {count:,}" for level, count in counts.items()], _MOST_LEVELS)
@@ -73,7 +73,7 @@ def write_report(
         yield "Priors", pairs_html({name: describe_prior(prior) for name, prior in record.priors.items()})
         forest = figure_html(plot_forest(), "Posterior means and intervals.")
         yield "Parameters", f"<p>With 95% HPD intervals.</p>{table_html(summary)}{forest}"
-        yield from map(_section, [*shown.titled_tables(), *tables])
+        yield from map(_section, [*shown.titled_tables(), *shown.check_tables(), *tables])
         if figures := "".join(figure_html(drawn, caption) for drawn, caption in checks):
             yield "Fit to the data", figures
         if len(summary) <= _MOST_TRACES:

@@ -56,7 +56,7 @@ def plot_survival(chart: Chart, with_counts: bool, ax: Axes | None) -> Axes:
         if with_counts:
             line = -56 - 13 * i
             ax.annotate(plain(name), (0, 0), (-20, line), "axes fraction", ha="right", color=colour, **below)
-            for tick, count in zip(ticks, at_risk(group.times, group.weights, ticks), strict=True):
+            for tick, count in zip(ticks, at_risk(*group.followed or (group.times, group.weights), ticks), strict=True):
                 ax.annotate(
                     f"{count:,.0f}", (tick, 0), (0, line), ("data", "axes fraction"), ha="center", color=colour, **below
                 )
@@ -115,7 +115,7 @@ def plot_candidates(chart: Chart) -> Figure:
     lines, centre = math.ceil(len(chart.groups) / columns), "median" if is_hazard else "mean"
     legend_lines = math.ceil((len(next(iter(chart.groups.values())).tables) + 2) / 3)
     figure = new_figure(max(3.4 * columns, 7), 3.6 * lines + 0.22 * legend_lines)
-    for place, (name, (tables, times, weights, *_, counts)) in enumerate(chart.groups.items()):
+    for place, (name, (tables, times, weights, *_, counts, _)) in enumerate(chart.groups.items()):
         ax = axes(figure.add_subplot(lines, columns, place + 1, sharey=next(iter(figure.axes), None)))
         *models, (label, average) = tables.items()
         for i, (model, table) in enumerate(models):

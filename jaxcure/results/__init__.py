@@ -1,13 +1,17 @@
 """A fit as plain records, and what is computed from them: criteria, tables, saved files."""
 
 from ._adjustments import Adjustments, HazardRatio, OtherCauses
-from ._averaging import Mixture, WeightedFits, cautious_weights, evenly_spaced, stacking_weights
+from ._averaging import WeightedFits, cautious_weights, mixed_prediction, stacking_weights
 from ._criteria import NO_MAXIMUM, deviance_criterion, dic, has_small_table, log_likelihood_of, loo, lpml, waic
 from ._diagram import Diagram, Part, State, Transition, name_of
+from ._effect import effect_table, predictor_of, smooth_covariates
+from ._mixture import Mixture, evenly_spaced
 from ._note_kinds import CONFLICT_NOTE, LIFE_TABLE_NOTE, PRIOR_NOTE, ROUNDING_NOTE, TAIL_NOTE, UNUSED_NOTE, named_within
 from ._pairing import Patients, paired
-from ._presentation import Presentation, Ratio, TitledTable, printed_summary, summary_of
+from ._pooling import pooled
+from ._presentation import Presentation, TitledTable, printed_summary, summary_of
 from ._prior_notes import prior_notes
+from ._ratios import Ratio
 from ._record import Description, Maximum, Record, Stored
 from ._sensitivity import sensitivity_table
 from ._storage import (

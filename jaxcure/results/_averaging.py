@@ -1,15 +1,12 @@
 """Averages of several fits of the same data: their weights, and the mixture of their draws."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from .._arguments import probability
-from ..runtime import random_stream
-from ._adjustments import Adjustments
+from ._mixture import Mixture
 from ._record import Record
 from ._tables import INTERVAL_COLUMNS, Prediction, intervals
 
@@ -67,70 +64,6 @@ def cautious_weights(scores: np.ndarray, answers: np.ndarray | None = None) -> n
     return votes / votes.sum()
 
 
-def evenly_spaced(draws: np.ndarray, count: int) -> np.ndarray:
-    """So many of the draws, thinned or repeated. Draws of one unknown stay in step wherever they are taken so."""
-    return draws[np.arange(count) * len(draws) // count]
-
-
-class Mixture(NamedTuple):
-    """The draws of one fit, or of several that are mixed.
-
-    Lay the draws of the `parts` end to end. Then draw i of the mixture is the one at `order[i]`.
-    """
-
-    parts: list[Record]
-    order: np.ndarray
-    shape: tuple[int, int]  # as chains and draws
-
-    @classmethod
-    def of(cls, record: Record) -> "Mixture":
-        return cls([record], np.arange(record.draw_count), record.draw_shape)
-
-    @property
-    def sources(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each draw, the number of its part, and its place in that."""
-        starts = np.cumsum([0, *(part.draw_count for part in self.parts)])
-        parts = np.searchsorted(starts, self.order, "right") - 1
-        return parts, self.order - starts[parts]
-
-    def spread(self, count: int) -> np.ndarray:
-        """The indices of so many draws, of which each part has about its share."""
-        return np.argsort(self.order)[((np.arange(count) + 0.5) * len(self.order) / count).astype(int)]
-
-    def at(self, indices: np.ndarray) -> "Mixture":
-        """The draws at these indices, in one chain. A part with none of them keeps one draw, which is not used."""
-        numbers, draws = (array[indices] for array in self.sources)
-        parts, order = list[Record](), np.empty(len(indices), int)
-        for number, part in enumerate(self.parts):
-            is_from_part = numbers == number
-            order[is_from_part] = sum(earlier.draw_count for earlier in parts) + np.arange(is_from_part.sum())
-            parts.append(part.at(draws[is_from_part] if is_from_part.any() else np.zeros(1, int)))
-        return Mixture(parts, order, (1, len(indices)))
-
-    def thinned(self, count: int) -> "Mixture":
-        return self.at(self.spread(count))
-
-    def adjusted(self, adjustments: Adjustments, first_order: np.ndarray | None = None) -> "Mixture":
-        """With the adjustments in each part. If the draws have been shuffled, `first_order` is the order they had.
-
-        Draw i gets the i-th of evenly spaced draws of each ratio. So mixtures of one size agree on a ratio's value in
-        every draw, however they were shuffled. But a tied ratio follows the draws that it belongs to.
-        """
-        count, ends = len(self.order), np.cumsum([part.draw_count for part in self.parts])
-        first_indices = np.arange(count) if first_order is None else np.argsort(first_order)[self.order]
-        ratios = []
-        for ratio in adjustments.ratios:
-            by_part = np.ones(ends[-1])
-            by_part[self.order] = ratio.draws[first_indices] if ratio.is_tied else evenly_spaced(ratio.draws, count)
-            ratios.append(ratio._replace(draws=by_part))
-        whole = adjustments._replace(ratios=tuple(ratios))
-        indices = np.split(np.arange(ends[-1]), ends[:-1])
-        parts = [
-            replace(part, adjustments=whole.at(of_part)) for part, of_part in zip(self.parts, indices, strict=True)
-        ]
-        return self._replace(parts=parts)
-
-
 class WeightedFits:
     """Fits with weights. Each gives its share of the draws, in an order that is the same for every prediction."""
 
@@ -143,25 +76,22 @@ class WeightedFits:
         }
         self.records = records = {name: replace(record, peers=peers) for name, record in records.items()}
         shape = min(records.values(), key=lambda record: record.draw_count).draw_shape
-        counts = np.diff(np.round(np.cumsum(weights) * math.prod(shape)), prepend=0).astype(int)
-        parts = [record.thinned(count) for record, count in zip(records.values(), counts, strict=True) if count]
-        self.mixture = Mixture(parts, random_stream(0).permutation(counts.sum()), shape)
+        self.mixture = Mixture.of_shares(list(records.values()), weights, shape)
 
-    def predict(
-        self,
-        prediction: Callable[..., Prediction],
-        /,
-        *arguments: object,
-        draws: bool = False,
-        prob: float = 0.95,
-        **options: object,
-    ) -> Prediction:
-        """`prediction(record, *arguments, **options)`, over the draws of all the fits."""
-        parts, order, shape = self.mixture
-        each = [prediction(part, *arguments, draws=True, **options)[0] for part in parts]
-        mixed = np.concatenate(each)[order]
-        if draws:
-            return mixed.reshape(*shape, *mixed.shape[1:])
-        table = prediction(parts[0].thinned(1), *arguments, **options)
-        table[INTERVAL_COLUMNS] = intervals(mixed.reshape(len(mixed), -1).T, probability("prob", prob))
-        return table
+
+def mixed_prediction(
+    mixture: Mixture,
+    prediction: Callable[..., Prediction],
+    /,
+    *arguments: object,
+    draws: bool = False,
+    prob: float = 0.95,
+    **options: object,
+) -> Prediction:
+    """`prediction(record, *arguments, **options)`, over the draws of all the parts."""
+    mixed = mixture.joined(lambda part: prediction(part, *arguments, draws=True, **options)[0])
+    if draws:
+        return mixed
+    table = prediction(mixture.parts[0].thinned(1), *arguments, **options)
+    table[INTERVAL_COLUMNS] = intervals(mixed.reshape(len(mixture.order), -1).T, probability("prob", prob))
+    return table

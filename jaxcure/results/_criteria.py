@@ -27,6 +27,7 @@ from ..diagnostics import (
 from ..numerics import split_up
 from ..posterior import EXTERNAL_RATIO, Rowwise, pointwise, summed
 from ..runtime import Engine, peak_by_heights
+from ._mixture import Mixture
 from ._record import Maximum, Record
 
 _BYTES_EACH = 16  # a value of the pointwise log-likelihood, and one copy
@@ -38,6 +39,18 @@ NO_MAXIMUM = (
 )
 
 
+def _pointwise(record: Record, rows: slice, engine: Engine | None = None) -> np.ndarray:
+    """The log-likelihood of these rows, of shape (chain, draw, row). In a pooled fit, a draw has its own data set."""
+
+    def of_part(part: Record) -> np.ndarray:
+        own = (
+            part.problem.rows if rows == slice(None) else {name: a[..., rows] for name, a in part.problem.rows.items()}
+        )
+        return pointwise(part.problem.likelihood, own, part.unadjusted_values, engine)
+
+    return Mixture.of(record).joined(of_part)
+
+
 def log_likelihood_of(record: Record) -> np.ndarray:
     """The pointwise log-likelihood, of shape (chain, draw, row). It is worked out once."""
     if "log_likelihood" not in record.extras:
@@ -47,14 +60,15 @@ def log_likelihood_of(record: Record) -> np.ndarray:
         require_memory(
             _BYTES_EACH * problem.count * record.draw_count, "the pointwise log-likelihood", "Fit with fewer draws."
         )
-        values = pointwise(problem.likelihood, problem.rows, record.unadjusted_values)
-        record.extras["log_likelihood"] = {problem.response or "y": record.by_chain(values)}
+        record.extras["log_likelihood"] = {problem.response or "y": _pointwise(record, slice(None))}
     return next(iter(record.extras["log_likelihood"].values()))
 
 
 def log_likelihood_at_mean(record: Record) -> float:
     if record.stored and record.stored.log_likelihood_at_mean is not None:
         return record.stored.log_likelihood_at_mean
+    if record.parts:
+        return float(np.mean(list(map(log_likelihood_at_mean, record.parts))))
     means = {name: values.mean(0, keepdims=True) for name, values in record.unadjusted_values.items()}
     for name, draws in record.draws.items():
         if draws.dtype.kind == "i":  # a discrete unknown takes its commonest value, as its mean is none of them
@@ -69,8 +83,11 @@ def has_small_table(record: Record) -> bool:
 
 
 def _efficiency(record: Record) -> float:
-    """The effective share of the draws for a mean, on average over the parameters. One chain counts as independent."""
-    if record.job.settings.chains == 1:
+    """The effective share of the draws for a mean, on average over the parameters.
+
+    One chain counts as independent, and so do pooled draws, which are thinned and shuffled.
+    """
+    if record.job.settings.chains == 1 or record.parts:
         return 1.0
     spread = np.concatenate([a.reshape(record.draw_count, -1).std(0, ddof=1) for a in record.draws.values()])
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -83,12 +100,12 @@ def scores_of(record: Record) -> RowScores:
     problem, efficiency, engine = record.problem, _efficiency(record), Engine()
     if "log_likelihood" in record.extras or has_small_table(record) or not isinstance(problem.likelihood, Rowwise):
         return row_scores(log_likelihood_of(record).reshape(record.draw_count, -1), efficiency)
-    values, alone = record.unadjusted_values, engine.changed(workers=engine.workers[:1])
+    alone = engine.changed(workers=engine.workers[:1])
     size = ROWS * math.ceil(_NUMBERS_IN_A_BLOCK / record.draw_count / ROWS)
 
     def of_block(first: int) -> RowScores:
-        rows = {name: a[..., first : first + size] for name, a in problem.rows.items()}
-        return row_scores(pointwise(problem.likelihood, rows, values, alone), efficiency)
+        values = _pointwise(record, slice(first, first + size), alone)
+        return row_scores(values.reshape(record.draw_count, -1), efficiency)
 
     return joined_scores(list(engine.in_order(of_block, range(0, problem.count, size))))
 

@@ -23,6 +23,7 @@ CONFLICT_NOTE = NoteKind("docs/extrapolation.md#outside-counts")
 PRIOR_NOTE = NoteKind("docs/priors.md")
 LIFE_TABLE_NOTE = NoteKind("docs/extrapolation.md#life-tables")
 ROUNDING_NOTE = NoteKind("docs/models.md#study-designs")
+IMPUTATION_NOTE = NoteKind("docs/registries.md#missing-covariates")
 UNUSED_NOTE = NoteKind("docs/own-models.md")
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..posterior import pointwise, row_slopes, standardised
 from ..runtime import random_stream
-from ._averaging import Mixture
+from ._mixture import Mixture
 from ._record import Record
 
 _ROWS_FOR_COMPONENTS, _MOST_COMPONENTS, _DRAWS_FOR_A_COMPONENT = 400, 40, 10

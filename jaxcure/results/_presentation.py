@@ -1,23 +1,25 @@
 """What a model wants shown of its fit, and how it replicates its data."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from .._arguments import listed
 from .._numbers import readable
-from ..data import Role, roles_in
-from ..diagnostics import SUMMARY_COLUMNS, RowScores, hpd, summarise
+from ..diagnostics import SUMMARY_COLUMNS, RowScores, summarise
 from ..effects import with_drawn_effects
 from ..numerics import HostValues
 from ..posterior import Problem, drawn_from_priors, log_priors_at
 from ..runtime import Draws
 from ._criteria import counted, maximum_from_draws, scores_of
+from ._mixture import Mixture
+from ._pooling import imputation_notes, missing_information
 from ._prior_notes import prior_notes
+from ._ratios import Ratio, ratio_table
 from ._record import Description, Maximum, Record
 from ._tables import Prediction, rank_residuals
 
@@ -26,13 +28,7 @@ _FORMATS: dict[str, Callable[[float], str]] = {
     "ess_bulk": "{:.0f}".format,
     "ess_tail": "{:.0f}".format,
     "r_hat": "{:.3f}".format,
-}
-
-# What e to the power of a coefficient is, if it is not the model's own kind of ratio.
-_OTHER_KINDS = {
-    Role.INTERACTION: "ratio of ratios",
-    Role.PART: "no ratio by itself: a part of a curve or of a coding",
-    Role.BASELINE: "no ratio: a level's own baseline",
+    "missing_information": "{:.0%}".format,
 }
 
 
@@ -40,15 +36,6 @@ class TitledTable(NamedTuple):
     title: str
     caption: str
     table: pd.DataFrame
-
-
-class Ratio(NamedTuple):
-    """e^(sign * coefficient) is a ratio of this `kind`, `unless` its covariate is also in one of some predictors."""
-
-    kind: str
-    sign: int = 1
-    unless_in: tuple[str, ...] = ()
-    otherwise: str = ""  # its kind then
 
 
 class Presentation:
@@ -67,10 +54,22 @@ class Presentation:
 
     def headline(self) -> str:
         problem = self.record.problem
-        groups = [f"{len(e.levels):,} levels of {name.removeprefix('u_')}" for name, e in problem.effects.items()]
+        groups = [f"{len(e.levels):,} levels of {name.removeprefix('u_')}" for name, e in problem.group_effects.items()]
         episodes = problem.table.episodes
         rows = f"subjects in {len(episodes.frame):,} episodes" if episodes else "rows"
-        return ", ".join([f"{problem.count:,} {rows}", *groups])
+        pooled = [f"pooled over {len(self.record.parts)} completed data sets"] if self.record.parts else []
+        return ", ".join([f"{problem.count:,} {rows}", *groups, *pooled])
+
+    @cached_property
+    def one_data_set(self) -> Self:
+        """Itself; or for a pooled fit, that of the first completed data set, on which the checks of rows are made."""
+        return type(self)(self.record.one_data_set) if self.record.parts else self
+
+    def of_each_draw(self, arrays: Callable[[Self], Draws]) -> Draws:
+        """Arrays of shape (chain, draw, ...) that depend on the rows. In a pooled fit, each draw has its own rows."""
+        if not self.record.parts:
+            return arrays(self)
+        return Mixture.of(self.record).joined_draws(lambda part: arrays(type(self)(part)))
 
     def find_notes(self) -> list[str]:
         return prior_notes(self.record, self.log_prior())
@@ -82,7 +81,9 @@ class Presentation:
         """Each parameter's log prior density, of shape (chain, draw). It is worked out once, and kept in the record."""
         record = self.record
         if "log_prior" not in record.extras:
-            record.extras["log_prior"] = {name: record.by_chain(a) for name, a in self._log_priors().items()}
+            record.extras["log_prior"] = self.of_each_draw(
+                lambda own: {name: own.record.by_chain(a) for name, a in own._log_priors().items()}
+            )
         return record.extras["log_prior"]
 
     def keep_log_prior(self) -> None:
@@ -93,6 +94,8 @@ class Presentation:
     def notes(self) -> list[str]:
         """The fit's notes. A loaded fit keeps those that it was saved with."""
         record = self.record
+        if record.parts:
+            return [*self.one_data_set.notes, *imputation_notes(record)]
         return list(record.stored.notes) if record.stored else self.find_notes()
 
     @cached_property
@@ -106,12 +109,23 @@ class Presentation:
 
     def titled_tables(self) -> list[TitledTable]:
         table, caution = self.ratios(0.95)
-        caption = "Ratios for one unit of each term, with 95% intervals"
+        table, caption = table.set_index(["term", "level"]), "Ratios, with 95% intervals"
         return (
             [TitledTable("Ratios", f"{caption}. {caution.rstrip('.')}" if caution else caption, table)]
             if len(table)
             else []
         )
+
+    def check_tables(self) -> list[TitledTable]:
+        """The tables that only the report has."""
+        return []
+
+    def effect_label(self, covariate: str, name: str) -> str:
+        """What a covariate's part of the named predictor measures."""
+        ratio = self.ratio_kinds().get(name)
+        if ratio is None or ratio.is_partial(self.record.problem, {covariate}):
+            return f"Effect on the predictor of {name}"
+        return f"{'Log' if ratio.sign > 0 else 'Minus the log'} {ratio.kind}"
 
     def main_answers(self) -> dict[str, Callable[[Record], np.ndarray]]:
         """By name, the draws of what most users want from such a fit besides its parameters."""
@@ -121,41 +135,19 @@ class Presentation:
         """For some coefficients: what e to their power means."""
         return {}
 
-    def _is_also_in(self, covariates: set[str], predictors: Sequence[str]) -> bool:
-        designs = self.record.problem.designs
-        formulas = [designs[name].formula for name in predictors if name in designs]
-        return any(covariates & {*formula.columns, *formula.grouping_columns} for formula in formulas)
-
     def ratios(self, prob: float) -> tuple[pd.DataFrame, str]:
         """The table, and a caution if some terms' ratios are not of the usual kind."""
-        rows, shared = {}, []
-        for name, ratio in self.ratio_kinds().items():
-            if name not in self.record.draws:
-                continue
-            design, logs = self.record.problem.designs[name], ratio.sign * self.record.values[name].T
-            roles = roles_in(design)
-            for (term, covariates), draws in zip(design.covariates().items(), logs, strict=True):
-                kind, label = ratio.kind, f"{name}[{term}]"
-                if self._is_also_in(covariates, ratio.unless_in):
-                    kind = ratio.otherwise
-                    shared.append(label)
-                if roles[term] is Role.EFFECT_AT_ZERO:
-                    kind += ", where its interactions are 0"
-                if self.record.problem.effects:
-                    kind += ", within a group"
-                if term != "Intercept":
-                    rows[label] = [_OTHER_KINDS.get(roles[term], kind), *np.exp([np.median(draws), *hpd(draws, prob)])]
+        table, shared = ratio_table(self.record, self.ratio_kinds(), prob)
         caution = (
             f"The covariates of {listed(shared, 6)} are in another formula too, so each such ratio is only a part of "
             f"their effect. For the whole, use {self.ratio_remedy}."
         )
-        table = pd.DataFrame(list(rows.values()), list(rows), ["kind", "median", "low", "high"])
         return table, caution if shared else ""
 
     @cached_property
     def maximum(self) -> Maximum | None:
         """The maximum of the likelihood, if it can be sought."""
-        return None if self.record.problem.effects else maximum_from_draws(self.record)
+        return None if self.record.problem.effects or self.record.parts else maximum_from_draws(self.record)
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> Draws:
         problem = self.record.problem
@@ -185,11 +177,12 @@ class Presentation:
 
 def summary_of(record: Record, prob: float = 0.95) -> pd.DataFrame:
     values = summarise(record.draws, record.diagnosed.diagnostics(), prob)
-    return pd.DataFrame(values, record.problem.elements(record.draws), list(SUMMARY_COLUMNS))
+    table = pd.DataFrame(values, record.problem.elements(record.draws), list(SUMMARY_COLUMNS))
+    return table.assign(missing_information=missing_information(record)) if record.parts else table
 
 
 def printed_summary(record: Record) -> pd.DataFrame:
-    shown = record.problem.distinct_elements([name for name in record.draws if name not in record.problem.incidental])
+    shown = record.problem.shown_elements([name for name in record.draws if name not in record.problem.incidental])
     table = summary_of(record).loc[shown]
     return pd.DataFrame(
         {name: table[name].map(_FORMATS.get(name, partial(readable, keep_zeros=True))) for name in table}

@@ -93,6 +93,15 @@ class Record:
     source: Data | None = None  # the data as they were given, whose other columns plots may use. It is never saved.
     peers: Mapping[str, pd.Series] = field(default_factory=dict)  # in an average, the covariates of all its fits
     adjustments: Adjustments = field(default_factory=Adjustments)  # of its curve, with a ratio for each of its draws
+    # A pooled record has the fit of each completed data set. Its own problem is that of the first, so whatever reads
+    # the fitted rows goes through `Mixture.of`, or takes `one_data_set`.
+    parts: tuple["Record", ...] = ()
+    imputation: int = 0  # a part's place among them
+
+    @property
+    def one_data_set(self) -> "Record":
+        """Itself; or if it is pooled, the fit of the first completed data set."""
+        return self.parts[0] if self.parts else self
 
     @property
     def draw_count(self) -> int:
@@ -147,10 +156,14 @@ class Record:
         others = ("jax", "numpyro", "numpy", "pandas", "formulaic", "arviz")
         return {"jaxcure": __version__} | {name: metadata.version(name) for name in others}
 
+    def seed_of(self, seed: int) -> int:
+        """A prediction's seed for these draws. A pooled fit's parts must not repeat each other's random numbers."""
+        return seed + (self.imputation << 32) if self.imputation else seed
+
     def with_draws(self, draws: Draws) -> "Record":
         chains, count = next(iter(draws.values())).shape[:2]
         job = replace(self.job, settings=replace(self.job.settings, chains=chains, draws=count))
-        return replace(self, job=job, run=Run(draws, {}, {"sampler": "none"}), extras={})
+        return replace(self, job=job, run=Run(draws, {}, {"sampler": "none"}), extras={}, parts=())
 
     def by_superchain(self) -> "Record":
         """The record with each superchain's chains end to end, as many of each as the smallest has."""
@@ -174,6 +187,12 @@ class Record:
 
     @cached_property
     def problems(self) -> list[str]:
+        """A pooled record has converged if each part has."""
+        if failed := [part for part in self.parts if part.problems]:
+            count = f"{len(failed)} of the {len(self.parts)} completed data sets failed"
+            return [f"{count}, first number {failed[0].imputation + 1}.", *failed[0].problems]
+        if self.parts:
+            return []
         return self.diagnosed.problems(self.problem.elements(self.draws))
 
     def by_chain(self, values: np.ndarray) -> np.ndarray:

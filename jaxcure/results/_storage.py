@@ -20,7 +20,7 @@ from ._adjustments import Adjustments, HazardRatio, OtherCauses
 from ._criteria import log_likelihood_at_mean, log_likelihood_of
 from ._diagram import Part
 from ._presentation import Presentation
-from ._record import Description, Maximum, Stored
+from ._record import Description, Maximum, Record, Stored
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -44,6 +44,7 @@ class SavedFit(NamedTuple):
     extras: dict[str, Draws]
     outline: "Outline | None" = None
     outside: Table | None = None
+    parts: Sequence["SavedFit"] = ()  # of a pooled fit
 
 
 class Outline(NamedTuple):
@@ -128,6 +129,8 @@ def _written_table(table: Table) -> tuple[Plain, "Dataset"]:
         "rest": table.rest,
         "rules": table.rules,
     }
+    if table.imputed:
+        header["imputed"] = {name: rows.tolist() for name, rows in table.imputed.items()}
     return header, xarray.Dataset(arrays)
 
 
@@ -147,7 +150,8 @@ def _read_table(header: Plain, arrays: "Dataset") -> Table:
     dates, durations = frozenset(header["dates"]), frozenset(header["durations"])
     if header.get("kept") is not None:
         table = table._replace(kept=np.array(header["kept"]))
-    table = table._replace(index_digest=header.get("index_digest", ""))
+    imputed = {name: np.array(rows) for name, rows in header.get("imputed", {}).items()}
+    table = table._replace(index_digest=header.get("index_digest", ""), imputed=imputed)
     return table._replace(dates=dates, durations=durations, rest=tuple(header["rest"]), rules=rules)
 
 
@@ -175,7 +179,16 @@ def _read_state(groups: Groups) -> list[np.ndarray]:
 
 
 def written_fit(shown: Presentation) -> Written:
-    record, stored = shown.record, _stored(shown)
+    """A pooled fit is written as any other, for ArviZ's sake. Its parts follow, with the notes of the first."""
+    header, groups = _written_record(shown.record, stored := _stored(shown))
+    if not shown.record.parts:
+        return header, groups
+    of_parts = stored._replace(notes=shown.one_data_set.notes)
+    header, parts = _together(header, [_written_record(part, of_parts) for part in shown.record.parts])
+    return header, groups | parts
+
+
+def _written_record(record: Record, stored: Stored) -> Written:
     priors = {name: encode_prior(prior) for name, prior in record.priors.items()}
     if unsaved := [name for name, data in priors.items() if isinstance(data, dict) and "unsaved" in data]:
         warn(
@@ -287,6 +300,7 @@ def _read_fit(header: Plain, groups: Groups) -> SavedFit:
         extras={name: _arrays(groups[name]) for name in _EXTRA_GROUPS if name in groups},
         outline=outline,
         outside=_read_table(header["external"], groups["external_data"]) if "external" in header else None,
+        parts=list(starmap(_read_fit, _parts(header, groups))) if "fits" in header else (),
     )
 
 

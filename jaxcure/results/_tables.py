@@ -28,6 +28,7 @@ class Group(NamedTuple):
     counts: pd.DataFrame | None = (
         None  # outside ones: the `share` who last from `start` to `stop`, with `low` and `high`
     )
+    followed: tuple[Times, np.ndarray] | None = None  # for numbers at risk, if `times` go on after competing events
 
 
 class Chart(NamedTuple):

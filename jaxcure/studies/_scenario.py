@@ -171,7 +171,9 @@ class Scenario:
                 raise ValueError("the generator is no model")
             params = sample.params | definition_of(self.generator).derived(sample.params, sample.covariates)
             # A trial's analysis may come before some centres have recruited.
-            present = definition_of(self.generator).problem(sample.data).effects if sample.blank.effects else {}
+            present = (
+                definition_of(self.generator).problem(sample.data).group_effects if sample.blank.group_effects else {}
+            )
             for name, effects in present.items():
                 params[name] = params[name][pd.Index(sample.blank.effects[name].levels).get_indexer(effects.levels)]
             record = at_values(definition_of(self.generator), params, by_rules(sample.data, self.rules))

@@ -9,7 +9,16 @@ from ._grid import grid_laws, suited, unused
 from ._laws import CureLaws
 from ._likelihood import CureLikelihood, likelihood_of
 from ._notes import healthier_notes, rounding_notes
-from ._observed import background_log_survival, context_of, gaps_of, last_time, observed_spells, observed_times
+from ._observed import (
+    background_log_survival,
+    context_of,
+    followed_times,
+    gaps_of,
+    has_competing,
+    last_time,
+    observed_spells,
+    observed_times,
+)
 from ._outside import as_counted, external_ratios, other_deaths
 from ._sampling import CureSampling
 from ._units import SET_THE_UNIT, YEARS_IN, agreed_unit, discount_rate

@@ -43,6 +43,7 @@ class CureArguments:
     time_unit: str | None = None
     id: str | None = None
     weight_kind: str | None = None
+    competing: str | None = None
 
     def formulas(self, main: Formula) -> dict[str, Formula]:
         """Each formula by the name of its coefficients, once the arguments are seen to go together."""
@@ -84,6 +85,8 @@ class CureArguments:
             raise ValueError(f"knots must be positive and increasing, not {self.knots!r}")
         if self.id is not None and not (isinstance(self.id, str) and self.id):
             raise ValueError("id must be the name of a column")
+        if self.competing is not None and not (isinstance(self.competing, str) and self.competing):
+            raise ValueError("competing must be a column or a comparison, such as 'status == 2'")
         check_weight_kind(self.weight_kind, self.weights)
         if self.life_table is not None and self.background_hazard:
             raise ValueError("give either life_table or background_hazard, not both")

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from ...data import CHANGES
 from ...distributions import FARTHEST_DELTA
-from ...effects import Grouping, plus_effects
+from ...effects import Grouping, plus_effects, whole_design
 from ...numerics import HostValues, Numbers, Values, log1mexp, one_table
 from ...posterior import Problem, linear
 from ._history import History
@@ -57,7 +57,7 @@ def curve_arrays(problem: Problem, values: HostValues, rows: HostValues) -> tupl
     of_draws: HostValues = {name: values[name] for name in ("sigma", "xi", "steps") if name in values}
     of_rows = {name: rows[name] for name in ("offset", CHANGES) if name in rows}
     for name in (name for name in ("beta", "gamma", "alpha", "omega", "theta") if name in problem.designs):
-        coefficients, design = values.get(name, np.zeros((count, 0))), rows[name]
+        coefficients, design = whole_design(name, {name: np.zeros((count, 0))} | values, rows)
         if problem.designs[name].formula.is_constant:
             of_draws[name] = coefficients @ design[:, 0]
         else:
@@ -72,9 +72,9 @@ def quick_laws(problem: Problem, values: HostValues, rows: HostValues) -> CureLa
     likelihood = likelihood_of(problem)
     if likelihood.laws.count.log_mu is None or any(grouping.predictor == "gamma" for grouping in likelihood.groupings):
         return likelihood.laws
-    design = rows["gamma"]
+    gamma, design = whole_design("gamma", values, rows)
     middle, reach = (design.max(1) + design.min(1)) / 2, np.ptp(design, 1) / 2
-    farthest_delta = np.max(np.abs(values["gamma"] @ middle) + np.abs(values["gamma"]) @ reach)
+    farthest_delta = np.max(np.abs(gamma @ middle) + np.abs(gamma) @ reach)
     return likelihood.laws.quick() if farthest_delta < FARTHEST_DELTA else likelihood.laws
 
 

@@ -1,6 +1,6 @@
 """A cure model's response, its problem and its simulator."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..._arguments import errors_in
 from ..._numbers import readable
 from ...data import (
     Data,
+    Events,
     Expression,
     Formula,
     Gaps,
@@ -19,12 +20,14 @@ from ...data import (
     Survivors,
     Table,
     Times,
-    Uses,
     as_frame,
     by_subject,
     cells_of,
+    competing_events,
+    ends_of_follow_up,
     framed,
     gaps_between,
+    nelson_aalen,
     outside_table,
     paths_in,
     refuse,
@@ -41,7 +44,7 @@ from ._background import Background
 from ._event_times import EventLaw
 from ._laws import LATENCIES, CureLaws
 from ._likelihood import CureLikelihood
-from ._observed import Context, context_of, gaps_of, observed_times
+from ._observed import Context, context_of, followed_times, gaps_of, observed_times
 from ._outside import with_outside
 from ._sampling import CureSampling
 from ._simulation import by_episode, response_columns, simulated_exits
@@ -51,8 +54,8 @@ from ._units import time_unit_of
 _PAST_LAST_EVENT = 1.01
 _PLATEAU_EDGE = -3  # of gamma's intercept: past nu = e^3, a COM-Poisson's N is all but fixed
 _OTHER_CAUSES = (
-    "if a censored value is a competing event, the cure fraction is as if that never came, and multistate gives the "
-    "share who never have this one"
+    "if a censored value is a competing event, the cure fraction is as if that never came, and competing= or "
+    "multistate gives the share who never have this one"
 )
 
 
@@ -76,6 +79,19 @@ def _refuse_far_baseline(problem: posterior.Problem, laws: CureLaws) -> None:
         )
 
 
+def _refuse_beside_competing(given: CureArguments, response: SurvivalResponse) -> None:
+    """Who would still be followed after a competing event is known only from plain right-censored rows."""
+    if given.life_table is not None or given.background_hazard:
+        raise ValueError(
+            "competing= takes the other deaths from the data, so it takes no life table or background_hazard"
+        )
+    if response.entry or response.interval or given.id:
+        raise ValueError(
+            "competing= needs Surv(time, event), with no delayed entry, intervals or id. Fit each cause with the "
+            "others as censoring, and join the fits with jaxcure.multistate."
+        )
+
+
 class CureDefinition(Definition):
     """A `CureModel` without data: its checked arguments, and the way from a table to its `Problem`.
 
@@ -95,6 +111,9 @@ class CureDefinition(Definition):
         self.predictors = Predictors(formulas := given.formulas(main))
         if given.background_cumulative_hazard and not (given.background_hazard and self.response.interval):
             raise ValueError("background_cumulative_hazard goes with background_hazard and an Interval response")
+        self.competing = Expression.of_text(given.competing) if given.competing else None
+        if self.competing:
+            _refuse_beside_competing(given, self.response)
         self.description = Description("CureModel", formula, given.options())
         law, latency = COUNTS[given.count], LATENCIES[given.latency]
         scalars = [name for name in latency.parameters if name != "sigma" or "omega" not in formulas]
@@ -122,10 +141,12 @@ class CureDefinition(Definition):
             background=bool(self.hazard or self.mortality),
             groupings=self.predictors.groupings,
         )
-        is_plain = not (self.weights or likelihood.background or likelihood.interval or likelihood.entry)
-        self.sampling = CureSampling(likelihood, is_plain and not likelihood.groupings)
+        is_plain = not (
+            self.weights or likelihood.background or likelihood.interval or likelihood.entry or self.competing
+        )
+        self.sampling = CureSampling(likelihood, is_plain and not (likelihood.groupings or self.predictors.smooths))
 
-    def _table(self, data: Data, with_response: bool, dropna: bool = False) -> Table:
+    def _table(self, data: Data, with_response: bool, dropna: bool = False, impute: bool = False) -> Table:
         """The columns that the model uses, checked and typed. Simulation needs them without the response."""
         response = self.response
         given = [name for part in (self.weights, self.hazard, response.entry) if part for name in part.columns]
@@ -134,17 +155,11 @@ class CureDefinition(Definition):
         strata, ids = self.mortality.strata if self.mortality else [], [self.given.id] if self.given.id else []
         if self.mortality and strata:
             self.mortality.require_strata(as_frame(data))
-        uses = Uses(
-            factors=[*response.labels, *strata, *ids],
-            open_ended=open_ended,
-            times=response.time_columns,
-            events=response.labels,
-            coded_event=None if response.interval else response.second.column,
-            as_they_are=response.as_they_are,
-        )
-        before = [*ids, *response.columns, *cumulative] if with_response else ids
+        uses = response.uses(self.competing)
+        uses = uses._replace(factors=[*uses.factors, *strata, *ids], open_ended=open_ended, subjects=self.given.id)
+        before = [*ids, *response.columns, *uses.events, *cumulative] if with_response else ids
         return self.predictors.table(
-            data, before, given, uses, dropna, self.mortality.columns if self.mortality else ()
+            data, before, given, uses, dropna, self.mortality.columns if self.mortality else (), impute
         )
 
     def _constant_columns(self, table: Table) -> set[str]:
@@ -216,6 +231,21 @@ class CureDefinition(Definition):
             observed["away"] = (gaps.back - gaps.left).sum(0)
         return Outcome(rows, observed, times=times, weights=weights), context
 
+    def _with_competing(self, table: Table, outcome: Outcome, context: Context) -> tuple[Outcome, Context]:
+        """Those who had a competing event stay at risk for as long as they would have been followed."""
+        assert self.competing and outcome.times and outcome.events
+        others = competing_events(self.competing, self.response.second, table, outcome.events.happened)
+        covariates, weights = table.frame[self.predictors.expanded(table.rest).covariates], outcome.observed["weight"]
+        ends, groups = ends_of_follow_up(outcome.times, others.happened, weights, covariates)
+        rows = outcome.rows | self.likelihood.competing_rows(outcome.times, ends, context)
+        rows["weight"] = np.where(ends.any(0), weights, 0)
+        reading = f"{others.reading}; 1 - survival is the cumulative incidence"
+        if groups > 1:
+            reading += f"; censoring depends on the covariates, and is estimated in {groups} groups"
+        observed = outcome.observed | {"competing": others.happened.astype(float)}
+        events = Events(outcome.events.happened, reading)
+        return outcome._replace(rows=rows, observed=observed, events=events), context._replace(ends=ends)
+
     def _problem(self, table: Table, outcome: Outcome, context: Context) -> posterior.Problem:
         """The problem, with the designs, the default priors, and the lines that say how the data were read."""
 
@@ -240,6 +270,8 @@ class CureDefinition(Definition):
     def _outside_table(self, external: Data | Table | None, fitted: Table) -> Table | None:
         if external is None or isinstance(external, Table):
             return external
+        if self.competing:
+            raise ValueError("the counts do not tell the competing events apart, so they do not go with competing=")
         if self.hazard:
             raise ValueError("the counts need a life_table, as background_hazard is known only for the data's own rows")
         predictors, cells = self.predictors.expanded(fitted.rest), self.mortality
@@ -259,7 +291,7 @@ class CureDefinition(Definition):
         else:
             data = framed(data)
             table = self._table(data, True, dropna)
-        (times, events), gaps = self.response.read(table), Gaps.none(len(table.frame))
+        (times, events), gaps = self.response.read(table, self.competing), Gaps.none(len(table.frame))
         if name := self.given.id:
             table, times, gaps = subjects_of(table, name, self.response, times, self._constant_columns(table))
         elif not isinstance(data, Table):
@@ -267,9 +299,32 @@ class CureDefinition(Definition):
         with errors_in("external"):
             outside = self._outside_table(external, table)
         outcome, context = self._outcome(table, times, gaps, outside)
-        problem = self._problem(table, outcome._replace(events=events), context)
+        outcome = outcome._replace(events=events)
+        if self.competing:
+            outcome, context = self._with_competing(table, outcome, context)
+        problem = self._problem(table, outcome, context)
         with errors_in("external"):
             return with_outside(problem, outside) if outside else problem
+
+    def incomplete_table(self, data: Data, dropna: bool) -> Table:
+        table = self._table(data := framed(data), True, dropna, impute=True)
+        if not self.given.id:
+            refuse_episodes(data, table, self.response.read(table, self.competing)[0], self.response.columns)
+        return table
+
+    def outcome_terms(self, problem: posterior.Problem) -> tuple[np.ndarray, Collection[str]]:
+        """For each kind of event: whether it came, and the Nelson-Aalen estimate (White and Royston 2009).
+
+        Their product is there too, as long follow-up with no event means more in a cure model than a late event does.
+        """
+        (times, weights), terms = followed_times(problem), []
+        exits = np.where(times.bracketed, (times.left + times.right) / 2, times.left)
+        for happened in [np.isfinite(times.right), *([problem.observed["competing"] > 0] if self.competing else [])]:
+            cumulative = nelson_aalen(Times(times.entry, exits, np.where(happened, exits, np.inf)), weights)
+            terms += [happened, cumulative, happened * cumulative]
+        terms += [times.entry, np.isfinite(times.right) * problem.observed.get("hazard", 0)]
+        others = [name for part in (self.competing, self.cumulative_hazard) if part for name in part.columns]
+        return np.column_stack(terms), [*self.response.columns, *others, self.given.id or ""]
 
     def check(self, problem: posterior.Problem) -> None:
         """Refuse data with no event, or with one after the cure time, and formulas that may mean two things."""
@@ -321,8 +376,12 @@ class CureDefinition(Definition):
         else:
             meanings["alpha"] = "a log time ratio" if laws.latency.clock == "log" else "minus a log hazard ratio"
         if name in ("alpha", "sigma", "omega", "xi", "steps", "theta") and self.given.count in ("bernoulli", "none"):
-            return f"{meanings[name]}, of the uncured"  # with more causes than one, a latency is that of each
-        return meanings.get(name)
+            meanings[name] += ", of the uncured"  # with more causes than one, a latency is that of each
+        return (
+            f"{meanings[name]}, in a cumulative incidence"
+            if self.competing and name in meanings
+            else meanings.get(name)
+        )
 
     def check_calibration(self, scheme: Scheme) -> None:
         if scheme.analysis_events is not None and scheme.analysis_date is None:
@@ -334,6 +393,10 @@ class CureDefinition(Definition):
         self, params: Params, covariates: Data, rng: np.random.Generator, scheme: Scheme, blank: posterior.Problem
     ) -> pd.DataFrame:
         """The covariates with a response: draw each subject's exit, and write it in the formula's own columns."""
+        if self.competing:
+            raise ValueError(
+                "a cumulative incidence does not say when the competing events come, so it cannot simulate"
+            )
         response = self.response
         values = {name: value[None] for name, value in true_values(blank, params, rng).items()}
         entry = response.entry.non_negative(blank.table) if response.entry else np.zeros(blank.count)

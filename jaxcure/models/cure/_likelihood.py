@@ -8,6 +8,7 @@ With G the count's generating function, and S and f the latency's survival and d
     an event within (l, r]       G(S(l)) - e^-H G(S(r)), where H is the background's integral over it, or 0
     delayed entry at e           any of these, divided by G(S(e))
     earlier spells at risk       times G(S(stop)) / G(S(start)) for each
+    a competing event at t       the mean of log G(S(c)) over the times c at which follow-up would have ended
 
 No ratio here is computed as a difference of two log G, which for a huge mu would be all rounding error. Among those
 with no event by a time, N is again of its family with another eta, so a ratio is one G of that law. See
@@ -19,6 +20,7 @@ with no event by a time, N is again of its family with another eta, so a ratio i
     log_time, timed                    the row's times as logs, and whether each is above 0: (time, row)
     event, weight                      1 for an event at an exact time; and the weight, which the caller applies
     hazard, cumulative_hazard          the background's, if there is one
+    spell share                        1 / n, if a row's n spells are alternatives
     outside                            1 for a row of outside counts
 """
 
@@ -31,7 +33,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...data import CHANGES, Times
+from ...data import CHANGES, Times, design_keys
 from ...distributions import LogLaw, Tails, quick_effort
 from ...effects import Grouping, plus_effects
 from ...numerics import AnyArray, HostValues, Values, log, log1mexp, log_add, once
@@ -128,8 +130,14 @@ class CureLikelihood:
                 rows[f"{name} areas"] = context.spline.bases(times)[1].swapaxes(1, 2)
         return rows
 
+    def competing_rows(self, times: Times, ends: np.ndarray, context: Context) -> HostValues:
+        """The alternative spells from each competing event to the `ends` of follow-up, of shape (node, row)."""
+        goes_on = ends > times.left
+        spells = self.spell_rows((times.left * goes_on.any(0))[None], np.where(goes_on.any(0), ends, 0), context)
+        return spells and spells | {"spell share": np.full(len(times.left), 1 / len(ends))}
+
     def predictor(self, name: str, values: Values, rows: Values) -> Array:
-        """The linear predictor of the named coefficients, with any group effects: one number for each row."""
+        """The linear predictor of the named coefficients, with any smooths and group effects, for each row."""
         design = rows[name][:, :1] if name == "gamma" and self.shared_dispersion else rows[name]
         fixed_part = linear(values[name], design) if name in values else jnp.zeros(())
         return plus_effects(fixed_part, name, self.groupings, values, rows)
@@ -187,21 +195,24 @@ class CureLikelihood:
         xi = jnp.asarray(sigma) if laws.latency.xi_is_sigma else values.get("xi", jnp.zeros(()))
         w_cure = self._clock(row_times.pop("cure"), sigma, values, rows)[0] if "cure" in row_times else None
 
-        def log_ratio(design: Array) -> Array:
-            return self.predictor("theta", values, rows | {"theta": design})
+        def log_ratio(designs: Values) -> Array:
+            return self.predictor("theta", values, rows | designs)
 
-        def at_change(log_change: Array, step: tuple[Array, Array | None]) -> tuple[Array, Array]:
-            design, areas = step
+        def at_change(log_change: Array, step: tuple[Values, Array | None]) -> tuple[Array, Array]:
+            designs, areas = step
             w, _ = self._clock(RowTime(jnp.where(log_change < jnp.inf, log_change, 0), areas), sigma, values, rows)
-            return log_ratio(design), laws.cumulative_hazard(LatencyArguments(w, xi, w_cure))
+            return log_ratio(designs), laws.cumulative_hazard(LatencyArguments(w, xi, w_cure))
 
         ratios: Sequence[tuple[Array, ...]]
         if CHANGES in rows:
             log_times = [each.log_time for each in row_times.values()]
-            steps = (rows["theta"][1:], rows.get("change areas"))
-            ratios = segments_at(log_times, log_ratio(rows["theta"][0]), rows[CHANGES], steps, at_change)
+            first, later = (
+                {key: rows[key][part] for key in design_keys(rows, "theta")} for part in (0, slice(1, None))
+            )
+            steps = (later, rows.get("change areas"))
+            ratios = segments_at(log_times, log_ratio(first), rows[CHANGES], steps, at_change)
         else:
-            ratios = [(log_ratio(rows["theta"]),) if "theta" in rows else ()] * len(row_times)
+            ratios = [(log_ratio({}),) if "theta" in rows else ()] * len(row_times)
 
         found = {}
         for (name, row_time), ratio in zip(row_times.items(), ratios, strict=True):
@@ -254,7 +265,7 @@ class CureLikelihood:
         if _OF_SPELLS[0] in tails:  # times the chance of outlasting each earlier spell
             came, went = (tails[name] for name in _OF_SPELLS)
             outlasted = PgfArguments(*laws.survivors(eta, delta, came, went), 0.0)
-            result += laws.log_pgfs(delta, {"spells": outlasted})["spells"].sum(0)
+            result += rows.get("spell share", 1) * laws.log_pgfs(delta, {"spells": outlasted})["spells"].sum(0)
         if self.entry and not laws.count.allows_cure:
             result = jnp.where(spent, -jnp.inf, result)  # nobody could have entered
         return result

@@ -11,9 +11,21 @@ from ._background import Background
 from ._spline import Spline
 
 
-def observed_times(problem: Problem) -> tuple[Times, np.ndarray]:
+def followed_times(problem: Problem) -> tuple[Times, np.ndarray]:
+    """The times for which the subjects were really followed, with their weights. A competing event ends that."""
     observed = problem.observed
     return Times(observed["entry"], observed["y"], observed["right"]), observed["weight"]
+
+
+def observed_times(problem: Problem) -> tuple[Times, np.ndarray]:
+    """The same as the model sees them: after a competing event, a subject stays at risk until follow-up would end."""
+    (times, weights), ends = followed_times(problem), context_of(problem).ends
+    return times if ends is None else times._replace(left=ends[0]), weights
+
+
+def has_competing(problem: Problem) -> bool:
+    """Whether the curve is 1 less a cumulative incidence."""
+    return "competing" in problem.observed
 
 
 def gaps_of(problem: Problem) -> Gaps:
@@ -22,7 +34,11 @@ def gaps_of(problem: Problem) -> Gaps:
 
 def observed_spells(problem: Problem, rows: np.ndarray) -> tuple[Times, np.ndarray]:
     """Some subjects' unbroken spells at risk, with their weights, which is what model-free estimates need."""
-    times, weights = observed_times(problem)
+    (times, weights), ends = observed_times(problem), context_of(problem).ends
+    if ends is not None:  # a row for each time at which follow-up may end, with its share of the weight
+        own, count = np.arange(problem.count)[rows], len(ends)
+        every = times.of_rows(np.tile(own, count))._replace(left=ends[:, own].ravel())
+        return every, np.tile(weights[own], count) / count
     return gaps_of(problem).of_rows(rows).spells(times.of_rows(rows), weights[rows])
 
 
@@ -40,6 +56,7 @@ class Context(NamedTuple):
     background: Background | None = None
     time_unit: str | None = None
     gaps: Gaps | None = None  # between the fitted subjects' episodes
+    ends: np.ndarray | None = None  # with competing events, the times at which each row's follow-up may end
 
     def with_change_areas(self, rows: HostValues) -> HostValues:
         """The rows, with a spline's integrals up to each of their changes."""

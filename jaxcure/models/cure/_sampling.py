@@ -75,7 +75,7 @@ class CureSampling(Sampling):
         if job.sampler == "exchange" and not self.plain:
             raise ValueError(
                 "sampler='exchange' takes only right-censored data, with no interval censoring, delayed entry, "
-                "episodes, weights, background_hazard or group effects. Use sampler='auto'."
+                "episodes, weights, background_hazard, competing events, smooths or group effects. Use sampler='auto'."
             )
         super().check(job)
 

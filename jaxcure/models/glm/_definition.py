@@ -1,5 +1,6 @@
 """A GLM's response, its default priors and its simulator."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from ...data import (
     Table,
     Uses,
     indicator,
+    normal_scores,
     refuse,
     refuse_exposures,
 )
@@ -81,9 +83,11 @@ class GlmDefinition(Definition):
         check_weight_kind(options.get("weight_kind"), options.get("weights"))
         self.weights = Expression.of_column(options["weights"], "weights") if "weights" in options else None
         self.likelihood = GlmLikelihood(family, link, is_shared, self.predictors.groupings, next(iter(zeros), None))
-        self.sampling = GlmSampling(self.likelihood, self.weights is not None, self.priors)
+        self.sampling = GlmSampling(
+            self.likelihood, self.weights is not None, bool(self.predictors.smooths), self.priors
+        )
 
-    def _table(self, data: Data, response_columns: list[str], dropna: bool = False) -> Table:
+    def _table(self, data: Data, response_columns: list[str], dropna: bool = False, impute: bool = False) -> Table:
         is_binary = self.trials.is_binomial and not self.trials.parts
         return self.predictors.table(
             data,
@@ -91,6 +95,7 @@ class GlmDefinition(Definition):
             [*self.trials.columns, *(self.weights.columns if self.weights else ())],
             Uses(events=response_columns if is_binary else ()),
             dropna,
+            impute=impute,
         )
 
     def _successes(self, table: Table) -> Outcome:
@@ -144,6 +149,15 @@ class GlmDefinition(Definition):
         table = data if isinstance(data, Table) else self._table(data, self.response.columns, dropna)
         problem = self.predictors.problem(table, self._outcome(table), self.likelihood, self._declared, self.priors)
         return replace(problem, context=self.trials)
+
+    def incomplete_table(self, data: Data, dropna: bool) -> Table:
+        return self._table(data, self.response.columns, dropna, impute=True)
+
+    def outcome_terms(self, problem: Problem) -> tuple[np.ndarray, Collection[str]]:
+        """The response or its share of the trials. Of counts, also the normal scores, and whether each is 0."""
+        y = problem.rows["y"] / np.maximum(problem.rows.get("trials", 1), 1)
+        is_plain = self.family.response == "real" or len(np.unique(y)) <= 2
+        return np.column_stack([y] if is_plain else [y, normal_scores(y), y == 0]), self.response.columns
 
     def check(self, problem: Problem) -> None:
         if self.family.has_sigma and "sigma" not in self.priors and not np.ptp(problem.observed["y"]):

@@ -12,7 +12,7 @@ from ...data import Data, Table
 from ...effects import Nodes, averaging_nodes, chosen_effects, group_rows
 from ...numerics import HostValues
 from ...posterior import Problem
-from ...results import Prediction, Presentation, Ratio, Record, rank_residuals
+from ...results import Mixture, Prediction, Presentation, Ratio, Record, mixed_prediction, rank_residuals
 from ...runtime import Draws, Progress, random_stream
 from .. import Contrast, Predictors, Question, Source, weighted_mean
 from ._likelihood import likelihood_of
@@ -28,6 +28,7 @@ def predicted_blocks(
     record: Record, table: Table, kind: str, seed: int, effects: str = "fitted", chosen: slice = _EVERY_DRAW
 ) -> Iterator[np.ndarray]:
     """Predictions of shape (row, draw) for the chosen draws."""
+    seed = record.seed_of(seed)
     problem, values = record.problem, {name: draws[chosen] for name, draws in record.values.items()}
     likelihood, count = likelihood_of(problem), len(table.frame)
     designs = Predictors.of(problem).new_designs(problem, table, effects)
@@ -78,6 +79,19 @@ def predict_response(
     **unknown: object,
 ) -> Prediction:
     no_others(predict_response, unknown)
+    if record.parts:
+        options = {
+            "kind": kind,
+            "seed": seed,
+            "effects": effects,
+            "average": average,
+            "contrast": contrast,
+            "ratio": ratio,
+            "by": by,
+        }
+        return mixed_prediction(
+            Mixture.of(record), predict_response, newdata, draws=draws, prob=prob, progress=False, **options
+        )
     problem = record.problem
     if one_of("kind", kind, KINDS) == "zero" and likelihood_of(problem).family.response == "real":
         raise ValueError("kind='zero' is for counts: a gaussian response is never exactly 0")

@@ -32,13 +32,16 @@ class _ExchangeSweep(Sweep):
 
 
 class GlmSampling(Sampling):
-    def __init__(self, likelihood: GlmLikelihood, is_weighted: bool, priors: Mapping[str, Prior]) -> None:
+    def __init__(
+        self, likelihood: GlmLikelihood, is_weighted: bool, has_smooths: bool, priors: Mapping[str, Prior]
+    ) -> None:
         self.likelihood, self.is_weighted, self.groupings = likelihood, is_weighted, likelihood.groupings
         are_normal = all(isinstance(p, np.ndarray | dist.Normal | dist.MultivariateNormal) for p in priors.values())
-        self.is_concave = are_normal and not (likelihood.family.dispersion or likelihood.zeros or likelihood.groupings)
-        self.predictor = likelihood if likelihood.has_working else None
+        has_effects = has_smooths or likelihood.groupings
+        self.is_concave = are_normal and not (likelihood.family.dispersion or likelihood.zeros or has_effects)
+        self.predictor = likelihood if likelihood.has_working and not has_smooths else None
         self.names = (*self.names, "iwls")
-        if likelihood.family.is_compoisson and likelihood.has_working:
+        if likelihood.family.is_compoisson and self.predictor:
             self.names = (*self.names, "exchange")
 
     def check(self, job: Job) -> None:

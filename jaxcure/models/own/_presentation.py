@@ -56,6 +56,8 @@ class OwnPresentation(Presentation):
     @cached_property
     def maximum(self) -> Maximum | None:
         problem = self.record.problem
+        if self.record.parts:
+            return None
         if self.record.stored:
             return self.record.stored.maximum
         if not isinstance(problem, OwnProblem) or (size := problem.posterior("float64")[0].size) > _MOST_TO_MAXIMISE:
@@ -82,7 +84,7 @@ class OwnPresentation(Presentation):
             for name, values in record.values.items()
             if name in problem.survey.free_shapes or name in problem.priors
         }
-        copies = problem.source.replicated(values, random_stream(seed))
+        copies = problem.source.replicated(values, random_stream(record.seed_of(seed)))
         return {name: record.by_chain(copy) for name, copy in copies.items()}
 
 

@@ -12,7 +12,7 @@ from ...data import Survivors, level_label, levels_of
 from ...diagnostics import hpd
 from ...models import WeightedRows, joined_columns
 from ...models.cure import YEARS_IN, CureLikelihood, agreed_unit, context_of, discount_rate, last_time, likelihood_of
-from ...results import Chart, Prediction, TitledTable, WeightedFits
+from ...results import Chart, Mixture, Prediction, TitledTable, WeightedFits, mixed_prediction
 from .. import MOST_LEVELS, PREDICTIONS, By, Waning, counts_all_causes, lead_of, members, with_basis
 from ..checks import outside_counts_table
 from ._charts import time_chart
@@ -42,7 +42,10 @@ class Candidates:
         return members(list(self._stack.records.values()), rows, most)
 
     def _sources(self, what: str, draws: int) -> dict[str, Callable[..., Prediction]]:
-        each = {name: partial(PREDICTIONS[what], record.thinned(draws)) for name, record in self._stack.records.items()}
+        each = {
+            name: partial(PREDICTIONS[what], Mixture.of(record).thinned(draws))
+            for name, record in self._stack.records.items()
+        }
         each["Average"] = partial(PREDICTIONS[what], self._stack.mixture)
         return {name: partial(own, waning=self._waning) for name, own in each.items()}
 
@@ -61,7 +64,7 @@ class Candidates:
             survivals = {name: survivals[name] for name in records}
             survivals[AT_THEIR_RATIO] = partial(outside_survival, next(iter(records.values())))
         else:
-            survivals[AT_THEIR_RATIO] = partial(self._stack.predict, outside_survival)
+            survivals[AT_THEIR_RATIO] = partial(mixed_prediction, self._stack.mixture, outside_survival)
         lead = lead_of(list(records.values()))
         return outside_counts_table(records, first._replace(frame=frame)), outside_chart(lead, frame, survivals)
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...data import SurvivalResponse, level_label, levels_of
 from ...models import Predictors, WeightedRows
-from ...models.cure import last_time, observed_spells, observed_times
+from ...models.cure import followed_times, has_competing, last_time, observed_spells, observed_times
 from ...results import Chart, Group, Mixture, Record
 from .. import (
     PREDICTIONS,
@@ -24,6 +24,7 @@ from .. import (
 
 _PLOTTED_ROWS, _PLOTTED_DRAWS = 60, 1000  # that stand for a group, and for the posterior
 _RELATIVE = {"survival": "Relative survival", "hazard": "Excess hazard"}
+_OF_INCIDENCE = {"survival": "1 − cumulative incidence", "hazard": "Subdistribution hazard"}
 
 
 def _plotted(mixture: Mixture, rows: np.ndarray) -> tuple[Mixture, WeightedRows]:
@@ -44,6 +45,8 @@ def _is_relative(record: Record, all_cause: bool | None) -> bool:
 
 def curve_label(record: Record, what: str, all_cause: bool | None) -> str:
     """The name of "survival" or "hazard". With a background hazard, it says whether those deaths count."""
+    if has_competing(record.problem):
+        return _OF_INCIDENCE[what]
     if not has_other_deaths(record):
         return what.capitalize()
     return _RELATIVE[what] if _is_relative(record, all_cause) else f"All-cause {what}"
@@ -60,6 +63,9 @@ def time_chart(
     for name, rows in members_of.items():
         own = {label: table.rename(columns={"time": "x"}) for label, table in tables(rows).items()}
         groups[name] = Group(own, *observed_spells(record.problem, rows))
+        if has_competing(record.problem):
+            times, weights = followed_times(record.problem)
+            groups[name] = groups[name]._replace(followed=(times.of_rows(rows), weights[rows]))
     shows_data = not (_is_relative(record, all_cause) or any(record.adjustments))  # they are of the fit as it was
     return Chart(groups, title, time_label(record), curve_label(record, what, all_cause), shows_data)
 

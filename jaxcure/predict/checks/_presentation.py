@@ -6,19 +6,22 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..._arguments import listed
 from ...data import level_label
-from ...models.cure import context_of, healthier_notes, likelihood_of, observed_times, rounding_notes
+from ...models.cure import context_of, has_competing, healthier_notes, likelihood_of, observed_times, rounding_notes
 from ...posterior import Problem
 from ...results import INTERVAL_COLUMNS, Description, Presentation, Ratio, Record, TitledTable, prior_notes
 from ...runtime import Draws, random_stream
 from .. import PREDICTIONS, cure_label, discrete_covariates, members, rough_cure_fraction, start_sample_survivals
 from ._conflict import conflict_notes, outside_counts_table, with_and_without
+from ._proportional import proportional_hazards
 from ._residuals import replicated_times
 from ._trust import tail_notes
 
 _OF_COUNT = {"bernoulli": "odds ratio of no cure", "compoisson": "ratio of mu", "compoisson_rate": "ratio of lambda"}
 _OF_LATENCY = {"none": "{} ratio", "bernoulli": "{} ratio of the uncured"}  # with one cause, it is the patient's own
 _OF_MEANS = "ratio of mean counts"
+_FALSE_ALARMS = 0.05  # the chance that some term is doubted, if the model is right
 
 
 def sample_cure_fraction(record: Record) -> np.ndarray:
@@ -56,12 +59,16 @@ class CurePresentation(Presentation):
 
     def headline(self) -> str:
         times, _ = observed_times(self.record.problem)
-        return f"{super().headline()}, {np.isfinite(times.right).sum():,} events"
+        text, others = (
+            f"{super().headline()}, {np.isfinite(times.right).sum():,} events",
+            self.record.problem.observed.get("competing"),
+        )
+        return text if others is None else f"{text}, {others.sum():,.0f} competing events"
 
     @cached_property
     def beside_outside(self) -> dict[str, Record]:
         """The fits that outside counts are held against. The trial alone is fitted when this is first asked for."""
-        return with_and_without(self.record)
+        return with_and_without(self.record.one_data_set)
 
     def find_notes(self) -> list[str]:
         record, context = self.record, context_of(self.record.problem)
@@ -78,6 +85,23 @@ class CurePresentation(Presentation):
             found.append(outside_counts_table(self.beside_outside, outside.table))
         return found + super().titled_tables()
 
+    def check_tables(self) -> list[TitledTable]:
+        try:
+            table = proportional_hazards(self.record.one_data_set)
+        except ValueError:  # these data allow no such check
+            return []
+        doubted = table.index[table["p"] < _FALSE_ALARMS / max(len(table), 1)].get_level_values("term").unique()
+        verdict = "No term shows a clear change"
+        if len(doubted):
+            verdict = (
+                f"It does for {listed(list(doubted), 6)}: try period(...) in hazard, or terms in location and scale"
+            )
+        caption = (
+            "Whether each term's hazard ratio changes over time in a way that the model lacks. A late_over_early of 2 "
+            f"means that, against the fit's, it ends twice as high as it begins. {verdict}"
+        )
+        return [TitledTable("Proportional hazards", caption, table)] if len(table) else []
+
     def main_answers(self) -> dict[str, Callable[[Record], np.ndarray]]:
         return {"cure fraction": sample_cure_fraction} if self._allows_cure else {}
 
@@ -87,6 +111,9 @@ class CurePresentation(Presentation):
         count, is_cut = likelihood.laws.count_name, context_of(self.record.problem).cure_time is not None
         hazard = "excess hazard" if likelihood.background else "hazard"
         beta = Ratio(_OF_COUNT.get(count, _OF_MEANS))
+        if has_competing(self.record.problem):
+            hazard = "subdistribution hazard"
+            beta = Ratio("odds ratio of ever having this event") if count == "bernoulli" else beta
         if count == "poisson":
             beta = Ratio(f"{hazard} ratio", unless_in=("alpha", "omega", "theta"), otherwise=_OF_MEANS)
         of_latency = _OF_LATENCY.get(count, "ratio of a latent cause's {}").format
@@ -101,5 +128,5 @@ class CurePresentation(Presentation):
 
     def replicated(self, seed: int) -> Draws:
         """Replicated times of leaving, by an event or by censoring."""
-        copies = replicated_times(self.record, range(self.record.draw_count), random_stream(seed))
+        copies = replicated_times(self.record, range(self.record.draw_count), random_stream(self.record.seed_of(seed)))
         return {"y": self.record.by_chain(np.array([copy.left for copy in copies]))}

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._numbers import readable
 from ...data import Times, kaplan_meier
-from ...models.cure import context_of, last_time, likelihood_of, observed_spells, observed_times
+from ...models.cure import context_of, has_competing, last_time, likelihood_of, observed_spells, observed_times
 from ...results import Diagram, Part, Record, Transition, name_of
 from .. import background_of, unit_of
 from ._course import CURVES
@@ -17,6 +17,14 @@ from ._multistate import Key, own_rows
 _OTHER_UNIT = 8  # times as long a follow-up. A year has 12 months.
 _SAME_PATIENTS = 0.25  # Cohen's kappa of two fits' exit times
 _ABOVE = 0.05  # the mean gap between two curves
+
+
+def refuse_incidences(records: Mapping[Part, Record]) -> None:
+    for part in (part for part, record in records.items() if has_competing(record.problem)):
+        raise ValueError(
+            f"the fit of {name_of(part)} is a cumulative incidence, which allows for the other ways out already. For "
+            "states, fit it without competing=, so that those count as censoring."
+        )
 
 
 def refuse_other_units(records: Mapping[Part, Record]) -> None:
@@ -73,7 +81,7 @@ def _has_constant_hazard(record: Record) -> bool:
     laws = likelihood_of(problem).laws
     context = context_of(problem)
     hazard = problem.designs.get("theta")
-    changes = context.cure_time or problem.effects or (hazard and hazard.formula.cuts)
+    changes = context.cure_time or problem.group_effects or (hazard and hazard.formula.cuts)
     return (laws.count_name, laws.latency_name) == ("none", "exponential") and not changes
 
 

@@ -118,7 +118,7 @@ class Multistate:
                 f"waning counts time from the start, but {name_of(transition)} has its own clock. Use clock='forward', "
                 "or fit that transition without the covariate."
             )
-        if self.course.clock == "forward" and effects == "average" and record.problem.effects:
+        if self.course.clock == "forward" and effects == "average" and record.problem.group_effects:
             raise ValueError(
                 f"effects='average' would take those who enter {transition[0]!r} for survivors since time 0, in "
                 f"{name_of(transition)}. Use effects='new', or 'zero'."

@@ -31,6 +31,7 @@ class SamePatients(NamedTuple):
 def _covariate_groups(free: Problem, overall: Problem) -> list[np.ndarray]:
     """For each fit's rows, a number that is the same where all the covariates that both fits have are."""
     names = [name for name in Predictors.of(free).covariates if name in Predictors.of(overall).covariates]
+    names = [name for name in names if name not in {*free.table.imputed, *overall.table.imputed}]  # each drew its own
     both = pd.concat([problem.table.frame[names].astype(object) for problem in (free, overall)])
     codes = both.groupby(names, sort=False).ngroup().to_numpy() if names else np.zeros(len(both), int)
     return np.split(codes, [free.count])
