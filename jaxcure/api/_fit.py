@@ -17,7 +17,7 @@ from .._plain import Plain
 from .._warnings import ConvergenceWarning, DataWarning, warn
 from ..data import Data
 from ..diagnostics import ArvizData, ArvizLoo, RowScores, set_group, to_container
-from ..fitting import extended
+from ..fitting import Sampling, extended
 from ..models import Defined, definition_of, with_code
 from ..posterior import MakeKernel, Prior
 from ..results import NO_MAXIMUM, Maximum, Prediction, Presentation, Record, TitledTable, printed_summary, summary_of
@@ -37,6 +37,15 @@ RESIDUALS_CAPTION = "Randomised quantile residuals follow the line if the model 
 def _standing_alone(part: Record) -> Record:
     """A pooled fit's part as an ordinary fit, whose imputed cells are values like any others."""
     return replace(part, problem=replace(part.problem, table=part.problem.table._replace(imputed={})), imputation=0)
+
+
+def with_more_draws(record: Record, sampling: Sampling, draws: int, progress: bool) -> Record:
+    job = record.job
+    with progress_bar(progress) as watch:
+        engine = Engine(job.precision, user_code=record.problem.runs_user_code).changed(watch=watch)
+        run = extended(engine, sampling, record.problem, job, record.run, draws)
+    job = replace(job, settings=replace(job.settings, draws=job.settings.draws + draws))
+    return replace(record, job=job, run=run, stored=None, extras={})
 
 
 class Fit(Saved):
@@ -219,12 +228,7 @@ class Fit(Saved):
 
         def longer(own: Record) -> Record:
             own = with_code(own, definition_of(model), sampler, data)
-            job = own.job
-            with progress_bar(progress) as watch:
-                engine = Engine(job.precision, user_code=own.problem.runs_user_code).changed(watch=watch)
-                run = extended(engine, definition_of(model).sampling, own.problem, job, own.run, draws)
-            job = replace(job, settings=replace(job.settings, draws=job.settings.draws + draws))
-            return replace(own, job=job, run=run, stored=None, extras={})
+            return with_more_draws(own, definition_of(model).sampling, draws, progress)
 
         shape = record.draw_shape[0], record.draw_shape[1] + draws
         record = results.pooled(list(map(longer, record.parts)), shape) if record.parts else longer(record)

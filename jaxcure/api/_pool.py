@@ -15,7 +15,7 @@ from ..models import Definition, completed_tables, with_differences_marked
 from ..posterior import Job, Problem
 from ..results import Record, pooled
 from ..studies import fitted_parts
-from ._fit import Fit, record_of, warn_if_unconverged
+from ._fit import Fit, record_of, warn_if_unconverged, with_more_draws
 
 SomeFit = TypeVar("SomeFit", bound=Fit)
 
@@ -32,7 +32,8 @@ def imputed_fit(
 ) -> Record:
     """Complete the problem's table so many times, fit each, and pool the fits.
 
-    A part gives only its share of the draws. So it gets no more than a verdict on its convergence needs.
+    A part gives only its share of the draws. So it gets no more than a verdict on its convergence needs,
+    unless that verdict fails.
     """
     problems, outside = [], problem.outside.table if problem.outside else None
     for number, table in enumerate(completed_tables(definition, problem, count, job.seed), 1):
@@ -45,6 +46,9 @@ def imputed_fit(
     parts = fitted_parts(
         definition.description, definition.sampling, problems, of_part, progress, checkpoint, identity, source
     )
+    for number, part in enumerate(parts):
+        if part.problems and fewer < draws:
+            parts[number] = with_more_draws(part, definition.sampling, draws - fewer, progress)
     return pooled(parts, (chains, draws))
 
 

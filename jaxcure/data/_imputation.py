@@ -30,10 +30,14 @@ def normal_scores(x: np.ndarray) -> np.ndarray:
     return special.ndtri((pd.Series(x).rank().to_numpy() - 0.5) / len(x))
 
 
-def _standardised(columns: np.ndarray) -> np.ndarray:
-    """An intercept, and the columns that vary, each with mean 0 and variance 1."""
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    """An intercept, and uncorrelated columns of mean 0 and variance 1 that span these."""
     varying = columns[:, np.ptp(columns, 0) > 0]
-    return np.column_stack([np.ones(len(columns)), (varying - varying.mean(0)) / varying.std(0)])
+    standard = (varying - varying.mean(0)) / varying.std(0)
+    variances, axes = np.linalg.eigh(standard.T @ standard / len(columns))
+    return np.column_stack(
+        [np.ones(len(columns)), standard @ (axes / np.sqrt(np.abs(variances) + 1e-30))[:, variances > 1e-8]]
+    )
 
 
 def _drawn_classes(x: np.ndarray, classes: np.ndarray, new_x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -49,7 +53,8 @@ def _drawn_classes(x: np.ndarray, classes: np.ndarray, new_x: np.ndarray, rng: n
         value = np.log(total).sum() - np.vdot(eta, is_class) + flat @ flat / (2 * _PRIOR_SD**2)
         return value / len(x), ((odds / total - is_class) @ x + b / _PRIOR_SD**2).ravel() / len(x)
 
-    best = scipy.optimize.minimize(loss, np.zeros(len(is_class) * x.shape[1]), jac=True, method="L-BFGS-B")
+    start, options = np.zeros(len(is_class) * x.shape[1]), {"gtol": 0.01 / np.sqrt(len(x))}  # of a standard error
+    best = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
     eta = best.x.reshape(len(is_class), -1) @ new_x.T
     eta[~is_class.any(1)] = -np.inf
     return (eta + rng.gumbel(size=eta.shape)).argmax(0)
@@ -104,7 +109,7 @@ class Imputer(NamedTuple):
         for partner in sorted(self.partners.get(name, ())):
             centred = terms[partner] - terms[partner].mean(0)
             parts += [centred * column[:, None] for column in (self.outcome - self.outcome.mean(0)).T]
-        return _standardised(np.hstack([*parts, *(self._of_group(group, name) for group in sorted(self.groups))]))
+        return _orthonormal(np.hstack([*parts, *(self._of_group(group, name) for group in sorted(self.groups))]))
 
     def _donors(self, name: str, design: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """For each missing cell, a row whose value it takes."""

@@ -2,6 +2,7 @@
 
 from ._extension import extended
 from ._fall_backs import fitted, fitted_one
+from ._forerunner import Forerunner
 from ._independence import runs_quickly_on_all_rows
 from ._programs import KernelData, Sweep
 from ._sandwich import UNADJUSTED, unadjusted_draws

@@ -53,6 +53,7 @@ def _suits_nuts(task: Task) -> bool:
 
 # Under sampler="auto", each sampler that suits a data set runs in turn, until one serves.
 FALL_BACKS: dict[str, Callable[[Task], bool]] = {
+    "following independence": lambda task: task.forerunner is not None,
     "brief independence": _suits_brief,
     "independence": _suits_one_proposal,
     "cautious independence": _suits_one_proposal,
@@ -63,6 +64,7 @@ FALL_BACKS: dict[str, Callable[[Task], bool]] = {
     "nuts": _suits_nuts,
 }
 _NOT_KERNELS: dict[str, Callable[[Engine, Sequence[Task]], list[Run]]] = {
+    "following independence": partial(by_independence, follows=True),
     "brief independence": partial(by_independence, tuning=BRIEF),
     "independence": by_independence,
     "cautious independence": partial(by_independence, caution=3),

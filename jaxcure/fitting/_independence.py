@@ -70,7 +70,7 @@ class _SamplerCall(NamedTuple):
         is_screened = False  # an accelerator takes all rows in less time than the host would need to choose a few
         if full and not self.engine.plan.is_accelerator:
             starts = [starts[0]._replace(target=full.padded(), used_rows=full.count)]
-            is_screened = not task.last_state and screen_pays(full.count, task.size, target.has_loop, is_quick)
+            is_screened = not starts[0].last_state and screen_pays(full.count, task.size, target.has_loop, is_quick)
         to_try = list(map(_made_quick, starts)) if is_quick else starts
         if full:
             full.start_compiling(with_table=is_quick or is_screened)
@@ -94,20 +94,28 @@ class _SamplerCall(NamedTuple):
         )
 
 
-def by_independence(engine: Engine, tasks: Sequence[Task], tuning: Tuning = USUAL, caution: int = 1) -> list[Run]:
-    """A run of the default sampler for each task. `caution` multiplies the stride."""
+def by_independence(
+    engine: Engine, tasks: Sequence[Task], tuning: Tuning = USUAL, caution: int = 1, follows: bool = False
+) -> list[Run]:
+    """A run of the default sampler for each task. `caution` multiplies the stride.
+
+    One that `follows` takes its proposal from its forerunner.
+    """
     settings, starts = tasks[0].job.settings, [task.start(f"independence {caution}") for task in tasks]
     warmup = -1 if settings.warmup is None else settings.warmup * settings.chains
     request, target = Request(settings.draws, settings.thin, warmup, caution), starts[0].target
-    if tasks[0].last_state:  # more draws of a finished run
+    full = PosteriorOnRows.all_of(engine, target) if engine.width == 1 and isinstance(target, Posterior) else None
+    if follows and (before := tasks[0].forerunner):
+        log_p = full(before.x) if full else runtime.densities_at(engine, target, before.x, before.seeds)
+        starts, tuning = [starts[0]._replace(last_state=before.moved(log_p, starts[0].key_data))], FROZEN
+    elif tasks[0].last_state:  # more draws of a finished run
         starts, tuning = [starts[0]._replace(last_state=tasks[0].last_state)], FROZEN
     else:
         request = request._replace(are_short=settings.are_short)
-    full = PosteriorOnRows.all_of(engine, target) if engine.width == 1 and isinstance(target, Posterior) else None
     sampler = _SamplerCall(engine, settings.chains, request, tuning, full)
     results, reports = zip(*sampler.results(tasks, starts), strict=True)
     runs = []
     for task, result, draws, report in zip(tasks, results, sampler.draws(starts, results), reports, strict=True):
-        task.modes, run = runtime.Peak.among(result.state), runtime.as_run(result, draws, request)
+        task.result, run = result, runtime.as_run(result, draws, request)
         runs.append(run._replace(report=run.report | report))
     return runs

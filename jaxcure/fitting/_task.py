@@ -14,6 +14,7 @@ from ..effects import Grouping, Mixed, Predictor
 from ..numerics import HostValues, for_device, on_host, split_up
 from ..posterior import Job, LogDensity, Mode, Parameterised, Posterior, Problem, Setup, find_mode, placed, set_up
 from ..runtime import (
+    AutoResult,
     Call,
     Engine,
     Optimisation,
@@ -26,6 +27,7 @@ from ..runtime import (
     random_stream,
 )
 from ..samplers import KernelProgram
+from ._forerunner import Forerunner
 from ._programs import WholeVector
 
 LATENT = "N"  # the draws of each row's latent variable, if they are kept
@@ -165,13 +167,19 @@ class Task:
         self.starts = starts[:_MOST_CLIMBS]
         self.size = len(self.spread)
         self.scale = np.minimum(self.spread, 1)  # a first guess of the posterior's width
-        self.modes: list[Peak] = []  # those that the default sampler found, once it has run
+        self.result: AutoResult | None = None  # the default sampler's, once it has run
+        self.forerunner: Forerunner | None = None  # a fit of nearly the same data, whose proposal may serve
         self.seconds = 0.0  # its share of the time that the samplers took, but for compilation
         if job.sampler == "nuts" and not self.has_gradient:
             raise ValueError("sampler='nuts' needs a gradient, which this model does not have. Use sampler='auto'.")
         if self.has_given_starts:
             given = self.as_given(np.tile(starts[0], (len(self._given), 1)))
             self.starts = np.vstack([starts[0], np.unique(given, axis=0)[:_MOST_GIVEN_CLIMBS], self.starts[1:]])
+
+    @property
+    def modes(self) -> list[Peak]:
+        """Those that the default sampler found."""
+        return Peak.among(self.result.state) if self.result else []
 
     @property
     def has_given_starts(self) -> bool:

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
+from .._arguments import errors_in
 from .._machine import PathLike
 from .._plain import Plain
 from ..data import Data
-from ..fitting import Sampling, Task
+from ..fitting import Forerunner, Sampling, Task, fitted
 from ..posterior import Job, Problem
 from ..results import Description, Record
 from ..runtime import Engine, Entry, Run
 from ._execution import Resources, execute, fit_each
+
+_MOST_TRIED = 3  # data sets that are fitted first, until one gives a proposal for the others
 
 
 def fitted_parts(
@@ -29,11 +32,28 @@ def fitted_parts(
     size = resources.size_for_fits(first, job, len(problems))
     sizes = sampling.batch_sizes(problems) if size > 1 else None  # one by one, each may merge its own like rows
 
+    done, forerunner = dict[int, Entry](), None
+    if size == 1 and job.sampler == "auto" and job.settings.can_be_judged and not job.settings.are_short:
+        engine = Engine(job.precision, user_code=first.runs_user_code)
+        while forerunner is None and len(done) < min(_MOST_TRIED, len(problems)):
+            with errors_in(f"completed data set {len(done) + 1}"):
+                (run,) = fitted(engine, [task := Task(engine, sampling, problems[len(done)], job, len(done))])
+            done[len(done)] = run.packed()
+            if "screen_rows" in run.report:  # each one's own screen costs less than all rows would
+                break
+            if task.result and run.report["sampler"] == "independence" and not run.problems(first.elements(run.draws)):
+                forerunner = Forerunner.of(task.result, run.last_state)
+
     def work(engine: Engine, some: Mapping[int, Problem]) -> dict[int, Entry]:
         def prepare(index: int, problem: Problem) -> Task:
-            return Task(engine, sampling, problem, job, index, sizes)
+            task = Task(engine, sampling, problem, job, index, sizes)
+            task.forerunner = forerunner
+            return task
 
-        return fit_each(engine, some, prepare, lambda _, __, run: run.packed())
+        waiting = {index: problem for index, problem in some.items() if index not in done}
+        return {i: done[i] for i in some if i in done} | fit_each(
+            engine, waiting, prepare, lambda _, __, run: run.packed()
+        )
 
     outcomes = execute(work, problems, size, resources, "fit", identity)
     for number, (note, _) in enumerate(outcomes, 1):
