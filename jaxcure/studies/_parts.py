@@ -13,6 +13,28 @@ from ..runtime import Engine, Entry, Run
 from ._execution import Resources, execute, fit_each
 
 _MOST_TRIED = 3  # data sets that are fitted first, until one gives a proposal for the others
+_LONGEST_STRIDE = 2.5
+
+
+def _first_ones(
+    sampling: Sampling, problems: Sequence[Problem], job: Job
+) -> tuple[dict[int, Entry], Forerunner | None]:
+    """The entries of a few fits, and the proposal of the last if that can serve the others.
+
+    It must have suited its own posterior easily. On a ridge or with several modes, each data set explores for itself.
+    """
+    engine, done = Engine(job.precision, user_code=problems[0].runs_user_code), dict[int, Entry]()
+    is_wanted = job.sampler == "auto" and job.settings.can_be_judged and not job.settings.are_short
+    for index, problem in enumerate(problems[: _MOST_TRIED if is_wanted else 0]):
+        with errors_in(f"completed data set {index + 1}"):
+            (run,) = fitted(engine, [task := Task(engine, sampling, problem, job, index)])
+        done[index], report = run.packed(), run.report
+        if "screen_rows" in report:  # each one's own screen costs less than all the rows would
+            break
+        is_easy = report["sampler"] == "independence" and report["stride"] <= _LONGEST_STRIDE and len(task.modes) == 1
+        if is_easy and task.result and not run.problems(problem.elements(run.draws)):
+            return done, Forerunner.of(task.result, run.last_state)
+    return done, None
 
 
 def fitted_parts(
@@ -32,17 +54,7 @@ def fitted_parts(
     size = resources.size_for_fits(first, job, len(problems))
     sizes = sampling.batch_sizes(problems) if size > 1 else None  # one by one, each may merge its own like rows
 
-    done, forerunner = dict[int, Entry](), None
-    if size == 1 and job.sampler == "auto" and job.settings.can_be_judged and not job.settings.are_short:
-        engine = Engine(job.precision, user_code=first.runs_user_code)
-        while forerunner is None and len(done) < min(_MOST_TRIED, len(problems)):
-            with errors_in(f"completed data set {len(done) + 1}"):
-                (run,) = fitted(engine, [task := Task(engine, sampling, problems[len(done)], job, len(done))])
-            done[len(done)] = run.packed()
-            if "screen_rows" in run.report:  # each one's own screen costs less than all rows would
-                break
-            if task.result and run.report["sampler"] == "independence" and not run.problems(first.elements(run.draws)):
-                forerunner = Forerunner.of(task.result, run.last_state)
+    done, forerunner = _first_ones(sampling, problems, job) if size == 1 else ({}, None)
 
     def work(engine: Engine, some: Mapping[int, Problem]) -> dict[int, Entry]:
         def prepare(index: int, problem: Problem) -> Task:
