@@ -326,3 +326,11 @@ def test_a_decision_of_format_4(tmp_path):
     np.testing.assert_allclose(alive["mean"], np.exp(-np.outer([0, 5, 10], rates[1])).mean(1))
     found.report(tmp_path / "report.html")
     assert "120 months" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_pooled_fit_with_a_smooth_and_competing_events():
+    """The file has its writer's log-likelihood. So the basis and the ends of follow-up must be as they were."""
+    fit = jc.load(SAVED / "registry-4.nc")
+    found = np.hstack([part.log_likelihood().reshape(-1, 205)[1::2].T for part in fit.imputations]).T
+    np.testing.assert_allclose(np.sort(found, 0), np.sort(fit.log_likelihood().reshape(-1, 205), 0), atol=1e-9)
+    assert fit.data["ulcer"].isna().sum() == 41 and fit.ratios()["kind"].item() == "subdistribution hazard ratio"

@@ -30,6 +30,11 @@ def _plain_name(design: Design, factor: str) -> str:
     return text[2:-1] if text.startswith("I(") else text
 
 
+def _plain_level(level: str, values: np.ndarray) -> str:
+    """Codes become floats where some are missing, but 2.0 is still grade 2."""
+    return level.removesuffix(".0") if values.dtype.kind == "f" else level
+
+
 def term_lines(design: Design) -> list[TermLine]:
     """A line for each coefficient but the intercept and those of smooths. A reference comes before its other levels."""
     roles, terms, bases = roles_in(design), design.terms(), design.bases()
@@ -44,13 +49,17 @@ def term_lines(design: Design) -> list[TermLine]:
                 members = members & (values[factor].astype(str) == level)
             elif not level and np.isin(values[factor], (0, 1)).all():
                 members, level = members & (values[factor] == 1), "1 against 0" if len(parts) == 1 else "1"
-            levels.append(level or "per unit")
+            levels.append(_plain_level(level, values[factor]) or "per unit")
         term = " × ".join(_plain_name(design, factor) for factor, _ in parts)
         own = design.labels_of(terms[label])
         if label == own[0] and len(parts) == 1 and parts[0][1] and roles[label] in (Role.EFFECT, Role.EFFECT_AT_ZERO):
             is_reference = ~design.fitted[:, np.isin(design.labels, own)].any(1)
             if len(found := pd.unique(values[parts[0][0]][is_reference].astype(str))) == 1:
                 coded = design.formula.show(parts[0][0])
-                lines.append(TermLine(f"{coded}[{found[0]}]", term, str(found[0]), is_reference, None))
+                lines.append(
+                    TermLine(
+                        f"{coded}[{found[0]}]", term, _plain_level(found[0], values[parts[0][0]]), is_reference, None
+                    )
+                )
         lines.append(TermLine(label, term, " × ".join(levels), members, roles[label]))
     return lines

@@ -40,6 +40,12 @@ def _lines(table: pd.DataFrame) -> list[tuple[str, pd.Series | None]]:
     return lines
 
 
+def _with_interval(row: pd.Series) -> str:
+    """Two decimals, or as many as it takes to tell the ends from each other and from 0."""
+    decimals = int(np.clip(-np.floor(np.log10(min(row["high"] - row["low"], row["low"]) + 1e-6)), 2, 6))
+    return "{:,.{n}f} ({:,.{n}f} to {:,.{n}f})".format(row["median"], row["low"], row["high"], n=decimals)
+
+
 def plot_ratios(table: pd.DataFrame, prob: float, ax: Axes | None) -> Axes:
     """The ratios on a log scale, with the numbers of the table beside them."""
     lines = _lines(table)
@@ -51,11 +57,7 @@ def plot_ratios(table: pd.DataFrame, prob: float, ax: Axes | None) -> Axes:
             has_interval = pd.notna(row["low"])
             ax.hlines(place, row["low"], row["high"], color=COLOURS[0], linewidth=1.4)
             ax.plot(row["median"], place, "s", color=COLOURS[0], markerfacecolor=None if has_interval else "white")
-            median, low, high = (readable(row[name], keep_zeros=True) for name in ("median", "low", "high"))
-            cells[place] = (
-                f"{row['events']:,} / {row['n']:,}",
-                f"{median} ({low} to {high})" if has_interval else "reference",
-            )
+            cells[place] = f"{row['events']:,} / {row['n']:,}", _with_interval(row) if has_interval else "reference"
     second = 22 + max(len(counts) for counts, _ in cells.values()) * _POINTS_A_CHARACTER
     for place, texts in cells.items():
         style: Plain = {

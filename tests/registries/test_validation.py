@@ -116,7 +116,7 @@ def test_refusals():
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:datetime.datetime.utcnow")  # in lifelines
+@pytest.mark.filterwarnings("ignore:::lifelines")  # it uses what Python and pandas have deprecated
 def test_the_check_of_proportional_hazards_agrees_with_schoenfelds_residuals(tmp_path):
     rng, x = np.random.default_rng(0), np.arange(1000) % 2
     z, end = rng.normal(size=1000), rng.uniform(0, 3, 1000)

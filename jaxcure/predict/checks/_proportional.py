@@ -1,9 +1,9 @@
 """Whether a term's hazard ratio changes over time in a way that the fit lacks (Grambsch and Therneau 1994).
 
 Follow-up is cut into periods k with equally many events, and g_k runs from 0 in the first to 1 in the last. Row i has
-O_ik events there, where the fit expects E_ik. The test is the score test of c = 0 in
+O_ik events there, where the fit expects E_ik. The test is the score test of each c_j = 0 in
 
-    log E[O_ik] = log E_ik + a_k + x_i' b + c x_ij g_k,
+    log E[O_ik] = log E_ik + a_k + x_i' b + g_k x_i' c,
 
 with the rows' own scores for its variance. The a_k take up any misfit of the baseline. So for a model of proportional
 hazards this is the usual test, and for any other it tests the course that the model gives the ratio.
@@ -59,7 +59,7 @@ def _terms(record: Record) -> dict[tuple[str, str], tuple[np.ndarray, bool]]:
 
 
 def proportional_hazards(record: Record) -> pd.DataFrame:
-    """For each term: e^c, as `late_over_early`, and the test's `p`."""
+    """For each term: e^c_j, as `late_over_early`, and the test's `p`."""
     (times, weights), terms = observed_times(record.problem), _terms(record)
     is_event = times.exact & (weights > 0)
     if times.bracketed.any() or is_event.sum() < _FEWEST_EVENTS or np.ptp(times.left[is_event]) == 0:
@@ -82,11 +82,9 @@ def proportional_hazards(record: Record) -> pd.DataFrame:
     with_others = np.vstack([g[:, None] * (mass.T @ x), x.T * (mass @ g) @ x])
     slopes = np.linalg.lstsq(among_others, with_others, rcond=1e-10)[0]
     scores = x * (residuals @ g)[:, None] - np.hstack([residuals, x * residuals.sum(1)[:, None]]) @ slopes
-    information = (mass @ g**2) @ x**2 - (with_others * slopes).sum(0)
-    variance = (weights**2 if record.problem.has_sampling_weights else weights) @ scores**2
+    information = x.T * (mass @ g**2) @ x - with_others.T @ slopes
+    influences = scores @ np.linalg.pinv(information, rcond=1e-10, hermitian=True)  # of each row, on one step toward c
+    c, variance = weights @ influences, (weights**2 if record.problem.has_sampling_weights else weights) @ influences**2
     with np.errstate(all="ignore"):
-        columns = {
-            "late_over_early": np.exp(weights @ scores / information / widths),
-            "p": 2 * special.ndtr(-np.abs(weights @ scores) / np.sqrt(variance)),
-        }
+        columns = {"late_over_early": np.exp(c / widths), "p": 2 * special.ndtr(-np.abs(c) / np.sqrt(variance))}
     return pd.DataFrame(columns, index)[[is_tested for _, is_tested in terms.values()]]
