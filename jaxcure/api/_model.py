@@ -14,7 +14,7 @@ from ..fitting import fitted_one
 from ..models import Defined, Params, definition_of, fit_of, warn_if_meaning_changed
 from ..posterior import GivenStarts, Job, LogDensity, Mode, Prior, Problem, Sampler, UnsavedPrior, pointwise
 from ..results import Record
-from ..runtime import checkpointing, first_format, random_stream, stored_identity
+from ..runtime import checkpointing, digest, first_format, random_stream, stored_identity
 from ._fit import Fit, warn_if_unconverged
 from ._pool import imputed_fit
 
@@ -101,7 +101,8 @@ class BaseModel(Defined[FitOfModel]):
 
         def identity() -> Plain:
             fingerprint = problem.fingerprint(stored_identity(checkpoint).get("data"))
-            return definition.identity(problem, job) | {"data": fingerprint} | ({"impute": impute} if impute else {})
+            imputing = {"impute": [impute, digest(dict(problem.table.imputed))]} if impute else {}
+            return definition.identity(problem, job) | {"data": fingerprint} | imputing
 
         definition.presenter.start_compiling(definition.description, problem)
         if impute and problem.table.imputed:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def show_tables(titled_tables: Iterable[TitledTable]) -> None:
     for exhibit in titled_tables:
-        print(f"\n{exhibit.caption}\n{exhibit.table.to_string(float_format='{:,.3f}'.format)}")
+        print(f"\n{exhibit.caption}\n{exhibit.table.to_string(float_format='{:,.3f}'.format, na_rep='')}")
 
 
 def show_table(table: pd.DataFrame, as_csv: bool) -> None:

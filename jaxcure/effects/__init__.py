@@ -2,7 +2,7 @@
 
 from ._group_sweep import GroupSweep
 from ._grouping import Grouping, groupings_of, plus_effects, smooth_parameters
-from ._mixed import Mixed
+from ._mixed import Mixed, has_marginal
 from ._moves import Geometry, effect_moves, geometry_of
 from ._prediction import (
     EFFECTS,

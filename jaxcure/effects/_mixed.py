@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data import smooths_in
 from ..posterior import Posterior, Problem
 from ..runtime import Engine, Peak, Start, densities_at, drive, parameters_at, random_key_data
 from ..samplers import Request
@@ -33,6 +34,17 @@ def _spread(log_p: np.ndarray) -> float:
     with np.errstate(invalid="ignore"):
         low, high = np.quantile(np.nan_to_num(log_p, nan=-np.inf), [0.25, 0.75])
         return float(high - low) / _QUARTILES_APART
+
+
+def has_marginal(problem: Problem) -> bool:
+    """Whether the effects are to be sampled as noise.
+
+    A row has one parabola, which cannot follow a smooth whose design changes with time. Unless there are groups too,
+    such a smooth's effects are sampled as any other parameters are.
+    """
+    designs = [problem.rows[smooth.key] for smooth in smooths_in(problem.rows)]
+    is_steady = all(design.ndim == 2 or (design == design[0]).all() for design in designs)
+    return bool(problem.group_effects or (designs and is_steady))
 
 
 @dataclass(frozen=True)

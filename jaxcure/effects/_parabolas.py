@@ -18,6 +18,7 @@ from ._predictor import Predictor, fixed_part
 _LONGEST_SHIFT = 2  # of a parabola's centre, as a full Newton step can overshoot; also its widest spread
 _FIRST_SPREAD, _LEAST_SPREAD = 0.3, 0.02
 _LEAST_SHARE = 0.2
+_NEVER_AT_START = 1e-12  # the mean square of a smooth's column that belongs to a later period
 
 
 def at_start(rows: dict[str, AnyArray]) -> dict[str, AnyArray]:
@@ -100,7 +101,7 @@ class AtEffects:
             values[grouping.effects] = own + reach * jnp.tanh((effects[grouping.effects] - own) / reach)
         for smooth in smooths_in(rows):
             own, design = self.effects[smooth.effects], at_start(rows)[smooth.key]
-            reach = _LONGEST_SHIFT * self.units[smooth.predictor] / jnp.sqrt(jnp.mean(design**2, 1))
+            reach = _LONGEST_SHIFT * self.units[smooth.predictor] / jnp.sqrt(jnp.mean(design**2, 1) + _NEVER_AT_START)
             values[smooth.effects] = own + reach * jnp.tanh((effects[smooth.effects] - own) / reach)
         for name, spread in self.spreads.items():
 

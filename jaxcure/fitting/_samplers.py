@@ -7,7 +7,7 @@ import numpy as np
 from .. import runtime
 from ..effects import Geometry, GroupSweep, geometry_of
 from ..numerics import HALF_LOG_2PI
-from ..posterior import USERS_KERNEL
+from ..posterior import USERS_KERNEL, Posterior
 from ..samplers import KernelProgram, Request
 from ._programs import WholeVector
 from ._task import Task
@@ -57,8 +57,9 @@ def by_population(engine: runtime.Engine, tasks: Sequence[Task]) -> list[runtime
     job, starts = tasks[0].job, list(map(_population_start, tasks))
     runs = runtime.run_population(engine, starts, job.settings, job.choose_stride, tasks[0].last_state)
     for task, run in zip(tasks, runs, strict=True):
-        if task.mixed and not task.mixed.besides:  # effects that are not noise lack their normal's constant
-            run.report["log_evidence"] -= task.size * HALF_LOG_2PI
+        if isinstance(task.target, Posterior) and not (task.mixed and task.mixed.besides):
+            # Effects that are not noise lack their normal's constant.
+            run.report["log_evidence"] -= sum(site.size for site in task.target.effects) * HALF_LOG_2PI
     return runs
 
 

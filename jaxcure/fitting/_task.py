@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arguments import listed, one_of
 from .._plain import Plain
-from ..effects import Grouping, Mixed, Predictor
+from ..effects import Grouping, Mixed, Predictor, has_marginal
 from ..numerics import HostValues, for_device, on_host, split_up
 from ..posterior import Job, LogDensity, Mode, Parameterised, Posterior, Problem, Setup, find_mode, placed, set_up
 from ..runtime import (
@@ -97,7 +97,7 @@ class Sampling:
         posterior, mixed = setup.posterior, None
         if sizes is None:
             posterior = replace(posterior, rows=for_device(self.condensed(on_host(posterior.rows), job)))
-        if problem.effects:
+        if has_marginal(problem):
             mixed = Mixed(
                 engine, problem, posterior, setup.start, self.groupings, self.predictor, job.settings.chains, rng
             )

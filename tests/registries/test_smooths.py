@@ -158,6 +158,15 @@ def test_a_smooth_of_a_covariate_that_changes_with_time():
     assert model.fit(data, progress=False).converged
 
 
+@pytest.mark.long
+def test_a_curve_for_each_period_with_outside_counts():
+    model = jc.CureModel("Surv(t, e) ~ 1", "none", "exponential", hazard="~ s(x, k=4):period(0.5)")
+    fit = model.fit(DATA, external={"start": [2], "stop": [3], "n": [50], "r": [25], "x": [60]}, progress=False)
+    table = fit.effect("x").groupby("from time")[["x", "mean"]].last()
+    log_hazards = np.log(fit.hazard({"x": [DATA.x.max()]}, [0.2, 1], draws=True)).mean((0, 1, 2))
+    assert fit.converged and np.diff(table["mean"]) == pytest.approx(np.diff(log_hazards))
+
+
 def test_the_effect_is_the_predictor_less_its_mean_with_a_curve_for_each_level():
     params = {
         "beta": [1, 0.3, -0.2, 0.5, 0.01, 0.02, 0.03],
