@@ -1,11 +1,11 @@
-"""Missing covariates, drawn by chained equations (van Buuren and Groothuis-Oudshoorn 2011).
+"""Missing covariates, drawn by chained equations.
 
 Each incomplete column in turn is regressed on all the others and on the outcome. The regression is fitted to a
 bootstrap sample of the rows that have the value, so that its own error is part of each draw.
 
 - A factor, or a number with two values, is drawn from a multinomial logistic regression.
 - Any other number is drawn on the scale of its normal scores: the row's predicted mean, plus the residual of a row with
-  a like mean (Morris, White and Royston 2014). It then takes the nearest value that was seen.
+  a like mean. It then takes the nearest value that was seen.
 - A number that a formula transforms may act on the outcome along a U, which no straight regression would keep. So the
   fifth of its range is drawn first, as a factor, and then the value within that.
 

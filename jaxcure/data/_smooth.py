@@ -1,4 +1,4 @@
-"""The basis of a penalised spline, s(x), in the form of independent normal effects (Wood 2017, section 5.8).
+"""The basis of a penalised spline, s(x), in the form of independent normal effects.
 
 The curve is a natural cubic spline f, with the penalty integral f''(x)^2 dx. A straight line has no penalty, so it is
 one of the formula's fixed terms. The rest is
@@ -30,8 +30,8 @@ def natural_basis(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
 def _least_bent(knots: np.ndarray) -> np.ndarray:
     """Of shape (knot, knot - 2): the heights at the knots of curves for which the penalty is a plain sum of squares.
 
-    A natural spline's second derivatives g at the inner knots give its penalty as g' R g, and its heights f as a
-    solution of Q' f = R g (Green and Silverman 1994). So g = R^(-1/2) u will do.
+    A natural spline's second derivatives g at the inner knots give its penalty as g' R g, and R g is the rise in
+    slope from one chord to the next. With R = L L', taking g = L'^-1 u makes the penalty u'u, and those rises L u.
     """
     gaps = np.diff(knots)
     r = np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, 1) + np.diag(gaps[1:-1] / 6, -1)

@@ -1,4 +1,4 @@
-"""Fits of several completed data sets as one: the mixture of their posteriors (Zhou and Reiter 2010)."""
+"""Fits of several completed data sets as one: the mixture of their posteriors."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,7 +23,7 @@ def _spreads(parts: Sequence[Record], name: str) -> tuple[np.ndarray, np.ndarray
 
 
 def missing_information(record: Record) -> np.ndarray:
-    """For each element, the share of its variance that the missing values cause (Rubin 1987).
+    """For each element, the share of its variance that the missing values cause, by Rubin's rules.
 
     With m parts, that is (1 + 1 / m) B / (W + (1 + 1 / m) B).
     """

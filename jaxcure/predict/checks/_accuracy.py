@@ -1,8 +1,8 @@
 """How well risks by a time foretell censored outcomes.
 
-Whoever is censored before the time has no known outcome. So each of the others stands for 1 / P(still observed) rows
-(Graf and others 1999; Blanche, Dartigues and Jacqmin-Gadda 2013). Those weights are the steps of Kaplan and Meier's
-curve, in which form they allow for delayed entry too. One who has had a competing event is known to be no case.
+Whoever is censored before the time has no known outcome. So each of the others stands for 1 / P(still observed) rows.
+Those weights are the steps of Kaplan and Meier's curve, in which form they allow for delayed entry too. One who has had
+a competing event is known to be no case.
 """
 
 from typing import NamedTuple

@@ -5,7 +5,7 @@ Without row i, draw s has the weight w_is, which is in step with 1 / p(row i | d
 Leaving a row out moves every risk against that row's outcome. So those risks cannot be compared with each other: with
 no covariate at all, each case would rank below everyone else. Two things mend that.
 
-- The area under the ROC curve leaves out both rows of each pair, by the weights w_is w_js (Airola and others 2011).
+- The area under the ROC curve leaves out both rows of each pair, by the weights w_is w_js.
 - For the slope, each logit is taken relative to the mean logit of the same posterior.
 """
 

@@ -1,4 +1,4 @@
-"""Whether a term's hazard ratio changes over time in a way that the fit lacks (Grambsch and Therneau 1994).
+"""Whether a term's hazard ratio changes over time in a way that the fit lacks.
 
 Follow-up is cut into periods k with equally many events, and g_k runs from 0 in the first to 1 in the last. Row i has
 O_ik events there, where the fit expects E_ik. The test is the score test of each c_j = 0 in
@@ -6,7 +6,8 @@ O_ik events there, where the fit expects E_ik. The test is the score test of eac
     log E[O_ik] = log E_ik + a_k + x_i' b + g_k x_i' c,
 
 with the rows' own scores for its variance. The a_k take up any misfit of the baseline. So for a model of proportional
-hazards this is the usual test, and for any other it tests the course that the model gives the ratio.
+hazards this is the usual test of Schoenfeld's residuals, and for any other it tests the course that the model
+gives the ratio.
 """
 
 import numpy as np
