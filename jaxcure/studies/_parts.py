@@ -13,7 +13,7 @@ from ..runtime import Engine, Entry, Run
 from ._execution import Resources, execute, fit_each
 
 _MOST_TRIED = 3  # data sets that are fitted first, until one gives a proposal for the others
-_LONGEST_STRIDE = 2.5
+_LONGEST_STRIDE, _MOST_ADAPTATIONS = 2, 2  # of a posterior that is nearly normal
 
 
 def _first_ones(
@@ -21,19 +21,22 @@ def _first_ones(
 ) -> tuple[dict[int, Entry], Forerunner | None]:
     """The entries of a few fits, and the proposal of the last if that can serve the others.
 
-    It must have suited its own posterior easily. On a ridge or with several modes, each data set explores for itself.
+    Those others search for no modes of their own. So this posterior must have one mode, and be nearly normal. A
+    COM-Poisson's is never taken to be: a mode that is negligible in one data set can hold much of the next one's mass.
     """
     engine, done = Engine(job.precision, user_code=problems[0].runs_user_code), dict[int, Entry]()
     is_wanted = job.sampler == "auto" and job.settings.can_be_judged and not job.settings.are_short
+    is_wanted &= not problems[0].likelihood.has_loop
     for index, problem in enumerate(problems[: _MOST_TRIED if is_wanted else 0]):
         with errors_in(f"completed data set {index + 1}"):
             (run,) = fitted(engine, [task := Task(engine, sampling, problem, job, index)])
         done[index], report = run.packed(), run.report
         if "screen_rows" in report:  # each one's own screen costs less than all the rows would
             break
-        is_easy = report["sampler"] == "independence" and report["stride"] <= _LONGEST_STRIDE and len(task.modes) == 1
-        if is_easy and task.result and not run.problems(problem.elements(run.draws)):
-            return done, Forerunner.of(task.result, run.last_state)
+        if task.result and report["sampler"] == "independence" and not run.problems(problem.elements(run.draws)):
+            drawing = task.result.state.drawing
+            if len(task.modes) == 1 and drawing.stride <= _LONGEST_STRIDE and drawing.adaptations <= _MOST_ADAPTATIONS:
+                return done, Forerunner.of(task.result, run.last_state)
     return done, None
 
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxcure as jc
+from jaxcure.api import record_of
 from jaxcure.models import completed_tables, definition_of
 from tests.helpers import with_draws
 from tests.oracle import Z, z_score
@@ -190,6 +191,19 @@ def test_parts_that_follow_the_first_have_their_own_posteriors(holed, latency, e
         assert (
             part.converged and (np.abs(ours["mean"] - alone["mean"]) < Z * np.hypot(ours["mcse"], alone["mcse"])).all()
         )
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("cpu_plan")
+@pytest.mark.parametrize(("family", "follows"), [("poisson", True), ("compoisson", False)])
+def test_where_modes_may_hide_each_data_set_explores_for_itself(family, follows):
+    bids = jc.datasets.load("bids")
+    data = bids.assign(whtknght=bids.whtknght.mask(bids.index % 9 == 0))
+    fit = jc.GLM("numbids ~ whtknght", family).fit(data, impute=6, progress=False)
+    assert (
+        any(record_of(part).run.report["origin"]["sampler"].startswith("following") for part in fit.imputations)
+        == follows
+    )
 
 
 @pytest.mark.long
