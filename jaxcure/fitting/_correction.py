@@ -15,7 +15,8 @@ import numpy as np
 
 from .._plain import Plain
 from ..posterior import Posterior, PosteriorOnRows
-from ..runtime import AutoResult, Engine
+from ..runtime import AutoResult, Engine, densities_at
+from ..samplers import Target
 from ._guard import TAIL, HostDensity, log_densities_at
 
 MOST_ERROR = 0.25  # weights that uneven cost 6% of the effective draws
@@ -24,6 +25,8 @@ CHECKED_DRAWS = 96
 MOST_TO_WEIGH = 20_000  # rows. With more, draws whose error is negligible are not corrected.
 NEGLIGIBLE_ERROR = 0.02  # so about the Monte Carlo error of 2,500 effective draws
 _ROUNDING = 0.003  # an error whose standard deviation is under this needs no correction
+_ROUGH = 0.002  # rounding noise that swamps the climbs' second differences, which are about 0.01
+_TINY_STEP = 1e-5  # in x: it changes the rounding, and next to nothing else
 _LOWEST_DRAWS = 8
 _MOST_NANS = 0.01  # of the proposals. More are no mere strays from the proposal's far tail.
 _WEIGHED_AT_ONCE = 2048
@@ -43,6 +46,17 @@ def spread_of(errors: np.ndarray) -> float:
         return np.inf
     weights = np.exp(errors - errors.max())
     return float(weights.std() / weights.mean())
+
+
+def is_rough(engine: Engine, quick: Target, x: np.ndarray) -> bool:
+    """Whether a quick density is so noisy near these points that climbs on it stall, and so may miss a mode.
+
+    Tied rows share their rounding errors, which then add up. No weighing of the draws could bring back a missed mode.
+    """
+    below, here, above = densities_at(engine, quick, np.vstack([x - _TINY_STEP, x, x + _TINY_STEP])).reshape(3, -1)
+    with np.errstate(invalid="ignore"):
+        noise = (below + above - 2 * here) / np.sqrt(6)
+    return bool(np.sum(noise[np.isfinite(noise)] ** 2) > len(x) * _ROUGH**2)
 
 
 def shifted(result: AutoResult, offset: float) -> AutoResult:
@@ -105,6 +119,7 @@ class SpotCheck(NamedTuple):
 def checked(
     engine: Engine,
     posterior: Posterior,
+    quick: Target,
     result: AutoResult,
     spot_check: SpotCheck,
     log_p: np.ndarray,
@@ -126,6 +141,8 @@ def checked(
         spread = float(errors[: spot_check.draws].std())
         if not (errors - offset).max() < MOST_SHORTFALL:
             return None
+    if spread > _ROUGH and is_rough(engine, quick, spot_check.x):
+        return None
     if spread < (NEGLIGIBLE_ERROR if posterior.row_count > MOST_TO_WEIGH else _ROUNDING):
         return shifted(result, offset), {"quick_error": spread, "checked_draws": spot_check.draws, "exact": False}
     if (corrected := weighed(engine, PosteriorOnRows.all_of(engine, posterior), result, rng)) is None:

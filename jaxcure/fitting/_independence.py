@@ -7,13 +7,16 @@ The draws of the first two are held against the exact density, and a data set th
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
+import numpy as np
+
 from .. import runtime
 from .._plain import Plain
 from ..numerics import HostValues, on_host
 from ..posterior import Job, Posterior, PosteriorOnRows, Problem, Rowwise
 from ..runtime import AutoResult, Engine, Run, Start
 from ..samplers import FROZEN, USUAL, Request, Tuning
-from ._correction import SpotCheck, checked
+from ._correction import SpotCheck, checked, is_rough
+from ._guard import TAIL
 from ._screening import Screening, screen_pays
 from ._task import Task
 
@@ -59,7 +62,7 @@ class _SamplerCall(NamedTuple):
         exact = [self.full(points[0])] if self.full else runtime.densities_of_each(self.engine, posteriors, points)
         found = []
         for i, posterior in enumerate(posteriors):
-            accepted = checked(alone.engine, posterior, results[i], spot_checks[i], exact[i], rngs[i])
+            accepted = checked(alone.engine, posterior, quick[i].target, results[i], spot_checks[i], exact[i], rngs[i])
             found.append(accepted or alone.exactly([starts[i]])[0])
         return found
 
@@ -77,6 +80,12 @@ class _SamplerCall(NamedTuple):
         if full and is_screened:
             rng = task.stream(f"screen {self.request.caution}")
             screening = Screening(full, to_try[0], task.job, self.request, self.tuning, rng)
+            if is_quick and screening.explored:
+                normals = screening.explored.exploration.normals
+                centres = np.asarray(normals.x)[np.asarray(normals.log_p) > np.max(normals.log_p) - TAIL]
+                if is_rough(self.engine, to_try[0].target, centres):
+                    is_quick, to_try = False, starts
+                    screening = Screening(full, starts[0], task.job, self.request, self.tuning, rng)
             if screened := screening.result():
                 return [screened]
             to_try = [to_try[0]._replace(explored=screening.explored)]  # no screen served, but its exploration may

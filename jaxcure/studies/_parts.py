@@ -1,6 +1,7 @@
 """The fits of several completed versions of one data set, as one batch."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 from .._arguments import errors_in
 from .._machine import PathLike
@@ -16,28 +17,29 @@ _MOST_TRIED = 3  # data sets that are fitted first, until one gives a proposal f
 _LONGEST_STRIDE, _MOST_ADAPTATIONS = 2, 2  # of a posterior that is nearly normal
 
 
-def _first_ones(
-    sampling: Sampling, problems: Sequence[Problem], job: Job
-) -> tuple[dict[int, Entry], Forerunner | None]:
-    """The entries of a few fits, and the proposal of the last if that can serve the others.
+def _lends_proposal(task: Task, run: Run) -> bool:
+    """Those that follow search for no modes of their own. So this posterior must have one, and be nearly normal.
 
-    Those others search for no modes of their own. So this posterior must have one mode, and be nearly normal. A
-    COM-Poisson's is never taken to be: a mode that is negligible in one data set can hold much of the next one's mass.
+    A COM-Poisson's is never taken to be: a mode that is slight in one data set can hold most of the next one's mass.
     """
-    engine, done = Engine(job.precision, user_code=problems[0].runs_user_code), dict[int, Entry]()
-    is_wanted = job.sampler == "auto" and job.settings.can_be_judged and not job.settings.are_short
-    is_wanted &= not problems[0].likelihood.has_loop
-    for index, problem in enumerate(problems[: _MOST_TRIED if is_wanted else 0]):
+    if task.result is None or task.problem.likelihood.has_loop or run.report["sampler"] != "independence":
+        return False
+    drawing = task.result.state.drawing
+    is_easy = len(task.modes) == 1 and drawing.stride <= _LONGEST_STRIDE and drawing.adaptations <= _MOST_ADAPTATIONS
+    return bool(is_easy) and not run.problems(task.problem.elements(run.draws))
+
+
+def _first_runs(sampling: Sampling, problems: Sequence[Problem], job: Job) -> tuple[list[Run], Forerunner | None]:
+    """The runs of a few data sets, and the proposal of the last if that can serve the others."""
+    engine, runs = Engine(job.precision, user_code=problems[0].runs_user_code), list[Run]()
+    for index, problem in enumerate(problems[: 1 if problems[0].likelihood.has_loop else _MOST_TRIED]):
         with errors_in(f"completed data set {index + 1}"):
-            (run,) = fitted(engine, [task := Task(engine, sampling, problem, job, index)])
-        done[index], report = run.packed(), run.report
-        if "screen_rows" in report:  # each one's own screen costs less than all the rows would
+            runs += fitted(engine, [task := Task(engine, sampling, problem, job, index)])
+        if "screen_rows" in runs[-1].report:  # each one's own screen costs less than all the rows would
             break
-        if task.result and report["sampler"] == "independence" and not run.problems(problem.elements(run.draws)):
-            drawing = task.result.state.drawing
-            if len(task.modes) == 1 and drawing.stride <= _LONGEST_STRIDE and drawing.adaptations <= _MOST_ADAPTATIONS:
-                return done, Forerunner.of(task.result, run.last_state)
-    return done, None
+        if task.result and _lends_proposal(task, runs[-1]):
+            return runs, Forerunner.of(task.result, runs[-1].last_state)
+    return runs, None
 
 
 def fitted_parts(
@@ -57,11 +59,15 @@ def fitted_parts(
     size = resources.size_for_fits(first, job, len(problems))
     sizes = sampling.batch_sizes(problems) if size > 1 else None  # one by one, each may merge its own like rows
 
-    done, forerunner = _first_ones(sampling, problems, job) if size == 1 else ({}, None)
+    may_learn = size == 1 and job.sampler == "auto" and job.settings.can_be_judged and not job.settings.are_short
+    first_runs, forerunner = _first_runs(sampling, problems, job) if may_learn else ([], None)
+    done, later_job = {index: run.packed() for index, run in enumerate(first_runs)}, job
+    if first_runs and not {"quick_error", "screen_rows"} & first_runs[0].report.keys():
+        later_job = replace(job, exact=True)  # any quick likelihood failed its check, and would again
 
     def work(engine: Engine, some: Mapping[int, Problem]) -> dict[int, Entry]:
         def prepare(index: int, problem: Problem) -> Task:
-            task = Task(engine, sampling, problem, job, index, sizes)
+            task = Task(engine, sampling, problem, later_job, index, sizes)
             task.forerunner = forerunner
             return task
 
