@@ -81,8 +81,10 @@ class Presentation:
         """Each parameter's log prior density, of shape (chain, draw). It is worked out once, and kept in the record."""
         record = self.record
         if "log_prior" not in record.extras:
-            record.extras["log_prior"] = self.of_each_draw(
-                lambda own: {name: own.record.by_chain(a) for name, a in own._log_priors().items()}
+            record.extras["log_prior"] = (
+                self.of_each_draw(type(self).log_prior)
+                if record.parts
+                else {name: record.by_chain(a) for name, a in self._log_priors().items()}
             )
         return record.extras["log_prior"]
 

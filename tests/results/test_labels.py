@@ -99,8 +99,8 @@ AT_ZERO, PART = "hazard ratio, where its interactions are 0", "no ratio by itsel
 @pytest.mark.parametrize(
     ("terms", "kinds"),
     [
-        ("arm + log(x + 1)", ["hazard ratio"] * 3),
-        ("arm * x", [AT_ZERO] * 3 + ["ratio of ratios"] * 2),
+        ("arm + log(x + 1)", ["reference"] + ["hazard ratio"] * 3),
+        ("arm * x", ["reference"] + [AT_ZERO] * 3 + ["ratio of ratios"] * 2),
         ("arm:x", ["hazard ratio"] * 3),
         ("x + I(x ** 2)", [PART] * 2),
         ("ns(x, 2)", [PART] * 2),
@@ -110,7 +110,7 @@ AT_ZERO, PART = "hazard ratio, where its interactions are 0", "no ratio by itsel
 )
 def test_a_coefficient_that_gives_no_hazard_ratio_is_not_called_one(terms, kinds):
     model = jc.CureModel(f"Surv(years, e) ~ {terms}", "poisson", "exponential")
-    size = len(kinds) + (not terms.startswith("0"))
+    size = len(kinds) - kinds.count("reference") + (not terms.startswith("0"))
     assert at_values(model, {"beta": np.full(size, 0.1), "alpha": 2}, DATA).ratios()["kind"].tolist() == kinds
 
 
