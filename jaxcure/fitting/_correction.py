@@ -6,6 +6,9 @@ Marival and Robert (2024). Its target is the exact posterior, and it costs one e
 
 By Cauchy-Schwarz, the correction moves no mean by more than the weights' standard deviation, in units of that
 quantity's own. So where a sample of the draws shows that to be negligible, the draws stand as they are.
+
+Only a screen's draws are weighed, as its error is smooth. That of a quick likelihood is rounding and the ripple of a
+table, which add up over like rows. They can stall the search for modes, and no weights would bring back a missed mode.
 """
 
 from typing import NamedTuple
@@ -14,9 +17,8 @@ import jax
 import numpy as np
 
 from .._plain import Plain
-from ..posterior import Posterior, PosteriorOnRows
-from ..runtime import AutoResult, Engine, densities_at
-from ..samplers import Target
+from ..runtime import AutoResult, Engine
+from ..samplers import AutoState
 from ._guard import TAIL, HostDensity, log_densities_at
 
 MOST_ERROR = 0.25  # weights that uneven cost 6% of the effective draws
@@ -24,9 +26,7 @@ MOST_SHORTFALL = 1.0  # by which an approximation may be too low at a point that
 CHECKED_DRAWS = 96
 MOST_TO_WEIGH = 20_000  # rows. With more, draws whose error is negligible are not corrected.
 NEGLIGIBLE_ERROR = 0.02  # so about the Monte Carlo error of 2,500 effective draws
-_ROUNDING = 0.003  # an error whose standard deviation is under this needs no correction
-_ROUGH = 0.002  # rounding noise that swamps the climbs' second differences, which are about 0.01
-_TINY_STEP = 1e-5  # in x: it changes the rounding, and next to nothing else
+_MOST_QUICK_ERROR = 0.003  # its standard deviation. The second differences by which climbs go are about 0.01.
 _LOWEST_DRAWS = 8
 _MOST_NANS = 0.01  # of the proposals. More are no mere strays from the proposal's far tail.
 _WEIGHED_AT_ONCE = 2048
@@ -46,17 +46,6 @@ def spread_of(errors: np.ndarray) -> float:
         return np.inf
     weights = np.exp(errors - errors.max())
     return float(weights.std() / weights.mean())
-
-
-def is_rough(engine: Engine, quick: Target, x: np.ndarray) -> bool:
-    """Whether a quick density is so noisy near these points that climbs on it stall, and so may miss a mode.
-
-    Tied rows share their rounding errors, which then add up. No weighing of the draws could bring back a missed mode.
-    """
-    below, here, above = densities_at(engine, quick, np.vstack([x - _TINY_STEP, x, x + _TINY_STEP])).reshape(3, -1)
-    with np.errstate(invalid="ignore"):
-        noise = (below + above - 2 * here) / np.sqrt(6)
-    return bool(np.sum(noise[np.isfinite(noise)] ** 2) > len(x) * _ROUGH**2)
 
 
 def shifted(result: AutoResult, offset: float) -> AutoResult:
@@ -116,24 +105,23 @@ class SpotCheck(NamedTuple):
         )
 
 
-def checked(
-    engine: Engine,
-    posterior: Posterior,
-    quick: Target,
-    result: AutoResult,
-    spot_check: SpotCheck,
-    log_p: np.ndarray,
-    rng: np.random.Generator,
-) -> tuple[AutoResult, Plain] | None:
-    """The draws of a quick likelihood, corrected if need be, and their entries for `fit.info`.
+def can_lead(state: AutoState, quick: HostDensity, exact: HostDensity) -> bool:
+    """Whether an exploration of a quick likelihood can stand for one of the exact, by its errors round its centres."""
+    normals, proposals = state.exploration.normals, np.reshape(state.proposals.x, (-1, state.points.shape[1]))
+    x = np.vstack([normals.x[normals.log_p > -np.inf], proposals[:CHECKED_DRAWS]])
+    rough = log_densities_at(quick, x)
+    matters = rough > rough.max() - TAIL - x.shape[1] / 2
+    return spread_of(log_densities_at(exact, x[matters]) - rough[matters]) < _MOST_QUICK_ERROR
+
+
+def checked(result: AutoResult, spot_check: SpotCheck, log_p: np.ndarray, rows: int) -> tuple[AutoResult, Plain] | None:
+    """The draws of a quick likelihood, and their entries for `fit.info`.
 
     `log_p` is the exact log-density at the spot check's points. The result is None if the quick likelihood was too
     poor, and the data set must then be sampled again by the exact one.
     """
     drawing = result.state.drawing
-    if drawing.nan_proposals > _MOST_NANS * (drawing.spent + drawing.ratios.size):
-        return None
-    if drawing.is_hopeless:  # rounding may be at fault: with many tied times, it can spoil the climbs' differences
+    if drawing.nan_proposals > _MOST_NANS * (drawing.spent + drawing.ratios.size) or drawing.is_hopeless:
         return None
     with np.errstate(invalid="ignore"):
         errors = np.where(np.isnan(log_p), -np.inf, log_p) - spot_check.log_p
@@ -141,10 +129,6 @@ def checked(
         spread = float(errors[: spot_check.draws].std())
         if not (errors - offset).max() < MOST_SHORTFALL:
             return None
-    if spread > _ROUGH and is_rough(engine, quick, spot_check.x):
+    if not spread < (NEGLIGIBLE_ERROR if rows > MOST_TO_WEIGH else _MOST_QUICK_ERROR):
         return None
-    if spread < (NEGLIGIBLE_ERROR if posterior.row_count > MOST_TO_WEIGH else _ROUNDING):
-        return shifted(result, offset), {"quick_error": spread, "checked_draws": spot_check.draws, "exact": False}
-    if (corrected := weighed(engine, PosteriorOnRows.all_of(engine, posterior), result, rng)) is None:
-        return None
-    return corrected[0], {"quick_error": corrected[1], "checked_draws": result.kept.points.log_p.size, "exact": True}
+    return shifted(result, offset), {"quick_error": spread, "checked_draws": spot_check.draws, "exact": False}

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
+
 from .._plan import rounded_up
 from ..diagnostics import has_mixed, smallest_ess
 from ..posterior import Job, Problem
-from ..runtime import Checkpoint, Engine, Run, diagnosed_together, run_to_end, working_seconds
+from ..runtime import Checkpoint, Engine, Peak, Run, diagnosed_together, run_to_end, working_seconds
 from ..samplers import BRIEF
 from ._independence import by_independence
 from ._samplers import by_groups, by_kernel, by_population
@@ -99,6 +101,9 @@ def runs_by(engine: Engine, sampler: str, tasks: Sequence[Task]) -> list[Run]:
     checkpoint = engine.checkpoint
     for note, arrays in checkpoint.entries if checkpoint else ():
         if note.get("tried") == sampler:
+            tasks[0].modes = [
+                Peak(np.array(x), log_p, np.array(root), True) for x, log_p, root in note.get("modes", ())
+            ]
             return [Run.unpacked(note, arrays)]
     runs = []
     for task, run in zip(tasks, _NOT_KERNELS.get(sampler, partial(by_kernel, sampler))(engine, tasks), strict=True):
@@ -108,7 +113,8 @@ def runs_by(engine: Engine, sampler: str, tasks: Sequence[Task]) -> list[Run]:
     runs = diagnosed_together(engine, runs)
     if checkpoint and not _serves(runs[0], tasks[0]):
         note, arrays = runs[0].packed()
-        checkpoint.record(note | {"tried": sampler}, arrays)
+        modes = [(peak.x.tolist(), peak.log_p, peak.root.tolist()) for peak in tasks[0].modes]  # for the next sampler
+        checkpoint.record(note | {"tried": sampler, "modes": modes}, arrays)
     return runs
 
 

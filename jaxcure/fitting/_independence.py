@@ -5,9 +5,8 @@ The draws of the first two are held against the exact density, and a data set th
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, cast
-
-import numpy as np
 
 from .. import runtime
 from .._plain import Plain
@@ -15,9 +14,8 @@ from ..numerics import HostValues, on_host
 from ..posterior import Job, Posterior, PosteriorOnRows, Problem, Rowwise
 from ..runtime import AutoResult, Engine, Run, Start
 from ..samplers import FROZEN, USUAL, Request, Tuning
-from ._correction import SpotCheck, checked, is_rough
-from ._guard import TAIL
-from ._screening import Screening, screen_pays
+from ._correction import SpotCheck, can_lead, checked
+from ._screening import MOST_TO_EXPLORE, Screening, screen_pays
 from ._task import Task
 
 Reported = tuple[AutoResult, Plain]  # with what `fit.info` says of how the draws were made
@@ -51,45 +49,55 @@ class _SamplerCall(NamedTuple):
         """The results from these starts, with no check and so with no entries for `fit.info`."""
         return [(result, {}) for result in runtime.drive(self.engine, starts, self.chains, self.request, self.tuning)]
 
-    def quickly(self, tasks: Sequence[Task], starts: Sequence[Start], quick: Sequence[Start]) -> list[Reported]:
-        """The results from the `quick` starts, each checked. One that fails its check is made again from `starts`."""
-        alone = self._replace(engine=self.engine.changed(width=1, checkpoint=None))
+    def quickly(self, tasks: Sequence[Task], quick: Sequence[Start]) -> list[Reported | None]:
+        """The results from starts with a quick likelihood, with None for each that fails its check."""
         posteriors = [cast(Posterior, task.target) for task in tasks]
         results = [result for result, _ in self.exactly(quick)]
         rngs = [task.stream(f"screen {self.request.caution}") for task in tasks]
         spot_checks = list(map(SpotCheck.of, results, rngs))
         points = [spot_check.x for spot_check in spot_checks]
         exact = [self.full(points[0])] if self.full else runtime.densities_of_each(self.engine, posteriors, points)
-        found = []
-        for i, posterior in enumerate(posteriors):
-            accepted = checked(alone.engine, posterior, quick[i].target, results[i], spot_checks[i], exact[i], rngs[i])
-            found.append(accepted or alone.exactly([starts[i]])[0])
-        return found
+        return list(map(checked, results, spot_checks, exact, [posterior.row_count for posterior in posteriors]))
+
+    def alone(self) -> "_SamplerCall":
+        """For work on one data set that a checkpoint does not hold."""
+        return self._replace(engine=self.engine.changed(width=1, checkpoint=None))
+
+    def on_a_cpu(self, full: PosteriorOnRows, task: Task, start: Start, is_quick: bool) -> Reported:
+        """The result for one data set alone, on a screen where that pays."""
+        # Where a few rows stand for very many subjects, a quick likelihood's errors add up, and it is not worth a try.
+        if full.count <= MOST_TO_EXPLORE < full.rows["weight"].sum():
+            is_quick = False
+        to_try = _made_quick(start) if is_quick else start
+        is_screened = not start.last_state and screen_pays(full.count, task.size, start.target.has_loop, is_quick)
+        full.start_compiling(with_table=is_quick or is_screened)
+        if is_screened:
+            rng = task.stream(f"screen {self.request.caution}")
+            screening = Screening(full, to_try, task.job, self.request, self.tuning, rng)
+            quick = partial(runtime.densities_at, self.engine, to_try.target)
+            if is_quick and screening.explored and not can_lead(screening.explored, quick, full):
+                return self.on_a_cpu(full, task, start, is_quick=False)
+            if screened := screening.result():
+                return screened
+            to_try = to_try._replace(explored=screening.explored)  # no screen served, but its exploration may
+        if not is_quick:
+            return self.exactly([to_try])[0]
+        if found := self.quickly([task], [to_try])[0]:
+            return found
+        return self.alone().exactly([start])[0] if is_screened else self.alone().on_a_cpu(full, task, start, False)
 
     def results(self, tasks: Sequence[Task], starts: Sequence[Start]) -> list[Reported]:
         """The results by the cheapest density that serves: a screen, a quick likelihood, or the exact one."""
         task, target, full = tasks[0], starts[0].target, self.full
         is_quick = isinstance(target, Posterior) and not task.job.exact and target.quick() is not None
-        is_screened = False  # an accelerator takes all rows in less time than the host would need to choose a few
-        if full and not self.engine.plan.is_accelerator:
-            starts = [starts[0]._replace(target=full.padded(), used_rows=full.count)]
-            is_screened = not starts[0].last_state and screen_pays(full.count, task.size, target.has_loop, is_quick)
-        to_try = list(map(_made_quick, starts)) if is_quick else starts
+        if full and not self.engine.plan.is_accelerator:  # which takes all rows in less time than a choice of a few
+            return [self.on_a_cpu(full, task, starts[0]._replace(target=full.padded(), used_rows=full.count), is_quick)]
         if full:
-            full.start_compiling(with_table=is_quick or is_screened)
-        if full and is_screened:
-            rng = task.stream(f"screen {self.request.caution}")
-            screening = Screening(full, to_try[0], task.job, self.request, self.tuning, rng)
-            if is_quick and screening.explored:
-                normals = screening.explored.exploration.normals
-                centres = np.asarray(normals.x)[np.asarray(normals.log_p) > np.max(normals.log_p) - TAIL]
-                if is_rough(self.engine, to_try[0].target, centres):
-                    is_quick, to_try = False, starts
-                    screening = Screening(full, starts[0], task.job, self.request, self.tuning, rng)
-            if screened := screening.result():
-                return [screened]
-            to_try = [to_try[0]._replace(explored=screening.explored)]  # no screen served, but its exploration may
-        return self.quickly(tasks, starts, to_try) if is_quick else self.exactly(to_try)
+            full.start_compiling(with_table=is_quick)
+        if not is_quick:
+            return self.exactly(starts)
+        found = self.quickly(tasks, list(map(_made_quick, starts)))
+        return [own or self.alone().exactly([start])[0] for own, start in zip(found, starts, strict=True)]
 
     def draws(self, starts: Sequence[Start], results: Sequence[AutoResult]) -> list[HostValues]:
         """The parameters' values at each result's points, of shape (chain, draw, ...)."""
@@ -125,6 +133,7 @@ def by_independence(
     results, reports = zip(*sampler.results(tasks, starts), strict=True)
     runs = []
     for task, result, draws, report in zip(tasks, results, sampler.draws(starts, results), reports, strict=True):
-        task.result, run = result, runtime.as_run(result, draws, request)
+        task.result, task.modes = result, runtime.Peak.among(result.state)
+        run = runtime.as_run(result, draws, request)
         runs.append(run._replace(report=run.report | report))
     return runs

@@ -8,7 +8,7 @@ from .. import runtime
 from ..effects import Geometry, GroupSweep, geometry_of
 from ..numerics import HALF_LOG_2PI
 from ..posterior import USERS_KERNEL, Posterior
-from ..samplers import KernelProgram, Request
+from ..samplers import CENTRES, KernelProgram, KnownModes, Request
 from ._programs import WholeVector
 from ._task import Task
 from ._users_kernel import UsersKernel, name_of
@@ -38,6 +38,13 @@ def by_groups(engine: runtime.Engine, tasks: Sequence[Task]) -> list[runtime.Run
     return runtime.run_chains(engine, GroupSweep(), launches, job.settings, job.pace("groups"), together=False)
 
 
+def _known_modes(task: Task) -> KnownModes | None:
+    if len(task.modes) < 2:
+        return None
+    modes = [task.modes[i % len(task.modes)] for i in range(CENTRES)]
+    return KnownModes(np.array([peak.x for peak in modes]), np.array([peak.root @ peak.root.T for peak in modes]))
+
+
 def _population_start(task: Task) -> runtime.Start:
     """The population starts around each mode that may matter, and around the starts, as mass may lie far off."""
     if task.mixed and task.mixed.besides:
@@ -54,7 +61,7 @@ def _population_start(task: Task) -> runtime.Start:
 
 def by_population(engine: runtime.Engine, tasks: Sequence[Task]) -> list[runtime.Run]:
     """The population. Its walkers carry any group effects as noise."""
-    job, starts = tasks[0].job, list(map(_population_start, tasks))
+    job, starts = tasks[0].job, [_population_start(task)._replace(modes=_known_modes(task)) for task in tasks]
     runs = runtime.run_population(engine, starts, job.settings, job.choose_stride, tasks[0].last_state)
     for task, run in zip(tasks, runs, strict=True):
         if isinstance(task.target, Posterior) and not (task.mixed and task.mixed.besides):

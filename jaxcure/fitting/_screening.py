@@ -40,7 +40,7 @@ from ._guard import TAIL, GuardedScreen, log_densities_at
 _LEAST_GAIN = 8  # all rows, over those of a screen
 _FEWEST_CHEAP_ROWS = 4096  # with no series in a row, fewer cost less than choosing among them
 _FEWEST_QUICK_ROWS = 2048  # that bound, with a quick likelihood
-_MOST_TO_EXPLORE = 4096  # rows. With more, the exploration too runs on a screen.
+MOST_TO_EXPLORE = 4096  # rows. With more, the exploration too runs on a screen.
 _FIRST_SAMPLE = 1024  # rows, whose wide posterior gives the first pilot for such data
 _CHECKED_PROPOSALS = 32
 _FEWEST_RUNS, _MOST_RUNS, _MOST_SCREENS = 2, 5, 12  # a screen with a false mode gets no run
@@ -98,7 +98,7 @@ class Screening:
         self.rows = full.count
         self.highest = -np.inf  # of the full data's log-densities so far
         # An exploration of all rows, from which a run on them can go on if no screen serves.
-        self.explored = self._explored(None) if self.rows <= _MOST_TO_EXPLORE else None
+        self.explored = self._explored(None) if self.rows <= MOST_TO_EXPLORE else None
 
     @property
     def pilots(self) -> int:

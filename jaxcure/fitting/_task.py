@@ -168,6 +168,7 @@ class Task:
         self.size = len(self.spread)
         self.scale = np.minimum(self.spread, 1)  # a first guess of the posterior's width
         self.result: AutoResult | None = None  # the default sampler's, once it has run
+        self.modes: list[Peak] = []  # those that it found
         self.forerunner: Forerunner | None = None  # a fit of nearly the same data, whose proposal may serve
         self.seconds = 0.0  # its share of the time that the samplers took, but for compilation
         if job.sampler == "nuts" and not self.has_gradient:
@@ -175,11 +176,6 @@ class Task:
         if self.has_given_starts:
             given = self.as_given(np.tile(starts[0], (len(self._given), 1)))
             self.starts = np.vstack([starts[0], np.unique(given, axis=0)[:_MOST_GIVEN_CLIMBS], self.starts[1:]])
-
-    @property
-    def modes(self) -> list[Peak]:
-        """Those that the default sampler found."""
-        return Peak.among(self.result.state) if self.result else []
 
     @property
     def has_given_starts(self) -> bool:

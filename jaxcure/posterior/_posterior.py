@@ -27,7 +27,7 @@ from ._likelihood import CHUNKED_FROM, ROW_CHUNK, HasEffort, InFloat32, Likeliho
 from ._site import Site
 
 CUBIC = 40  # what divides the cubic term of an interval's coordinate
-_MOST_IN_FLOAT32 = 2**18  # rows. Rounding adds some 2e-8 for each to the total's error.
+_MOST_IN_FLOAT32 = 2**14  # rows. With more, the sum of their rounding errors could stall a climb.
 
 
 class Warp(Protocol):

@@ -39,6 +39,7 @@ class Start(NamedTuple):
     densities: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     explored: samplers.AutoState | None = None
     used_rows: int | None = None  # if the target's rows are mostly there as padding
+    modes: samplers.KnownModes | None = None  # for the population, if another sampler has found several
 
 
 class AutoResult(NamedTuple):

@@ -32,14 +32,17 @@ def _found(shared: tuple[Array, Array, Array], chain: Array, noise_size: int, dr
 
 
 def _advance(
-    shared: tuple[samplers.Target, samplers.StrideLimits], island: samplers.Island, budget: Array, draws: Array
+    shared: tuple[samplers.Target, samplers.KnownModes | None, samplers.StrideLimits],
+    island: samplers.Island,
+    budget: Array,
+    draws: Array,
 ) -> tuple[samplers.Island, Array]:
-    target, limits = shared
+    target, modes, limits = shared
 
     def densities(x: Array, noise: Array) -> Array:
         return samplers.where_needed(target.log_densities, x, noise, jnp.ones(len(x), bool), target.efforts(x))
 
-    island = samplers.advance_island(densities, island, draws, limits, budget)
+    island = samplers.advance_island(densities, island, draws, limits, budget, modes)
     return island, island.phase == samplers.FINISHED
 
 
@@ -145,7 +148,8 @@ def run_population(
 
     while attempts:
         calls = [
-            Call(_advance, (starts[i].target, a.limits), a.islands, (settings.draws,)) for i, a in attempts.items()
+            Call(_advance, (starts[i].target, starts[i].modes, a.limits), a.islands, (settings.draws,))
+            for i, a in attempts.items()
         ]
         ends = dict(zip(attempts, engine.to_end(calls, after_slice), strict=True))
         if not all((end.stored.log_p > -np.inf).any((1, 2)).all() for end in ends.values()):

@@ -11,6 +11,7 @@ from ._island import (
     SLOTS,
     WALKERS,
     Island,
+    KnownModes,
     StrideLimits,
     advance_island,
     keeping_again,

@@ -5,7 +5,8 @@ It lives in rounds. In each, every walker takes Metropolis-Hastings steps, and t
 1. Tempering, as in waste-free SMC (Dau and Chopin 2022). The target goes from a wide reference density to the
    posterior. After a round, its points are reweighted to the next temperature, the moves are fitted to them, and the
    walkers are drawn from them.
-2. Settling. At the posterior, the moves are refitted until the walkers mix. That also measures the stride.
+2. Settling. At the posterior, the moves are refitted until the walkers mix. That also measures the stride. Tempering
+   can lose a narrow mode, so if several modes are known, the first round proposes from their normals.
 3. Keeping. The moves are frozen, so the walkers are plain Markov chains, and their points are the draws.
 
 Two moves take turns: an independence proposal from a fitted mixture, and a step along the difference of two stored
@@ -24,7 +25,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from ..distributions import TMixture
 from ..kernels import decide, hastings
-from ..numerics import cholesky, choose, key_from, lower_inverse, open_uniforms
+from ..numerics import Numbers, cholesky, choose, key_from, lower_inverse, open_uniforms
 from ._evaluation import Densities
 
 WALKERS, SLOTS = 32, 64  # a round stores SLOTS points of each walker
@@ -62,6 +63,13 @@ class StrideLimits(NamedTuple):
     shortest_stride: Array | int = 1
     longest_stride: Array | int = 64
     settling_steps: Array | int = -1
+
+
+class KnownModes(NamedTuple):
+    """Modes along a first axis of length `CENTRES`, heaviest first, with the covariances of the normals there."""
+
+    x: Numbers
+    covariances: Numbers
 
 
 class Tally(NamedTuple):
@@ -248,7 +256,7 @@ def _refitted(island: Island) -> Island:
     )
 
 
-def _next_round(island: Island, limits: StrideLimits) -> Island:
+def _next_round(island: Island, limits: StrideLimits, modes: KnownModes | None) -> Island:
     """What follows a round of tempering or settling."""
     was_settling = island.phase == SETTLING
     time = _correlation_time(island.stored)
@@ -263,6 +271,12 @@ def _next_round(island: Island, limits: StrideLimits) -> Island:
     island = _refitted(island)
     gives_up = ~found_support | ((island.temperature < 1) & (island.rounds >= MOST_TEMPERINGS))
     phase = jnp.select([gives_up, settled, island.temperature == 1], [FINISHED, KEEPING, SETTLING], TEMPERING)
+    if modes is not None:
+        count = len(island.proposal.weights) - 1
+        centres, covariances = (jnp.asarray(values[:count]) for values in modes)
+        known = _HeavyMixture.defended(jnp.ones(count, centres.dtype), centres, covariances)
+        is_wanted = (phase == SETTLING) & ~was_settling & jnp.isfinite(known.inverse_roots).all()
+        island = island._replace(proposal=choose(is_wanted, known, island.proposal))
     return island._replace(
         phase=phase.astype(jnp.int32),
         rounds=island.rounds + 1,
@@ -275,7 +289,12 @@ def _next_round(island: Island, limits: StrideLimits) -> Island:
 
 
 def advance_island(
-    densities: Densities, island: Island, draws: Array | int, limits: StrideLimits, budget: ArrayLike
+    densities: Densities,
+    island: Island,
+    draws: Array | int,
+    limits: StrideLimits,
+    budget: ArrayLike,
+    modes: KnownModes | None = None,
 ) -> Island:
     """The island `budget` steps later, or when it is finished."""
 
@@ -286,7 +305,8 @@ def advance_island(
         steps = jnp.minimum(length - island.step, budget).astype(jnp.int32)
         island = lax.fori_loop(jnp.int32(0), steps, lambda _, island: _move(densities, island), island)
         ended = island.step == length
-        island = lax.cond(ended & ~keeping, partial(_next_round, limits=limits), lambda island: island, island)
+        next_round = partial(_next_round, limits=limits, modes=modes)
+        island = lax.cond(ended & ~keeping, next_round, lambda island: island, island)
         return island._replace(phase=jnp.where(ended & keeping, FINISHED, island.phase)), budget - steps
 
     def unfinished(carry: tuple[Island, Array]) -> Array:

@@ -1,7 +1,6 @@
 """The fits of several completed versions of one data set, as one batch."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 
 from .._arguments import errors_in
 from .._machine import PathLike
@@ -18,11 +17,8 @@ _LONGEST_STRIDE, _MOST_ADAPTATIONS = 2, 2  # of a posterior that is nearly norma
 
 
 def _lends_proposal(task: Task, run: Run) -> bool:
-    """Those that follow search for no modes of their own. So this posterior must have one, and be nearly normal.
-
-    A COM-Poisson's is never taken to be: a mode that is slight in one data set can hold most of the next one's mass.
-    """
-    if task.result is None or task.problem.likelihood.has_loop or run.report["sampler"] != "independence":
+    """Those that follow search for no modes of their own. So this posterior must have one, and be nearly normal."""
+    if task.result is None or run.report["sampler"] != "independence":
         return False
     drawing = task.result.state.drawing
     is_easy = len(task.modes) == 1 and drawing.stride <= _LONGEST_STRIDE and drawing.adaptations <= _MOST_ADAPTATIONS
@@ -32,7 +28,7 @@ def _lends_proposal(task: Task, run: Run) -> bool:
 def _first_runs(sampling: Sampling, problems: Sequence[Problem], job: Job) -> tuple[list[Run], Forerunner | None]:
     """The runs of a few data sets, and the proposal of the last if that can serve the others."""
     engine, runs = Engine(job.precision, user_code=problems[0].runs_user_code), list[Run]()
-    for index, problem in enumerate(problems[: 1 if problems[0].likelihood.has_loop else _MOST_TRIED]):
+    for index, problem in enumerate(problems[:_MOST_TRIED]):
         with errors_in(f"completed data set {index + 1}"):
             runs += fitted(engine, [task := Task(engine, sampling, problem, job, index)])
         if "screen_rows" in runs[-1].report:  # each one's own screen costs less than all the rows would
@@ -60,14 +56,14 @@ def fitted_parts(
     sizes = sampling.batch_sizes(problems) if size > 1 else None  # one by one, each may merge its own like rows
 
     may_learn = size == 1 and job.sampler == "auto" and job.settings.can_be_judged and not job.settings.are_short
+    # Under a COM-Poisson count, a mode that is slight in one data set can hold most of the next one's mass.
+    may_learn &= not first.likelihood.has_loop
     first_runs, forerunner = _first_runs(sampling, problems, job) if may_learn else ([], None)
-    done, later_job = {index: run.packed() for index, run in enumerate(first_runs)}, job
-    if first_runs and not {"quick_error", "screen_rows"} & first_runs[0].report.keys():
-        later_job = replace(job, exact=True)  # any quick likelihood failed its check, and would again
+    done = {index: run.packed() for index, run in enumerate(first_runs)}
 
     def work(engine: Engine, some: Mapping[int, Problem]) -> dict[int, Entry]:
         def prepare(index: int, problem: Problem) -> Task:
-            task = Task(engine, sampling, problem, later_job, index, sizes)
+            task = Task(engine, sampling, problem, job, index, sizes)
             task.forerunner = forerunner
             return task
 

@@ -36,8 +36,8 @@ class Tilted:
 @pytest.mark.parametrize("in_a_batch", [False, True])
 @pytest.mark.parametrize(
     ("slope", "nan_above", "exact"),
-    [(0.004, np.inf, False), (0.6, np.inf, True), (4.0, np.inf, None), (0.0, 0.25, None), (0.0, 4.0, False)],
-    ids=["stands", "is corrected", "is dropped", "lacks a tail", "lacks only absurd points"],
+    [(0.004, np.inf, False), (0.6, np.inf, None), (4.0, np.inf, None), (0.0, 0.25, None), (0.0, 4.0, False)],
+    ids=["stands", "is a little off", "is far off", "lacks a tail", "lacks only absurd points"],
 )
 def test_the_exact_likelihood_has_the_last_word(slope, nan_above, exact, in_a_batch, monkeypatch, each_plan):
     monkeypatch.setattr(Posterior, "quick", lambda p: replace(p, likelihood=Tilted(p.likelihood, slope, nan_above)))
@@ -45,7 +45,7 @@ def test_the_exact_likelihood_has_the_last_word(slope, nan_above, exact, in_a_ba
     fit = jc.fit_many(NORMAL, [DATA] * 2, batch_size=2, **options)[1] if in_a_batch else NORMAL.fit(DATA, **options)
     assert fit.info.get("exact") is exact
     if exact is not None:  # a check of some draws overstates the error, as it takes the extreme ones
-        assert 0.9 * slope / 4 <= fit.info["quick_error"] < (1.1 if exact else 2) * slope / 4 + 1e-9
+        assert 0.9 * slope / 4 <= fit.info["quick_error"] < 2 * slope / 4 + 1e-9
     assert_follows(record_of(fit).draws["beta"][..., 0], POSTERIOR)
 
 
@@ -104,13 +104,22 @@ def test_data_sets_that_are_unlike_the_rest_of_a_batch_get_their_own_posteriors(
             assert_same_mean(values < limits, alone[name] < limits)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("count", [40, 3000], ids=["on all rows", "with a screen"])
-def test_a_quick_likelihood_too_noisy_to_climb_is_not_used(count, cpu_plan):
-    """Large weights multiply float32's rounding, as ties do. Weighing the draws would not show a missed mode."""
-    rng = np.random.default_rng(0)
-    data = {"t": rng.lognormal(size=count), "e": rng.random(count) < 0.6, "w": np.where(np.arange(count) < 40, 1000, 1)}
-    model = jc.CureModel("Surv(t, e) ~ 1", "compoisson", "exponential", weights="w", priors={"gamma": -1.0})
-    fit, exact = (model.fit(data, progress=False, exact=exact) for exact in (False, True))
+@dataclass(frozen=True)
+class Rippled:
+    """The likelihood with a ripple, as a table has. It is too slight to bias the draws, but makes many small modes."""
+
+    likelihood: object
+    has_loop = False
+
+    def __call__(self, values, rows):
+        return self.likelihood(values, rows) + 2e-5 * jnp.sin(3000 * values["beta"][0])
+
+
+@pytest.mark.parametrize("count", [1500, 3000], ids=["on all rows", "with a screen"])
+def test_a_quick_likelihood_that_could_stall_a_climb_leads_no_search(count, monkeypatch, cpu_plan):
+    """Weighing the draws by the exact likelihood would not bring back a mode that the search had missed."""
+    monkeypatch.setattr(Posterior, "quick", lambda p: replace(p, likelihood=Rippled(p.likelihood)))
+    data = {"y": np.random.default_rng(0).normal(size=count)}
+    fit, exact = (NORMAL.fit(data, exact=exact, **QUIET) for exact in (False, True))
     assert "quick_error" not in fit.info and fit.converged
     np.testing.assert_array_equal(fit.to_frame(), exact.to_frame())

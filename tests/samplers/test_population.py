@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxcure as jc
+from jaxcure.fitting import _fall_backs
 from jaxcure.runtime import Engine, Settings, run_population
 from jaxcure.samplers import population
 from tests.oracle import Z, assert_follows, z_score
@@ -28,6 +29,32 @@ def test_a_distant_region_is_found_with_no_start_in_it():
     result = run(Banana(far=0.2, gap=15.0))
     assert abs(z_score(result.draws["x"][..., 0] > 7.5, 0.2)) < Z
     assert not result.problems(["x0", "x1"])
+
+
+@pytest.mark.parametrize("is_interrupted", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_a_narrow_mode_that_the_default_sampler_found_keeps_its_mass(is_interrupted, monkeypatch, tmp_path):
+    """Tempering never sees a spike so narrow, and all chains would miss it alike."""
+
+    def log_likelihood(p, data):
+        wide, narrow = dist.Normal(0, 1).log_prob(p["x"]).sum(), dist.Normal(4, 0.01).log_prob(p["x"]).sum()
+        return jnp.logaddexp(jnp.log(0.7) + wide, jnp.log(0.3) + narrow) + data["zero"]
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    model = jc.Model(log_likelihood, {"x": dist.Normal(2, 10).expand([4])})
+    options = {"init": {"x": np.full(4, 4.0)}, "checkpoint": tmp_path / "fit", "progress": False}
+    serves = _fall_backs._serves
+    monkeypatch.setattr(_fall_backs, "_serves", lambda run, task: "log_evidence" in run.report and serves(run, task))
+    if is_interrupted:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setitem(_fall_backs._NOT_KERNELS, "population", interrupt)
+            model.fit({"zero": [0.0]}, **options)
+    fit = model.fit({"zero": [0.0]}, **options)
+    wide = 0.7 * stats.norm(2, np.sqrt(101)).pdf(0) ** 4
+    narrow = 0.3 * stats.norm(2, 10).pdf(4) ** 4
+    assert fit.info["sampler"] == "population"
+    assert abs(z_score(fit.idata.posterior["x"].to_numpy().min(-1) > 3.9, narrow / (wide + narrow))) < Z
 
 
 def test_noise_gets_its_own_law():
