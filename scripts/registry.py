@@ -133,13 +133,13 @@ def peer() -> None:
 
 
 def speed(path: str) -> None:
-    """Warm seconds, as the median of five seeds, for one fit of the whole data and for 20 imputations."""
+    """Warm seconds, as the median of three seeds, for one fit of the whole data and for 20 imputations."""
     whole = jc.read_table(path)
     holed = whole.assign(agegrp=whole["agegrp"].mask(np.random.default_rng(0).random(len(whole)) < 0.2))
 
     def seconds(model: jc.CureModel, data: pd.DataFrame, impute: int | None) -> float:
         each = []
-        for seed in range(6):
+        for seed in range(4):
             began = time.perf_counter()
             fit = model.fit(data, seed=seed, impute=impute, progress=False)
             each.append(time.perf_counter() - began)

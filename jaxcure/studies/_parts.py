@@ -13,15 +13,14 @@ from ..runtime import Engine, Entry, Run
 from ._execution import Resources, execute, fit_each
 
 _MOST_TRIED = 3  # data sets that are fitted first, until one gives a proposal for the others
-_LONGEST_STRIDE, _MOST_ADAPTATIONS = 2, 2  # of a posterior that is nearly normal
+_LONGEST_STRIDE = 3  # of a posterior that its proposal suits well
 
 
 def _lends_proposal(task: Task, run: Run) -> bool:
-    """Those that follow search for no modes of their own. So this posterior must have one, and be nearly normal."""
+    """Those that follow search for no modes of their own. So this posterior must have one, and an easy shape."""
     if task.result is None or run.report["sampler"] != "independence":
         return False
-    drawing = task.result.state.drawing
-    is_easy = len(task.modes) == 1 and drawing.stride <= _LONGEST_STRIDE and drawing.adaptations <= _MOST_ADAPTATIONS
+    is_easy = len(task.modes) == 1 and task.result.state.drawing.stride <= _LONGEST_STRIDE
     return bool(is_easy) and not run.problems(task.problem.elements(run.draws))
 
 
