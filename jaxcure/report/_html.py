@@ -16,7 +16,7 @@ from .._numbers import readable
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; }
-body { max-width: 56rem; margin: auto; padding: 1rem; }
+body { max-width: 62rem; margin: auto; padding: 1rem; }
 h1 { font-size: 1.5rem; } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ddd; }
 h3 { font-size: 1rem; margin-bottom: .3rem; }
 p, li, code, h1, h2, h3 { overflow-wrap: anywhere; }
