@@ -90,7 +90,8 @@ class _SamplerCall(NamedTuple):
         """The results by the cheapest density that serves: a screen, a quick likelihood, or the exact one."""
         task, target, full = tasks[0], starts[0].target, self.full
         is_quick = isinstance(target, Posterior) and not task.job.exact and target.quick() is not None
-        if full and not self.engine.plan.is_accelerator:  # which takes all rows in less time than a choice of a few
+        # An accelerator has no screen: it takes all rows in less time than the host would need to choose a few.
+        if full and not self.engine.plan.is_accelerator:
             return [self.on_a_cpu(full, task, starts[0]._replace(target=full.padded(), used_rows=full.count), is_quick)]
         if full:
             full.start_compiling(with_table=is_quick)

@@ -56,7 +56,7 @@ def fitted_parts(
 
     may_learn = size == 1 and job.sampler == "auto" and job.settings.can_be_judged and not job.settings.are_short
     # Under a COM-Poisson count, a mode that is slight in one data set can hold most of the next one's mass.
-    may_learn &= not first.likelihood.has_loop
+    may_learn &= not first.likelihood.has_loop  # which leaves out the gamma latencies too
     first_runs, forerunner = _first_runs(sampling, problems, job) if may_learn else ([], None)
     done = {index: run.packed() for index, run in enumerate(first_runs)}
 

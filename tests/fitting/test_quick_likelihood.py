@@ -123,3 +123,15 @@ def test_a_quick_likelihood_that_could_stall_a_climb_leads_no_search(count, monk
     fit, exact = (NORMAL.fit(data, exact=exact, **QUIET) for exact in (False, True))
     assert "quick_error" not in fit.info and fit.converged
     np.testing.assert_array_equal(fit.to_frame(), exact.to_frame())
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("count", [40, 3000], ids=["on all rows", "with a screen"])
+def test_a_quick_likelihood_too_noisy_to_climb_is_not_used(count, cpu_plan):
+    """Large weights multiply float32's rounding, as ties do. Weighing the draws would not show a missed mode."""
+    rng = np.random.default_rng(0)
+    data = {"t": rng.lognormal(size=count), "e": rng.random(count) < 0.6, "w": np.where(np.arange(count) < 40, 1000, 1)}
+    model = jc.CureModel("Surv(t, e) ~ 1", "compoisson", "exponential", weights="w", priors={"gamma": -1.0})
+    fit, exact = (model.fit(data, progress=False, exact=exact) for exact in (False, True))
+    assert "quick_error" not in fit.info and fit.converged
+    np.testing.assert_array_equal(fit.to_frame(), exact.to_frame())
